@@ -1,0 +1,1 @@
+"""Fuse stations and satellite footprints, and predict at any scale."""

@@ -1,0 +1,1 @@
+"""The command line: arguments only. Heavy imports stay inside the commands."""

@@ -1,0 +1,16 @@
+"""Options that several commands share."""
+
+from typing import Annotated
+
+import typer
+
+Workers = Annotated[
+    int | None, typer.Option(min=1, help="Local Dask workers.", show_default="all cores")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Use this running Dask scheduler.")
+]
+Crs = Annotated[
+    str | None,
+    typer.Option(help='Coordinate system of x and y, such as EPSG:32614, or "local" for metres.'),
+]

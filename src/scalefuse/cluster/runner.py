@@ -1,0 +1,78 @@
+"""Run tasks on threads of this process or on a Dask cluster, through one small interface."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from scalefuse.progress import progress_bar
+
+Result = TypeVar("Result")
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Runner(ABC):
+    """Calls `task(item, *shared)` for each item. Tasks must be pure and picklable."""
+
+    cores: int
+
+    @abstractmethod
+    def stream(
+        self, task: Callable[..., Result], items: list[Any], *shared: Any
+    ) -> Iterator[Result]:
+        """Results in the order of the items."""
+
+    @abstractmethod
+    def hold(self, task: Callable[..., Any], items: list[Any], *shared: Any) -> list[Any]:
+        """Leave the results with the workers; pass the handles to later tasks as arguments.
+
+        What a lost worker held is computed again.
+        """
+
+    def map(
+        self,
+        task: Callable[..., Result],
+        items: Iterable[Any],
+        *shared: Any,
+        label: str | None = None,
+    ) -> list[Result]:
+        """All results in the order of the items, with a progress bar if there is a label."""
+        items, results = list(items), []
+        with progress_bar(label, len(items)) as advance:
+            for result in self.stream(task, items, *shared):
+                results.append(result)
+                advance()
+        return results
+
+
+class ThreadRunner(Runner):
+    """Threads of this process: nothing to start and nothing to copy."""
+
+    def __init__(self, pool: ThreadPoolExecutor, cores: int) -> None:
+        self._pool, self.cores = pool, cores
+
+    def stream(
+        self, task: Callable[..., Result], items: list[Any], *shared: Any
+    ) -> Iterator[Result]:
+        return self._pool.map(lambda item: task(item, *shared), items)
+
+    def hold(self, task: Callable[..., Any], items: list[Any], *shared: Any) -> list[Any]:
+        return self.map(task, items, *shared)
+
+
+@contextmanager
+def thread_runner(cores: int | None = None) -> Iterator[Runner]:
+    cores = cores or available_cores()
+    pool = ThreadPoolExecutor(cores, thread_name_prefix="scalefuse")
+    try:
+        with threadpool_limits(1):
+            yield ThreadRunner(pool, cores)
+    finally:
+        pool.shutdown(cancel_futures=True)

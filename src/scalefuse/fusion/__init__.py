@@ -1,0 +1,1 @@
+"""The multiscale Gaussian process: ingest, likelihood, fit and prediction."""

@@ -1,0 +1,1 @@
+"""Units, coordinate systems, grids, footprints and their nodes."""

@@ -1,0 +1,97 @@
+"""Supports: sets of weighted nodes. Every method works on these, whatever the shape."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from scalefuse.arrays import Array, Floats, Ints, Times
+from scalefuse.geometry.crs import positions
+
+_MOST_TIME_NODES = 32
+_TIME_NODES_WITHOUT_STEP = 8
+
+
+def offsets_of(counts: Ints) -> Ints:
+    """Where each run starts, then where the last one ends."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def count_within(counts: Ints) -> Ints:
+    """0, 1, ... within each run."""
+    offsets = offsets_of(counts)
+    return np.arange(offsets[-1]) - np.repeat(offsets[:-1], counts)
+
+
+def members_of(offsets: Ints, rows: Ints) -> tuple[Ints, Ints]:
+    """Offsets of the chosen runs laid end to end, and where their members are now."""
+    counts = offsets[rows + 1] - offsets[rows]
+    return offsets_of(counts), np.repeat(offsets[rows], counts) + count_within(counts)
+
+
+@dataclass(frozen=True)
+class Supports:
+    """Support i owns nodes `offsets[i]:offsets[i + 1]`, whose weights sum to 1.
+
+    A node stands for a sub-cell of `cell_width` by `cell_height`, in units of `crs`.
+    """
+
+    crs: str
+    offsets: Ints
+    x: Floats
+    y: Floats
+    weight: Floats
+    cell_width: Floats
+    cell_height: Floats
+    time: Times | None = None
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def counts(self) -> Ints:
+        return np.diff(self.offsets)
+
+    def positions(self, domain_crs: str) -> Floats:
+        """Metres, shape (nodes, 3)."""
+        return positions(self.x, self.y, self.crs, domain_crs)
+
+    def average(self, at_nodes: Floats) -> Floats:
+        """The weighted mean over each support, along the first axis."""
+        weight = self.weight.reshape(-1, *[1] * (at_nodes.ndim - 1))
+        return np.add.reduceat(at_nodes * weight, self.offsets[:-1], axis=0)
+
+    def take(self, rows: Ints) -> Self:
+        return self._with_nodes(*members_of(self.offsets, rows))
+
+    def at_times(
+        self, time: Times, duration: Array | None = None, step: np.timedelta64 | None = None
+    ) -> Self:
+        """Place each support at its time, or spread it over the `duration` that starts then.
+
+        A span has a node at every `step`, or at evenly spaced ones if there are very many.
+        """
+        if duration is None or not duration.any():
+            return replace(self, time=np.repeat(time, self.counts))
+        if step is None:
+            layers = np.where(duration > np.timedelta64(0), _TIME_NODES_WITHOUT_STEP, 1)
+        else:
+            layers = np.clip(np.rint(duration / step).astype(int), 1, _MOST_TIME_NODES)
+        owner = np.repeat(np.arange(len(self)), layers)
+        delay = duration[owner] * ((count_within(layers) + 0.5) / layers[owner])
+        if step is not None:
+            delay = np.where(layers[owner] > 1, delay - delay % step, np.timedelta64(0, "ns"))
+        stacked = self.take(owner)
+        return replace(
+            stacked,
+            offsets=offsets_of(self.counts * layers),
+            weight=stacked.weight / np.repeat(layers[owner], stacked.counts),
+            time=np.repeat(time[owner] + delay, stacked.counts),
+        )
+
+    def _with_nodes(self, offsets: Ints, nodes: Ints) -> Self:
+        names = ("x", "y", "weight", "cell_width", "cell_height")
+        time = None if self.time is None else self.time[nodes]
+        return replace(
+            self, offsets=offsets, time=time, **{n: getattr(self, n)[nodes] for n in names}
+        )

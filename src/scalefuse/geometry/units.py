@@ -1,0 +1,71 @@
+"""Lengths and durations as users write them: "9 km", "8 d"."""
+
+import math
+import re
+
+import numpy as np
+
+from scalefuse.arrays import Floats, Times
+from scalefuse.errors import InputError
+
+NANOSECONDS_PER_DAY = 86_400 * 10**9
+
+_METRES = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "in": 0.0254, "ft": 0.3048}
+_DAYS = {"d": 1.0, "h": 1 / 24, "min": 1 / 1440, "s": 1 / 86_400, "w": 7.0}
+_LONG_NAMES = {
+    "kilometre": "km", "kilometer": "km", "metre": "m", "meter": "m",
+    "day": "d", "hour": "h", "hr": "h", "minute": "min", "second": "s", "week": "w",
+}  # fmt: skip
+_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]+)\s*", re.IGNORECASE)
+
+
+def _parse(text: object, what: str, factors: dict[str, float], example: str) -> float:
+    match = _QUANTITY.fullmatch(text) if isinstance(text, str) else None
+    unit = match[2].lower() if match else ""
+    unit = _LONG_NAMES.get(unit.removesuffix("s"), unit)
+    if not match or unit not in factors:
+        raise InputError(
+            f'{text!r} is not a {what}. Write a number and a unit, such as "{example}"; '
+            f"the units are {', '.join(factors)}."
+        )
+    value = float(match[1]) * factors[unit]
+    if not 0 < value < math.inf:
+        raise InputError(f'{text!r}: a {what} must be positive, such as "{example}".')
+    return value
+
+
+def parse_length(text: object) -> float:
+    """Metres."""
+    return _parse(text, "length", _METRES, "9 km")
+
+
+def parse_duration(text: object) -> float:
+    """Days."""
+    return _parse(text, "duration", _DAYS, "8 d")
+
+
+def format_length(metres: float, digits: int = 15) -> str:
+    return f"{metres / 1000:.{digits}g} km" if metres >= 1000 else f"{metres:.{digits}g} m"
+
+
+def format_duration(days: float, digits: int = 15) -> str:
+    if math.isinf(days):
+        return "inf"
+    return f"{days:.{digits}g} d" if days >= 1 else f"{days * 24:.{digits}g} h"
+
+
+def as_timedelta(days: float) -> np.timedelta64:
+    """Rounded to a microsecond, so that "10 min" is exactly ten minutes."""
+    return np.timedelta64(round(days * NANOSECONDS_PER_DAY / 1000) * 1000, "ns")
+
+
+def as_days(times: Times) -> Floats:
+    """Days since 1970."""
+    whole, rest = np.divmod(times.astype("datetime64[ns]").astype(np.int64), NANOSECONDS_PER_DAY)
+    return whole + rest / NANOSECONDS_PER_DAY
+
+
+def floor_times(times: Times, step: np.timedelta64 | None) -> Times:
+    """Floor to whole steps since 1970."""
+    times = times.astype("datetime64[ns]")
+    return times if step is None else times - (times - np.datetime64(0, "ns")) % step

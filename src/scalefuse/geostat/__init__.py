@@ -1,0 +1,1 @@
+"""Covariance families, variograms and dense kriging."""
