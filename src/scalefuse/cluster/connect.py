@@ -42,7 +42,7 @@ def connect(
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 worker_dashboard_address="127.0.0.1:0",
                 host="127.0.0.1",
-                protocol="inproc://",
+                protocol="tcp://",
                 silence_logs=logging.CRITICAL,
             ) as cluster,
             Client(cluster) as client,

@@ -125,7 +125,7 @@ def _clear(location: Location) -> None:
         ours = _UNFINISHED in names or not (names or _is_file(location))
     if not ours:
         raise InputError(
-            f"{location} exists and was not written by scalefuse. Move it, or choose another output."
+            f"{location} exists and was not written by scalefuse. Move it or choose another output."
         )
     location.remove()
 
