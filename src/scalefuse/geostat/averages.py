@@ -1,0 +1,92 @@
+"""Covariances and semivariances averaged over the nodes of supports, in bounded memory."""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.geometry.supports import offsets_of
+from scalefuse.geostat.models import Variogram
+from scalefuse.geostat.places import Places, Where, place_pair
+from scalefuse.kernels.variogram import node_pairs
+
+OfDistance = Callable[[Floats], Floats]
+
+_NODE_PAIRS_AT_ONCE = 2**18
+
+
+def mean_covariance(
+    variogram: Variogram, first: Where, second: Where | None = None, *, crs: str | None = None
+) -> Floats:
+    """The covariance of each support in `first` with each in `second`, without the nugget.
+
+    Without `second`: the variance of each support's own mean, as a vector.
+    """
+    one, other = place_pair(first, first if second is None else second, crs)
+    if second is None:
+        return average_within(variogram.covariance, one)
+    return average_between(variogram.covariance, one, other)
+
+
+def mean_semivariance(
+    variogram: Variogram, first: Where, second: Where | None = None, *, crs: str | None = None
+) -> Floats:
+    """The mean semivariance of each support in `first` with each in `second`.
+
+    Without `second`: within each support, which is the variance of points inside it. The nugget
+    counts in full, except between a point and itself.
+    """
+    one, other = place_pair(first, first if second is None else second, crs)
+    sill = variogram.covariance(0.0) + variogram.nugget
+    if second is None:
+        return np.where(one.is_point, 0.0, sill - average_within(variogram.covariance, one))
+    same = (cdist(one.centres, other.centres) == 0) & one.is_point[:, None] & other.is_point
+    return np.where(same, 0.0, sill - average_between(variogram.covariance, one, other))
+
+
+def average_between(function: OfDistance, first: Places, second: Places) -> Floats:
+    """A matrix: `function` averaged over the node pairs of every pair of places."""
+    result = np.empty((len(first), len(second)))
+    if not result.size:
+        return result
+    for rows in _batches(first.counts * len(second.nodes)):
+        offsets = first.offsets[rows.start : rows.stop + 1]
+        nodes = slice(offsets[0], offsets[-1])
+        block = function(cdist(first.nodes[nodes], second.nodes))
+        if len(second.nodes) > len(second):
+            block = np.add.reduceat(block * second.weight, second.offsets[:-1], axis=1)
+        if len(first.nodes) > len(first):
+            block = np.add.reduceat(block * first.weight[nodes, None], offsets[:-1] - offsets[0])
+        result[rows] = block
+    return result
+
+
+def average_within(function: OfDistance, places: Places) -> Floats:
+    if len(places.nodes) == len(places):
+        return function(np.zeros(len(places)))
+    rows = np.arange(len(places))
+    return average_paired(function, places, places, rows, rows)
+
+
+def average_paired(
+    function: OfDistance, first: Places, second: Places, first_rows: Ints, second_rows: Ints
+) -> Floats:
+    """`function` averaged for the listed pairs of places only."""
+    counts = first.counts[first_rows] * second.counts[second_rows]
+    left, right = ((p.offsets, p.nodes, p.weight) for p in (first, second))
+    result = np.empty(len(counts))
+    for pairs in _batches(counts):
+        starts = offsets_of(counts[pairs])
+        distance, weight = node_pairs(
+            left, right, first_rows[pairs], second_rows[pairs], int(starts[-1])
+        )
+        result[pairs] = np.add.reduceat(function(distance) * weight, starts[:-1])
+    return result
+
+
+def _batches(costs: Ints) -> Iterator[slice]:
+    batch = (np.cumsum(costs) - costs) // _NODE_PAIRS_AT_ONCE
+    starts = np.flatnonzero(np.diff(batch, prepend=-1))
+    return (slice(start, stop) for start, stop in pairwise([*starts, len(costs)]))

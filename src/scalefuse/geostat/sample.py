@@ -1,0 +1,112 @@
+"""Sample variograms: omnidirectional, directional and cross."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.errors import InputError
+from scalefuse.geometry.crs import is_geographic
+from scalefuse.geostat.places import Places, Where, per_place
+from scalefuse.kernels.variogram import bin_point_pairs
+
+_PAIRS_PER_TASK = 50_000_000
+
+
+@dataclass(frozen=True)
+class SampleVariogram:
+    """The bins `lower < h <= upper` that hold a pair. Distances are metres."""
+
+    lower: Floats
+    upper: Floats
+    pairs: Ints
+    distance: Floats
+    """The mean distance of a bin's pairs."""
+    semivariance: Floats
+
+    @classmethod
+    def from_sums(cls, edges: Floats, pairs: Floats, distance: Floats, squares: Floats) -> Self:
+        """From each bin's count and its sums of distances and of squared differences."""
+        held = pairs > 0
+        count = pairs[held]
+        means = distance[held] / count, squares[held] / count / 2
+        return cls(edges[:-1][held], edges[1:][held], count.astype(np.int64), *means)
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+
+def sample_variogram(
+    points: Where,
+    values: ArrayLike,
+    *,
+    cutoff: float | None = None,
+    bins: int | ArrayLike = 15,
+    direction: float | None = None,
+    tolerance: float = 22.5,
+    cross: ArrayLike | None = None,
+    crs: str | None = None,
+    workers: int | None = None,
+) -> SampleVariogram:
+    """Half the mean squared difference by distance, over all pairs. Missing values are skipped.
+
+    `bins` is a count up to `cutoff` (by default a third of the bounding box's diagonal), or the
+    edges. `direction` is in degrees clockwise from north, give or take `tolerance`. With `cross`,
+    a second variable at the same points, the differences of the two are multiplied.
+    """
+    places = Places.of(points, crs)
+    first = per_place(values, len(places), "values")
+    second = first if cross is None else per_place(cross, len(places), "cross")
+    if first.ndim != 1 or second.ndim != 1:
+        raise InputError("a sample variogram takes one value for each point.")
+    usable = np.flatnonzero(np.isfinite(first) & np.isfinite(second))
+    if len(usable) < 2:
+        raise InputError(f"a variogram needs at least 2 points with values, not {len(usable)}.")
+    if not 0 < tolerance <= 90:
+        raise InputError(f"tolerance must lie between 0 and 90 degrees, not {tolerance}.")
+    centres = places.centres[usable]
+    edges = bin_edges(centres, cutoff, bins)
+    headings = _headings(centres, direction, places.crs)
+    axes = np.argsort(-np.ptp(centres, axis=0), kind="stable")  # the longest prunes most
+    order = np.argsort(centres[:, axes[0]], kind="stable")
+    shared = (
+        np.ascontiguousarray(centres[order][:, axes]),
+        first[usable][order],
+        second[usable][order],
+        edges,
+        np.ascontiguousarray(headings[order][:, axes]) if len(headings) else headings,
+        np.cos(np.radians(tolerance)) - 1e-12,
+    )
+    shares = np.array_split(np.arange(len(usable)), len(usable) ** 2 // _PAIRS_PER_TASK + 1)
+    with ThreadPoolExecutor(workers or os.cpu_count()) as pool:
+        sums = np.sum(list(pool.map(lambda rows: bin_point_pairs(rows, *shared), shares)), axis=0)
+    return SampleVariogram.from_sums(edges, *sums.T)
+
+
+def bin_edges(points: Floats, cutoff: float | None, bins: int | ArrayLike) -> Floats:
+    if np.ndim(bins) == 0:
+        if cutoff is None:
+            cutoff = float(np.linalg.norm(np.ptp(points, axis=0))) / 3
+            if cutoff == 0:
+                raise InputError("all points lie at one place, so they give no variogram.")
+        bins = np.linspace(0, cutoff, max(int(np.asarray(bins)), 0) + 1)
+    edges = np.array(bins, float)
+    if len(edges) < 2 or not (edges[0] >= 0 and (np.diff(edges) > 0).all() and edges[-1] < np.inf):
+        raise InputError("give a positive cutoff and count of bins, or rising edges from 0 up.")
+    return edges
+
+
+def _headings(points: Floats, direction: float | None, crs: str | None) -> Floats:
+    if direction is None:
+        return np.empty((0, 3))
+    sine, cosine = np.sin(np.radians(direction)), np.cos(np.radians(direction))
+    if crs is None or not is_geographic(crs):
+        return np.tile([sine, cosine, 0.0], (len(points), 1))
+    lon = np.arctan2(points[:, 1], points[:, 0])
+    east = np.stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)], axis=1)
+    north = np.cross(points / np.linalg.norm(points, axis=1, keepdims=True), east)
+    return sine * east + cosine * north

@@ -1,0 +1,133 @@
+"""Gaussian random fields with a given variogram."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from scalefuse.arrays import Floats
+from scalefuse.errors import InputError
+from scalefuse.geostat.averages import average_between
+from scalefuse.geostat.kriging import krige
+from scalefuse.geostat.models import Variogram
+from scalefuse.geostat.places import Places, Where, per_place, place_pair
+
+Seed = int | np.random.Generator | None
+
+_MOST_DENSE = 8000
+_MOST_EMBEDDED_CELLS = 2**25
+_NEGLIGIBLE_SHARE = 1e-4
+
+
+def simulate_field(
+    targets: Where,
+    variogram: Variogram,
+    *,
+    realizations: int = 1,
+    mean: float | None = None,
+    data: Where | None = None,
+    values: ArrayLike | None = None,
+    drift: ArrayLike | None = None,
+    target_drift: ArrayLike | None = None,
+    error_variance: ArrayLike = 0.0,
+    seed: Seed = None,
+    crs: str | None = None,
+) -> Floats:
+    """Exact draws on any supports, shape (realizations, targets); through the data, if given.
+
+    Without a `mean`, unconditional fields have mean 0 and conditional ones carry the uncertainty
+    of ordinary or external-drift kriging.
+    """
+    random = np.random.default_rng(seed)
+    if data is None and values is None:
+        variogram.require_sill("unconditional simulation")
+        return (mean or 0.0) + _draw(Places.of(targets, crs), variogram, realizations, random, 0).T
+    if data is None or values is None:
+        raise InputError("give both data and values, or neither.")
+    observed, wanted = place_pair(data, targets, crs)
+    count = len(observed)
+    free = _draw(observed.followed_by(wanted), variogram, realizations, random, count)
+    error_sd = np.sqrt(np.maximum(per_place(error_variance, count, "error_variance"), 0))
+    seen = free[:count] + error_sd[:, None] * random.standard_normal((count, realizations))
+    correction = krige(
+        observed,
+        per_place(values, count, "values")[:, None] - seen,
+        wanted,
+        variogram,
+        mean=mean,
+        drift=drift,
+        target_drift=target_drift,
+        error_variance=error_variance,
+    )
+    return (free[count:] + correction.estimate).T
+
+
+def simulate_grid(
+    shape: tuple[int, int],
+    spacing: float | tuple[float, float],
+    variogram: Variogram,
+    *,
+    realizations: int = 1,
+    mean: float = 0.0,
+    seed: Seed = None,
+) -> Floats:
+    """Unconditional draws at the points of a regular grid, shape (realizations, rows, columns).
+
+    `spacing` is metres between rows and between columns. By circulant embedding, so a million
+    points are cheap.
+    """
+    variogram.require_sill("unconditional simulation")
+    random = np.random.default_rng(seed)
+    amplitude = _embedded_amplitude(shape, np.broadcast_to(spacing, 2), variogram)
+    fields = np.empty((realizations, *shape))
+    for field in fields:
+        spectrum = fft.rfft2(random.standard_normal(amplitude.shape))
+        spectrum *= amplitude[:, : spectrum.shape[1]]
+        field[:] = fft.irfft2(spectrum, amplitude.shape)[: shape[0], : shape[1]]
+    return fields + mean
+
+
+def _draw(
+    places: Places, variogram: Variogram, count: int, random: np.random.Generator, observed: int
+) -> Floats:
+    """Shape (places, count). The first `observed` places are data, with a nugget each."""
+    if len(places) > _MOST_DENSE:
+        raise InputError(
+            f"{len(places)} supports are too many to simulate at once (at most {_MOST_DENSE}). "
+            "Use fewer, or simulate_grid."
+        )
+    covariance = average_between(variogram.covariance, places, places)
+    if variogram.kind == "power":  # increments from the first place do have a covariance
+        covariance = covariance - covariance[:1] - covariance[:, :1] + covariance[0, 0]
+    try:
+        root = np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        eigenvalues, root = np.linalg.eigh(covariance)
+        root = root * np.sqrt(np.maximum(eigenvalues, 0))
+    smooth = root @ random.standard_normal((len(places), count))
+    jumps = np.sqrt(variogram.nugget) * random.standard_normal(smooth.shape)
+    # As in kriging, a target on observed points has the mean of their nuggets.
+    points = np.flatnonzero(places.is_point)
+    site = np.unique(places.centres[points], axis=0, return_inverse=True)[1].ravel()
+    is_data = points < observed
+    total, repeats = np.zeros_like(jumps), np.bincount(site[is_data], minlength=len(places))
+    np.add.at(total, site[is_data], jumps[points[is_data]])
+    on_data = ~is_data & (repeats[site] > 0)
+    jumps[points[on_data]] = total[site[on_data]] / repeats[site[on_data], None]
+    return smooth + jumps * places.is_point[:, None]
+
+
+def _embedded_amplitude(shape: tuple[int, int], spacing: Floats, variogram: Variogram) -> Floats:
+    """Root eigenvalues on a torus that is large enough for them not to be negative."""
+    sizes = [fft.next_fast_len(2 * n) if n > 1 else 1 for n in shape]
+    while True:
+        lags = [np.minimum(np.arange(n), n - np.arange(n)) for n in sizes]
+        distance = np.hypot(lags[0][:, None] * spacing[0], lags[1] * spacing[1])
+        eigenvalues = fft.fft2(variogram.covariance(distance)).real + variogram.nugget
+        if -np.minimum(eigenvalues, 0).sum() <= _NEGLIGIBLE_SHARE * eigenvalues.sum():
+            return np.sqrt(np.maximum(eigenvalues, 0))
+        sizes = [2 * n if n > 1 else 1 for n in sizes]
+        if sizes[0] * sizes[1] > _MOST_EMBEDDED_CELLS:
+            raise InputError(
+                "the range is too long to simulate on so fine a grid. "
+                "Use a coarser grid, or simulate_field."
+            )
