@@ -1,24 +1,22 @@
 """Weighted least-squares fits of variogram models.
 
-Nugget and variance enter linearly and have a closed form, so the search is over one number (the
-range, or the power model's exponent) and needs no starting values.
+Nugget and variance enter linearly and have a closed form, so only the range and the shape are
+searched, with no starting values.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError, unknown_name
-from scalefuse.geostat.models import Variogram
+from scalefuse.geostat.models import Variogram, exponent_limit
 from scalefuse.geostat.sample import SampleVariogram
 
 WEIGHTS = ("pairs/distance^2", "pairs", "equal")
-_TRIALS = 40
-_EXPONENTS = (0.02, 1.98)
-_SMOOTHNESSES = (0.1, 10.0)
 
 
 def fit_variogram(
@@ -27,38 +25,47 @@ def fit_variogram(
     *,
     weights: str = "pairs/distance^2",
     nugget: float | None = None,
+    range: float | None = None,
     smoothness: float | None = None,
 ) -> Variogram:
-    """The model with the least weighted squared error. A `nugget` or `smoothness` given is held.
+    """The model with the least weighted squared error. A parameter that is given is held.
 
     The range is sought between a third of the first lag and ten times the last. The power model's
-    range is set to the last lag.
+    range only scales its variance, and is set to the last lag.
     """
     if weights not in WEIGHTS:
         raise InputError(unknown_name("weights", weights, WEIGHTS))
-    free = 2 + (nugget is None) + (kind == "matern" and smoothness is None)
-    _check_fittable(sample, free)
+    sought = ["exponent"] * kind.endswith("power")
+    sought += ["smoothness"] * (kind == "matern" and smoothness is None)
+    sought += ["range"] * (kind != "power" and range is None)
+    _check_fittable(sample, 1 + (nugget is None) + len(sought))
     weight = {
         "pairs/distance^2": sample.pairs / sample.distance**2,
         "pairs": sample.pairs.astype(float),
         "equal": np.ones(len(sample)),
     }[weights]
-    unit = Variogram(kind, variance=1.0, range=float(sample.distance.max()))
+    scans = {
+        "exponent": np.geomspace(0.02, exponent_limit(kind) - 0.02, 16),
+        "smoothness": np.geomspace(0.1, 10, 8),
+        "range": np.geomspace(*range_limits(sample.distance), 32),
+    }
 
-    def fit_sills(shape: Variogram) -> tuple[float, Variogram]:
+    def fit(shape: Variogram, names: list[str]) -> tuple[float, Variogram]:
+        if names:
+            first, *rest = names
+            return _search(lambda trial: fit(replace(shape, **{first: trial}), rest), scans[first])
         basis = shape.semivariance(sample.distance)
-        jump, sill, loss = fit_nugget_and_variance(basis, sample.semivariance, weight, nugget)
-        return float(loss), replace(shape, nugget=float(jump), variance=float(sill))
+        jump, sill, loss = _fit_sills(basis, sample.semivariance, weight / weight.sum(), nugget)
+        return loss, replace(shape, nugget=jump, variance=sill)
 
-    def fit_range(shape: Variogram) -> tuple[float, Variogram]:
-        limits = range_limits(sample.distance)
-        return _search(lambda length: fit_sills(replace(shape, range=length)), *limits, _TRIALS)
-
-    if kind == "power":
-        return _search(lambda e: fit_sills(replace(unit, exponent=e)), *_EXPONENTS, _TRIALS)[1]
-    if kind == "matern" and smoothness is None:
-        return _search(lambda v: fit_range(replace(unit, smoothness=v)), *_SMOOTHNESSES, 8)[1]
-    return fit_range(unit if smoothness is None else replace(unit, smoothness=smoothness))[1]
+    start = Variogram(
+        kind,
+        variance=1.0,
+        range=float(sample.distance.max()) if range is None else range,
+        smoothness=Variogram.smoothness if smoothness is None else smoothness,
+        exponent=exponent_limit(kind) / 2,
+    )
+    return fit(start, sought)[1]
 
 
 def range_limits(lags: Floats) -> tuple[float, float]:
@@ -66,28 +73,18 @@ def range_limits(lags: Floats) -> tuple[float, float]:
     return float(lags.min()) / 3, float(lags.max()) * 10
 
 
-def fit_nugget_and_variance(
-    basis: Floats, semivariance: Floats, weight: Floats, nugget: float | None = None
-) -> tuple[Floats, Floats, Floats]:
-    """Nugget, variance (both at least 0) and loss of `nugget + variance * basis`.
-
-    Bins are the last axis; the other axes broadcast.
-    """
-
-    def mean(terms: Floats) -> Floats:
-        return (terms * weight).sum(axis=-1, keepdims=True) / weight.sum(axis=-1, keepdims=True)
-
+def _fit_sills(
+    basis: Floats, semivariance: Floats, weight: Floats, nugget: float | None
+) -> tuple[float, float, float]:
+    """Nugget, variance (both at least 0) and loss of `nugget + variance * basis`."""
     if nugget is None:
-        centred = basis - mean(basis)
-        spread = mean(centred**2)
-        slope = mean(centred * semivariance) / np.where(spread > 1e-20, spread, np.inf)
-        jump = np.maximum(mean(semivariance) - np.maximum(slope, 0) * mean(basis), 0)
-    else:
-        jump = np.full(1, nugget, float)
-    sill = np.maximum(mean(basis * (semivariance - jump)) / mean(basis**2), 0)
-    sill = np.where(sill > 1e-12 * jump, sill, 0.0)
-    loss = mean((semivariance - jump - sill * basis) ** 2)
-    return jump[..., 0], sill[..., 0], loss[..., 0]
+        centred = basis - weight @ basis
+        spread = weight @ centred**2
+        slope = max(weight @ (centred * semivariance) / spread, 0) if spread > 1e-20 else 0
+        nugget = max(float(weight @ (semivariance - slope * basis)), 0.0)
+    sill = float(weight @ (basis * (semivariance - nugget)) / (weight @ basis**2))
+    sill = sill if sill > 1e-12 * nugget else 0.0
+    return nugget, sill, float(weight @ (semivariance - nugget - sill * basis) ** 2)
 
 
 def _check_fittable(sample: SampleVariogram, free: int) -> None:
@@ -103,15 +100,12 @@ def _check_fittable(sample: SampleVariogram, free: int) -> None:
         )
 
 
-def _search(
-    fit: Callable[[float], tuple[float, Variogram]], low: float, high: float, trials: int
-) -> tuple[float, Variogram]:
-    """The least loss: a scan on the log scale, then Brent's method round its best."""
-    grid = np.linspace(np.log(low), np.log(high), trials)
-    scanned = [fit(float(np.exp(point))) for point in grid]
+def _search(fit: Callable[[Any], tuple[float, Variogram]], scan: Floats) -> tuple[float, Variogram]:
+    """The least loss: the best of a scan, then Brent's method between its neighbours."""
+    scanned = [fit(float(trial)) for trial in scan]
     best = int(np.argmin([loss for loss, _ in scanned]))
-    around = grid[max(best - 1, 0)], grid[min(best + 1, trials - 1)]
+    around = scan[max(best - 1, 0)], scan[min(best + 1, len(scan) - 1)]
     refined = minimize_scalar(
-        lambda point: fit(float(np.exp(point)))[0], bounds=around, options={"xatol": 1e-8}
+        lambda trial: fit(trial)[0], bounds=around, options={"xatol": 1e-6 * around[0]}
     )
-    return min(scanned[best], fit(float(np.exp(refined.x))), key=lambda found: found[0])
+    return min(scanned[best], fit(float(refined.x)), key=lambda found: found[0])

@@ -5,13 +5,14 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError, unknown_name
 from scalefuse.geometry.units import format_length
 from scalefuse.geostat.covariance import matern
 
-KINDS = ("exponential", "matern", "spherical", "gaussian", "power")
+KINDS = ("exponential", "matern", "spherical", "gaussian", "power", "truncated-power")
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,8 @@ class Variogram:
     """`nugget + variance * f(h / range)` for h > 0, with h and `range` in metres.
 
     f(d) is `1 - exp(-d)`, `1 - matern(d, smoothness)`, `1.5 d - 0.5 d^3` up to d = 1,
-    `1 - exp(-d^2)` or `d^exponent`, as in gstat. `variance` is the partial sill.
+    `1 - exp(-d^2)` or `d^exponent`, as in gstat. `variance` is the partial sill. The truncated
+    power model sums exponential ones with ranges up to `range`, and rises as `d^exponent` below it.
     """
 
     kind: str = "exponential"
@@ -39,17 +41,16 @@ class Variogram:
         for name in ("range", "smoothness"):
             if not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"a variogram's {name} must be positive: {getattr(self, name)}.")
-        if not 0 < self.exponent < 2:
-            raise InputError(f"a variogram's exponent must lie in (0, 2): {self.exponent}.")
+        most = exponent_limit(self.kind)
+        if not 0 < self.exponent < most:
+            raise InputError(f"a {self.kind} exponent must lie in (0, {most}): {self.exponent}.")
 
     def __str__(self) -> str:
-        shape = {
-            "matern": f", smoothness {self.smoothness:.3g}",
-            "power": f", exponent {self.exponent:.3g}",
-        }
+        shape = f", smoothness {self.smoothness:.3g}" * (self.kind == "matern")
+        shape += f", exponent {self.exponent:.3g}" * self.kind.endswith("power")
         return (
             f"{self.kind}, variance {self.variance:.3g}, range {format_length(self.range, 3)}, "
-            f"nugget {self.nugget:.3g}{shape.get(self.kind, '')}"
+            f"nugget {self.nugget:.3g}{shape}"
         )
 
     def semivariance(self, distance: ArrayLike) -> Floats:
@@ -66,6 +67,10 @@ class Variogram:
         d = np.asarray(distance, float) / self.range
         if self.kind == "power":
             return -self.variance * d**self.exponent
+        if self.kind == "truncated-power":
+            rest = 1 - self.exponent
+            tail = d**self.exponent * special.gamma(rest) * special.gammaincc(rest, d)
+            return self.variance * (np.exp(-d) - tail)
         if self.kind == "gaussian":
             return self.variance * np.exp(-d * d)
         if self.kind == "spherical":
@@ -76,3 +81,7 @@ class Variogram:
     def require_sill(self, purpose: str) -> None:
         if self.kind == "power":
             raise InputError(f"{purpose} needs a variogram with a sill. Choose another than power.")
+
+
+def exponent_limit(kind: str) -> int:
+    return 1 if kind == "truncated-power" else 2

@@ -1,10 +1,12 @@
-"""Variogram plots."""
+"""Variogram plots, and what the plots of network methods share."""
 
 from collections.abc import Mapping
 from io import BytesIO
 from os import PathLike
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from scalefuse.errors import InputError
@@ -51,6 +53,10 @@ def plain(text: object) -> str:
     """A user's text, which matplotlib is not to read as mathematics or as a hidden label."""
     escaped = str(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def label_times(axes: Axes) -> None:
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
 
 
 def figure_format(path: "str | PathLike[str]") -> str:

@@ -1,12 +1,12 @@
 """Loops over pairs of points and pairs of nodes, for variograms and kriging."""
 
-import numba
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
+from scalefuse.kernels.compile import kernel
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def bin_point_pairs(
     rows: Ints,
     points: Floats,
@@ -50,7 +50,7 @@ def bin_point_pairs(
     return sums
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def node_pairs(
     left: tuple[Ints, Floats, Floats],
     right: tuple[Ints, Floats, Floats],

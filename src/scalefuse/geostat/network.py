@@ -1,0 +1,103 @@
+"""A network's readings as a table of times by sites, with gaps."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from scalefuse.arrays import Array, Bools, Floats, Ints, Times
+from scalefuse.errors import InputError
+from scalefuse.geometry.footprints import Footprints
+
+_MOST_CELLS = 400_000_000
+
+
+@dataclass(frozen=True)
+class Network:
+    names: Array
+    points: Footprints
+    times: Times | None
+    """None for a single survey, which has one row of values."""
+    values: Floats
+    """Shape (times, sites); NaN in the gaps."""
+    columns: Mapping[str, Floats] = field(default_factory=dict)
+    """Further numbers, laid out as the values."""
+
+    @classmethod
+    def from_rows(
+        cls,
+        places: Footprints,
+        site: Array | None,
+        time: Times | None,
+        value: Floats,
+        columns: Mapping[str, Floats],
+    ) -> Self:
+        """A site is a name at a place. Its repeats at one time are averaged."""
+        import pandas as pd
+
+        which = pd.factorize(places.x + 1j * places.y)[0]
+        if site is not None:
+            which = pd.factorize(pd.factorize(site)[0] * (which.max() + 1) + which)[0]
+        first = np.empty(which.max() + 1, np.int64)
+        first[which[::-1]] = np.arange(len(which))[::-1]
+        x, y = places.x[first], places.y[first]
+        names = [f"{a:.10g}, {b:.10g}" for a, b in zip(x, y, strict=True)]
+        names = np.array(names if site is None else site[first], str)
+        order = np.lexsort((y, x, names))  # so that the order of the rows changes nothing
+        row, times = (0, None) if time is None else pd.factorize(time, sort=True)
+        shape = (1 if times is None else len(times), len(order))
+        if shape[0] * shape[1] > _MOST_CELLS:
+            raise InputError(
+                f"{shape[1]} sites by {shape[0]} times are too many for one network. "
+                "Give a longer step, or a shorter period."
+            )
+        cell = row * shape[1] + np.argsort(order)[which]
+        return cls(
+            names[order],
+            Footprints.of("point", x[order], y[order], places.crs),
+            times,
+            _cell_means(cell, value, shape),
+            {name: _cell_means(cell, column, shape) for name, column in columns.items()},
+        )
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def take(self, sites: Ints) -> Self:
+        return replace(
+            self,
+            names=self.names[sites],
+            points=self.points.take(sites),
+            values=self.values[:, sites],
+            columns={name: column[:, sites] for name, column in self.columns.items()},
+        )
+
+    def during(self, rows: Array | slice) -> Self:
+        return replace(
+            self,
+            times=None if self.times is None else self.times[rows],
+            values=self.values[rows],
+            columns={name: column[rows] for name, column in self.columns.items()},
+        )
+
+
+def gap_patterns(present: Bools) -> tuple[Bools, Ints]:
+    """The distinct rows, and which of them each row is."""
+    packed = np.ascontiguousarray(np.packbits(present, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}").ravel()
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    return present[first], which
+
+
+def mean_without_gaps(values: Floats, axis: int) -> Floats:
+    """`nanmean` that is silent where there is no value."""
+    count = np.isfinite(values).sum(axis=axis)
+    return np.nansum(values, axis=axis) / np.where(count > 0, count, np.nan)
+
+
+def _cell_means(cell: Ints, numbers: Floats, shape: tuple[int, int]) -> Floats:
+    known, size = np.isfinite(numbers), shape[0] * shape[1]
+    count = np.bincount(cell[known], minlength=size)
+    total = np.bincount(cell[known], numbers[known], size)
+    return (total / np.where(count > 0, count, np.nan)).reshape(shape)
