@@ -7,7 +7,14 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.errors import InputError
-from scalefuse.geometry.crs import LOCAL, is_geographic, metres_per_unit, parse_crs, wrap_longitude
+from scalefuse.geometry.crs import (
+    LOCAL,
+    is_geographic,
+    metres_per_unit,
+    parse_crs,
+    same_crs,
+    wrap_longitude,
+)
 from scalefuse.geometry.footprints import Footprints
 
 Bounds = tuple[float, float, float, float]
@@ -59,6 +66,15 @@ class Grid:
     @property
     def dimensions(self) -> tuple[str, str]:
         return ("lat", "lon") if is_geographic(self.crs) else ("y", "x")
+
+    def matches(self, other: "Grid") -> bool:
+        """Whether the cells are the same, to a hundredth of one."""
+        pairs = ((self.x_edges, other.x_edges), (self.y_edges, other.y_edges))
+        return (
+            self.shape == other.shape
+            and same_crs(self.crs, other.crs)
+            and all(np.abs(a - b).max() < 0.01 * np.abs(np.diff(a)).min() for a, b in pairs)
+        )
 
     def window(self, rows: slice, columns: slice) -> Self:
         top, bottom, _ = rows.indices(self.shape[0])

@@ -1,12 +1,15 @@
 """What every reader returns, whatever the format."""
 
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from scalefuse.arrays import Array, Bools, Floats, Times
+from scalefuse.errors import InputError
+from scalefuse.geometry.crs import same_crs
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Bounds
 
@@ -39,6 +42,14 @@ class Readings:
     units: str | None = None
     dropped: Counter[str] = field(default_factory=Counter)
     """Rows left out, by reason."""
+    available_columns: tuple[str, ...] = ()
+    """Every further column or variable that could have been asked for."""
+    product: str = ""
+    """What the input was recognised as."""
+    variable: str = ""
+    """The column or variable that the values came from."""
+    notes: tuple[str, ...] = ()
+    """Choices made in reading, which the user should know of."""
 
     def __len__(self) -> int:
         return len(self.value)
@@ -57,6 +68,62 @@ class Readings:
             columns={name: column[rows] for name, column in self.columns.items()},
             dropped=self.dropped + Counter({reason: int((~rows).sum())}),
         )
+
+    def keep_passing(self, tests: Mapping[str, Bools]) -> Self:
+        """Keep the rows that pass every test. Others are counted under the first that they fail."""
+        kept, dropped = np.ones(len(self), bool), Counter[str]()
+        for reason, passing in tests.items():
+            dropped[reason] = int((kept & ~passing).sum())
+            kept &= passing
+        return replace(self.keep(kept, ""), dropped=self.dropped + dropped)
+
+
+def concatenate(parts: Sequence[Readings]) -> Readings:
+    """Join readings that have one coordinate system and one shape of footprint."""
+    filled = [part for part in parts if len(part)] or [parts[0]]
+    first = filled[0]
+    summary: dict[str, Any] = {
+        "dropped": sum((part.dropped for part in parts), Counter()),
+        "notes": tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+    }
+    if len(filled) == 1:
+        return replace(first, **summary)
+    for part in filled[1:]:
+        _require_alike(first, part)
+
+    def joined(arrays: list[Array | None], absent: Any) -> Any:
+        if all(array is None for array in arrays):
+            return None
+        pairs = zip(arrays, filled, strict=True)
+        return np.concatenate([np.full(len(p), absent) if a is None else a for a, p in pairs])
+
+    geometry = {
+        name: joined([getattr(part.footprints, name) for part in filled], None)
+        for name in ("x", "y", "width", "height", "outlines")
+    }
+    names = dict.fromkeys(name for part in filled for name in part.columns)
+    return replace(
+        first,
+        footprints=replace(first.footprints, **geometry),
+        value=np.concatenate([part.value for part in filled]),
+        time=joined([part.time for part in filled], None),
+        duration=joined([part.duration for part in filled], np.timedelta64(0, "ns")),
+        site=joined([part.site for part in filled], ""),
+        columns={n: joined([part.columns.get(n) for part in filled], np.nan) for n in names},
+        **summary,
+    )
+
+
+def _require_alike(one: Readings, other: Readings) -> None:
+    differences = {
+        "coordinate system": not same_crs(one.footprints.crs, other.footprints.crs),
+        "kind of footprint": one.footprints.shape != other.footprints.shape,
+        "having times": (one.time is None) != (other.time is None),
+        "having site names": (one.site is None) != (other.site is None),
+    }
+    for what, differs in differences.items():
+        if differs:
+            raise InputError(f"the files differ in {what}. Give each kind as a source of its own.")
 
 
 class Piece(Protocol):

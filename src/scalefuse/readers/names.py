@@ -1,0 +1,80 @@
+"""Match the names of columns and variables, and know the usual ones."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+
+from scalefuse.errors import InputError, listing, unknown_name
+
+USUAL_NAMES = {
+    "lon": "lon longitude long lng londd longdd longitudedd decimallongitude longitud lange laenge",
+    "lat": "lat latitude latdd latitudedd decimallatitude latitud breite",
+    "x": "x easting east eastings utmx utme utmeasting xcoord xcoordinate coordx pointx xm xutm",
+    "y": "y northing north northings utmy utmn utmnorthing ycoord ycoordinate coordy pointy ym yutm",
+    "pair": "coordinates lonlat geometry wkt geom",
+    "time": "datetime timestamp time date dateandtime obstime obsdate observationtime "
+    "observationdate sampledate sampletime samplingdate measurementdate validtime timestampstart "
+    "datum zeit fecha dates",
+    "clock": "time timeofday hour uhrzeit zeit heure hora",
+    "start": "start startdate starttime timestart datestart timestampstart",
+    "end": "end enddate endtime timeend dateend timestampend",
+    "site": "site siteid station stationid sensor sensorid sitename stationname sitecode "
+    "stationcode stid stn sourceid locationid location probe probeid logger node nodeid id name",
+    "value": "value sm soilmoisture vwc swc moisture theta thetav volumetricwatercontent",
+}
+_QUALIFIER = re.compile(r"(?:utc|gmt|local|lst|deg|degrees?|degrees?(?:north|east)|wgs84)$")
+
+
+def squeeze(name: str) -> str:
+    """A name without case, accents, spaces or punctuation."""
+    return "".join(c for c in unicodedata.normalize("NFKD", name).casefold() if c.isalnum())
+
+
+def _without_units(name: str) -> str:
+    return squeeze(re.sub(r"\s*[(\[].*[)\]]\s*$", "", name))
+
+
+def units_in_name(name: str) -> str | None:
+    match = re.search(r"[(\[]([^()\[\]]+)[)\]]\s*$", name)
+    return match[1].strip() if match else None
+
+
+def find_name(wanted: str, names: Collection[str]) -> str | None:
+    """The name that `wanted` means: exactly, or but for case, punctuation or bracketed units."""
+    if wanted in names:
+        return wanted
+    for plain, key in ((str.casefold, wanted.casefold()), (squeeze, squeeze(wanted))):
+        if key and (found := [name for name in names if plain(name) == key]):
+            return _only(wanted, found)
+    found = [name for name in names if _without_units(name) == squeeze(wanted) != ""]
+    return _only(wanted, found) if found else None
+
+
+def _only(wanted: str, found: list[str]) -> str:
+    if len(found) > 1:
+        raise InputError(f"{wanted!r} could be any of {listing(found)}. Write the name exactly.")
+    return found[0]
+
+
+def require_name(what: str, wanted: str, names: Collection[str]) -> str:
+    found = find_name(wanted, names)
+    if found is None:
+        raise InputError(unknown_name(what, wanted, [name for name in names if name]))
+    return found
+
+
+def usual_names(role: str, names: Iterable[str]) -> list[str]:
+    """The names that usually play `role`, the likeliest first."""
+    usual = USUAL_NAMES[role].split()
+    keys = {name: _QUALIFIER.sub("", _without_units(name)) for name in names}
+    found = [name for name, key in keys.items() if key in usual]
+    return sorted(found, key=lambda name: (usual.index(keys[name]), "utc" not in name.lower()))
+
+
+def usual_name(role: str, names: Iterable[str]) -> str | None:
+    return next(iter(usual_names(role, names)), None)
+
+
+def count_roles(names: Collection[str]) -> int:
+    """How many usual roles these names fill, which tells a header from a title."""
+    return sum(usual_name(role, names) is not None for role in USUAL_NAMES if role != "clock")
