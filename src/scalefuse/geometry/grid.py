@@ -137,6 +137,15 @@ def _cell_along(edges: Floats, values: Floats) -> Ints:
     """A point on an inner edge belongs to the cell on its greater side."""
     cells = len(edges) - 1
     ascending = edges if edges[0] < edges[-1] else edges[::-1]
-    index = np.minimum(np.searchsorted(ascending, values, side="right") - 1, cells - 1)
     inside = (values >= ascending[0]) & (values <= ascending[-1])
+    size = (ascending[-1] - ascending[0]) / cells
+    if len(values) > cells and np.abs(np.diff(ascending) - size).max() * cells < size / 2:
+        # On an even axis a division is at most one cell off, and far quicker than a search.
+        guess = np.where(inside, values - ascending[0], 0) / size
+        index = np.minimum(guess.astype(np.int64), cells - 1)
+        index -= values < ascending[index]
+        index += values >= ascending[index + 1]
+    else:
+        index = np.searchsorted(ascending, values, side="right") - 1
+    index = np.minimum(index, cells - 1)
     return np.where(inside, index if ascending is edges else cells - 1 - index, -1)

@@ -39,7 +39,7 @@ def nodes_per_axis(size: Floats, spacing: float | None) -> Ints:
     if spacing is None:
         return np.full(np.shape(size), _NODES_PER_AXIS_WITHOUT_SPACING)
     # The inner rounding keeps noise in a size from deciding a tie such as 22.5 km / 9 km.
-    return np.maximum(2, np.rint(np.round(size / spacing, 7))).astype(np.int64)
+    return np.maximum(2, np.rint(np.round(np.nan_to_num(size) / spacing, 7))).astype(np.int64)
 
 
 def _pixel_supports(pixels: Footprints, spacing: float | None) -> Supports:
@@ -65,8 +65,10 @@ def _polygon_supports(polygons: Footprints, spacing: float | None) -> Supports:
     return Supports(polygons.crs, offsets, *np.concatenate([np.empty((5, 0)), *parts], axis=1))
 
 
-def _polygon_nodes(outline: shapely.Geometry, crs: str, spacing: float | None) -> Floats:
+def _polygon_nodes(outline: shapely.Geometry | None, crs: str, spacing: float | None) -> Floats:
     """Rows x, y, weight, cell width and height: the pieces of a lattice inside the outline."""
+    if outline is None or outline.is_empty:
+        return np.array([[np.nan], [np.nan], [1.0], [0.0], [0.0]])
     west, south, east, north = outline.bounds
     along_x, along_y = (float(m) for m in metres_per_unit(crs, np.array((south + north) / 2)))
     area = outline.area * along_x * along_y
@@ -86,18 +88,18 @@ def _polygon_nodes(outline: shapely.Geometry, crs: str, spacing: float | None) -
 
 
 def _ring_radii(shape: str, diameter: float, rings: int) -> Floats:
-    """Mean distance from the centre in each of `rings` rings of equal weight."""
-    reach = 1.5 * diameter if shape == "gaussian" else diameter / 2
+    """The rms radius of each of `rings` rings of equal weight, which keeps the second moment."""
+    reach = 2.5 * diameter if shape == "gaussian" else diameter / 2
     radius = (np.arange(rings * 2000) + 0.5) / (rings * 2000) * reach
     if shape == "cosmic-ray":
-        # Schrön et al. (2017), appendix B: weight per unit radius in average conditions.
+        # Weight per unit radius in average conditions: `Wr_approx` of the UFZ's CoRNy 0.62.
         density = (30 * np.exp(-radius / 1.6) + np.exp(-radius / 100)) * -np.expm1(-3.7 * radius)
     elif shape == "gaussian":
         density = radius * np.exp(-4 * np.log(2) * (radius / diameter) ** 2)
     else:
         density = radius
     ring = ((np.cumsum(density) - density / 2) / density.sum() * rings).astype(int)
-    return np.bincount(ring, density * radius) / np.bincount(ring, density)
+    return np.sqrt(np.bincount(ring, density * radius**2) / np.bincount(ring, density))
 
 
 def _round_supports(footprints: Footprints, spacing: float | None) -> Supports:

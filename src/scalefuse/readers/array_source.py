@@ -69,16 +69,15 @@ class FieldReader:
             starts, lengths = field.periods
             # Acquisitions fall up to a day or so from the date that they are filed under.
             margin = 2 * DAY * bool(field.product.clock)
-            near = ~np.isnat(starts) | True
+            near = np.ones(len(starts), bool)
             if window.start is not None:
                 near &= starts + (0 if lengths is None else lengths) + margin >= window.start
             if window.end is not None:
                 near &= starts - margin <= window.end
             if field.time.dims or not near.any():
                 needed[(field.time.dims or field.variable.dims)[0]] = _enclosing(near)
-        if self._wants_morning() not in (None, field.product.is_morning):
-            if field.product.is_morning is not None:
-                needed[field.variable.dims[0]] = slice(0, 0)
+        if {self._wants_morning(), field.product.is_morning} == {True, False}:
+            needed[field.variable.dims[0]] = slice(0, 0)
         return needed | field.levels(placed)
 
     def read(self, slab: Slab) -> Readings:
@@ -198,8 +197,8 @@ def _cells_near(grid: Grid, window: Window) -> tuple[Bools, Bools]:
     crs = window.crs or LONLAT
     if is_geographic(crs) and east < west:
         east += 360
-    x, y = np.meshgrid(np.linspace(west, east, 65), np.linspace(south, north, 65))
-    x, y = reproject(x.ravel(), y.ravel(), crs, grid.crs)
+    across, down = np.meshgrid(np.linspace(west, east, 65), np.linspace(south, north, 65))
+    x, y = reproject(across.ravel(), down.ravel(), crs, grid.crs)
     if not (np.isfinite(x).all() and np.isfinite(y).all()):
         return np.ones(grid.shape[0], bool), np.ones(grid.shape[1], bool)
     centres = grid.x

@@ -77,7 +77,7 @@ def _open_netcdf(file: InputFile, content: Any, head: bytes) -> Any:
 
     # From memory, the library reads ahead past the end of a small file.
     memory = None if isinstance(content, str) else content.getvalue() + bytes(4096)
-    root = netCDF4.Dataset(content if memory is None else "memory", memory=memory)
+    root = netCDF4.Dataset(content if isinstance(content, str) else "memory", memory=memory)
     root.set_auto_maskandscale(False)
     return root
 

@@ -12,14 +12,14 @@ from scalefuse.errors import InputError, listing
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.named_grids import named_grid
 from scalefuse.readers import cf
-from scalefuse.readers.names import find_name, require_name, usual_names
+from scalefuse.readers.names import find_name, no_value, require_name, usual_names
 from scalefuse.readers.options import CovariateOptions, SourceOptions
 from scalefuse.readers.products import MODIS_QUALITY, Product, recognise
 from scalefuse.readers.support import span_lengths, span_starts
 from scalefuse.readers.times import time_in_name
 from scalefuse.readers.variables import Group, Variable, as_text
 
-_SMAP_GRIDS = {(406, 964): "EASE2_M36", (1624, 3856): "EASE2_M09"}
+_SMAP_GRIDS: dict[tuple[int, ...], str] = {(406, 964): "EASE2_M36", (1624, 3856): "EASE2_M09"}
 
 
 @dataclass(frozen=True)
@@ -149,12 +149,7 @@ def find_fields(
     fields = list(_fields_named(recognised, options, default_crs))
     if not fields:
         names = list(dict.fromkeys(n for _, g in recognised for n in cf.data_variables(g)))
-        if options.value is not None:
-            require_name("variable", options.value, names)
-        raise InputError(
-            "say which variable holds the values, with value (--value on the command line). "
-            f"The variables are {listing(names)}."
-        )
+        raise no_value("variable", options.value, names)
     if len(fields) > 1 and not fields[0].product.name:
         paths = listing(f"{field.group.name}/{field.variable.name}" for field in fields)
         raise InputError(f"several groups have such a variable. Set value to one of {paths}.")
@@ -194,6 +189,6 @@ def _variable_name(group: Group, product: Product, wanted: str) -> str | None:
     if product.value in names:
         return product.value
     most = max((len(group.variables[name].dims) for name in names), default=0)
-    fullest = [name for name in names if len(group.variables[name].dims) == most]
+    fullest = [name for name in names if len(group.variables[name].dims) >= min(most, 2)]
     candidates = usual_names("value", fullest) or fullest
     return candidates[0] if len(candidates) == 1 else None

@@ -9,8 +9,8 @@ from scalefuse.errors import InputError, listing, unknown_name
 USUAL_NAMES = {
     "lon": "lon longitude long lng londd longdd longitudedd decimallongitude longitud lange laenge",
     "lat": "lat latitude latdd latitudedd decimallatitude latitud breite",
-    "x": "x easting east eastings utmx utme utmeasting xcoord xcoordinate coordx pointx xm xutm",
-    "y": "y northing north northings utmy utmn utmnorthing ycoord ycoordinate coordy pointy ym yutm",
+    "x": "x easting east eastings utmx utme utmeasting xcoord xcoordinate coordx pointx xm",
+    "y": "y northing north northings utmy utmn utmnorthing ycoord ycoordinate coordy pointy ym",
     "pair": "coordinates lonlat geometry wkt geom",
     "time": "datetime timestamp time date dateandtime obstime obsdate observationtime "
     "observationdate sampledate sampletime samplingdate measurementdate validtime timestampstart "
@@ -23,6 +23,23 @@ USUAL_NAMES = {
     "value": "value sm soilmoisture vwc swc moisture theta thetav volumetricwatercontent",
 }
 _QUALIFIER = re.compile(r"(?:utc|gmt|local|lst|deg|degrees?|degrees?(?:north|east)|wgs84)$")
+
+
+class ValueIsUnknown(InputError):
+    """It is not clear which column or variable holds the values."""
+
+    candidates: tuple[str, ...] = ()
+
+
+def no_value(what: str, wanted: str | None, names: Collection[str]) -> ValueIsUnknown:
+    error = ValueIsUnknown(
+        unknown_name(what, wanted, names)
+        if wanted
+        else f"say which {what} holds the values, with value (--value on the command line). "
+        f"The {what}s are {listing(names)}."
+    )
+    error.candidates = tuple(names)
+    return error
 
 
 def squeeze(name: str) -> str:

@@ -9,7 +9,8 @@ from scalefuse.readers.times import BadCell
 
 MISSING_WORDS = frozenset({
     "", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "nd", "n.d.", "missing",
-    "nodata", "no data", "-", "--", "---", "\u2013", "\u2014", ".", "?", "#n/a", "#na", "<na>", "\\n",
+    "nodata", "no data", "-", "--", "---", "\u2013", "\u2014", ".", "?",
+    "#n/a", "#na", "<na>", "\\n",
 })  # fmt: skip
 MISSING_NUMBERS = (-9999.0, -99999.0, -9999.9, -9999.99, -999.0, -999.9, -999.99)
 

@@ -129,6 +129,16 @@ class FileOptions(Settings):
     def _one_or_many(cls, marks: Any) -> Any:
         return marks if isinstance(marks, list | tuple) else (marks,)
 
+    @classmethod
+    def for_workers(cls, options: "FileOptions") -> Self:
+        """This class's keys alone. Workers need neither a subclass's keys nor the whole data."""
+        keys = {key: getattr(options, key) for key in cls.model_fields if key != "path"}
+        sites = keys.get("sites")
+        if sites is not None and not is_in_memory(sites):
+            paths = sites if isinstance(sites, list) else [sites]
+            keys["sites"] = [Location.of(path, options.storage_options) for path in paths]
+        return cls.model_construct(path=None, **keys)
+
     def relative_to(self, folder: Location) -> Self:
         """Resolve relative paths against the job's folder."""
         paths = {key: getattr(self, key, None) for key in ("path", "sites")}

@@ -32,8 +32,7 @@ _Dates = tuple[Times, Array | None]
 def open_raster(options: CovariateOptions, *, default_crs: str | None = None) -> Raster:
     """Open a raster, or dated files as one. `default_crs` serves those that state no system."""
     files = _raster_files(options, default_crs)
-    keys = {key: getattr(options, key) for key in CovariateOptions.model_fields}
-    options = CovariateOptions.model_construct(**keys | {"path": ""})
+    options = CovariateOptions.for_workers(options)
     with open_groups(*files[0]) as groups:
         field = _gridded_field(groups, options, default_crs)
         assert field.gridded is not None

@@ -101,6 +101,7 @@ def concatenate(parts: Sequence[Readings]) -> Readings:
         name: joined([getattr(part.footprints, name) for part in filled], None)
         for name in ("x", "y", "width", "height", "outlines")
     }
+    has_names = any(part.site is not None for part in filled)
     names = dict.fromkeys(name for part in filled for name in part.columns)
     return replace(
         first,
@@ -108,10 +109,20 @@ def concatenate(parts: Sequence[Readings]) -> Readings:
         value=np.concatenate([part.value for part in filled]),
         time=joined([part.time for part in filled], None),
         duration=joined([part.duration for part in filled], np.timedelta64(0, "ns")),
-        site=joined([part.site for part in filled], ""),
+        site=joined([site_names(p.footprints, p.site) if has_names else None for p in filled], ""),
         columns={n: joined([part.columns.get(n) for part in filled], np.nan) for n in names},
         **summary,
     )
+
+
+def site_names(footprints: Footprints, site: Array | None) -> Array:
+    """Rows without a name are named after their place, lest they become one sensor."""
+    names = np.full(len(footprints), "", object) if site is None else site
+    if (unnamed := names == "").any():
+        names = names.copy()
+        places = zip(footprints.x[unnamed], footprints.y[unnamed], strict=True)
+        names[unnamed] = [f"({x}, {y})" for x, y in places]
+    return names
 
 
 def _require_alike(one: Readings, other: Readings) -> None:
@@ -119,7 +130,6 @@ def _require_alike(one: Readings, other: Readings) -> None:
         "coordinate system": not same_crs(one.footprints.crs, other.footprints.crs),
         "kind of footprint": one.footprints.shape != other.footprints.shape,
         "having times": (one.time is None) != (other.time is None),
-        "having site names": (one.site is None) != (other.site is None),
     }
     for what, differs in differences.items():
         if differs:

@@ -13,6 +13,7 @@ from scalefuse.readers.readings import Readings, Window
 from scalefuse.readers.support import span_lengths, span_starts
 
 VOLUMETRIC = "m3 m-3"
+SCAN_REPORT = "SCAN report"
 _VOLUME_FRACTION = re.compile(r"(c?m)3/?\1-?3")
 _PERCENT = ("percent", "%", "pct", "percentage", "vol%")
 
@@ -24,6 +25,7 @@ class Request:
     columns: tuple[str, ...] = ()
     default_crs: str | None = None
     """For x and y of which neither the file nor the options give the system."""
+    need_coordinates: bool = True
 
     def finish(self, readings: Readings) -> Readings:
         """Apply the support, span, window and units."""
@@ -31,7 +33,8 @@ class Request:
         if options.support is not None:
             readings = replace(readings, footprints=options.support.around(footprints))
         placed = np.isfinite(readings.footprints.x) & np.isfinite(readings.footprints.y)
-        readings = readings.keep(placed, "no coordinates")
+        if self.need_coordinates or placed.any() or readings.product != SCAN_REPORT:
+            readings = readings.keep(placed, "no coordinates")
         if options.time_column is False:
             readings = replace(readings, time=None, duration=None)
         if readings.time is not None:

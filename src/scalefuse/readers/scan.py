@@ -11,14 +11,19 @@ from scalefuse.arrays import Array
 from scalefuse.readers.files import InputFile
 from scalefuse.readers.names import find_name, require_name
 from scalefuse.readers.readings import Readings, concatenate
-from scalefuse.readers.request import VOLUMETRIC, Request
+from scalefuse.readers.request import SCAN_REPORT, VOLUMETRIC, Request
+from scalefuse.readers.site_table import SiteTable
 from scalefuse.readers.stations import at_depth
 from scalefuse.readers.table import Table
 from scalefuse.readers.table_files import load_table
 from scalefuse.readers.table_roles import NeedsSites, find_roles
-from scalefuse.readers.table_source import Rows, SiteTable
+from scalefuse.readers.table_source import Rows
 
 _MOISTURE = re.compile(r"SMS\.I-\d+: ?-?(\d+)|Soil Moisture Percent -(\d+)in")
+_NO_COORDINATES = (
+    "a SCAN report has no coordinates. Give a table of station ids with lon and lat "
+    "as sites (--sites on the command line)."
+)
 _INCH = 0.0254
 _LAST_MINUTE = "23:59"
 
@@ -28,11 +33,12 @@ def read_scan(file: InputFile, request: Request, sites: SiteTable | None) -> Rea
     marks = options.model_copy(update={"missing": (*options.missing, -99.9)})
     table, extra = _without_closing_rows(load_table(file, "scan", marks))
     roles = find_roles(table)
+    notes = [] if options.time_zone else ["times are local standard time; set time_zone for UTC"]
     if sites is None and not roles.place:
-        raise NeedsSites(
-            "a SCAN report has no coordinates. Give a table of station ids with lon and lat "
-            "as sites (--sites on the command line)."
-        )
+        if request.need_coordinates:
+            raise NeedsSites(_NO_COORDINATES)
+        notes.append(_NO_COORDINATES)
+        table = replace(table, outlines=np.full(len(table), None))
     names = _value_columns(table, request)
     station = _stations(table, roles.site, sites)
     site_rows = None if sites is None else sites.rows_for(station)
@@ -40,12 +46,11 @@ def read_scan(file: InputFile, request: Request, sites: SiteTable | None) -> Rea
     readings = concatenate(
         [rows.readings(n, station + f" {n}" * (len(names) > 1), site_rows) for n in names]
     )
-    notes = [] if options.time_zone else ["times are local standard time; set time_zone for UTC"]
     if _MOISTURE.search(names[0]):
         readings = replace(readings, value=readings.value / 100, units=VOLUMETRIC)
         notes.append(f"percent by volume was divided by 100, to give {VOLUMETRIC}")
     dropped = readings.dropped + Counter({"closing row of a daily report": extra * len(names)})
-    return replace(readings, product="SCAN report", notes=tuple(notes), dropped=dropped)
+    return replace(readings, product=SCAN_REPORT, notes=tuple(notes), dropped=dropped)
 
 
 def _without_closing_rows(table: Table) -> tuple[Table, int]:

@@ -24,7 +24,8 @@ from scalefuse.readers.products import MODIS_QUALITY
 from scalefuse.readers.readings import Piece, Readings, Window, concatenate
 from scalefuse.readers.request import Request
 from scalefuse.readers.scan import read_scan
-from scalefuse.readers.table_source import SiteTable, table_readings
+from scalefuse.readers.site_table import SiteTable
+from scalefuse.readers.table_source import table_readings
 from scalefuse.readers.uscrn import read_uscrn
 from scalefuse.readers.variables import Slab
 
@@ -99,19 +100,16 @@ def open_source(
     window: Window = _EVERYTHING,
     columns: Sequence[str] = (),
     default_crs: str | None = None,
+    need_coordinates: bool = True,
 ) -> list[Piece]:
     """Plan the reading of a source, looking at names and headers only.
 
     `columns` are further numeric columns or variables to return. `default_crs` serves x and y
-    of which neither the file nor the options give the system.
+    of which neither the file nor the options give the system. Without `need_coordinates`, a SCAN
+    report is read even with no site table, and its coordinates are NaN.
     """
-    # Pieces travel to workers, which need neither a subclass's keys nor all of the data.
-    keys = {key: getattr(options, key) for key in SourceOptions.model_fields} | {"path": ""}
-    request = Request(SourceOptions.model_construct(**keys), window, tuple(columns), default_crs)
-    if keys["sites"] is not None and not is_in_memory(keys["sites"]):
-        sites = keys["sites"] if isinstance(keys["sites"], list) else [keys["sites"]]
-        absolute = {"sites": [Location.of(path, options.storage_options) for path in sites]}
-        request = replace(request, options=request.options.model_copy(update=absolute))
+    keys = SourceOptions.for_workers(options)
+    request = Request(keys, window, tuple(columns), default_crs, need_coordinates)
     pieces: list[Piece] = []
     for _, alike in groupby(_whole_items(options), _family):
         pieces += [_Items(tuple(batch), request) for batch in _batches(alike, request)]

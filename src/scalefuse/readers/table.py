@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import PurePosixPath
 from typing import Self
 
 import numpy as np
@@ -23,7 +24,7 @@ from scalefuse.readers.numbers import (
     parse_number,
 )
 from scalefuse.readers.options import FileOptions
-from scalefuse.readers.times import BadCell, decode_times, parse_times, to_utc
+from scalefuse.readers.times import BadCell, decode_times, parse_times, time_in_name, to_utc
 
 _PLAIN_NUMBER = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _MAYBE_THOUSANDS = r"^-?[1-9]\d{0,2}\.\d{3}$"
@@ -184,8 +185,10 @@ class Table:
             cells = pc.if_else(self.is_blank(name), "", joined)
         distinct, codes = _distinct(cells)
         distinct[[c.lower() in MISSING_WORDS or c == "-9999" for c in distinct]] = ""
+        named = time_in_name(PurePosixPath(self.origin).name)
         with self.locating(name):
-            return parse_times(distinct, order=options.date_order, zone=options.time_zone)[codes]
+            times = parse_times(distinct, options.date_order, options.time_zone, named and named[0])
+        return times[codes]
 
     def _units_of_counts(self, name: str) -> str | None:
         """Of a time column that holds plain numbers, where their size leaves no doubt."""
@@ -202,9 +205,8 @@ class Table:
             return "seconds since 1970-01-01"
         if least > 3e11 and most < 4e12:
             return "milliseconds since 1970-01-01"
-        if least > 25_000 and most < 51_000 and (most - least < 5000 or "dat" in squeeze(name)):
-            if "dat" in squeeze(name) or (counts % 1 == 0).all():
-                return "days since 1899-12-30"
+        if least > 25_000 and most < 51_000 and ("dat" in squeeze(name) or most - least < 5000):
+            return "days since 1899-12-30"  # a spreadsheet's dates, in cells formatted as numbers
         raise TimesAreNumbers(
             f"{self.origin}: column {name!r} holds numbers such as {first}, not dates. Say what "
             'they count with time_units, such as "seconds since 2016-08-04", or set '

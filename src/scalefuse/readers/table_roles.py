@@ -147,10 +147,7 @@ def row_footprints(table: Table, roles: Roles, default_crs: str | None) -> Footp
     if table.outlines is not None:
         return _outline_footprints(table.outlines, crs or table.outlines_crs or default_crs)
     if not roles.place:
-        raise NeedsSites(
-            f"there are no coordinates among the columns {listing(table.names)}. Name them lon "
-            "and lat or x and y, set x_column and y_column, or give a site table as sites."
-        )
+        raise no_coordinates(table)
     if roles.in_degrees and not (crs and is_geographic(crs)):
         crs = LOCAL if crs is None and default_crs == LOCAL else LONLAT
     crs = crs or default_crs
@@ -169,6 +166,13 @@ def row_footprints(table: Table, roles: Roles, default_crs: str | None) -> Footp
             cure = "Check that the columns are not swapped, or set crs if they are not degrees."
             raise BadCell(table.text(roles.place[-1])[beyond][0], f"is not a latitude. {cure}")
     return Footprints.of("point", x, y, crs)
+
+
+def no_coordinates(table: Table) -> NeedsSites:
+    return NeedsSites(
+        f"there are no coordinates among the columns {listing(table.names)}. Name them lon "
+        "and lat or x and y, set x_column and y_column, or give a site table as sites."
+    )
 
 
 def _coordinates(table: Table, name: str, crs: str) -> Floats:
@@ -193,7 +197,7 @@ def require_mostly_numbers(table: Table, name: str, values: Floats) -> Bools:
 
 def _outline_footprints(outlines: Array, crs: str | None) -> Footprints:
     crs = crs or LONLAT
-    outlines = np.where(shapely.is_empty(outlines), None, outlines)
+    outlines = np.where(shapely.is_empty(outlines), np.array(None), outlines)
     if is_geographic(crs) and (np.abs(shapely.bounds(outlines)[:, 1::2]) > 90).any():
         raise InputError("the coordinates are not longitude and latitude. Set crs.")
     present = ~shapely.is_missing(outlines)

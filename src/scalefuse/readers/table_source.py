@@ -1,110 +1,32 @@
 """Observations from a table: long, or wide with a column for each site."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import PurePosixPath
 
 import numpy as np
 import pandas as pd
 
 from scalefuse.arrays import Array, Floats, Ints, Times
 from scalefuse.errors import InputError, listing
-from scalefuse.geometry.footprints import Footprints
-from scalefuse.readers.files import blaming
-from scalefuse.readers.names import find_name, require_name, units_in_name, usual_names
-from scalefuse.readers.readings import Readings, concatenate
+from scalefuse.readers.names import find_name, no_value, units_in_name, usual_names
+from scalefuse.readers.readings import Readings, concatenate, site_names
 from scalefuse.readers.request import Request
+from scalefuse.readers.site_table import SiteTable
 from scalefuse.readers.table import Table
-from scalefuse.readers.table_files import read_table
 from scalefuse.readers.table_roles import (
     Roles,
     find_roles,
+    no_coordinates,
     require_mostly_numbers,
     row_footprints,
     row_times,
     rows_meeting,
 )
 
-
-@dataclass(frozen=True)
-class SiteTable:
-    """The coordinates of named sites."""
-
-    table: Table
-    footprints: Footprints
-
-    @classmethod
-    def of(cls, request: Request) -> "SiteTable":
-        own_keys = dict.fromkeys(("format", "sheet", "site_column", "end_column"))
-        options = request.options.model_copy(update=own_keys | {"time_column": False})
-        table = read_table(options.sites, options)
-        with blaming(table.origin):
-            return cls(table, row_footprints(table, find_roles(table), request.default_crs))
-
-    def _name_columns(self) -> list[str]:
-        usual = usual_names("site", self.table.names)
-        return [*usual, *(name for name in self.table.names if name not in usual)]
-
-    def rows_of(self, names: Sequence[str] | Array) -> Ints:
-        """The row of each name, or -1, by the column that knows most of them."""
-        best = np.full(len(names), -1)
-        for plain in (str, str.casefold, _without_leading_zeros):
-            for column in self._name_columns():
-                known = [plain(cell) for cell in self.table.text(column)]
-                first = {name: row for row, name in reversed(list(enumerate(known))) if name}
-                rows = np.array([first.get(plain(name), -1) for name in names], int)
-                if (rows >= 0).sum() > (best >= 0).sum():
-                    best, twins = rows, np.array([first.get(name, -1) for name in known])
-                    chosen = column
-            if (best >= 0).all():
-                break
-        if (best >= 0).any():
-            self._require_one_place(chosen, twins, best)
-        return best
-
-    def rows_for(self, site: Array) -> Ints:
-        """The same for a long column of names, of which at least one must be known."""
-        codes, distinct = pd.factorize(site)
-        rows = self.rows_of(distinct)
-        if len(rows) and (rows < 0).all():
-            raise InputError(
-                f"none of its sites ({listing(distinct[:5])}) is in {self.table.origin}. "
-                "Check that table, or set site_column."
-            )
-        return rows[codes]
-
-    def _require_one_place(self, column: str, first_rows: Ints, used: Ints) -> None:
-        x, y = self.footprints.x, self.footprints.y
-        moved = np.abs(x - x[first_rows]) + np.abs(y - y[first_rows]) > 0
-        if (moved := moved & np.isin(first_rows, used[used >= 0])).any():
-            raise InputError(
-                f"the site table {self.table.origin} puts {self.table.text(column)[moved][0]!r} "
-                "in more than one place. Keep one row for it."
-            )
-
-    def name_in(self, file_name: str) -> str:
-        """The site that a file is named after."""
-        words = PurePosixPath(file_name).name.split(".")[0]
-        for column in self._name_columns():
-            found = [
-                name
-                for name in self.table.distinct(column)[0]
-                if name and re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", words, re.I)
-            ]
-            if found:
-                return str(max(found, key=len))
-        raise InputError(
-            f"no column, and no part of the file's name, names a site of {self.table.origin}. "
-            "Set site_column."
-        )
-
-
-def _without_leading_zeros(name: str) -> str:
-    """Spreadsheets turn 007 into 7, in one table and not in the other."""
-    return name.lstrip("0") if name.isdigit() else name.casefold()
+_ROWS_TO_JUDGE = 20_000
+_MOST_PLACES_OF_A_SITE = 3
 
 
 def table_readings(table: Table, request: Request, sites: SiteTable | None) -> Readings:
@@ -120,21 +42,36 @@ def table_readings(table: Table, request: Request, sites: SiteTable | None) -> R
         names = [name for name in table.names if name not in roles.names]
         if (sites.rows_of(names) >= 0).any():
             return _wide_readings(table, request, sites, roles, names)
+    if sites is None and not roles.place and table.outlines is None:
+        raise no_coordinates(table)
     value = value or value_column(table, roles, options.value)
     site = None if roles.site is None else table.text(roles.site)
-    return Rows(table, request, roles, sites).readings(value, site)
+    readings = Rows(table, request, roles, sites).readings(value, site)
+    if options.site_column is None and _is_roving(readings):
+        note = f"column {roles.site!r} is not taken for site names, because each name moves about"
+        return replace(readings, site=None, notes=(note,))
+    return readings
+
+
+def _is_roving(readings: Readings) -> bool:
+    """A hand-held probe keeps its serial number; its readings are not repeats of one site."""
+    if readings.site is None or not len(readings):
+        return False
+    names, _ = pd.factorize(readings.site[:_ROWS_TO_JUDGE])
+    places = (readings.footprints.x + 1j * readings.footprints.y)[:_ROWS_TO_JUDGE]
+    visits = pd.DataFrame({"name": names, "place": pd.factorize(places)[0]}).drop_duplicates()
+    return len(visits) > _MOST_PLACES_OF_A_SITE * (names.max() + 1)
 
 
 def value_column(table: Table, roles: Roles, wanted: str | None) -> str:
+    taken = roles.names | set(usual_names("time", table.names))
+    others = [name for name in table.names if name not in taken]
     if wanted is not None:
-        return require_name("column", wanted, table.names)
-    others = [name for name in table.names if name not in roles.names]
-    candidates = usual_names("value", others) or [n for n in others if table.looks_numeric(n)]
+        candidates = list(filter(None, [find_name(wanted, table.names)]))
+    else:
+        candidates = usual_names("value", others) or [n for n in others if table.looks_numeric(n)]
     if len(candidates) != 1:
-        raise InputError(
-            "say which column holds the values, with value (--value on the command line). "
-            f"The columns are {listing(table.names)}."
-        )
+        raise no_value("column", wanted, table.names)
     return candidates[0]
 
 
@@ -175,22 +112,13 @@ class Rows:
             footprints,
             values,
             *self._times,
-            site=None if site is None else _named_by_place(site, footprints),
+            site=None if site is None else site_names(footprints, site),
             columns=columns,
             units=units_in_name(value),
             available_columns=tuple(available),
             product="table",
             variable=value,
         ).keep_passing(tests)
-
-
-def _named_by_place(site: Array, footprints: Footprints) -> Array:
-    """Rows without a name must not become one sensor."""
-    if (unnamed := site == "").any():
-        site = site.copy()
-        places = zip(footprints.x[unnamed], footprints.y[unnamed], strict=True)
-        site[unnamed] = [f"({x}, {y})" for x, y in places]
-    return site
 
 
 def _numeric_columns(table: Table, wanted: Sequence[str]) -> dict[str, Floats]:

@@ -37,12 +37,14 @@ _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t_ ]?(\d\d)(\d\d)?(\d\d)?
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?)?"
 _YEAR = r"((?:19|20)\d\d)"
+_CLOCK_IN_NAME = r"(?:[T_]?(\d{6}|\d{4})|T?(\d\d))?"
 _DATES_IN_NAMES = (
     ("%Y%j", re.compile(rf"(?:doy|\bA|_A){_YEAR}(\d{{3}})(?!\d)")),
-    ("%Y%m%d", re.compile(rf"(?<!\d){_YEAR}[-_.]?(\d\d)[-_.]?(\d\d)(?:[T_]?(\d{{6}}|\d{{4}})|T?(\d\d))?(?!\d)")),
+    ("%Y%m%d", re.compile(rf"(?<!\d){_YEAR}[-_.]?(\d\d)[-_.]?(\d\d){_CLOCK_IN_NAME}(?!\d)")),
+    ("%d%b%Y", re.compile(rf"(?<!\d)(\d\d)[-_ ]?([a-zA-Z]{{3}})[-_ ]?{_YEAR}(?!\d)")),
     ("%Y%j", re.compile(rf"(?<!\d){_YEAR}[-_.]?(\d{{3}})(?![\da-zA-Z])")),
     ("%Y%m", re.compile(rf"(?<!\d){_YEAR}[-_.]?(\d\d)(?![\da-zA-Z])")),
-)  # fmt: skip
+)
 
 
 class BadCell(InputError):
@@ -133,8 +135,13 @@ def to_utc(times: Times, zone: str | None) -> Times:
     return local.tz_convert(None).to_numpy("datetime64[ns]")
 
 
-def parse_times(cells: Array, *, order: str | None = None, zone: str | None = None) -> Times:
-    """UTC times of distinct texts; an empty one has none. A date alone is a calendar day."""
+def parse_times(
+    cells: Array, order: str | None, zone: str | None, known_day: np.datetime64 | None = None
+) -> Times:
+    """UTC times of distinct texts; an empty one has none. A date alone is a calendar day.
+
+    `known_day`, from the file's name, can settle the order of day and month.
+    """
     text = pd.Series(cells, dtype="str")
     times, on_local_clock = np.full(len(cells), NO_TIME), np.zeros(len(cells), bool)
     if (iso := text.str.fullmatch(_ISO).to_numpy(bool, copy=True)).any():
@@ -143,16 +150,18 @@ def parse_times(cells: Array, *, order: str | None = None, zone: str | None = No
         times[iso] = stamps.dt.tz_convert(None).to_numpy("datetime64[ns]")
         on_local_clock[iso] = text[iso].str.fullmatch(r".{11}[\d:.]+")
     if (others := np.isnat(times) & (cells != "")).any():
-        times[others], on_local_clock[others] = _parse_spelled(cells[others], order)
+        times[others], on_local_clock[others] = _parse_spelled(cells[others], order, known_day)
     if zone is not None and (times[on_local_clock].view(np.int64) % DAY.astype(int)).any():
         times[on_local_clock] = to_utc(times[on_local_clock], zone)
     return times
 
 
-def _parse_spelled(cells: Array, order: str | None) -> tuple[Times, Bools]:
+def _parse_spelled(
+    cells: Array, order: str | None, known_day: np.datetime64 | None
+) -> tuple[Times, Bools]:
     days, seconds, on_local_clock = zip(*map(_split_clock, cells), strict=True)
     examples = dict(zip(reversed(days), reversed(cells), strict=True))
-    midnights = _parse_days({day: examples[day] for day in dict.fromkeys(days)}, order)
+    midnights = _parse_days({day: examples[day] for day in dict.fromkeys(days)}, order, known_day)
     since_1970 = np.array([midnights[day] for day in days]) * 86_400.0 + np.array(seconds)
     return _from_seconds(since_1970, 10**6), np.array(on_local_clock)
 
@@ -181,7 +190,9 @@ def _split_clock(cell: str) -> tuple[str, float, bool]:
     return day, hour * 3600 + minute * 60 + second - offset, has_clock and not zone
 
 
-def _parse_days(days: dict[str, str], order: str | None) -> dict[str, int]:
+def _parse_days(
+    days: dict[str, str], order: str | None, known_day: np.datetime64 | None
+) -> dict[str, int]:
     """Days since 1970 of each date, in the one order of day and month that fits them all."""
     readings = {day: _readings_of(day) for day in days}
     orders = [order] if order else ["dmy", "mdy"]
@@ -192,12 +203,15 @@ def _parse_days(days: dict[str, str], order: str | None) -> dict[str, int]:
             cause = f"is not a date in the order {' or '.join(orders)}" if ways else "is not a date"
             raise BadCell(days[day], f"{cause}. Write it like 2024-01-31 13:00.")
         orders = fitting
+    if known_day is not None:
+        known = int(known_day.astype("datetime64[D]").astype(int))
+        orders = [o for o in orders if known in (w.get(o) for w in readings.values())] or orders
     for day, ways in readings.items():
         if len({ways.get(way) for way in orders}) > 1:
             raise BadCell(
                 days[day],
                 "is ambiguous: day and month could be either way round. Set date_order = "
-                '"dmy" or "mdy" (--date-order on the command line), or write dates like 2024-01-31.',
+                '"dmy" or "mdy" (--date-order on the command line), or write 2024-01-31.',
             )
     return {day: ways.get("any", ways.get(orders[0], 0)) for day, ways in readings.items()}
 
@@ -245,6 +259,6 @@ def time_in_name(name: str) -> tuple[np.datetime64, str | None] | None:
             day, clock = "".join(fields[:3]), "".join(fields[3:]).ljust(6, "0")
             for text in (day + clock, day + "000000"):
                 stamp = pd.to_datetime(text, format=f"{layout}%H%M%S", errors="coerce")
-                if not pd.isna(stamp) and stamp.strftime(layout) == day:
+                if not pd.isna(stamp) and stamp.strftime(layout).lower() == day.lower():
                     return stamp.as_unit("ns").to_numpy(), "1 month" if layout == "%Y%m" else None
     return None

@@ -14,9 +14,12 @@ _SIGNED_NUMBER = re.compile(r"\s*[-+](?:\d[\d.,]*|[.,]\d+)?(?:[eE][-+]?\d+)?\s*"
 
 def write_table(frame: pd.DataFrame, location: Location | str | os.PathLike[str]) -> None:
     """Replace the file in one step."""
-    location = Location.of(location)
+    write_text(csv_text(frame), Location.of(location))
+
+
+def write_text(text: str, location: Location) -> None:
     try:
-        location.write_bytes(csv_text(frame).encode())
+        location.write_bytes(text.encode())
     except OSError as error:
         cause = error.strerror or type(error).__name__
         raise InputError(f"{location}: cannot be written: {cause}. Choose another path.") from None

@@ -1,0 +1,169 @@
+"""What a source holds, in brief."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scalefuse.arrays import Floats, Times
+from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic, parse_crs, reproject
+from scalefuse.geometry.footprints import Footprints
+from scalefuse.geometry.named_grids import EASE2_CRS
+from scalefuse.geometry.units import format_duration, format_length
+from scalefuse.progress import progress_bar
+from scalefuse.readers.names import usual_name
+from scalefuse.readers.options import SourceOptions
+from scalefuse.readers.readings import Readings
+from scalefuse.readers.sources import open_source
+from scalefuse.readers.table import TimesAreNumbers
+from scalefuse.readers.table_roles import CrsIsUnknown
+from scalefuse.readers.times import DAY
+
+_SAMPLED_PLACES = 2000
+
+
+@dataclass
+class Overview:
+    """Built up a piece at a time, so that a source need not fit in memory."""
+
+    options: SourceOptions
+    """With whatever had to be assumed in order to read the source."""
+    notes: list[str] = field(default_factory=list)
+    observations: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+    sites: set[str] = field(default_factory=set)
+    example: Readings | None = None
+    """A sample of the first rows, for the product, units and footprint."""
+    rows: list[pd.DataFrame] = field(default_factory=list)
+    _sums: list[float] = field(default_factory=list)
+    _extremes: dict[str, list[Any]] = field(default_factory=dict)
+
+    def add(self, readings: Readings, *, keep_rows: bool) -> None:
+        self.observations += len(readings)
+        self.dropped += readings.dropped
+        self.notes += [note for note in readings.notes if note not in self.notes]
+        self.sites.update(() if readings.site is None else pd.unique(readings.site))
+        if not self.example:
+            sampled = np.arange(len(readings)) % max(1, len(readings) // _SAMPLED_PLACES) == 0
+            self.example = readings.keep(sampled, "")
+        x, y = _shown_coordinates(readings.footprints)
+        columns = {"time": readings.time, "x": x, "y": y, "value": readings.value}
+        self._sums.append(math.fsum(readings.value))
+        for name, column in columns.items():
+            if column is not None and len(column) and not pd.isna(column).all():
+                self._extremes.setdefault(name, []).extend([column.min(), column.max()])
+        if keep_rows:
+            self.rows.append(pd.DataFrame(columns))
+
+    def range_of(self, name: str) -> tuple[Any, Any] | None:
+        """Of "time", "x", "y" or "value"."""
+        extremes = self._extremes.get(name)
+        return (min(extremes), max(extremes)) if extremes else None
+
+    @property
+    def shown_crs(self) -> str:
+        """Of x and y here."""
+        return _shown_crs(self.example.footprints.crs) if self.example is not None else LONLAT
+
+    def facts(self) -> dict[str, Any]:
+        assert self.example is not None
+        example, times = self.example, self.range_of("time")
+        least, most = map(float, values) if (values := self.range_of("value")) else (None, None)
+        start, end = _time_texts(np.array(times)) if times else (None, None)
+        x, y = self.range_of("x"), self.range_of("y")
+        lengths = example.duration
+        return {
+            "product": example.product,
+            "variable": example.variable,
+            "units": example.units,
+            "crs": _crs_label(example.footprints.crs),
+            "support": _support_label(example.footprints) if len(example) else None,
+            "span": format_duration(lengths[0] / DAY)
+            if lengths is not None and lengths.any()
+            else None,
+            "observations": self.observations,
+            "sites": len(self.sites) or None,
+            "min": least,
+            "mean": math.fsum(self._sums) / self.observations if self.observations else None,
+            "max": most,
+            "start": start,
+            "end": end,
+            "bounds": [float(edge) for edge in (x[0], y[0], x[1], y[1])] if x and y else None,
+            "dropped": dict(sorted(self.dropped.items())),
+            "notes": self.notes + self._doubts(),
+        }
+
+    def _doubts(self) -> list[str]:
+        assert self.example is not None
+        values = self.range_of("value")
+        is_moisture = usual_name("value", [self.example.variable]) not in (None, "value")
+        if values and is_moisture and not self.example.units and 1.5 < values[1] <= 100:
+            return ['the values may be percent; they stay so unless units = "percent" is set']
+        return []
+
+    def table(self) -> pd.DataFrame:
+        """Every row, sorted. Needs `keep_rows`."""
+        rows = pd.concat([part for part in self.rows if len(part)] or self.rows[:1])
+        rows = rows.sort_values(list(rows.columns))
+        if self.range_of("time"):
+            rows["time"] = _time_texts(rows["time"].to_numpy("datetime64[ns]"))
+        return rows.rename(
+            columns={"x": "lon", "y": "lat"} if is_geographic(self.shown_crs) else {}
+        )
+
+
+def survey(
+    options: SourceOptions, *, keep_rows: bool = False, need_coordinates: bool = True
+) -> Overview:
+    """Read a whole source. A missing coordinate system or unit of time is noted, not refused."""
+    notes: list[str] = []
+    while True:
+        overview = Overview(options, list(notes))
+        try:
+            for readings in _each_piece(options, need_coordinates):
+                overview.add(readings, keep_rows=keep_rows)
+        except CrsIsUnknown:
+            options = options.model_copy(update={"crs": LOCAL})
+            notes.append("no coordinate system is stated, so x and y are plain metres; set crs")
+        except TimesAreNumbers:
+            options = options.model_copy(update={"time_column": False})
+            notes.append("the times are plain numbers and were left out; set time_units")
+        else:
+            return overview
+
+
+def _each_piece(options: SourceOptions, need_coordinates: bool) -> Iterator[Readings]:
+    pieces = open_source(options, need_coordinates=need_coordinates)
+    with progress_bar("Reading", len(pieces)) as advance:
+        for piece in pieces:
+            yield piece.read()
+            advance()
+
+
+def _shown_crs(crs: str) -> str:
+    """People know EASE-Grid cells by their longitude and latitude."""
+    return LONLAT if crs == EASE2_CRS else crs
+
+
+def _shown_coordinates(footprints: Footprints) -> tuple[Floats, Floats]:
+    return reproject(footprints.x, footprints.y, footprints.crs, _shown_crs(footprints.crs))
+
+
+def _time_texts(times: Times) -> list[str]:
+    is_whole = (times == times.astype("datetime64[s]")).all()
+    return list(map(str, np.datetime_as_string(times, unit="s" if is_whole else "ms")))
+
+
+def _crs_label(crs: str) -> str:
+    return crs if len(crs) < 40 else parse_crs(crs).name
+
+
+def _support_label(footprints: Footprints) -> str:
+    if footprints.shape == "point":
+        return "point"
+    width, height = (format_length(float(np.median(s)), 4) for s in footprints.size_in_metres())
+    return f"{footprints.shape}, {width}" + (f" by {height}" if height != width else "")
