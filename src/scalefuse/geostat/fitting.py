@@ -80,7 +80,7 @@ def _fit_sills(
     if nugget is None:
         centred = basis - weight @ basis
         spread = weight @ centred**2
-        slope = max(weight @ (centred * semivariance) / spread, 0) if spread > 1e-20 else 0
+        slope = max(float(weight @ (centred * semivariance) / spread), 0) if spread > 1e-20 else 0
         nugget = max(float(weight @ (semivariance - slope * basis)), 0.0)
     sill = float(weight @ (basis * (semivariance - nugget)) / (weight @ basis**2))
     sill = sill if sill > 1e-12 * nugget else 0.0

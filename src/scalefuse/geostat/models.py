@@ -46,6 +46,8 @@ class Variogram:
             raise InputError(f"a {self.kind} exponent must lie in (0, {most}): {self.exponent}.")
 
     def __str__(self) -> str:
+        if not self.variance:
+            return f"nugget {self.nugget:.3g} alone"
         shape = f", smoothness {self.smoothness:.3g}" * (self.kind == "matern")
         shape += f", exponent {self.exponent:.3g}" * self.kind.endswith("power")
         return (

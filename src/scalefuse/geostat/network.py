@@ -2,15 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from scalefuse.arrays import Array, Bools, Floats, Ints, Times
 from scalefuse.errors import InputError
 from scalefuse.geometry.footprints import Footprints
+from scalefuse.geometry.units import as_timedelta, floor_times, parse_duration
+from scalefuse.progress import log
 
 _MOST_CELLS = 400_000_000
+
+
+Rows: TypeAlias = Any
+"""The readers' `Readings`, which this lower layer cannot import."""
 
 
 @dataclass(frozen=True)
@@ -23,27 +29,25 @@ class Network:
     """Shape (times, sites); NaN in the gaps."""
     columns: Mapping[str, Floats] = field(default_factory=dict)
     """Further numbers, laid out as the values."""
+    units: str | None = None
 
     @classmethod
-    def from_rows(
-        cls,
-        places: Footprints,
-        site: Array | None,
-        time: Times | None,
-        value: Floats,
-        columns: Mapping[str, Floats],
-    ) -> Self:
-        """A site is a name at a place. Its repeats at one time are averaged."""
+    def from_readings(cls, readings: Rows, step: str | None = None) -> Self:
+        """A site is a name at a place. Its repeats at one time, or in one `step`, are averaged."""
         import pandas as pd
 
+        _report(readings)
+        places, site, time = readings.footprints, readings.site, readings.time
+        if time is not None and step is not None:
+            time = floor_times(time, as_timedelta(parse_duration(step)))
         which = pd.factorize(places.x + 1j * places.y)[0]
         if site is not None:
             which = pd.factorize(pd.factorize(site)[0] * (which.max() + 1) + which)[0]
         first = np.empty(which.max() + 1, np.int64)
         first[which[::-1]] = np.arange(len(which))[::-1]
         x, y = places.x[first], places.y[first]
-        names = [f"{a:.10g}, {b:.10g}" for a, b in zip(x, y, strict=True)]
-        names = np.array(names if site is None else site[first], str)
+        by_place = [f"{a:.10g}, {b:.10g}" for a, b in zip(x, y, strict=True)]
+        names = np.array(by_place if site is None else site[first], str)
         order = np.lexsort((y, x, names))  # so that the order of the rows changes nothing
         row, times = (0, None) if time is None else pd.factorize(time, sort=True)
         shape = (1 if times is None else len(times), len(order))
@@ -52,13 +56,16 @@ class Network:
                 f"{shape[1]} sites by {shape[0]} times are too many for one network. "
                 "Give a longer step, or a shorter period."
             )
+        if shape[1] > 2 and len(which) < 1.5 * shape[0]:
+            log.warning('the sites seldom report at the same time. Give a step, such as "1 h".')
         cell = row * shape[1] + np.argsort(order)[which]
         return cls(
             names[order],
             Footprints.of("point", x[order], y[order], places.crs),
             times,
-            _cell_means(cell, value, shape),
-            {name: _cell_means(cell, column, shape) for name, column in columns.items()},
+            _cell_means(cell, readings.value, shape),
+            {name: _cell_means(cell, column, shape) for name, column in readings.columns.items()},
+            readings.units,
         )
 
     def __len__(self) -> int:
@@ -94,6 +101,16 @@ def mean_without_gaps(values: Floats, axis: int) -> Floats:
     """`nanmean` that is silent where there is no value."""
     count = np.isfinite(values).sum(axis=axis)
     return np.nansum(values, axis=axis) / np.where(count > 0, count, np.nan)
+
+
+def _report(readings: Rows) -> None:
+    dropped = ", ".join(f"{count} ({reason})" for reason, count in (+readings.dropped).items())
+    if not len(readings):
+        raise InputError(f"there are no readings; left out: {dropped or 'none'}. Check the table.")
+    for note in readings.notes:
+        log.info("%s", note)
+    if dropped:
+        log.info("rows left out: %s", dropped)
 
 
 def _cell_means(cell: Ints, numbers: Floats, shape: tuple[int, int]) -> Floats:

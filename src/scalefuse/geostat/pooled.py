@@ -50,7 +50,7 @@ class PairBins:
         return cls(first, second, distance, which, np.linspace(0, cutoff, count + 1))
 
     def sample(self, values: Floats) -> SampleVariogram:
-        """From values of shape (times, sites) with gaps. Times count alike, whatever their spread."""
+        """From (times, sites) with gaps. Times count alike, whatever their spread."""
         values = values[spatial_variance(values) > 0]
         variance = spatial_variance(values)
         present = np.isfinite(values).astype(float)
@@ -60,7 +60,7 @@ class PairBins:
         squares = np.maximum(own[i, j] + own[j, i] - 2 * (scaled.T @ scaled)[i, j], 0)
         pairs = (present.T @ present)[i, j]
         terms = (pairs, pairs * self.distance, squares)
-        sums = [np.bincount(self.bin, term, len(self.edges) - 1) for term in terms]
+        sums = np.array([np.bincount(self.bin, term, len(self.edges) - 1) for term in terms])
         return SampleVariogram.from_sums(self.edges, *sums)
 
 

@@ -1,0 +1,110 @@
+"""`scalefuse eof`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from scalefuse.cli import upscale as shared
+from scalefuse.cli.options import Crs, Scheduler, Workers
+from scalefuse.cli.upscale import text_option
+from scalefuse.errors import InputError
+
+
+def eof(
+    table: shared.NetworkTable,
+    out: Annotated[str, text_option("PATH", "CSV for sites (- is standard output), else Zarr.")],
+    value: shared.Value = None,
+    at: Annotated[str | None, text_option("SITES", "A table of sites, or a raster's grid.")] = None,
+    resolution: Annotated[str | None, text_option("LENGTH", 'Or a new grid: "10 m".')] = None,
+    bounds: Annotated[
+        str | None, text_option("X0,Y0,X1,Y1", "That grid's edges; by default the sites'.")
+    ] = None,
+    method: Annotated[str, typer.Option(help="idw, kriging or regression.")] = "idw",
+    modes: Annotated[
+        str | None, text_option("K", 'Patterns to keep, or "all"; by default two tests decide.')
+    ] = None,
+    covariate: Annotated[
+        list[str] | None, text_option("NAME", "For regression: a column, or FILE:NAME; repeat.")
+    ] = None,
+    dem: Annotated[
+        str | None, text_option("FILE[:NAME]", "Heights, for terrain covariates and the grid.")
+    ] = None,
+    latitude: Annotated[
+        float | None, typer.Option(min=-90, max=90, help="For the sun on a DEM in local metres.")
+    ] = None,
+    neighbors: Annotated[
+        int | None, typer.Option(min=1, help="Nearest sites to use.", show_default="5 for idw")
+    ] = None,
+    power: Annotated[float, typer.Option(min=0, help="Of the inverse distance.")] = 2.0,
+    confidence: Annotated[float, typer.Option(help="Of the significance tests.")] = 0.95,
+    min_sensors: Annotated[int, typer.Option(min=1, help="Fewer give no estimate.")] = 2,
+    scores: Annotated[
+        str | None, text_option("CSV", "Leave sites out; compare with direct interpolation.")
+    ] = None,
+    folds: Annotated[int, typer.Option(min=2, help="Groups of sites to leave out.")] = 10,
+    scored_times: Annotated[int, typer.Option(min=1, help="Times to score, at most.")] = 100,
+    seed: shared.Seed = 0,
+    plot: shared.Plot = None,
+    sites: shared.SiteTable = None,
+    depth: shared.Depth = None,
+    step: shared.Step = None,
+    read: shared.Read = None,
+    crs: Crs = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Interpolate a network's spatial patterns to sites or a grid, at all of its times."""
+    from scalefuse.eof import fit_eof
+    from scalefuse.geometry.grid import Grid
+
+    covariates = [_raster(text) or text for text in covariate or []]
+    heights = None if dem is None else _raster(dem) or dem
+    files = [getattr(raster, "path", None) for raster in (*covariates, heights)]
+    shared.check_outputs([out, scores], plot, [table, sites, at, *files])
+    count: Any = int(modes) if modes and modes.isdecimal() else modes
+    model = fit_eof(
+        table,
+        value=value,
+        at=at,
+        resolution=resolution,
+        bounds=None if bounds is None else shared.parse_bounds(bounds),
+        method=method,
+        modes=count,
+        covariates=covariates,
+        dem=heights,
+        latitude=latitude,
+        neighbors=neighbors,
+        power=power,
+        confidence=confidence,
+        min_sensors=min_sensors,
+        step=step,
+        **shared.reading_keys(read, crs=crs, sites=sites, depth=depth),
+    )
+    to_grid = isinstance(model.target, Grid)
+    if to_grid and (out == "-" or out.lower().endswith(".csv")):
+        raise InputError(f"--out {out}: a grid is written as Zarr. End the name in .zarr.")
+    cluster: dict[str, Any] = {"workers": workers, "scheduler": scheduler}
+    if scores:
+        found = model.cross_validate(folds=folds, times=scored_times, seed=seed, **cluster)
+    if to_grid or out.rstrip("/").lower().endswith(".zarr"):
+        model.to_zarr(out, **cluster)
+    else:
+        shared.write_csv(model.predict(**cluster), out)
+    if scores:
+        shared.write_csv(found, scores)
+        shared.print_scores(found, to_error="-" in (out, scores))
+    if plot:
+        from scalefuse.geostat.plots import save_figure
+
+        save_figure(model.plot(), plot)
+
+
+def _raster(text: str) -> Any:
+    """FILE or FILE:NAME; None for what can only be the name of a column."""
+    from scalefuse.readers import CovariateOptions
+
+    path, _, name = text.rpartition(":")
+    if Path(text).is_file() or text.rstrip("/").endswith(".zarr") or "/" in name or "\\" in name:
+        return CovariateOptions(path=text)
+    return CovariateOptions(path=path, value=name) if path else None

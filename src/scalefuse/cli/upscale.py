@@ -1,0 +1,237 @@
+"""`scalefuse upscale`, and the options for reading a network that `eof` shares."""
+
+import tomllib
+from typing import Annotated, Any
+
+import typer
+
+from scalefuse.cli.options import Crs, Scheduler, Workers
+from scalefuse.errors import InputError
+
+
+def text_option(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help, show_default=False)
+
+
+NetworkTable = Annotated[
+    str, typer.Argument(metavar="TABLE", help="Readings: a long or wide table, or an ISMN zip.")
+]
+Value = Annotated[str | None, text_option("NAME", "The column of values.")]
+SiteTable = Annotated[
+    str | None, text_option("FILE", "Sites' coordinates, for a table that has none.")
+]
+Depth = Annotated[str | None, text_option("LENGTH", 'Sensor depth in a station file: "5 cm".')]
+Step = Annotated[str | None, text_option("DURATION", 'Average each sensor over steps: "1 d".')]
+Read = Annotated[
+    list[str] | None,
+    text_option("KEY=VALUE", "Any reading key of a job's source, such as date_order=dmy."),
+]
+Plot = Annotated[str | None, text_option("FILE", "Also draw the result (.png, .svg, .pdf).")]
+Seed = Annotated[int, typer.Option(min=0, help="Seed of the random numbers.")]
+
+
+def upscale(
+    table: NetworkTable,
+    out: Annotated[str, text_option("CSV", "The series; - is standard output.")],
+    value: Value = None,
+    bounds: Annotated[
+        list[str] | None, text_option("X0,Y0,X1,Y1", "A rectangle; repeat for several.")
+    ] = None,
+    disc: Annotated[
+        str | None, text_option("X,Y,RADIUS", 'A disc: "-98.7,30.3,200 m"; add ",cosmic-ray".')
+    ] = None,
+    grid: Annotated[
+        str | None, text_option("NAME", "Every cell with a sensor, of a grid such as EASE2_M36.")
+    ] = None,
+    footprints: Annotated[
+        str | None, text_option("FILE", "GeoJSON polygons, or a table of centres.")
+    ] = None,
+    support: Annotated[
+        str | None, text_option("SIZE", 'Round those centres: "9 km" or {radius="200 m"}.')
+    ] = None,
+    method: Annotated[
+        str,
+        typer.Option(
+            help="mean, lse, block-kriging, lpe, gslpe, idwlpe, ckt, perturbed-kriging "
+            "or filtered-kriging."
+        ),
+    ] = "block-kriging",
+    compare: Annotated[
+        bool, typer.Option("--compare", help="Run all methods; add OUT_scores.csv and OUT.png.")
+    ] = False,
+    reference: Annotated[
+        str | None, text_option("FILE", "A series to score against; implies --compare.")
+    ] = None,
+    reference_value: Annotated[str | None, text_option("NAME", "Its column of values.")] = None,
+    buffer: Annotated[
+        str | None, text_option("LENGTH", 'Also use sensors this near the footprint: "5 km".')
+    ] = None,
+    min_sensors: Annotated[int, typer.Option(min=1, help="Fewer give no estimate.")] = 1,
+    error_sd: Annotated[
+        str | None, text_option("SD", "Sensors' error: a number, a column, or A=0.01,B=0.02.")
+    ] = None,
+    error_variance: Annotated[str | None, text_option("VARIANCE", "The same, squared.")] = None,
+    class_column: Annotated[str | None, text_option("NAME", "The column with A and B.")] = None,
+    variogram: Annotated[
+        str, typer.Option(help='A kind to fit, or "exponential,variance=4e-4,range=5 km,nugget=0".')
+    ] = "exponential",
+    nodes: Annotated[int, typer.Option(help="Nodes along the footprint's longer side.")] = 20,
+    as_printed: Annotated[
+        bool, typer.Option("--as-printed", help="gslpe, idwlpe and ckt in Liu and Li's own form.")
+    ] = False,
+    realizations: Annotated[
+        int | None,
+        typer.Option(min=1, help="Of perturbed-kriging.", show_default="5000; fewer if long"),
+    ] = None,
+    seed: Seed = 0,
+    plot: Plot = None,
+    sites: SiteTable = None,
+    depth: Depth = None,
+    step: Step = None,
+    read: Read = None,
+    crs: Crs = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Upscale a sensor network to the mean over footprints, with its sd."""
+    from scalefuse import upscaling
+
+    compare = compare or reference is not None or method == "all"
+    stem = out.removesuffix(".csv")
+    scores = f"{stem}_scores.csv" if compare and out != "-" else None
+    plot = plot or (f"{stem}.png" if scores else None)
+    check_outputs([out, scores], plot, [table, sites, footprints, reference])
+    options: dict[str, Any] = {
+        **reading_keys(read, crs=crs, sites=sites, depth=depth),
+        "value": value,
+        "bounds": [parse_bounds(text) for text in bounds] if bounds else None,
+        "disc": None if disc is None else [part.strip() for part in disc.split(",")],
+        "grid": grid,
+        "footprints": footprints,
+        "support": None if support is None else _toml_value(support),
+        "step": step,
+        "buffer": buffer,
+        "min_sensors": min_sensors,
+        "error_sd": _precision(error_sd),
+        "error_variance": _precision(error_variance),
+        "class_column": class_column,
+        "variogram": _variogram(variogram),
+        "nodes": nodes,
+        "as_printed": as_printed,
+        "realizations": realizations,
+        "seed": seed,
+        "workers": workers,
+        "scheduler": scheduler,
+    }
+    if compare:
+        comparison = upscaling.compare_methods(
+            table, reference=reference, reference_value=reference_value, **options
+        )
+        series = comparison.series
+    else:
+        series = upscaling.upscale(table, method=method, **options)
+    write_csv(series, out)
+    if scores:
+        write_csv(comparison.scores, scores)
+    if compare:
+        print_scores(comparison.scores.drop(columns="reason"), to_error=out == "-")
+    if plot:
+        from scalefuse.geostat.plots import save_figure
+        from scalefuse.upscaling.plots import plot_series
+
+        save_figure(comparison.plot() if compare else plot_series(series), plot)
+
+
+def reading_keys(pairs: list[str] | None, **named: str | None) -> dict[str, Any]:
+    from scalefuse.errors import unknown_name
+    from scalefuse.readers import SourceOptions
+
+    known = [key for key in SourceOptions.model_fields if key not in ("path", "value", "support")]
+    keys = {key: _toml_value(text) for key, text in _pairs(pairs or [], "--read").items()}
+    for key in keys.keys() - known:
+        raise InputError(f"--read: {unknown_name('key', key, known)}")
+    return keys | {key: text for key, text in named.items() if text is not None}
+
+
+def parse_bounds(text: str) -> tuple[float, float, float, float]:
+    try:
+        west, south, east, north = map(float, text.replace("\N{MINUS SIGN}", "-").split(","))
+    except ValueError:
+        raise InputError(f"--bounds {text!r}: give four numbers, X0,Y0,X1,Y1.") from None
+    return west, south, east, north
+
+
+def check_outputs(outputs: list[str | None], plot: str | None, inputs: list[str | None]) -> None:
+    """Before any work: no output may replace an input, and a plot needs a known format."""
+    from pathlib import Path
+
+    given = {Path(path).expanduser().resolve() for path in inputs if path}
+    for path in filter(None, [*outputs, plot]):
+        if Path(path).expanduser().resolve() in given:
+            raise InputError(f"{path} is an input and would be lost. Choose another output.")
+    if plot:
+        from scalefuse.geostat.plots import figure_format
+
+        figure_format(plot)
+
+
+def write_csv(frame: Any, out: str) -> None:
+    from scalefuse.store.tables import csv_text, write_table
+
+    if out == "-":
+        print(csv_text(frame), end="")
+    else:
+        write_table(frame, out)
+
+
+def print_scores(scores: Any, *, to_error: bool) -> None:
+    typer.echo(scores.to_string(index=False, float_format="{:.4g}".format), err=to_error)
+
+
+def _pairs(texts: list[str], option: str) -> dict[str, str]:
+    for text in texts:
+        if "=" not in text:
+            raise InputError(f"{option}: write {text!r} as NAME=VALUE.")
+    return {key.strip(): rest.strip() for key, rest in (text.split("=", 1) for text in texts)}
+
+
+def _toml_value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def _number(text: str, option: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{option}: {text!r} is not a number. Write it like 0.01.") from None
+
+
+def _precision(text: str | None) -> float | str | dict[str, float] | None:
+    if text is None:
+        return None
+    if "=" in text:
+        option = "the errors by class"
+        return {key: _number(n, option) for key, n in _pairs(text.split(","), option).items()}
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _variogram(text: str) -> Any:
+    from scalefuse.geometry.units import parse_length
+    from scalefuse.geostat.models import Variogram
+
+    kind, *rest = (part.strip() for part in text.split(","))
+    if not rest:
+        return kind
+    keys, needed = _pairs(rest, "--variogram"), {"variance", "range"}
+    if not needed <= keys.keys() <= needed | {"nugget", "smoothness", "exponent"}:
+        raise InputError(
+            "--variogram: give variance and range, and at most nugget, smoothness and exponent."
+        )
+    length = parse_length(keys.pop("range"))
+    return Variogram(kind, range=length, **{k: _number(n, "--variogram") for k, n in keys.items()})

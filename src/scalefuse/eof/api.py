@@ -1,0 +1,151 @@
+"""From a user's table to a fitted EOF model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from scalefuse.eof import covariates as covariate
+from scalefuse.eof.decomposition import Modes, decompose
+from scalefuse.eof.interpolators import METHODS, Choices, Interpolator, Points
+from scalefuse.eof.model import EofModel
+from scalefuse.eof.targets import in_crs_of_readings, new_grid, read_target
+from scalefuse.errors import InputError, listing, unknown_name
+from scalefuse.geometry.crs import LOCAL
+from scalefuse.geometry.grid import Bounds, Grid
+from scalefuse.geostat.network import Network
+from scalefuse.geostat.places import Places
+from scalefuse.progress import log
+from scalefuse.readers import Sites, SourceOptions, concatenate, read_source
+
+_FEWEST_SITES = 3
+
+
+def fit_eof(
+    data: Any,
+    *,
+    value: str | None = None,
+    at: Any = None,
+    resolution: str | None = None,
+    bounds: Bounds | None = None,
+    method: str = "idw",
+    modes: Modes = None,
+    covariates: covariate.Given = (),
+    dem: Any = None,
+    latitude: float | None = None,
+    neighbors: int | None = None,
+    power: float = 2.0,
+    confidence: float = 0.95,
+    min_sensors: int = 2,
+    step: str | None = None,
+    **reading: Any,
+) -> EofModel:
+    """Find the spatial patterns in a network's readings, and fit an interpolator to each.
+
+    `data` is a path, a data frame or an xarray object; `reading` takes the keys of a job's source.
+    The targets are `at` (a table of sites, or a raster for its grid), or cells of a `resolution`
+    within `bounds`, or else the grid of the `dem` or of the first covariate raster.
+
+    `modes` is a count or "all"; by default two significance tests decide. `regression` chooses
+    among `covariates` and the terrain attributes of the `dem`.
+    """
+    choices = _choices(method, modes, neighbors, power, confidence)
+    if (at is not None and resolution is not None) or (bounds is not None and resolution is None):
+        raise InputError("give the targets in one way: at, or a resolution with or without bounds.")
+    options = SourceOptions(path=data, value=value, **reading)
+    crs = options.crs or LOCAL
+    columns, rasters = covariate.split_given(covariates)
+    target = None if at is None else read_target(at, crs, _first_variable(at, rasters))
+    guess = choices.method == "regression" and not (columns or rasters) and dem is None
+    columns = covariate.likely_columns(target, value) if guess else columns
+    parts = in_crs_of_readings(
+        lambda default: read_source(options, columns=columns, default_crs=default), LOCAL
+    )
+    everything = Network.from_readings(concatenate(parts), step)
+    network = _usable(everything, min_sensors)
+    crs = options.crs or network.points.crs
+    opened = {name: covariate.open_static(given, crs) for name, given in rasters.items()}
+    heights = None if dem is None else covariate.open_static(dem, crs)
+    if resolution is not None:
+        target = new_grid(resolution, bounds, network.points, crs)
+    elif target is None and (like := heights or next(iter(opened.values()), None)):
+        target = like.grid
+    known = covariate.Covariates(network.points.crs, tuple(columns), opened)
+    if guess:
+        known = _guessed(known, network, target)
+    elif heights is not None:
+        terrain = covariate.terrain_of(heights, latitude)
+        known = replace(known, terrain=terrain, terrain_grid=heights.grid)
+    sites = Points(Places.of(network.points).nodes, known.at_sensors(network, target))
+    split = decompose(network.values, modes=modes, confidence=confidence)
+    interpolator = Interpolator.fit(sites, split.patterns, choices)
+    model = EofModel(network, everything.times, split, modes, choices, known, interpolator, target)
+    _report(model)
+    return model
+
+
+def _choices(
+    method: str, modes: Modes, neighbors: int | None, power: float, confidence: float
+) -> Choices:
+    if method.lower() not in METHODS:
+        raise InputError(unknown_name("method", method, METHODS))
+    if modes not in (None, "all") and not (isinstance(modes, int | np.integer) and modes >= 0):
+        raise InputError(f'modes must be a count or "all", not {modes!r}.')
+    if not (0.5 < confidence < 1 and 0 <= power < np.inf and (neighbors is None or neighbors > 0)):
+        raise InputError("give a confidence between 0.5 and 1, and a positive power and neighbors.")
+    return Choices(method.lower(), neighbors, power, confidence)
+
+
+def _first_variable(at: Any, rasters: dict[str, Any]) -> str | None:
+    """A file of several variables that is both target and covariate gives that one's grid."""
+    same = (r for r in rasters.values() if isinstance(at, str) and at == getattr(r, "path", None))
+    return next((raster.value for raster in same), None)
+
+
+def _usable(network: Network, min_sensors: int) -> Network:
+    enough = np.isfinite(network.values).sum(axis=1) >= max(min_sensors, 1)
+    kept = network.during(enough)
+    kept = kept.take(np.flatnonzero(np.isfinite(kept.values).any(axis=0)))
+    if len(kept) < _FEWEST_SITES:
+        raise InputError(
+            f"patterns need at least {_FEWEST_SITES} sites, at times when at least {min_sensors} "
+            f"report; there are {len(kept)}. Add sites, or give a step that joins their times."
+        )
+    if not enough.all():
+        log.warning("%d times get no estimate: under %d sites report", (~enough).sum(), min_sensors)
+    return kept
+
+
+def _guessed(
+    known: covariate.Covariates, network: Network, target: Sites | Grid | None
+) -> covariate.Covariates:
+    """The targets' columns that are known at every sensor too; failing those, the coordinates."""
+    columns = []
+    for name in known.columns:
+        try:
+            replace(known, columns=(name,)).at_sensors(network, target)
+        except InputError as error:
+            log.info("not used: %s", str(error).split(" at the sites")[0] + " at some sites")
+        else:
+            columns.append(name)
+    if not columns:
+        log.warning("there are no covariates, so the regression is on the coordinates")
+        return replace(known, columns=(), origin=float(network.points.x[0]))
+    log.info("covariates: %s", listing(columns))
+    return replace(known, columns=tuple(columns))
+
+
+def _report(model: EofModel) -> None:
+    split = model.decomposition
+    log.info(
+        "%d sites, %d times: %d of %d patterns kept (Bartlett %d, Johnson and Wichern %d), "
+        "with %.1f %% of the spatial variance",
+        *model.network.values.shape[::-1],
+        split.modes,
+        len(split.eigenvalues),
+        split.bartlett,
+        split.johnson_wichern,
+        100 * split.explained[: split.modes].sum(),
+    )
+    if not split.modes:
+        log.warning("no pattern is kept, so each time gets its spatial mean. Give modes for more.")

@@ -1,0 +1,157 @@
+"""Covariates for regression: columns, rasters and the terrain, at sites and at targets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from scalefuse.arrays import Floats
+from scalefuse.eof.targets import in_crs_of_readings
+from scalefuse.eof.terrain import terrain_attributes
+from scalefuse.errors import InputError, listing
+from scalefuse.geometry.crs import LOCAL, is_geographic, positions, reproject
+from scalefuse.geometry.footprints import Footprints
+from scalefuse.geometry.grid import Grid
+from scalefuse.geostat.network import Network, mean_without_gaps
+from scalefuse.readers import CovariateOptions, Raster, Sites, open_raster
+from scalefuse.readers.names import USUAL_NAMES, usual_name
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Given = Sequence[Any] | Mapping[str, Any]
+"""Names of columns, and rasters: `CovariateOptions`, xarray objects, or paths by name."""
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Their order is columns, rasters, terrain, coordinates."""
+
+    crs: str
+    columns: tuple[str, ...] = ()
+    rasters: Mapping[str, Raster] = field(default_factory=dict)
+    terrain: Mapping[str, Floats] = field(default_factory=dict)
+    terrain_grid: Grid | None = None
+    origin: float | None = None
+    """Set where the coordinates serve as covariates: the x that they are counted from."""
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            *self.columns,
+            *self.rasters,
+            *self.terrain,
+            *["x", "y"] * (self.origin is not None),
+        ]
+
+    def at(self, points: Footprints, columns: Sequence[Floats] = ()) -> Floats:
+        """Shape (points, covariates); NaN where there is none."""
+        x, y = points.x, points.y
+        found = [*columns, *(raster.sample(x, y, points.crs) for raster in self.rasters.values())]
+        if self.terrain_grid is not None:
+            cells = self.terrain_grid.locate(*reproject(x, y, points.crs, self.terrain_grid.crs))
+            found += [
+                np.where(cells[0] >= 0, layer[cells], np.nan) for layer in self.terrain.values()
+            ]
+        if self.origin is not None:
+            x, y = reproject(x, y, points.crs, self.crs)
+            found += [(x - self.origin + 180) % 360 - 180 if is_geographic(self.crs) else x, y]
+        return np.column_stack([np.empty((len(x), 0)), *found])
+
+    def at_sensors(self, network: Network, target: Sites | Grid | None) -> Floats:
+        columns = [_column_at_sensors(name, network, target) for name in self.columns]
+        found = self.at(network.points, columns)
+        for name, column in zip(self.names, found.T, strict=True):
+            if np.isnan(column).any():
+                raise InputError(
+                    f"the covariate {name!r} has no value at the sites "
+                    f"{listing(network.names[np.isnan(column)])}. Give a column or raster that "
+                    "covers them, or leave them out."
+                )
+        return found
+
+
+def split_given(given: Given) -> tuple[list[str], dict[str, Any]]:
+    """The names of columns, and the rasters by name."""
+    if isinstance(given, Mapping):
+        return [], dict(given)
+    items = [given] if isinstance(given, str) else list(given)
+    rasters: dict[str, Any] = {}
+    for number, item in enumerate(items, 1):
+        if not isinstance(item, str):
+            name = item.value if isinstance(item, CovariateOptions) else getattr(item, "name", None)
+            rasters[str(name) if name and name not in rasters else f"covariate {number}"] = item
+    return [item for item in items if isinstance(item, str)], rasters
+
+
+def open_static(given: Any, crs: str) -> Raster:
+    options = given if isinstance(given, CovariateOptions) else CovariateOptions(path=given)
+    raster = in_crs_of_readings(lambda default: open_raster(options, default_crs=default), crs)
+    if raster.times is not None and len(raster.times) > 1:
+        raise InputError(f"{raster.name!r} changes with time, and patterns do not. Give one layer.")
+    return raster
+
+
+def terrain_of(dem: Raster, latitude: float | None = None) -> dict[str, Floats]:
+    heights = dem.read(0, slice(0, dem.grid.shape[0]), slice(0, dem.grid.shape[1]))
+    return terrain_attributes(np.asarray(heights, float), dem.grid, latitude=latitude)
+
+
+def terrain_covariates(
+    dem: Any, *, crs: str = LOCAL, latitude: float | None = None
+) -> "xr.Dataset":
+    """Elevation, slope, curvatures, drainage area, wetness, lowness and radiation from a DEM.
+
+    `crs` serves a DEM that states none. In local metres, radiation needs the `latitude`.
+    """
+    import xarray as xr
+
+    raster = open_static(dem, crs)
+    layers = {n: (raster.grid.dimensions, v) for n, v in terrain_of(raster, latitude).items()}
+    return xr.Dataset(layers, grid_coordinates(raster.grid))
+
+
+def grid_coordinates(grid: Grid) -> dict[str, Any]:
+    axes: dict[str, Any] = {name: (name, *axis) for name, axis in grid.cf_axes().items()}
+    return axes | {"crs": ((), 0, grid.cf_grid_mapping())}
+
+
+def likely_columns(target: Sites | Grid | None, value: str | None) -> list[str]:
+    """The numeric columns of a table of targets that are no place, time, name or value."""
+    if not isinstance(target, Sites):
+        return []
+    names = [name for name in dict.fromkeys(target.table.columns) if name and name != value]
+    plain = [name for name in names if not any(usual_name(role, [name]) for role in USUAL_NAMES)]
+    return [name for name in plain if np.isfinite(target.numbers(name)).mean() > 0.5]
+
+
+def nearest_targets(network: Network, target: Sites) -> np.ndarray:
+    """The target that each sensor lies at, or -1. In a lattice, that is the cell that holds it."""
+    crs, there = network.points.crs, target.footprints
+    placed = np.flatnonzero(np.isfinite(there.x + there.y))
+    points, first = np.unique(
+        positions(there.x[placed], there.y[placed], there.crs, crs), axis=0, return_index=True
+    )
+    if not len(points):
+        return np.full(len(network), -1)
+    tree = KDTree(points)
+    gaps = tree.query(points[:: len(points) // 1000 + 1], [2])[0]
+    spacing = float(np.median(gaps))
+    is_lattice = np.isfinite(spacing) and np.mean(np.abs(gaps - spacing) < 0.02 * spacing) > 0.8
+    distance, nearest = tree.query(positions(network.points.x, network.points.y, crs, crs))
+    return np.where(distance <= (0.75 * spacing if is_lattice else 1.0), placed[first[nearest]], -1)
+
+
+def _column_at_sensors(name: str, network: Network, target: Sites | Grid | None) -> Floats:
+    """From the readings or their site table, or else from the target that each sensor lies at."""
+    if name in network.columns:
+        return mean_without_gaps(network.columns[name], axis=0)
+    if not isinstance(target, Sites) or not target.has(name):
+        raise InputError(
+            f"the covariate {name!r} is a column of neither the readings nor the targets. "
+            "Check its name, or give a raster as FILE:NAME."
+        )
+    rows = nearest_targets(network, target)
+    return np.where(rows >= 0, target.numbers(name)[rows], np.nan)

@@ -1,0 +1,128 @@
+"""A fitted EOF model: predictions, scores and plots."""
+
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from scalefuse.arrays import Floats, Times
+from scalefuse.cluster.connect import connect
+from scalefuse.eof.covariates import Covariates
+from scalefuse.eof.decomposition import Decomposition, Modes
+from scalefuse.eof.interpolators import METHODS, Choices, Interpolator, Kriging, Regression
+from scalefuse.eof.outputs import Field, lazy_maps, site_table, write_maps
+from scalefuse.eof.targets import read_target
+from scalefuse.eof.validation import cross_validate
+from scalefuse.errors import InputError
+from scalefuse.geometry.grid import Grid
+from scalefuse.geostat.network import Network
+from scalefuse.location import Location
+from scalefuse.readers import Sites
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class EofModel:
+    """Made by `fit_eof`."""
+
+    network: Network
+    times: Times | None
+    """All times, with those at which too few sites report."""
+    decomposition: Decomposition
+    wanted_modes: Modes
+    choices: Choices
+    covariates: Covariates
+    interpolator: Interpolator
+    target: Sites | Grid | None
+
+    def __repr__(self) -> str:
+        kept, method = self.decomposition.modes, self.choices.method
+        return f"<EofModel: {kept} patterns of {len(self.network)} sites, by {method}>"
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each kept pattern: its share of the variance, and how it is interpolated."""
+        split, between = self.decomposition, self.interpolator.between
+        fits = [self.choices.method] * split.modes
+        if isinstance(between, Kriging):
+            fits = [str(variogram) for variogram in between.variograms]
+        elif isinstance(between, Regression):
+            names = np.array(self.covariates.names)
+            fits = [", ".join(names[slopes != 0]) or "no covariate" for slopes in between.slopes.T]
+        columns = {
+            "mode": np.arange(split.modes) + 1,
+            "eigenvalue": split.eigenvalues[: split.modes],
+            "explained": split.explained[: split.modes],
+            "fit": fits,
+        }
+        return pd.DataFrame(columns)
+
+    def predict(
+        self, at: Any = None, *, workers: int | None = None, scheduler: str | None = None
+    ) -> "pd.DataFrame | xr.Dataset":
+        """For sites, their columns with `time` and `estimate`; for a grid, a lazy Dataset."""
+        target = self._target(at)
+        if isinstance(target, Grid):
+            return lazy_maps(self.field(), target)
+        with connect(workers=workers, scheduler=scheduler, small=True) as runner:
+            return site_table(self.field(), target, runner)
+
+    def to_zarr(
+        self,
+        path: "str | PathLike[str]",
+        at: Any = None,
+        *,
+        workers: int | None = None,
+        scheduler: str | None = None,
+    ) -> None:
+        """Write a grid's estimates tile by tile."""
+        target = self._target(at)
+        if not isinstance(target, Grid):
+            raise InputError("Zarr holds grids. Give a raster or a resolution, or write a CSV.")
+        with connect(workers=workers, scheduler=scheduler, small=True) as runner:
+            write_maps(self.field(), target, Location.of(path), runner)
+
+    def cross_validate(
+        self,
+        *,
+        folds: int = 10,
+        times: int = 100,
+        seed: int = 0,
+        workers: int | None = None,
+        scheduler: str | None = None,
+    ) -> pd.DataFrame:
+        """Scores at held-out sites, of each interpolator through patterns and directly."""
+        methods = [name for name in METHODS if name != "regression" or self.covariates.names]
+        choices = [replace(self.choices, method=name) for name in methods]
+        given = (self.interpolator.sites, self.network.values, self.wanted_modes, choices)
+        with connect(workers=workers, scheduler=scheduler, small=True) as runner:
+            return pd.DataFrame(cross_validate(*given, runner, folds=folds, times=times, seed=seed))
+
+    def plot(self, modes: int = 3) -> "Figure":
+        """The eigenvalues, and the leading patterns with their coefficients."""
+        from scalefuse.eof.plots import plot_modes
+
+        return plot_modes(self.network, self.decomposition, self.field(), self.target, modes)
+
+    def field(self) -> Field:
+        """What workers need for predictions."""
+        split, used = self.decomposition, self.network.times
+        every = np.zeros(1) if self.times is None else self.times
+        rows = np.zeros(1, int) if used is None else np.searchsorted(every, used)
+        mean: Floats = np.full(len(every), np.nan)
+        coefficients = np.zeros((len(every), split.modes))
+        mean[rows], coefficients[rows] = split.mean, split.coefficients
+        regress = self.choices.method == "regression"
+        covariates = self.covariates if regress else Covariates(self.covariates.crs)
+        units = self.network.units
+        return Field(self.times, mean, coefficients, self.interpolator, covariates, units)
+
+    def _target(self, at: Any) -> Sites | Grid:
+        target = self.target if at is None else read_target(at, self.covariates.crs)
+        if target is None:
+            raise InputError("give the targets: at (sites or a raster), a resolution, or a dem.")
+        return target

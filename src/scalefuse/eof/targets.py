@@ -1,0 +1,68 @@
+"""Where to interpolate to: the rows of a table, or the cells of a grid."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from scalefuse.errors import InputError
+from scalefuse.geometry.crs import LOCAL, is_geographic, metres_per_unit, reproject
+from scalefuse.geometry.footprints import Footprints
+from scalefuse.geometry.grid import Bounds, Grid
+from scalefuse.geometry.units import parse_length
+from scalefuse.readers import (
+    CovariateOptions,
+    Sites,
+    TargetOptions,
+    grid_of,
+    open_raster,
+    read_sites,
+)
+from scalefuse.readers.detect import TABLE_FORMATS, data_files
+from scalefuse.readers.table_roles import CrsIsUnknown
+
+Read = TypeVar("Read")
+
+_MOST_CELLS = 2_000_000_000
+
+
+def in_crs_of_readings(read: Callable[[str | None], Read], crs: str) -> Read:
+    """Read with no default, so that lon and lat stay degrees; x and y then fall back on `crs`."""
+    try:
+        return read(None)
+    except CrsIsUnknown:
+        if is_geographic(crs):
+            raise
+        return read(crs)
+
+
+def read_target(at: Any, crs: str, value: str | None = None) -> Sites | Grid:
+    """A table gives sites, and a raster its grid. `value` picks one of a raster's variables."""
+    if isinstance(at, Sites | Grid):
+        return at
+    if hasattr(at, "to_dataframe"):
+        return in_crs_of_readings(lambda default: grid_of(at, default), crs)
+    options = TargetOptions(path=at)
+    if hasattr(at, "to_xarray") or data_files(at, options)[0][1] in TABLE_FORMATS:
+        sites = in_crs_of_readings(lambda default: read_sites(options, default_crs=default), crs)
+        if sites.footprints.shape != "point":
+            raise InputError("at: EOF interpolation gives points. Give sites or a raster.")
+        for name in {"estimate", "reason"}.intersection(sites.table.columns):
+            raise InputError(f"at: the column {name!r} would be replaced. Rename it.")
+        return sites
+    raster = CovariateOptions(path=at, value=value)
+    return in_crs_of_readings(lambda default: open_raster(raster, default_crs=default).grid, crs)
+
+
+def new_grid(resolution: str, bounds: Bounds | None, sites: Footprints, crs: str) -> Grid:
+    """Cells of a size such as "10 m" within the bounds, or else round the sites."""
+    x, y = reproject(sites.x, sites.y, sites.crs, crs)
+    west, south, east, north = bounds or (x.min(), y.min(), x.max(), y.max())
+    in_range = crs == LOCAL or not is_geographic(crs) or max(abs(south), abs(north)) <= 90
+    if bounds and not (west < east and south < north and np.isfinite(bounds).all() and in_range):
+        raise InputError("bounds: give X0,Y0,X1,Y1 with X0 below X1 and Y0 below Y1.")
+    metres = metres_per_unit(crs, np.array((south + north) / 2))
+    width, height = (parse_length(resolution) / float(per_unit) for per_unit in metres)
+    if ((east - west) / width + 1) * ((north - south) / height + 1) > _MOST_CELLS:
+        raise InputError(f"cells of {resolution} are too many there. Give a coarser resolution.")
+    return Grid.covering((west, south, east, north), width, height, crs)

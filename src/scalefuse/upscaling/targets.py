@@ -1,0 +1,91 @@
+"""The footprints to upscale to, however they are given."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import shapely
+
+from scalefuse.arrays import Floats
+from scalefuse.errors import InputError
+from scalefuse.geometry.crs import LOCAL, is_geographic, reproject
+from scalefuse.geometry.footprints import Footprints
+from scalefuse.geometry.named_grids import named_grid
+from scalefuse.readers import TargetOptions, read_sites
+from scalefuse.readers.support import Support
+from scalefuse.readers.table_roles import CrsIsUnknown
+
+Named = list[tuple[str, Footprints]]
+
+
+def rectangles(bounds: Sequence[Any], crs: str) -> Named:
+    """From west, south, east, north, or a list of such."""
+    try:
+        corners = np.atleast_2d(np.asarray(bounds, float))
+        west, south, east, north = corners.T
+    except (TypeError, ValueError):
+        raise InputError("bounds: give four numbers, X0,Y0,X1,Y1.") from None
+    if is_geographic(crs):
+        east = east + 360 * (west - east > 180)  # over the date line
+        _require_latitudes(corners[:, 1::2], "bounds")
+    if not (np.isfinite(corners).all() and (west < east).all() and (south < north).all()):
+        raise InputError("bounds: give X0,Y0,X1,Y1 with X0 below X1 and Y0 below Y1.")
+    x, y = (west + east) / 2, (south + north) / 2
+    return _numbered(Footprints.of("pixel", x, y, crs, east - west, north - south))
+
+
+def disc_at(disc: Sequence[Any], crs: str) -> Named:
+    """From x, y, a radius with its unit, and optionally "cosmic-ray"."""
+    try:
+        x, y, radius, *weight = disc
+        centre = Footprints.of("point", float(x), float(y), crs)
+    except (TypeError, ValueError):
+        raise InputError('disc: give X,Y,RADIUS, such as "-98.7,30.3,200 m".') from None
+    if is_geographic(crs):
+        _require_latitudes(centre.y, "disc")
+    weighting: Any = ",".join(weight) or "uniform"
+    return _numbered(Support(radius=radius, weight=weighting).around(centre))
+
+
+def cells_with_sensors(name: str, points: Footprints) -> Named:
+    """The cells of a named grid, called by row and column."""
+    grid = named_grid(name)
+    cells = np.unique(grid.locate(*reproject(points.x, points.y, points.crs, grid.crs)), axis=1)
+    rows, columns = cells[:, cells[0] >= 0]
+    if not len(rows):
+        raise InputError(f"no sensor lies on the grid {name}. Check the coordinates.")
+    names = [f"r{row}c{column}" for row, column in zip(rows, columns, strict=True)]
+    return _numbered(grid.footprints(rows, columns), names)
+
+
+def given_footprints(given: Any, support: Any, crs: str) -> Named:
+    """From `Footprints`, Shapely polygons, a GeoJSON file, or a table of centres with a support."""
+    if isinstance(given, Footprints):
+        return _numbered(given)
+    if isinstance(given, shapely.Geometry | list | tuple) and np.all(shapely.is_geometry(given)):
+        if not np.all(shapely.is_valid(given) & (shapely.area(given) > 0)):
+            raise InputError("footprints: every polygon must be valid and have an area.")
+        return _numbered(Footprints.of_polygons(given, crs))
+    options = TargetOptions(path=given, support=support, time_column=False)
+    try:
+        sites = read_sites(options, default_crs=LOCAL if crs == LOCAL else None)
+    except CrsIsUnknown:
+        if is_geographic(crs):
+            raise
+        sites = read_sites(options, default_crs=crs)
+    return _numbered(sites.footprints, sites.site)
+
+
+def _numbered(footprints: Footprints, names: Any = None) -> Named:
+    if footprints.shape == "point" or not len(footprints):
+        raise InputError('footprints need an area. Give polygons, or a support such as "9 km".')
+    if len(faulty := np.flatnonzero(~np.isfinite(footprints.x + footprints.y))):
+        raise InputError(f"footprint {faulty[0] + 1} has no coordinates. Give them, or remove it.")
+    if names is None or len(set(names)) < len(footprints):
+        names = range(1, len(footprints) + 1)
+    return [(str(name), footprints.take(slice(row, row + 1))) for row, name in enumerate(names)]
+
+
+def _require_latitudes(y: Floats, key: str) -> None:
+    if (np.abs(y) > 90).any():
+        raise InputError(f"{key}: the table is in degrees, so give longitude first, then latitude.")
