@@ -14,3 +14,5 @@ Crs = Annotated[
     str | None,
     typer.Option(help='Coordinate system of x and y, such as EPSG:32614, or "local" for metres.'),
 ]
+JobFile = Annotated[str, typer.Argument(metavar="JOB", help="The job file (TOML).")]
+OutFolder = Annotated[str, typer.Option(metavar="DIR", help="The folder, or URL, of the results.")]

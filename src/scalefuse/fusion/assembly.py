@@ -1,0 +1,122 @@
+"""The later passes of ingest: sort each fragment by block, then gather and finish each block."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scalefuse.arrays import Array, Ints
+from scalefuse.fusion import staging
+from scalefuse.fusion.blocking import Blocking
+from scalefuse.fusion.row_maker import RowMaker
+from scalefuse.fusion.spec import Setup
+from scalefuse.fusion.staging import Fragment
+from scalefuse.fusion.transforms import to_latent
+from scalefuse.geometry.footprints import Shape
+from scalefuse.geometry.supports import count_within
+from scalefuse.location import Location
+from scalefuse.store.columns import Columns, join_rows, take_rows
+from scalefuse.store.observations import Block, write_block
+from scalefuse.store.rows import Rows
+
+
+@dataclass(frozen=True)
+class Share:
+    """The rows of a sorted fragment that belong to one block."""
+
+    fragment: Fragment
+    rows: slice
+
+
+def sort_fragment(
+    fragment: Fragment, blockings: dict[bool, Blocking]
+) -> tuple[Fragment, Ints, Ints]:
+    """Returns the sorted copy, the blocks that it has rows for, and how many."""
+    columns = fragment.read()
+    blocks = blockings[fragment.shape != "point"].assign(
+        staging.centres_of(columns), columns["key"]
+    )
+    distinct, counts = np.unique(blocks, return_counts=True)
+    fragment = replace(fragment, sample=fragment.sample[:0])
+    if len(distinct) > 1:
+        fragment = replace(fragment, location=fragment.location / "sorted")
+        fragment.write(take_rows(columns, np.argsort(blocks, kind="stable")))
+    return fragment, distinct, counts
+
+
+def assemble_block(
+    task: tuple[str, list[Share]], store: Location, setup: Setup, maker: RowMaker
+) -> tuple[Block | None, Counter[tuple[int, str]]]:
+    """Write one block; also returns the rows dropped, by source and reason."""
+    name, shares = task
+    alike: dict[tuple[int, str, Shape], list[Columns]] = {}
+    for share in shares:
+        fragment, columns = share.fragment, share.fragment.read(share.rows)
+        columns.setdefault("site name", np.full(len(columns["key"]), "", object))
+        alike.setdefault((fragment.source, fragment.crs, fragment.shape), []).append(columns)
+    dropped: Counter[tuple[int, str]] = Counter()
+    temporal = shares[0].fragment.temporal
+    finished = [
+        _finish(join_rows(parts), kind, temporal, setup, maker, dropped)
+        for kind, parts in alike.items()
+    ]
+    rows, names = (
+        Rows.join([part[0] for part in finished]),
+        np.concatenate([part[1] for part in finished]),
+    )
+    if not len(rows):
+        return None, dropped
+    order = np.lexsort([rows.site, rows.latent, rows.key])
+    rows = rows.take(order)
+    # Rows at one place and time share a hash; ranks must differ.
+    rows = replace(rows, key=rows.key + count_within(np.unique(rows.key, return_counts=True)[1]))
+    areal, site_names = (
+        shares[0].fragment.shape != "point",
+        names[order] if (names != "").any() else None,
+    )
+    return write_block(
+        store, name, rows, site_names, areal=areal, sources=len(setup.sources)
+    ), dropped
+
+
+def _finish(
+    columns: Columns,
+    kind: tuple[int, str, Shape],
+    temporal: bool,
+    setup: Setup,
+    maker: RowMaker,
+    dropped: Counter[tuple[int, str]],
+) -> tuple[Rows, Array]:
+    source, crs, shape = kind
+    if temporal and setup.domain.step:
+        columns = staging.average_repeats(columns)
+    columns["latent"] = to_latent(columns["value"], setup.variable.transform)
+    finite = np.isfinite(columns["latent"])
+    dropped[source, staging.outside_transform(setup.variable.transform)] += int(
+        columns["values"][~finite].sum()
+    )
+    columns = take_rows(columns, finite)
+
+    _, first, place = np.unique(columns["place"], return_index=True, return_inverse=True)
+    rows, kept, lacking = maker.make(
+        staging.footprints_of(columns, first, crs, shape),
+        place,
+        columns["time"].astype("datetime64[ns]") if temporal else None,
+        columns["duration"].astype("timedelta64[ns]"),
+        {name: columns[staging.covariate_column(name)] for name in maker.features.columns},
+    )
+    for term, values in zip(
+        lacking.tolist(), np.delete(columns["values"], kept).tolist(), strict=True
+    ):
+        reason = (
+            staging.OFF_THE_CRS
+            if term < 0
+            else f"no covariate value for {maker.features.terms[term].text}"
+        )
+        dropped[source, reason] += values
+    columns = take_rows(columns, kept)
+    own = {name: columns[name] for name in ("key", "site", "value", "latent")}
+    error_variance = columns.get(staging.ERROR_VARIANCE, np.zeros(len(kept)))
+    return replace(
+        rows, source=np.full(len(kept), source), error_variance=error_variance, **own
+    ), columns["site name"]

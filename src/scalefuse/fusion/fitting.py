@@ -1,0 +1,198 @@
+"""Maximum likelihood: rough steps on a sample, then all terms with well-scaled neighbours."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scalefuse.arrays import Floats
+from scalefuse.cluster.runner import Runner
+from scalefuse.errors import InputError
+from scalefuse.fusion import diagnosis
+from scalefuse.fusion.covariances import JITTER, gains_from_single_precision
+from scalefuse.fusion.fitted import FittedModel
+from scalefuse.fusion.likelihood import Evaluation, Likelihood, is_exact
+from scalefuse.fusion.metric import Metric
+from scalefuse.fusion.parameters import Parameters
+from scalefuse.fusion.scoring import Progress, Scoring
+from scalefuse.fusion.spec import Setup
+from scalefuse.fusion.starting import Start, measure_scales
+from scalefuse.fusion.sums import Request
+from scalefuse.progress import log, progress_bar
+from scalefuse.store.observations import ObservationStore
+
+_SAMPLE_SHARE, _FEWEST_SAMPLED, _MOST_SAMPLED = 0.125, 6_000, 50_000
+_ROUGH_TOLERANCE, _MOST_ROUGH_STEPS = 0.3, 40
+_MOST_PLANS = 3
+_MOST_FOR_EXACT_REPLANNING = 20_000
+
+
+@dataclass(frozen=True)
+class FitState:
+    """Where a fit stands. Going on from it gives the same result as never having stopped."""
+
+    stage: int
+    """0 on the sample; then 1, 2, ... for each choice of neighbours."""
+    metric: Metric
+    vector: Floats
+    progress: Progress | None = None
+    """None until the stage's first evaluation."""
+    jitter: float = 0.0
+    earlier_steps: int = 0
+
+
+def fit_store(
+    setup: Setup,
+    store: ObservationStore,
+    runner: Runner,
+    *,
+    resume: FitState | None = None,
+    after_step: Callable[[FitState], None] = lambda _: None,
+) -> FittedModel:
+    """Estimate what the setup leaves free. `after_step` may save the state for `resume`."""
+    exact = is_exact(setup.model, len(store))
+    diagnosis.check_fit_is_possible(setup, store)
+    (scales,) = runner.map(measure_scales, [store])
+    fit = _Fit(setup, store, runner, Start.of(setup, store, scales), after_step)
+    unknowns = fit.start.unknowns
+    state = resume or FitState(
+        int(exact or not len(unknowns)),
+        fit.metric(unknowns.template),
+        unknowns.to_vector(unknowns.template),
+    )
+    while True:
+        likelihood = fit.plan(state)
+        state = fit.climb(likelihood, state)
+        assert state.progress is not None
+        metric = fit.metric(unknowns.to_parameters(state.vector))
+        slack = 0 if len(store) <= _MOST_FOR_EXACT_REPLANNING else 1
+        settled = exact or state.stage >= _MOST_PLANS or metric.steps_from(state.metric) <= slack
+        if state.stage > 0 and settled:
+            return fit.finish(likelihood, state)
+        steps = state.earlier_steps + state.progress.steps
+        state = FitState(state.stage + 1, metric, state.vector, None, state.jitter, steps)
+        del likelihood  # frees the workers' memory for the next plan
+
+
+@dataclass(frozen=True)
+class _Fit:
+    setup: Setup
+    store: ObservationStore
+    runner: Runner
+    start: Start
+    after_step: Callable[[FitState], None]
+
+    @property
+    def tolerance(self) -> float:
+        """In log-likelihood. At 0.01 every estimate is within a seventh of its standard error."""
+        return float(np.clip(1e-7 * len(self.store), 1e-5, 0.01))
+
+    @property
+    def single_precision(self) -> bool:
+        return gains_from_single_precision(len(self.store), int(self.store.summary.nodes))
+
+    def metric(self, parameters: Parameters) -> Metric:
+        return Metric.of(
+            parameters, self.store.summary, space_only=self.setup.model.neighbor_distance == "space"
+        )
+
+    def plan(self, state: FitState) -> Likelihood:
+        sample = int(np.clip(_SAMPLE_SHARE * len(self.store), _FEWEST_SAMPLED, _MOST_SAMPLED))
+        return Likelihood.plan(
+            self.runner,
+            self.store,
+            self.setup.model,
+            state.metric,
+            sample=None if state.stage else sample,
+        )
+
+    def request(self, vector: Floats, jitter: float, *, derivatives: bool = True) -> Request:
+        unknowns = self.start.unknowns
+        wanted = unknowns if derivatives and len(unknowns) else None
+        single = self.single_precision and len(unknowns) > 0
+        return Request(unknowns.to_parameters(vector), self.start.trend, wanted, single, jitter)
+
+    def climb(self, likelihood: Likelihood, state: FitState) -> FitState:
+        if state.progress is None:
+            state = self._begin(likelihood, state)
+        assert state.progress is not None
+        jitter, start = state.jitter, self.start
+        scoring = Scoring(
+            lambda v: likelihood.evaluate(self.request(v, jitter)),
+            start.lower,
+            start.upper,
+            start.units,
+        )
+        most_steps = self.setup.model.max_iterations - state.earlier_steps
+        limits = (
+            (self.tolerance, most_steps)
+            if state.stage
+            else (_ROUGH_TOLERANCE, min(_MOST_ROUGH_STEPS, most_steps // 2))
+        )
+        with progress_bar("Fitting" if state.stage else "Fitting a sample", None) as advance:
+            for progress in scoring.climb(state.progress, *limits):
+                state = replace(state, vector=progress.vector, progress=progress)
+                log.debug(
+                    "stage %d, step %d: log-likelihood %.4f, %.3g to gain, radius %.2g",
+                    state.stage, progress.steps, progress.evaluation.log_likelihood, progress.promised, progress.radius,
+                )  # fmt: skip
+                self.after_step(state)
+                advance()
+        return state
+
+    def _begin(self, likelihood: Likelihood, state: FitState) -> FitState:
+        vector = state.vector
+        if self.setup.model.optimizer == "annealing" and state.stage == 1 and len(vector):
+            from scalefuse.fusion.annealing import anneal
+
+            def value(trial: Floats) -> float:
+                return likelihood.evaluate(
+                    self.request(trial, state.jitter, derivatives=False)
+                ).log_likelihood
+
+            vector = anneal(value, vector, self.start)
+        for jitter in sorted({state.jitter, JITTER}):
+            evaluation = likelihood.evaluate(self.request(vector, jitter))
+            if np.isfinite(evaluation.log_likelihood):
+                return replace(
+                    state, vector=vector, progress=Progress(vector, evaluation), jitter=jitter
+                )
+        raise InputError(
+            "the likelihood cannot be computed: the covariance is singular or the numbers overflow. "
+            "Give the sources an error_variance above 0, and check the size of the values and parameters."
+        )
+
+    def finish(self, likelihood: Likelihood, state: FitState) -> FittedModel:
+        assert state.progress is not None
+        evaluation: Evaluation = state.progress.evaluation
+        request = self.request(state.vector, state.jitter, derivatives=False)
+        final = evaluation
+        if request.single_precision:
+            final = likelihood.evaluate(replace(request, single_precision=False))
+        converged = state.progress.promised < self.tolerance or diagnosis.is_at_rounding_limit(
+            state.progress
+        )
+        count, trend = len(state.vector), self.start.trend
+        parameters = trend.moved(request.parameters, final.linear_step)
+        findings = diagnosis.Findings(self.setup, self.store, self.start, state.progress)
+        warnings = findings.warnings(
+            converged, state.jitter, state.earlier_steps + state.progress.steps
+        )
+        for warning in warnings:
+            log.warning(warning)
+        return FittedModel(
+            setup=self.setup,
+            store=self.store,
+            parameters=parameters,
+            trend=trend,
+            linear_information=evaluation.joint_information[count:, count:],
+            metric=state.metric,
+            jitter=state.jitter,
+            log_likelihood=final.log_likelihood,
+            observations=len(self.store),
+            estimated_parameters=count + len(trend),
+            converged=bool(converged),
+            iterations=state.earlier_steps + state.progress.steps,
+            standard_errors=findings.standard_errors(),
+            warnings=warnings,
+        )

@@ -1,0 +1,126 @@
+"""Kriging of tiles: prepares the arrays for the kernel, and calls it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.errors import InputError
+from scalefuse.fusion.covariances import JITTER, SINGLE_PRECISION_PIVOT, SINGULAR_PIVOT, Covariances
+from scalefuse.fusion.parameters import SITE_VARIANCE, Parameters
+from scalefuse.fusion.partition import Partition
+from scalefuse.fusion.tiles import Tiles
+from scalefuse.fusion.trend import Trend
+from scalefuse.fusion.workspace import lanes, scratch
+from scalefuse.kernels import layout as at
+from scalefuse.kernels.kriging import krige_tiles
+from scalefuse.kernels.triangular import PANEL
+from scalefuse.store.observations import ObservationStore
+from scalefuse.store.rows import Rows
+
+_ENTRIES_AT_ONCE = 12_000_000
+_SAME_PLACE_METRES = 10.0
+
+
+@dataclass(frozen=True)
+class Kriged:
+    mean: Floats
+    """Of the residual from the trend."""
+    variance: Floats
+    unexplained_design: Floats
+    """The part of each target's design that the kriging weights leave over."""
+    jittered: bool
+
+
+@dataclass(frozen=True)
+class Kriging:
+    store: ObservationStore
+    parameters: Parameters
+    trend: Trend
+    jitter: float
+    single_precision: bool
+
+    def blend(self, targets: Rows, all_tiles: list[Tiles]) -> Kriged:
+        """The weighted mean over each target's tiles."""
+        sums, jittered = np.zeros((3 + len(self.trend), len(targets))), False
+        for tiles in all_tiles:
+            at_once = max(2 * _ENTRIES_AT_ONCE // tiles.observations.shape[1] ** 2, 1)
+            for batch in np.array_split(np.arange(len(tiles)), -(-len(tiles) // at_once)):
+                part = tiles.take(batch)
+                used, local = np.unique(part.targets, return_inverse=True)
+                results, needed_jitter = self._krige(
+                    targets.take(used), replace(part, targets=local)
+                )
+                jittered |= needed_jitter
+                for total, result in zip(sums, [1.0, *results], strict=True):
+                    total[used] += np.bincount(local, part.weights * result)
+        variance, mean, *explained = sums[1:] / sums[0]
+        design = (
+            self.trend.design(targets, self.parameters)
+            - np.reshape(explained, (-1, len(targets))).T
+        )
+        return Kriged(mean, np.maximum(variance, 0), design, jittered)
+
+    def _krige(self, targets: Rows, tiles: Tiles) -> tuple[Floats, bool]:
+        """Rows: the variance, the kriged residual, and the kriged design."""
+        sets = Partition.of_sets(self.store, tiles.observations, tiles.observations)
+        for jitter in sorted({self.jitter, JITTER}):
+            for covariances in Covariances.attempts(
+                self.parameters, sets.rows, self.single_precision, jitter=jitter
+            ):
+                results, least_pivot = self._solve(sets, targets, tiles, covariances)
+                if least_pivot > (
+                    SINGLE_PRECISION_PIVOT if covariances.dtype == np.float32 else SINGULAR_PIVOT
+                ):
+                    own = np.arange(len(targets))
+                    prior = Covariances(
+                        self.parameters, covariances.origin, covariances.dtype
+                    ).between(targets, own, own)
+                    results[0] = prior[tiles.targets] - results[0]
+                    return results, jitter > self.jitter
+        raise InputError(
+            "the observations' covariance is singular. Give the sources an error_variance above 0."
+        )
+
+    def _solve(
+        self, sets: Partition, targets: Rows, tiles: Tiles, covariances: Covariances
+    ) -> tuple[Floats, float]:
+        rows, size, dtype = sets.rows, sets.members.shape[1], covariances.dtype
+        (pairs, entries), records = sets.pairs(), covariances.records(rows)
+        values, _ = covariances.of_pairs(rows, records, pairs)
+        data, target_records = (
+            self.trend.columns(rows, self.parameters),
+            covariances.records(targets, "targets"),
+        )
+        results = np.empty((1 + data.shape[1], len(tiles.targets) + PANEL))
+        packs = int(targets.node_counts.max()) * lanes(dtype)
+        least_pivot = krige_tiles(
+            sets.members, entries, values,
+            _in_ranges(records, covariances.components), rows.offsets, rows.site, data,
+            tiles.offsets, tiles.targets, target_records, targets.offsets, shared_sites(targets, rows),
+            self.parameters.sources[targets.source[0], SITE_VARIANCE], covariances.components, covariances.tables,
+            scratch("factor", (size, size + 8)),  # the extra columns keep rows out of each other's cache sets
+            scratch("panels", (1 + -(-data.shape[1] // PANEL), size, PANEL)),
+            scratch("packs", packs * records.shape[1], dtype),
+            scratch("work", 4 * lanes(dtype) + 5 * packs * len(covariances.components), dtype),
+            results,
+        )  # fmt: skip
+        return results[:, :-PANEL], least_pivot
+
+
+def shared_sites(targets: Rows, observations: Rows) -> Ints:
+    """The targets' sites; -1 where an observation of that name stands somewhere else."""
+    sites, first = np.unique(observations.site, return_index=True)
+    match = first[np.minimum(np.searchsorted(sites, targets.site), len(sites) - 1)]
+    apart = np.linalg.norm(observations.centre[match, :3] - targets.centre[:, :3], axis=1)
+    return np.where(apart <= _SAME_PLACE_METRES + targets.size / 2, targets.site, -1)
+
+
+def _in_ranges(records: Floats, components: Floats) -> Floats:
+    """Per component and node: the coordinates in that component's ranges, and the amplitude."""
+    scaled = np.empty((len(components), len(records), 5), records.dtype)
+    for j, component in enumerate(components.astype(records.dtype)):
+        scaled[j, :, :4] = records[:, :4] * component[[at.XX, at.YY, at.ZZ, at.TT]]
+        scaled[j, :, 0] += records[:, at.Y] * component[at.XY]
+        scaled[j, :, 4] = records[:, at.AMPLITUDE + j]
+    return scaled

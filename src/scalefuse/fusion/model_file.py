@@ -1,0 +1,150 @@
+"""`model.json`: a fitted model as plain JSON."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from scalefuse.errors import InputError
+from scalefuse.fusion.fitted import FittedModel
+from scalefuse.fusion.metric import Metric
+from scalefuse.fusion.parameters import TIME_RANGE, Parameters
+from scalefuse.fusion.spec import Covariate, Setup, Source
+from scalefuse.fusion.trend import Trend
+from scalefuse.location import Location
+from scalefuse.readers.options import is_in_memory
+from scalefuse.store.observations import ObservationStore
+
+FORMAT_VERSION = 1
+_PLAIN = (
+    "log_likelihood",
+    "observations",
+    "converged",
+    "iterations",
+    "estimated_parameters",
+    "jitter",
+    "warnings",
+    "standard_errors",
+)
+_ROW_KEYS = ("crs", "temporal", "node_spacing", "mean_terms", "mixing_terms", "categories")
+"""What a store's rows must share with those that the model was fitted to."""
+
+
+def write_model(fitted: FittedModel, location: Location) -> None:
+    description, trend = fitted.store.description, fitted.trend
+    content = {
+        "format_version": FORMAT_VERSION,
+        **{name: getattr(fitted, name) for name in _PLAIN},
+        "aic": fitted.aic,
+        **fitted.values,
+        "variable": fitted.setup.variable.model_dump(exclude_none=True),
+        "domain": fitted.setup.domain.model_dump(exclude_none=True),
+        "covariates": {
+            name: _storable(covariate) for name, covariate in fitted.setup.covariates.items()
+        },
+        "inputs": description["sources"],
+        "rows": {key: description[key] for key in _ROW_KEYS},
+        "neighbor_metric": asdict(fitted.metric),
+        "linear": asdict(trend)
+        | {"standard": trend.standard.tolist(), "information": fitted.linear_information.tolist()},
+    }
+    location.write_bytes((json.dumps(content, indent=2, allow_nan=False) + "\n").encode())
+
+
+def _storable(covariate: Covariate) -> dict[str, Any]:
+    """Without credentials; a raster that was given in memory has no path."""
+    keys = covariate.model_dump(exclude={"path", "storage_options"}, exclude_defaults=True)
+    if is_in_memory(covariate.path):
+        return keys
+    paths = covariate.path if isinstance(covariate.path, list) else [covariate.path]
+    return {"path": [str(Location.of(path)) for path in paths], **keys}
+
+
+def read_model(
+    location: Location,
+    store: ObservationStore,
+    setup: Setup | None = None,
+    covariates: Mapping[str, Covariate] | None = None,
+) -> FittedModel:
+    """The saved parameters, to predict from the store's observations.
+
+    Covariates come from the setup; without one, from `covariates` or else the saved paths.
+    """
+    if not location.exists():
+        raise InputError(f"{location} does not exist. Run `scalefuse fit` first.")
+    try:
+        content = json.loads(location.read_bytes())
+        _check_version(content)
+        saved = _saved_setup(content, setup.covariates if setup else covariates or {})
+        _check_belongs(content, setup or saved, store)
+        return _from_json(content, saved, setup or saved, store)
+    except InputError as error:
+        raise InputError(f"{location}: {error}") from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{location} is not a whole model ({type(error).__name__}: {error}). Fit again."
+        ) from None
+
+
+def _check_version(content: dict[str, Any]) -> None:
+    if content["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"its format version {content['format_version']} is newer than {FORMAT_VERSION}, the newest that this release reads. Upgrade scalefuse."
+        )
+
+
+def _saved_setup(content: dict[str, Any], covariates: Mapping[str, Covariate]) -> Setup:
+    """Every parameter is fixed in it. Its sources have no files: the store stands for them."""
+    for name, keys in content["covariates"].items():
+        if name not in covariates and "path" not in keys:
+            raise InputError(
+                f"the covariate {name!r} was given in memory, so it is not saved. Give it again."
+            )
+    return Setup(
+        variable=content["variable"],
+        domain=content["domain"] | {"crs": content["rows"]["crs"]},
+        sources={name: Source(path=None, **values) for name, values in content["sources"].items()},
+        covariates=content["covariates"] | dict(covariates),
+        model=content["model"],
+    )
+
+
+def _check_belongs(content: dict[str, Any], setup: Setup, store: ObservationStore) -> None:
+    compared = {key: (content["rows"][key], store.description[key]) for key in _ROW_KEYS}
+    compared["sources"] = list(content["sources"]), list(setup.sources)
+    compared["transform"] = content["variable"]["transform"], setup.variable.transform
+    for key, (saved, current) in compared.items():
+        if saved != current:
+            raise InputError(
+                f"it was fitted with {key} = {saved!r}, but the job now has {current!r}. Fit again, or restore the job."
+            )
+
+
+def _from_json(
+    content: dict[str, Any], saved: Setup, setup: Setup, store: ObservationStore
+) -> FittedModel:
+    parameters = Parameters.of(
+        saved, content["rows"]["mean_terms"], content["rows"]["mixing_terms"]
+    )
+    if not content["rows"]["temporal"]:
+        parameters.components[:, TIME_RANGE] = np.inf
+    if any(np.isnan(table).any() for table in vars(parameters).values()):
+        raise InputError("a parameter has no value. Fit again.")
+    linear = content["linear"]
+    trend = Trend(
+        np.array(linear["standard"]),
+        linear["fits_coefficients"],
+        tuple(linear["biased_sources"]),
+        tuple(linear["scaled_sources"]),
+    )
+    return FittedModel(
+        setup=setup,
+        store=store,
+        parameters=parameters,
+        trend=trend,
+        linear_information=np.reshape(linear["information"], (len(trend), len(trend))),
+        metric=Metric(**content["neighbor_metric"]),
+        **{name: content[name] for name in _PLAIN},
+    )

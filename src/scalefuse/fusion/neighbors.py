@@ -1,0 +1,99 @@
+"""Exact nearest neighbours in a store, reading only the blocks that can hold one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.fusion.metric import Metric
+from scalefuse.fusion.ordering import Ranking
+from scalefuse.fusion.tree import Tree
+from scalefuse.kernels.nearest import ID, box_is_needed, improve_nearest
+from scalefuse.store.cache import remembered
+from scalefuse.store.observations import ROW_BITS, ObservationStore
+
+NO_LIMIT = np.iinfo(np.int64).max
+
+
+@dataclass(frozen=True)
+class NeighborSearch:
+    store: ObservationStore
+    metric: Metric
+    ranking: Ranking
+
+    def tree(self, block: int) -> Tree:
+        def build() -> Tree:
+            rows, ranks = self.store.read(block), self.ranking.of_block(self.store, block)
+            return Tree.of(self.metric.scale(rows.centre), ranks, rows.site, block << ROW_BITS)
+
+        return remembered((self.store.identity, self.metric, self.ranking.name, block), build)
+
+    def nearest(
+        self, queries: Floats, limits: Ints | int, count: int, per_site: int
+    ) -> tuple[Ints, Floats]:
+        """The `count` nearest to each scaled query among those ranked below its limit.
+
+        Returns ids and ranks, shape (2, queries, count) and padded with -1, and how far each reaches.
+        A site gives more than `per_site` only where the other sites cannot fill the list.
+        """
+        limits = np.array(np.broadcast_to(limits, len(queries)), np.int64)
+        if not self.store.summary.repeats.any():
+            per_site = count
+        found, distances = self._search(queries, limits, count, per_site)
+        short = found[ID, :, -1] < 0
+        if per_site < count and short.any():
+            more, farther = self._search(queries[short], limits[short], count, count)
+            found[:, short] = first_distinct([found[:, short], more], count)
+            distances[short] = farther
+        return found, np.sqrt(distances[:, -1])
+
+    @cached_property
+    def _index(self) -> tuple[Floats, Ints]:
+        return self.metric.scale_boxes(self.store.boxes), self.ranking.least(self.store)
+
+    def _search(
+        self, queries: Floats, limits: Ints, count: int, per_site: int
+    ) -> tuple[Ints, Floats]:
+        boxes, least_ranks = self._index
+        queries = np.ascontiguousarray(queries)
+        distances = np.full((len(queries), count), np.inf)
+        found = np.full((len(queries), 3, count), -1, np.int64)
+        gaps = _squared_gaps(boxes, queries.min(axis=0), queries.max(axis=0))
+        # The block whose middle is nearest comes first: it rules out most of the others.
+        off_centre = (((boxes[:, :4] + boxes[:, 4:]) / 2 - queries.mean(axis=0)) ** 2).sum(axis=1)
+        reach = np.inf
+        for block in np.lexsort([off_centre, gaps]).tolist():
+            if gaps[block] > reach:
+                break
+            if box_is_needed(boxes, block, least_ranks[block], queries, limits, distances):
+                tree = self.tree(block)
+                improve_nearest(
+                    tree.points,
+                    tree.tags,
+                    tree.spans,
+                    tree.boxes,
+                    tree.labels,
+                    queries,
+                    limits,
+                    per_site,
+                    distances,
+                    found,
+                )
+                reach = distances[:, -1].max() * (1 + 1e-9)
+        return found.transpose(1, 0, 2)[:2], distances
+
+
+def _squared_gaps(boxes: Floats, low: Floats, high: Floats) -> Floats:
+    return (np.maximum(np.maximum(boxes[:, :4] - high, low - boxes[:, 4:]), 0) ** 2).sum(axis=1)
+
+
+def first_distinct(lists: list[Ints], count: int) -> Ints:
+    """Join results of `nearest` for the same queries, keeping the first `count` distinct rows."""
+    found = np.concatenate(lists, axis=2)
+    order = np.argsort(found[ID], axis=1, kind="stable")
+    ascending = np.take_along_axis(found[ID], order, axis=1)
+    useless = np.empty(order.shape, bool)
+    np.put_along_axis(useless, order, np.diff(ascending, axis=1, prepend=-1) == 0, axis=1)
+    keep = np.argsort(useless, axis=1, kind="stable")[:, :count]
+    return np.take_along_axis(np.where(useless, -1, found), keep[None], axis=2)

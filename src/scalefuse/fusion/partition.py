@@ -1,0 +1,81 @@
+"""A partition: one block's Vecchia terms, with all the rows that they need."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from scalefuse.arrays import Ints
+from scalefuse.fusion.covariances import Pairs
+from scalefuse.fusion.metric import Metric
+from scalefuse.fusion.neighbors import NeighborSearch
+from scalefuse.fusion.ordering import Ranking
+from scalefuse.kernels.nearest import ID, RANK
+from scalefuse.store.observations import ObservationStore
+from scalefuse.store.rows import Rows
+
+_SAMPLE_RUN = 256
+
+
+@dataclass(frozen=True)
+class Partition:
+    rows: Rows
+    """In the order of their ranks."""
+    members: Ints
+    """Per term, its neighbours and then its own row, ascending and padded in front with -1."""
+    kept_pairs: tuple[Pairs, Ints] | None = None
+
+    @classmethod
+    def of_sets(cls, store: ObservationStore, ids: Ints, ranks: Ints) -> Self:
+        """From a row of ids, and of their ranks, for each set; -1 is padding."""
+        distinct, first, members = np.unique(ranks, return_index=True, return_inverse=True)
+        padded = int(distinct[0] < 0)
+        members = np.sort(members.reshape(ids.shape).astype(np.int32) - padded, axis=1)
+        return cls(store.gather(ids.ravel()[first[padded:]]), members)
+
+    def pairs(self) -> tuple[Pairs, Ints]:
+        return self.kept_pairs or Pairs.within(self.rows, self.members)
+
+    def keeping_pairs(self) -> Self:
+        """Trades 3 kB a term (at 30 neighbours) for not indexing the pairs again."""
+        pairs, entries = self.pairs()
+        kept = Pairs(pairs.left.copy(), pairs.right.copy(), pairs.order.copy())
+        return replace(self, kept_pairs=(kept, entries.copy()))
+
+    def __sizeof__(self) -> int:
+        """Tells Dask what moving or spilling it costs."""
+        kept = [self.kept_pairs[1], *vars(self.kept_pairs[0]).values()] if self.kept_pairs else []
+        return self.rows.nbytes + sum(array.nbytes for array in [self.members, *kept])
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How the terms of the likelihood are chosen."""
+
+    metric: Metric
+    neighbors: int
+    per_site: int
+    keep_pairs: bool
+    sampled_terms: int | None = None
+    """Per block, in compact runs; by default all terms."""
+
+
+def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> Partition:
+    search = NeighborSearch(store, plan.metric, ranking)
+    tree = search.tree(block)
+    terms = _sample(len(tree.points), plan.sampled_terms)
+    found, _ = search.nearest(
+        tree.points[terms], tree.tags[terms, RANK], plan.neighbors, plan.per_site
+    )
+    ids, ranks = (np.column_stack([found[tag], tree.tags[terms, tag]]) for tag in (ID, RANK))
+    partition = Partition.of_sets(store, ids, ranks)
+    return partition.keeping_pairs() if plan.keep_pairs else partition
+
+
+def _sample(terms: int, wanted: int | None) -> Ints:
+    if wanted is None or wanted >= terms:
+        return np.arange(terms)
+    runs = max(wanted // _SAMPLE_RUN, 1)
+    length = wanted // runs
+    starts = ((np.arange(runs) + 0.5) * terms / runs - length / 2).astype(int)
+    return (starts[:, None] + np.arange(length)).ravel()

@@ -1,0 +1,174 @@
+"""Predict one batch of targets: the task that workers run."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.fusion.covariances import JITTER, gains_from_single_precision
+from scalefuse.fusion.features import Features
+from scalefuse.fusion.identity import hash_places, hash_sites, normalised
+from scalefuse.fusion.kriging import Kriging
+from scalefuse.fusion.likelihood import is_exact
+from scalefuse.fusion.neighbors import NeighborSearch
+from scalefuse.fusion.ordering import Ranking
+from scalefuse.fusion.parameters import Parameters
+from scalefuse.fusion.quantities import ESTIMATE
+from scalefuse.fusion.row_maker import RowMaker
+from scalefuse.fusion.targets import Batch
+from scalefuse.fusion.tiles import Tiler, Tiles
+from scalefuse.fusion.transforms import Transform, summarise
+from scalefuse.fusion.trend import invert_information
+from scalefuse.store.observations import ROW_BITS
+from scalefuse.store.rows import Rows
+
+if TYPE_CHECKING:
+    from scalefuse.fusion.fitted import FittedModel
+
+_TILE_PER_NEIGHBOR, _SMALLEST_TILE, _LARGEST_TILE = 8, 128, 1024
+JITTERED = (
+    f"needed a jitter of {JITTER:g} of the variance, as duplicate sites without error variance do"
+)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    values: dict[str, Floats]
+    notes: Counter[str]
+    """Targets that are NaN, or were otherwise unusual, by reason."""
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """All that a worker needs of a fitted model."""
+
+    maker: RowMaker
+    kriging: Kriging
+    tiler: Tiler | None
+    """None where every target can use every observation."""
+    linear_information: Floats
+    transform: Transform
+    sources: dict[str, float]
+    """In order, with the typical error variance of those that give one per row."""
+    only_time: int | None
+
+    @classmethod
+    def of(cls, fitted: "FittedModel") -> Self:
+        setup, store, model = fitted.setup, fitted.store, fitted.setup.model
+        description, summary = store.description, store.summary
+        exact = model.prediction_neighbors is None and is_exact(model, len(store))
+        size = (
+            len(store)
+            if exact
+            else model.prediction_neighbors or default_tile_size(model.neighbors)
+        )
+        search = NeighborSearch(store, fitted.metric, Ranking("joint-random"))
+        single = size < len(store) and gains_from_single_precision(len(store), int(summary.nodes))
+        timeless = summary.box[3] == summary.box[7] and any(
+            c.time_range == ESTIMATE for c in model.covariance
+        )
+        row_errors = summary.error_variances / np.maximum(summary.counts, 1)
+        return cls(
+            RowMaker(
+                Features.of(setup, description["categories"]),
+                description["node_spacing"],
+                setup.domain.min_coverage,
+            ),
+            Kriging(store, _with_process(fitted.parameters), fitted.trend, fitted.jitter, single),
+            Tiler(search, size) if size < len(store) else None,
+            fitted.linear_information,
+            setup.variable.transform,
+            dict(zip(setup.sources, row_errors.tolist(), strict=True)),
+            int(summary.period[0]) if timeless else None,
+        )
+
+    def rows(self, batch: Batch) -> tuple[Rows, Ints, Counter[str]]:
+        """The targets that can be predicted, which entries they are, and why others cannot."""
+        places, notes = normalised(batch.places), Counter[str]()
+        placed = np.isfinite(places.x) & np.isfinite(places.y)
+        usable = placed[batch.place] & (True if batch.time is None else ~np.isnat(batch.time))
+        notes["are NaN: they have no coordinates or no time"] = int((~usable).sum())
+        if self.only_time is not None and batch.time is not None:
+            same_time = batch.time.astype(np.int64) == self.only_time
+            notes["are NaN: there is no time_range for other times"] = int(
+                (usable & ~same_time).sum()
+            )
+            usable &= same_time
+        entries, places = np.flatnonzero(usable), places.take(placed)
+        place = (np.cumsum(placed) - 1)[batch.place[entries]]
+        time, duration = (None if a is None else a[entries] for a in (batch.time, batch.duration))
+        rows, kept, lacking = self.maker.make(
+            places, place, time, duration, {n: c[entries] for n, c in batch.columns.items()}
+        )
+        for term, count in zip(*np.unique(lacking, return_counts=True), strict=True):
+            cause = (
+                "lie outside the area of domain.crs"
+                if term < 0
+                else f"have no covariate value for {self.maker.features.terms[term].text}"
+            )
+            notes[f"are NaN: they {cause}"] += int(count)
+        name, entries = batch.as_seen_by, entries[kept]
+        site = hash_sites(
+            name or "",
+            hash_places(places)[place[kept]],
+            None if batch.names is None else batch.names[entries],
+        )
+        source = len(self.sources) if name is None else list(self.sources).index(name)
+        error_variance = np.full(len(kept), 0.0 if name is None else self.sources[name])
+        return (
+            replace(
+                rows, source=np.full(len(kept), source), site=site, error_variance=error_variance
+            ),
+            entries,
+            notes,
+        )
+
+    def tiles(self, rows: Rows) -> list[Tiles]:
+        if self.tiler is not None:
+            return self.tiler.tiles(rows)
+        counts = enumerate(self.kriging.store.counts)
+        ids = np.concatenate([(block << ROW_BITS) + np.arange(count) for block, count in counts])
+        return [Tiles.single(ids, np.arange(len(rows)))]
+
+    def latent(self, rows: Rows, notes: Counter[str]) -> tuple[Floats, Floats]:
+        """Mean and standard deviation on the transformed scale, as by universal kriging."""
+        kriged = self.kriging.blend(rows, self.tiles(rows))
+        covariance, blind = invert_information(self.linear_information)
+        variance = kriged.variance + (
+            (kriged.unexplained_design @ covariance) * kriged.unexplained_design
+        ).sum(axis=1)
+        mean = self.kriging.trend.mean(rows, self.kriging.parameters) + kriged.mean
+        unknown = (np.abs(kriged.unexplained_design @ blind) > 1e-5).any(axis=1)
+        notes["are NaN: their mean terms differ in a way that the observations' never do"] += int(
+            unknown.sum()
+        )
+        notes[JITTERED] += len(rows) * kriged.jittered
+        return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, np.sqrt(variance))
+
+
+def predict_batch(batch: Batch, predictor: Predictor) -> Prediction:
+    rows, entries, notes = predictor.rows(batch)
+    mean, sd = np.full((2, len(batch.place)), np.nan)
+    if len(rows):
+        mean[entries], sd[entries] = predictor.latent(rows, notes)
+    return Prediction(summarise(mean, sd, predictor.transform), +notes)
+
+
+def default_tile_size(neighbors: int | str) -> int:
+    return int(
+        np.clip(
+            _TILE_PER_NEIGHBOR * (30 if neighbors == "all" else int(neighbors)),
+            _SMALLEST_TILE,
+            _LARGEST_TILE,
+        )
+    )
+
+
+def _with_process(parameters: Parameters) -> Parameters:
+    """One more source, without bias or error, that stands for the process itself."""
+    sources = np.vstack([parameters.sources, [0.0, 0.0, 1.0]])
+    return replace(
+        parameters, sources=sources, additive_biases=np.append(parameters.additive_biases, 0)
+    )

@@ -1,0 +1,201 @@
+"""The first pass of ingest: each piece of a source becomes a fragment of plain columns."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+import shapely
+
+from scalefuse.arrays import Array, Floats, Ints
+from scalefuse.errors import InputError, listing, unknown_name
+from scalefuse.fusion.identity import hash_columns, hash_places, hash_sites, normalised
+from scalefuse.fusion.spec import ErrorColumn, Setup, Source
+from scalefuse.fusion.terms import COORDINATES
+from scalefuse.fusion.transforms import is_possible
+from scalefuse.geometry.crs import positions
+from scalefuse.geometry.footprints import Footprints, Shape
+from scalefuse.geometry.units import NANOSECONDS_PER_DAY, floor_times
+from scalefuse.location import Location
+from scalefuse.readers.readings import Piece, Readings
+from scalefuse.store.columns import Columns, read_columns, take_rows, write_columns
+
+OFF_THE_CRS = "outside the area of domain.crs"
+ERROR_VARIANCE = "error variance"
+"""The column of per-row error variances; no covariate's name can hold a blank."""
+_CENTRE = ("centre x", "centre y", "centre z", "centre day")
+_CHUNK_ROWS = 16_384
+_ROWS_PER_SAMPLE, _FEWEST_SAMPLED = 64, 512
+
+
+@dataclass(frozen=True)
+class Fragment:
+    """Where a piece's rows wait, and the little that the client needs to know of them."""
+
+    location: Location
+    source: int
+    crs: str
+    shape: Shape
+    rows: int
+    values_read: int
+    dropped: Counter[str]
+    units: str | None
+    temporal: bool
+    tables: tuple[str, ...]
+    sample: Floats
+    """Centres of the rows with the lowest keys."""
+    pixel_size: float
+    longest_span: int
+
+    def read(self, rows: slice = slice(None)) -> Columns:
+        parts = (read_columns(self.location / table, rows) for table in self.tables)
+        return {name: column for part in parts for name, column in part.items()}
+
+    def write(self, columns: Columns) -> None:
+        for table, named in _by_table(columns).items():
+            write_columns(self.location / table, named, chunk_rows=_CHUNK_ROWS)
+
+
+def wanted_columns(source: Source, covariate_columns: list[str]) -> list[str]:
+    own = [source.error_variance.column] if isinstance(source.error_variance, ErrorColumn) else []
+    return sorted({*covariate_columns, *own})
+
+
+def stage_piece(
+    task: tuple[Location, int, Piece], setup: Setup, covariate_columns: list[str]
+) -> Fragment:
+    location, number, piece = task
+    name = list(setup.sources)[number]
+    readings = _usable(piece.read(), name, setup, covariate_columns)
+    columns = _as_columns(readings, name, setup)
+    inside = np.isfinite(centres_of(columns)).all(axis=1)
+    columns = take_rows(columns, inside)
+    if readings.time is not None and setup.domain.step:
+        columns = average_repeats(columns)
+    rows, footprints = len(columns["key"]), readings.footprints
+    lowest = np.argsort(columns["key"])[: max(rows // _ROWS_PER_SAMPLE, _FEWEST_SAMPLED)]
+    fragment = Fragment(
+        location,
+        number,
+        footprints.crs,
+        footprints.shape,
+        rows,
+        int(inside.sum()),
+        readings.dropped + Counter({OFF_THE_CRS: int((~inside).sum())}),
+        readings.units,
+        readings.time is not None,
+        tuple(_by_table(columns)),
+        centres_of(columns)[lowest],
+        float(np.median(footprints.size_in_metres()[1])) if rows else 0.0,
+        int(columns["duration"].max(initial=0)),
+    )
+    if rows:
+        fragment.write(columns)
+    return fragment
+
+
+def centres_of(columns: Columns) -> Floats:
+    return np.column_stack([columns[name] for name in _CENTRE])
+
+
+def covariate_column(name: str) -> str:
+    return f"column {name}"
+
+
+def footprints_of(columns: Columns, rows: Ints, crs: str, shape: Shape) -> Footprints:
+    if shape == "polygon":
+        return Footprints.of_polygons(shapely.from_wkb(columns["outline"][rows]), crs)
+    return Footprints(crs, shape, *(columns[name][rows] for name in ("x", "y", "width", "height")))
+
+
+def average_repeats(columns: Columns) -> Columns:
+    """One row per sensor, place and step. Rows that are already averages count for their values."""
+    columns = take_rows(columns, np.lexsort([columns["value"], columns["site"], columns["key"]]))
+    key, site = columns["key"], columns["site"]
+    starts = np.flatnonzero((np.diff(key, prepend=-1) != 0) | (np.diff(site, prepend=-1) != 0))
+    if len(starts) == len(key):
+        return columns
+    averaged = take_rows(columns, starts)
+    averaged["values"] = np.add.reduceat(columns["values"], starts)
+    for name in columns:
+        if name in ("value", ERROR_VARIANCE) or name.startswith(covariate_column("")):
+            averaged[name] = (
+                np.add.reduceat(columns[name] * columns["values"], starts) / averaged["values"]
+            )
+    return averaged
+
+
+def _by_table(columns: Columns) -> dict[str, Columns]:
+    tables: dict[str, Columns] = {}
+    for name, column in columns.items():
+        tables.setdefault({"i": "integers", "f": "reals"}.get(column.dtype.kind, "text"), {})[
+            name
+        ] = column
+    return tables
+
+
+def _usable(readings: Readings, name: str, setup: Setup, covariate_columns: list[str]) -> Readings:
+    """With the asked columns under their staged names, and without rows that lack them."""
+    if not len(readings):
+        return replace(readings, columns={})
+    given, available = setup.sources[name].error_variance, readings.available_columns
+    for column in covariate_columns:
+        if column not in readings.columns:
+            raise InputError(
+                f"model terms: {unknown_name('covariate', column, [*setup.covariates, *COORDINATES, *available])} "
+                f"Add [covariates.{column}], or a column of that name to sources.{name}."
+            )
+        readings = readings.keep(np.isfinite(readings.columns[column]), f"no value of {column}")
+    columns = {covariate_column(column): column for column in covariate_columns}
+    if isinstance(given, ErrorColumn):
+        if given.column not in readings.columns:
+            raise InputError(
+                f"sources.{name}.error_variance: {unknown_name('column', given.column, available)}"
+            )
+        readings = readings.keep(np.isfinite(readings.columns[given.column]), "no error variance")
+        variances = readings.columns[given.column]
+        if (variances < 0).any():
+            raise InputError(
+                f"sources.{name}.error_variance: column {given.column!r} has negative values "
+                f"({listing(np.unique(variances[variances < 0])[:3])}). A variance is 0 or more; leave unknown ones empty."
+            )
+        columns[ERROR_VARIANCE] = given.column
+    transform = setup.variable.transform
+    readings = readings.keep(is_possible(readings.value, transform), outside_transform(transform))
+    return replace(
+        readings, columns={staged: readings.columns[own] for staged, own in columns.items()}
+    )
+
+
+def outside_transform(transform: str) -> str:
+    return f"not {'between 0 and 1' if transform == 'logit' else 'positive'}, as the {transform} transform needs"
+
+
+def _as_columns(readings: Readings, name: str, setup: Setup) -> Columns:
+    footprints, none = normalised(readings.footprints), np.zeros(len(readings), np.int64)
+    time = (
+        none
+        if readings.time is None
+        else floor_times(readings.time, setup.domain.time_step).astype(np.int64)
+    )
+    duration = (
+        none if readings.duration is None else readings.duration.astype("m8[ns]").astype(np.int64)
+    )
+    place = hash_places(footprints)
+    centre = positions(footprints.x, footprints.y, footprints.crs, setup.crs)
+    columns: dict[str, Array] = {
+        "key": hash_columns(place, time, duration),
+        "place": place,
+        "site": hash_sites(name, place, readings.site),
+        "time": time,
+        "duration": duration,
+        "values": none + 1,
+        "value": np.asarray(readings.value, float),
+        **{name: getattr(footprints, name) for name in ("x", "y", "width", "height")},
+        **dict(zip(_CENTRE, [*centre.T, time / NANOSECONDS_PER_DAY], strict=True)),
+        **{name: np.asarray(column, float) for name, column in readings.columns.items()},
+    }
+    if readings.site is not None:
+        columns["site name"] = np.asarray(readings.site, object)
+    if footprints.outlines is not None:
+        columns["outline"] = shapely.to_wkb(footprints.outlines, hex=True)
+    return columns

@@ -1,0 +1,77 @@
+"""The job file."""
+
+import re
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from scalefuse.errors import InputError
+from scalefuse.fusion.spec import Setup
+from scalefuse.fusion.targets import Target
+from scalefuse.location import Location
+from scalefuse.readers.delimited import as_utf8
+from scalefuse.validation.spec import Validation
+
+_RESERVED_NAMES = ("observations", "validation")
+
+
+class Job(Setup):
+    """A setup, and what to predict with it."""
+
+    targets: dict[str, Target] = Field(default_factory=dict)
+    validation: Validation = Field(default_factory=Validation)
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        folded = [name.casefold() for name in self.targets]
+        for name in self.targets:
+            if (
+                not re.fullmatch(r"\w[\w .+-]{0,100}", name)
+                or name.casefold() in _RESERVED_NAMES
+                or folded.count(name.casefold()) > 1
+            ):
+                raise ValueError(
+                    f"targets: {name!r} cannot name an output file. Use letters, digits, _ and -, "
+                    f"different for each target, and not {' or '.join(_RESERVED_NAMES)}."
+                )
+        return self
+
+
+def read_job(location: Location) -> Job:
+    """With paths resolved against the file's folder."""
+    with naming(location):
+        job = Job(**_parse(location))
+    folder = Location(location.url.rsplit("/", 1)[0], location.storage_options)
+    sections = {section: getattr(job, section) for section in ("sources", "covariates", "targets")}
+    return job.model_copy(
+        update={
+            section: {name: item.relative_to(folder) for name, item in items.items()}
+            for section, items in sections.items()
+        }
+    )
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Put the file or key in front of any complaint."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _parse(location: Location) -> dict[str, object]:
+    try:
+        content = location.read_bytes()
+    except OSError as error:
+        cause = "there is no such file" if isinstance(error, FileNotFoundError) else error.strerror
+        raise InputError(f"{cause}. Give a job file; `scalefuse init` writes one.") from None
+    try:
+        return tomllib.loads(as_utf8(content).decode().replace("\r\n", "\n").replace("\r", "\n"))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"this is not valid TOML: {error}. Text needs straight quotes, and Windows paths single quotes or forward slashes."
+        ) from None

@@ -1,0 +1,206 @@
+"""The Vecchia terms: each observation's density given its neighbours, eight at a time.
+
+With the set's covariance `K = L L'` and its own row last, `b` is the last row of `inv(L)`, so
+that `b'z` is the standardised residual. Derivatives follow Guinness (2021), "Gaussian process
+learning via Fisher scoring of Vecchia's approximation", through `u = inv(L) dK b`.
+"""
+
+import numpy as np
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.kernels.compile import inlined, kernel
+from scalefuse.kernels.simd import lane, larger, load, load_doubles, repeat, smaller, sqrt, store
+
+LANES = 8
+_TINY_PIVOT = 1e-15
+
+
+@kernel
+def sum_conditionals(
+    members: Ints,
+    entries: Ints,
+    values: Floats,
+    jacobian: Floats,
+    data: Floats,
+    products: Floats,
+    by_log_variance: Floats,
+    by_products: Floats,
+    information: Floats,
+    factor: Floats,
+    work: Floats,
+) -> tuple[float, float]:
+    """Add every term to the sums; return the summed log variances and the least relative pivot.
+
+    `products` sums the outer product of the standardised columns of `data`. With a Jacobian,
+    `by_log_variance` and `information` receive the log variances' derivatives and the Fisher
+    information, and `by_products[c, d] + by_products[d, c]` is the derivative of `products[c, d]`.
+    `factor` holds (size + columns + 3) * size packs, and `work` size * (1 + Jacobian packs).
+    """
+    terms, size = members.shape
+    columns = data.shape[1]
+    last_row, whitened = work[: size * LANES], work[size * LANES :]
+    log_variances, least_pivot = 0.0, 1.0
+    for first in range(0, terms, LANES):
+        _assemble(members, entries, values, data, first, factor)
+        pivots = _factorise(factor, size, columns)
+        if jacobian.shape[1]:
+            _last_row_of_inverse(factor, size, last_row)
+        for k in range(min(LANES, terms - first)):
+            least_pivot = min(least_pivot, lane(pivots, k))
+            log_variances -= 2 * np.log(factor[(size * size - 1) * LANES + k])
+            for c in range(columns):
+                residual = factor[((size + c + 1) * size - 1) * LANES + k]
+                for d in range(columns):
+                    products[c, d] += residual * factor[((size + d + 1) * size - 1) * LANES + k]
+            for column in range(0, jacobian.shape[1], LANES):
+                if column < len(information):
+                    _whiten_derivative(
+                        entries, first + k, jacobian, column, factor, size, last_row, k, whitened
+                    )
+                    _add_derivatives(
+                        whitened, column, factor, size, k, by_log_variance, by_products, information
+                    )
+    return log_variances, least_pivot
+
+
+@inlined
+def _assemble(
+    members: Ints, entries: Ints, values: Floats, data: Floats, first: int, factor: Floats
+) -> None:
+    """The covariance's lower triangle, with the data's columns as further rows."""
+    terms, size = members.shape
+    for k in range(LANES):
+        term = np.uint64(min(first + k, terms - 1))
+        entry = 0
+        for r in range(size):
+            start = r * size * LANES + k
+            for c in range(r + 1):
+                pair = np.uint64(entries[term, np.uint64(entry + c)])
+                factor[np.uint64(start + c * LANES)] = values[pair]
+            entry += r + 1
+            row = members[term, r]
+            for c in range(data.shape[1]):
+                factor[((size + c) * size + r) * LANES + k] = data[row, c] if row >= 0 else 0.0
+
+
+@inlined
+def _factorise(factor: Floats, size: int, columns: int) -> object:
+    """Cholesky in place, with the diagonal inverted; the data's rows come out whitened."""
+    stride = size * LANES
+    least = repeat(factor, 1.0)
+    for j in range(size):
+        top, place = j * stride, j * LANES
+        diagonal = load(factor, top + place)
+        inverse = diagonal
+        for start in range(top, (size + columns) * stride, 4 * stride):
+            a, b = load(factor, start + place), load(factor, start + stride + place)
+            c, d = (
+                load(factor, start + 2 * stride + place),
+                load(factor, start + 3 * stride + place),
+            )
+            for k in range(0, place, LANES):
+                shared = load(factor, top + k)
+                a -= shared * load(factor, start + k)
+                b -= shared * load(factor, start + stride + k)
+                c -= shared * load(factor, start + 2 * stride + k)
+                d -= shared * load(factor, start + 3 * stride + k)
+            if start == top:
+                least = smaller(larger(a / diagonal, 0.0), least)
+                inverse = 1.0 / sqrt(larger(a, diagonal * _TINY_PIVOT))
+                store(factor, start + place, inverse)
+            else:
+                store(factor, start + place, a * inverse)
+            store(factor, start + stride + place, b * inverse)
+            store(factor, start + 2 * stride + place, c * inverse)
+            store(factor, start + 3 * stride + place, d * inverse)
+    return least
+
+
+@inlined
+def _last_row_of_inverse(factor: Floats, size: int, last_row: Floats) -> None:
+    for r in range(size):
+        store(last_row, r * LANES, repeat(factor, 1.0 if r == size - 1 else 0.0))
+    for r in range(size - 1, -1, -1):
+        solved = load(last_row, r * LANES) * load(factor, (r * size + r) * LANES)
+        store(last_row, r * LANES, solved)
+        for c in range(r):
+            rest = load(last_row, c * LANES) - solved * load(factor, (r * size + c) * LANES)
+            store(last_row, c * LANES, rest)
+
+
+@inlined
+def _whiten_derivative(
+    entries: Ints,
+    term: int,
+    jacobian: Floats,
+    column: int,
+    factor: Floats,
+    size: int,
+    last_row: Floats,
+    k: int,
+    whitened: Floats,
+) -> None:
+    """`u` for the term in lane k. From here on, lanes are eight parameters."""
+    base, width, entry = column * size, jacobian.shape[1], 0
+    for r in range(size):
+        weight, total = last_row[np.uint64(r * LANES + k)], repeat(factor, 0.0)
+        for c in range(r):
+            change = load_doubles(
+                jacobian, entries[np.uint64(term), np.uint64(entry + c)] * width + column
+            )
+            total += change * last_row[np.uint64(c * LANES + k)]
+            store(whitened, base + c * LANES, load(whitened, base + c * LANES) + change * weight)
+        change = load_doubles(jacobian, entries[term, entry + r] * width + column)
+        store(whitened, base + r * LANES, total + change * weight)
+        entry += r + 1
+    for r in range(size):
+        row = r * size * LANES + k
+        total = load(whitened, base + r * LANES)
+        for c in range(r):
+            total -= load(whitened, base + c * LANES) * factor[np.uint64(row + c * LANES)]
+        store(whitened, base + r * LANES, total * factor[row + r * LANES])
+
+
+@inlined
+def _add_derivatives(
+    whitened: Floats,
+    column: int,
+    factor: Floats,
+    size: int,
+    k: int,
+    by_log_variance: Floats,
+    by_products: Floats,
+    information: Floats,
+) -> None:
+    """Fills `information[p, q]` for the p up to the end of q's pack."""
+    base, width, last = column * size, len(by_log_variance), (size - 1) * LANES
+    own = load(whitened, base + last)
+    store(by_log_variance, column, load(by_log_variance, column) + own)
+    columns = len(by_products)
+    for c in range(columns):
+        row = (size + c) * size * LANES + k
+        total = own * (0.5 * factor[row + last])
+        for r in range(0, last, LANES):
+            total += load(whitened, base + r) * factor[np.uint64(row + r)]
+        for d in range(columns):
+            slot, residual = (
+                (c * columns + d) * width + column,
+                factor[(size + d) * size * LANES + last + k],
+            )
+            store(by_products, slot, load(by_products, slot) - total * residual)
+    for p in range(0, min(column + LANES, len(information)), 4):
+        other = (p - p % LANES) * size + p % LANES
+        half = own * 0.5
+        a, b = half * whitened[other + last], half * whitened[other + last + 1]
+        c4, d4 = half * whitened[other + last + 2], half * whitened[other + last + 3]
+        for r in range(0, last, LANES):
+            shared = load(whitened, base + r)
+            a += shared * whitened[np.uint64(other + r)]
+            b += shared * whitened[np.uint64(other + r + 1)]
+            c4 += shared * whitened[np.uint64(other + r + 2)]
+            d4 += shared * whitened[np.uint64(other + r + 3)]
+        slot = p * width + column
+        store(information, slot, load(information, slot) + a)
+        store(information, slot + width, load(information, slot + width) + b)
+        store(information, slot + 2 * width, load(information, slot + 2 * width) + c4)
+        store(information, slot + 3 * width, load(information, slot + 3 * width) + d4)

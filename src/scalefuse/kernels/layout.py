@@ -1,0 +1,23 @@
+"""Columns of the small tables that describe a model to the kernels."""
+
+# A node's record: its position and time, then per component its amplitude (node weight times
+# mixing weight times standard deviation times gain); with mixing, then the mixing weights and
+# the mixing terms.
+X, Y, Z, TIME, AMPLITUDE = range(5)
+
+# A component. Separations become (XX dx + XY dy, YY dy, ZZ dz, TT dt), in ranges.
+XX, XY, YY, ZZ, TT, FAMILY, VARIANCE, MIXING_COEFFICIENTS = range(8)
+EXPONENTIAL, MATERN_3_2, MATERN_5_2, TABULATED = range(4)
+
+# A source.
+ERROR_VARIANCE, SITE_VARIANCE, GAIN = range(3)
+
+# Per component, the Jacobian's column for each derivative, or -1. The first three are by the
+# parameter's logarithm, as is the smoothness. Sources have a like table, in their own order.
+BY_VARIANCE, BY_RANGE, BY_TIME_RANGE, BY_STRETCH, BY_SHEAR, BY_SMOOTHNESS, BY_MIXING = range(7)
+
+# Pairs 0 and 1 are the constants 0 and 1, which pad short sets with independent rows.
+FIRST_PAIR = 2
+
+# A tabulated correlation has cubics on equal parts of each doubling of the distance.
+LOWEST_DOUBLING, DOUBLINGS, PART_BITS = -44, 53, 6

@@ -1,0 +1,77 @@
+"""Find the distinct pairs of supports that a list of sets needs."""
+
+import numpy as np
+
+from scalefuse.arrays import Ints
+from scalefuse.kernels.compile import kernel
+from scalefuse.kernels.layout import FIRST_PAIR
+
+
+@kernel
+def index_pairs(members: Ints, rows: int, entries: Ints, left: Ints, right: Ints) -> int:
+    """Number each distinct pair once, and return how many numbers were used.
+
+    Each row of `members` is a set in ascending order, padded in front with -1. `entries`
+    receives the pair of each cell in the set's lower triangle, row by row; `left` and `right`
+    receive each pair's supports.
+    """
+    sets, size = members.shape
+    first_use = np.zeros(rows + 3, np.int64)
+    for s in range(sets):
+        for position in range(size):
+            first_use[members[s, position] + 3] += 1
+    for row in range(1, rows + 3):
+        first_use[row] += first_use[row - 1]
+    uses = np.empty((sets * size, 2), np.int32)
+    for s in range(sets):
+        for position in range(size):
+            use = first_use[members[s, position] + 2]
+            uses[use, 0], uses[use, 1] = s, position
+            first_use[members[s, position] + 2] += 1
+
+    # Index 0 stands for padding. A partner's number is current if it was given in this row's turn.
+    number = np.zeros(rows + 1, np.int32)
+    count = FIRST_PAIR
+    for row in range(-1, rows):
+        turn = count
+        for use in range(first_use[row + 1], first_use[row + 2]):
+            s, position = np.uint64(uses[use, 0]), np.int64(uses[use, 1])
+            start = position * (position + 1) // 2
+            if row < 0:
+                for other in range(position + 1):
+                    entries[s, start + other] = other == position
+                continue
+            number[0] = 0
+            for other in range(position + 1):
+                partner = np.uint64(members[s, np.uint64(other)] + 1)
+                known = number[partner]
+                fresh = (known < turn) & (partner != 0)  # without a branch, which would be random
+                known = count if fresh else known
+                number[partner] = known
+                right[np.uint64(count)] = partner
+                count += fresh
+                entries[s, np.uint64(start + other)] = known
+        for pair in range(turn, count):
+            left[pair] = row
+            right[pair] -= 1
+    return count
+
+
+@kernel
+def order_by_size(left: Ints, right: Ints, offsets: Ints, order: Ints) -> None:
+    """List the pairs so that neighbours in the list have about as many nodes as each other."""
+    classes = 40
+    size_class = np.empty(len(offsets) - 1, np.int32)
+    for row in range(len(size_class)):
+        size_class[row] = min(int(3 * np.log2(offsets[row + 1] - offsets[row]) + 0.5), classes - 1)
+    start = np.zeros(classes * classes + 1, np.int64)
+    for pair in range(FIRST_PAIR, len(left)):
+        a, b = size_class[left[pair]], size_class[right[pair]]
+        start[min(a, b) * classes + max(a, b) + 1] += 1
+    for group in range(classes * classes):
+        start[group + 1] += start[group]
+    for pair in range(FIRST_PAIR, len(left)):
+        a, b = size_class[left[pair]], size_class[right[pair]]
+        group = min(a, b) * classes + max(a, b)
+        order[start[group]] = pair
+        start[group] += 1

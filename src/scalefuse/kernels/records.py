@@ -1,0 +1,87 @@
+"""One record per node, holding all that a covariance needs of it."""
+
+import numpy as np
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.kernels.compile import inlined, kernel
+from scalefuse.kernels.layout import AMPLITUDE, GAIN, MIXING_COEFFICIENTS, VARIANCE
+from scalefuse.kernels.simd import lanes_of, rows_to_packs
+
+
+@kernel
+def fill_records(
+    nodes: Floats,
+    offsets: Ints,
+    source: Ints,
+    origin: Floats,
+    standard: Floats,
+    components: Floats,
+    sources: Floats,
+    records: Floats,
+) -> None:
+    """`nodes` has rows (x, y, z, time, weight, mixing terms). A last record stays weightless.
+
+    Records hold the terms less `standard[0]`, over `standard[1]`, so the mixing derivatives are
+    by the coefficients of those standardised terms.
+    """
+    count = len(components)
+    mixed = components.shape[1] > MIXING_COEFFICIENTS
+    terms = nodes.shape[1] - 5
+    share, deviation = np.ones(count), np.empty(count)
+    for j in range(count):
+        deviation[j] = np.sqrt(components[j, VARIANCE])
+    for row in range(len(source)):
+        gain = sources[source[row], GAIN]
+        for node in range(offsets[row], offsets[row + 1]):
+            for axis in range(4):
+                records[node, axis] = nodes[node, axis] - origin[axis]
+            if mixed:
+                _softmax(nodes, node, components, share)
+                for j in range(count):
+                    records[node, AMPLITUDE + count + j] = share[j]
+                for k in range(terms):
+                    term = (nodes[node, 5 + k] - standard[0, k]) / standard[1, k]
+                    records[node, AMPLITUDE + 2 * count + k] = term
+            for j in range(count):
+                records[node, AMPLITUDE + j] = nodes[node, 4] * share[j] * deviation[j] * gain
+    for field in range(records.shape[1]):
+        records[len(nodes), field] = 0.0
+
+
+@inlined
+def _softmax(nodes: Floats, node: int, components: Floats, share: Floats) -> None:
+    highest, total = -np.inf, 0.0
+    for j in range(len(share)):
+        score = components[j, MIXING_COEFFICIENTS]
+        for k in range(nodes.shape[1] - 5):
+            score += components[j, MIXING_COEFFICIENTS + 1 + k] * nodes[node, 5 + k]
+        share[j] = score
+        highest = max(highest, score)
+    for j in range(len(share)):
+        share[j] = np.exp(share[j] - highest)
+        total += share[j]
+    for j in range(len(share)):
+        share[j] = share[j] / total if share[j] > 1e-12 else 0.0  # avoids subnormal products
+
+
+@inlined
+def gather_nodes(
+    records: Floats, offsets: Ints, rows: Ints, starts: Ints, packs: Floats, first_slot: int
+) -> int:
+    """Put node i of `rows[k]` in lane k of slot `first_slot + i`; return the slots used.
+
+    A slot is a pack for each field of a record. Short supports get weightless nodes.
+    """
+    lanes, fields = lanes_of(records), records.shape[1]
+    slots = 0
+    for k in range(lanes):
+        slots = max(slots, offsets[rows[k] + 1] - offsets[rows[k]])
+    for i in range(slots):
+        for k in range(lanes):
+            node = offsets[rows[k]] + i
+            starts[k] = (node if node < offsets[rows[k] + 1] else len(records) - 1) * fields
+        for field in range(0, fields, lanes):
+            rows_to_packs(
+                records, starts, field, packs, ((first_slot + i) * fields + field) * lanes
+            )
+    return slots

@@ -1,0 +1,89 @@
+"""Cholesky factors of a few hundred rows, and solves against sixteen columns at once.
+
+A panel has shape (rows, 16). LAPACK would do, but SciPy's wrappers hold the GIL.
+"""
+
+import numpy as np
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.kernels.compile import inlined
+from scalefuse.kernels.simd import load, store
+
+PANEL = 16
+_TINY_PIVOT = 1e-15
+
+
+@inlined
+def solve_panel(factor: Floats, rows: int, panel: Floats) -> None:
+    """`panel = inv(L) panel` for the first `rows`, a multiple of 4. L's diagonal is inverted."""
+    for top in range(0, rows, 4):
+        r0, r1, r2, r3 = np.uint64(top), np.uint64(top + 1), np.uint64(top + 2), np.uint64(top + 3)
+        start = top * PANEL
+        a0, b0, a1, b1 = (
+            load(panel, start),
+            load(panel, start + 8),
+            load(panel, start + 16),
+            load(panel, start + 24),
+        )
+        a2, b2, a3, b3 = (
+            load(panel, start + 32),
+            load(panel, start + 40),
+            load(panel, start + 48),
+            load(panel, start + 56),
+        )
+        for column in range(top):
+            k, a, b = (
+                np.uint64(column),
+                load(panel, column * PANEL),
+                load(panel, column * PANEL + 8),
+            )
+            a0, b0 = a0 - a * factor[r0, k], b0 - b * factor[r0, k]
+            a1, b1 = a1 - a * factor[r1, k], b1 - b * factor[r1, k]
+            a2, b2 = a2 - a * factor[r2, k], b2 - b * factor[r2, k]
+            a3, b3 = a3 - a * factor[r3, k], b3 - b * factor[r3, k]
+        for half, (v0, v1, v2, v3) in ((0, (a0, a1, a2, a3)), (8, (b0, b1, b2, b3))):
+            v0 = v0 * factor[r0, r0]
+            v1 = (v1 - v0 * factor[r1, r0]) * factor[r1, r1]
+            v2 = (v2 - v0 * factor[r2, r0] - v1 * factor[r2, r1]) * factor[r2, r2]
+            v3 = (v3 - v0 * factor[r3, r0] - v1 * factor[r3, r1] - v2 * factor[r3, r2]) * factor[
+                r3, r3
+            ]
+            store(panel, start + half, v0)
+            store(panel, start + half + PANEL, v1)
+            store(panel, start + half + 2 * PANEL, v2)
+            store(panel, start + half + 3 * PANEL, v3)
+
+
+@inlined
+def factorise(entries: Ints, values: Floats, size: int, factor: Floats, panel: Floats) -> float:
+    """Factor the triangle `values[entries]`, whose size is a multiple of 16.
+
+    Returns the least pivot, relative to its diagonal entry.
+    """
+    least = 1.0
+    for top in range(0, size, PANEL):
+        for k in range(PANEL):
+            start = (top + k) * (top + k + 1) // 2
+            for column in range(top + k + 1):
+                panel[np.uint64(column), k] = values[np.uint64(entries[np.uint64(start + column)])]
+            for column in range(top + k + 1, top + PANEL):
+                panel[column, k] = 0.0
+        solve_panel(factor, top, panel)
+        for k in range(PANEL):
+            row = top + k
+            diagonal, a, b = panel[row, k], load(panel, row * PANEL), load(panel, row * PANEL + 8)
+            for column in range(row):
+                entry = panel[np.uint64(column), k]
+                factor[row, np.uint64(column)] = entry
+                a, b = (
+                    a - load(panel, column * PANEL) * entry,
+                    b - load(panel, column * PANEL + 8) * entry,
+                )
+            store(panel, row * PANEL, a)
+            store(panel, row * PANEL + 8, b)
+            pivot = panel[row, k] / diagonal
+            least = min(least, pivot if pivot > 0 else 0.0)
+            inverse = factor[row, row] = 1 / np.sqrt(max(pivot, _TINY_PIVOT) * diagonal)
+            store(panel, row * PANEL, a * inverse)
+            store(panel, row * PANEL + 8, b * inverse)
+    return least

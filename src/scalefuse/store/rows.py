@@ -1,0 +1,67 @@
+"""Observations or targets, ready for the kernels."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.geometry.supports import members_of, offsets_of
+
+KEY_BITS = 60
+NODE_COLUMNS = ("x", "y", "z", "day", "weight")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A row per support, and its nodes."""
+
+    key: Ints
+    """A hash of source, site, place and time: a random order that no row order can change."""
+    source: Ints
+    site: Ints
+    """A hash of the source and the sensor's name or, without one, its place."""
+    time: Ints
+    """Nanoseconds since 1970; 0 in a purely spatial job."""
+    x: Floats
+    y: Floats
+    """The footprint's centre in the domain's CRS; longitude and latitude on the sphere."""
+    size: Floats
+    """The footprint's width in metres; 0 for a point."""
+    value: Floats
+    latent: Floats
+    error_variance: Floats
+    """The row's own, beside its source's."""
+    centre: Floats
+    """The mean of the nodes: three coordinates in metres, and days since 1970."""
+    terms: Floats
+    """The mean terms, averaged over the nodes."""
+    offsets: Ints
+    nodes: Floats
+    """`NODE_COLUMNS`, then the mixing terms."""
+
+    def __len__(self) -> int:
+        return len(self.key)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(self, field.name).nbytes for field in fields(self))
+
+    @property
+    def node_counts(self) -> Ints:
+        return np.diff(self.offsets)
+
+    def take(self, rows: Ints) -> Self:
+        offsets, nodes = members_of(self.offsets, rows)
+        per_row = {name: getattr(self, name).take(rows, axis=0) for name in _PER_ROW}
+        return type(self)(offsets=offsets, nodes=self.nodes.take(nodes, axis=0), **per_row)
+
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
+        joined = {n: np.concatenate([getattr(p, n) for p in parts]) for n in (*_PER_ROW, "nodes")}
+        return cls(offsets=offsets_of(np.concatenate([p.node_counts for p in parts])), **joined)
+
+
+_PER_ROW = [field.name for field in fields(Rows) if field.name not in ("offsets", "nodes")]

@@ -1,0 +1,1 @@
+"""Hold-out splits, baselines and scores."""
