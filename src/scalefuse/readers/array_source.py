@@ -23,6 +23,7 @@ from scalefuse.readers.times import DAY, decode_times
 from scalefuse.readers.variables import Slab, Variable
 
 SLAB_VALUES = 2_000_000
+_LONGEST_TIME_AXIS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,12 @@ class FieldReader:
     @cached_property
     def _centres(self) -> Centres:
         return Centres.of(self.field)
+
+    @cached_property
+    def _periods(self) -> tuple[Times, Array | None] | None:
+        """None also for a time of each value in a long list, which is read with its block."""
+        time = self.field.time
+        return None if time and math.prod(time.shape) > _LONGEST_TIME_AXIS else self.field.periods
 
     def slabs(self) -> Iterator[Slab]:
         """Blocks that cover the window. There is always one, though it may be empty."""
@@ -65,8 +72,8 @@ class FieldReader:
             placed = set(axes)
             if window.bounds is not None:
                 needed |= zip(axes, map(_enclosing, _cells_near(grid, window)), strict=True)
-        if field.periods is not None and field.time and not field.ragged:
-            starts, lengths = field.periods
+        if self._periods is not None and field.time:
+            starts, lengths = self._periods
             # Acquisitions fall up to a day or so from the date that they are filed under.
             margin = 2 * DAY * bool(field.product.clock)
             near = np.ones(len(starts), bool)
@@ -129,11 +136,11 @@ class FieldReader:
 
     def _times(self, cells: Cells) -> tuple[Times | None, Array | None]:
         field, nominal, lengths = self.field, None, None
-        if field.time is not None and (field.ragged or field.periods is None):
+        if field.time is not None and self._periods is None:
             nominal = field.decode_time(cells.stored(field.time))
-        elif field.time is not None and field.periods is not None:
+        elif field.time is not None and self._periods is not None:
             at = cells.index[field.time.dims[0]] if field.time.dims else np.zeros(cells.count, int)
-            nominal, lengths = (None if each is None else each[at] for each in field.periods)
+            nominal, lengths = (None if each is None else each[at] for each in self._periods)
         clock = field.product.clock
         if not clock or field.span or field.options.time_column or clock.keys() - self._alongside:
             return nominal, lengths
@@ -158,7 +165,11 @@ class FieldReader:
         tests = {}
         if (morning := self._wants_morning()) is not None and self.field.product.is_morning is None:
             tests["other overpass"] = self._in_morning(cells, footprints, time) == morning
-        recommended = {n: c for n, c in self.field.product.quality.items() if n in alongside}
+        # SMAP's other retrievals, such as soil_moisture_scav, have flags with the same ending.
+        product = self.field.product
+        ending = self.field.variable.name.removeprefix(product.value or "")
+        own = {n + ending if n + ending in alongside else n: c for n, c in product.quality.items()}
+        recommended = {name: condition for name, condition in own.items() if name in alongside}
         for name, condition in options.filters(recommended).items():
             if name in self.field.variable.dims and name not in alongside:
                 values: Array = cells.index[name]

@@ -1,5 +1,6 @@
 """The cells of a block that hold values, and what other variables say about them."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -17,6 +18,7 @@ from scalefuse.readers.support import cells_holding, squares
 from scalefuse.readers.variables import Slab, Variable, as_text
 
 _SAMPLED = 2000
+_MOST_INSPECTED = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,9 @@ class Centres:
                 "or x and y, along its dimensions."
             )
         x, y, crs = found
-        xs, ys = (cf.coordinate_values(axis, axis.stored(), crs) for axis in (x, y))
+        xs, ys = np.broadcast_arrays(
+            *(cf.coordinate_values(a, a.stored(_first_block(x)), crs) for a in (x, y))
+        )
         known = np.flatnonzero(np.isfinite(xs) & np.isfinite(ys))
         known = known[:: max(1, len(known) // _SAMPLED)]
         # A few stations can lie on a grid's centres by chance, or by being copied from it.
@@ -113,6 +117,10 @@ class Centres:
         )
         return Grid.covering((west, south, west + 360, 90 - (south + 90)), size, size, self.crs)
 
+    def every(self) -> Footprints:
+        x, y = (cf.coordinate_values(axis, axis.stored(), self.crs) for axis in (self.x, self.y))
+        return Footprints.of("point", x, y, self.crs)
+
     def footprints(self, cells: Cells) -> Footprints:
         x, y = (cf.coordinate_values(a, cells.stored(a), self.crs) for a in (self.x, self.y))
         centres, product = Footprints.of("point", x, y, self.crs), self.field.product
@@ -123,6 +131,11 @@ class Centres:
         if product.cell_degrees and is_geographic(self.crs):
             return Footprints.of("pixel", x.round(4), y.round(4), self.crs, product.cell_degrees)
         return squares(centres, self.spacing) if self.spacing else centres
+
+
+def _first_block(variable: Variable) -> Slab:
+    rows = max(2, _MOST_INSPECTED // math.prod(variable.shape[1:]))
+    return {dim: slice(0, rows) for dim in variable.dims[:1]}
 
 
 def _spacing(x: Floats, y: Floats, crs: str) -> float | None:

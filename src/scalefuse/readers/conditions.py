@@ -38,8 +38,11 @@ class Condition(Settings):
         if self.is_on_text:
             accepted = {_plain(one).casefold() for one in self.one_of or ()}
             return np.fromiter((v.casefold() in accepted for v in values), bool, len(values))
-        kept = np.ones(len(values), bool) if self.one_of is None else np.isin(values, self.one_of)
-        # Limits are compared in single precision too: a stored 0.2 is 0.20000000298.
+        # Fractions are compared in single precision too: a stored 0.2 is 0.20000000298.
+        kept = np.ones(len(values), bool)
+        if self.one_of is not None:
+            exact = np.array(self.one_of, float)
+            kept = np.isin(values, np.append(exact, exact[exact % 1 != 0].astype(np.float32)))
         if self.min is not None:
             kept &= ~(values < self.min) | (values == np.float32(self.min))
         if self.max is not None:

@@ -128,9 +128,14 @@ def _hdf5_groups(node: Any, file_name: str) -> Iterator[Group]:
 
 
 def _hdf5_dims(dataset: Any) -> tuple[str, ...]:
-    """Plain HDF5 does not name dimensions, so those of one length are taken to be one."""
+    """Where dimensions have no scales to name them, those of one length are taken to be one."""
     shape = dataset.shape
-    return tuple(f"size_{n}" + "_" * shape[:axis].count(n) for axis, n in enumerate(shape))
+    if dataset.is_scale and len(shape) == 1:
+        return (dataset.name,)
+    return tuple(
+        scales[0].name if len(scales) else f"size_{n}" + "_" * shape[:axis].count(n)
+        for axis, (n, scales) in enumerate(zip(shape, dataset.dims, strict=True))
+    )
 
 
 def _hdf5_attributes(holder: Any) -> dict[str, Any]:

@@ -22,7 +22,7 @@ _MARKS = (
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d[\d.,:/ TZ+eE-]*")
 _SNIFFED_BYTES = 1 << 18
-_SNIFFED_LINES = 300
+_SNIFFED_LINES = 120
 
 
 def as_utf8(content: bytes, encoding: str | None = None) -> bytes:
@@ -84,16 +84,19 @@ def find_layout(content: bytes) -> Layout:
     lines = content[:_SNIFFED_BYTES].decode(errors="ignore").split("\n")
     lines = lines[:-1] if len(content) > _SNIFFED_BYTES and len(lines) > 1 else lines
     comments = next((i for i, line in enumerate(lines) if line[:1] not in ("#", "")), 0)
-    lines = lines[: comments + _SNIFFED_LINES]
+    lines = [re.sub(r"^# +", "#", line) for line in lines[: comments + _SNIFFED_LINES]]
     stated = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "))
     candidates = []
-    for separator in [stated[1]] if stated else _SEPARATORS:
+    present = [mark for mark in _SEPARATORS if any(mark in line for line in lines)] or [","]
+    for separator in [stated[1]] if stated else present:
         rows, ends = _split(lines, separator)
         if (header := find_header(rows)) is not None:
             names = header_names(rows[header])
             body = [row for row in rows[header + 1 :] if any(row)]
             regular = sum(len(row) == len(names) for row in body) >= 0.8 * len(body)
-            merit = (len(names) > 1, count_roles(names), separator != " ", regular)
+            is_plain = not rows[header][0].startswith("#")
+            roles = count_roles(names)
+            merit = (len(names) > 1, is_plain and roles > 0, roles, separator != " ", regular)
             layout = Layout(separator, names, ends[header + count_unit_rows(rows, header)])
             candidates.append((merit, layout))
     if not candidates:
@@ -133,18 +136,22 @@ def find_header(rows: Sequence[Sequence[str]]) -> int | None:
         return None
     uncommented = [n for n, row in zip(filled, rows, strict=True) if n and row[0][:1] != "#"]
     usual = max(Counter(uncommented or filled).items(), key=lambda item: item[::-1])[0]
-    merits: dict[int, tuple[int, bool, bool]] = {}
+    lengths = {len(row) for row in rows if row and not row[0].startswith("#")}
+    merits: dict[int, tuple[bool, int, bool, bool]] = {}
     for index, row in enumerate(rows):
         if not filled[index]:
             continue
         numbers = sum(bool(_NUMERIC.fullmatch(cell)) for cell in row)
         is_wide, is_comment = filled[index] >= usual, row[0].startswith("#")
-        roles = count_roles(header_names(row))
+        names = header_names(row)
+        roles = count_roles(names) if 2 * filled[index] > usual else 0
+        if is_comment and len(names) not in lengths:
+            continue
         if numbers and not roles and is_wide and not is_comment:
-            if merits and max(merits.values())[0]:
+            if any(merit[1] for merit in merits.values()):
                 break
         elif filled[index] >= min(2, usual) and (not numbers or (roles and is_wide)):
-            merits[index] = (roles if 2 * filled[index] > usual else 0, is_wide, not is_comment)
+            merits[index] = (roles > 0 and not is_comment, roles, is_wide, not is_comment)
     return max(merits, key=lambda index: merits[index], default=None)
 
 

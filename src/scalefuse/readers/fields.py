@@ -130,9 +130,9 @@ class Field:
     def _level(self, dim: str, size: int) -> int:
         axis = self.group.variables.get(dim)
         labels: Array = np.arange(size) if axis is None else axis.stored()
-        if (condition := getattr(self.options, "where", {}).get(dim)) is not None:
-            values = np.array([as_text(a) for a in labels]) if condition.is_on_text else labels
-            matching: Ints = np.flatnonzero(condition.holds(values.astype(values.dtype)))
+        if (condition := self.options.where.get(dim)) is not None:
+            values = np.array(list(map(as_text, labels))) if condition.is_on_text else labels
+            matching: Ints = np.flatnonzero(condition.holds(values))
             if len(matching) == 1:
                 return int(matching[0])
         raise InputError(

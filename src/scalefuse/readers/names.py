@@ -3,10 +3,11 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 
 from scalefuse.errors import InputError, listing, unknown_name
 
-USUAL_NAMES = {
+_SPELLINGS = {
     "lon": "lon longitude long lng londd longdd longitudedd decimallongitude longitud lange laenge",
     "lat": "lat latitude latdd latitudedd decimallatitude latitud breite",
     "x": "x easting east eastings utmx utme utmeasting xcoord xcoordinate coordx pointx xm",
@@ -22,6 +23,7 @@ USUAL_NAMES = {
     "stationcode stid stn sourceid locationid location probe probeid logger node nodeid id name",
     "value": "value sm soilmoisture vwc swc moisture theta thetav volumetricwatercontent",
 }
+_USUAL = {role: spellings.split() for role, spellings in _SPELLINGS.items()}
 _QUALIFIER = re.compile(r"(?:utc|gmt|local|lst|deg|degrees?|degrees?(?:north|east)|wgs84)$")
 
 
@@ -49,6 +51,11 @@ def squeeze(name: str) -> str:
 
 def _without_units(name: str) -> str:
     return squeeze(re.sub(r"\s*[(\[].*[)\]]\s*$", "", name))
+
+
+@lru_cache(maxsize=4096)
+def _key(name: str) -> str:
+    return _QUALIFIER.sub("", _without_units(name))
 
 
 def units_in_name(name: str) -> str | None:
@@ -82,8 +89,7 @@ def require_name(what: str, wanted: str, names: Collection[str]) -> str:
 
 def usual_names(role: str, names: Iterable[str]) -> list[str]:
     """The names that usually play `role`, the likeliest first."""
-    usual = USUAL_NAMES[role].split()
-    keys = {name: _QUALIFIER.sub("", _without_units(name)) for name in names}
+    usual, keys = _USUAL[role], {name: _key(name) for name in names}
     found = [name for name, key in keys.items() if key in usual]
     return sorted(found, key=lambda name: (usual.index(keys[name]), "utc" not in name.lower()))
 
@@ -92,6 +98,7 @@ def usual_name(role: str, names: Iterable[str]) -> str | None:
     return next(iter(usual_names(role, names)), None)
 
 
-def count_roles(names: Collection[str]) -> int:
+def count_roles(names: Iterable[str]) -> int:
     """How many usual roles these names fill, which tells a header from a title."""
-    return sum(usual_name(role, names) is not None for role in USUAL_NAMES if role != "clock")
+    keys = {_key(name) for name in names if 0 < len(name) < 60 and not name[0].isdigit()}
+    return sum(not keys.isdisjoint(usual) for role, usual in _USUAL.items() if role != "clock")

@@ -20,6 +20,7 @@ _WITH_DECIMALS = {
     mark: re.compile(rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{other}]\d{{3}})+)[{mark}]\d+(?:e[-+]?\d+)?")
     for mark, other in (".,", ",.")
 }
+_ACCOUNTANTS_NEGATIVE = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")
 _OTHER_MARK = {".": ",", ",": "."}
 _PART = r"(\d+(?:[.,]\d+)?)"
 _ANGLE = re.compile(
@@ -30,7 +31,9 @@ _ANGLE = re.compile(
 
 def _tidy(cell: str) -> str:
     text = unicodedata.normalize("NFKC", cell).lower().replace("\u2212", "-").replace("\u2013", "-")
-    return text.strip().lstrip("'")
+    text = text.strip().lstrip("'")
+    negative = _ACCOUNTANTS_NEGATIVE.fullmatch(text)
+    return f"-{negative[1] or negative[2]}" if negative else text
 
 
 def _ungrouped(cell: str) -> str:

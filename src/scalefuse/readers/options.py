@@ -105,6 +105,8 @@ class FileOptions(Settings):
     """The column of latitudes or northings, if it has an unusual name."""
     time_column: str | Literal[False] | None = None
     """The column of times, if it has an unusual name; false ignores times."""
+    where: Conditions = Field(default_factory=dict)
+    """Keep only the rows, or the level, with these values, such as { split = "train" }."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     """The order of day, month and year in dates such as 01/02/2024."""
     time_zone: Annotated[str, _checked_by(parse_zone)] | None = None
@@ -165,8 +167,6 @@ class PlaceOptions(FileOptions):
     """The column of site names, if it has an unusual name; false ignores names."""
     end_column: str | None = None
     """The column of the times at which each row's span ends."""
-    where: Conditions = Field(default_factory=dict)
-    """Keep only rows whose columns have these values, such as { split = "train" }."""
 
 
 class SourceOptions(PlaceOptions):

@@ -1,12 +1,13 @@
 """What each known satellite or raster product needs beyond its own attributes."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from scalefuse.geometry.named_grids import named_grid
 from scalefuse.readers.conditions import Condition
 from scalefuse.readers.request import VOLUMETRIC
 from scalefuse.readers.support import Support
@@ -37,7 +38,6 @@ class Product:
     is_morning: bool | None = None
     """For a file or group that holds one pass."""
     descending_flag: str | None = None
-    is_dated_by_name: bool = False
 
 
 def recognise(group: Group) -> tuple[Product, Group]:
@@ -48,7 +48,7 @@ def recognise(group: Group) -> tuple[Product, Group]:
     return Product(), group
 
 
-def _amended(group: Group, amend: Any) -> Group:
+def _amended(group: Group, amend: Callable[[Variable], dict[str, Any]]) -> Group:
     variables = {name: replace(v, attrs=amend(v)) for name, v in group.variables.items()}
     return replace(group, variables=variables)
 
@@ -83,10 +83,22 @@ def _smap(group: Group) -> tuple[Product, Group] | None:
         {"tb_time_seconds": "seconds since 2000-01-01 12:00"},
         morning="descending",
         is_morning=is_morning,
-        is_dated_by_name=True,
     )
     variables = {name: replace(variable, name=name) for name, variable in renamed.items()}
-    return product, _amended(replace(group, variables=variables), amend)
+    return product, _placed_by_index(_amended(replace(group, variables=variables), amend))
+
+
+def _placed_by_index(group: Group) -> Group:
+    """A list of SMAP cells that was cut down to their indices gets x and y from those."""
+    rows, columns = (group.variables.get(f"EASE_{axis}_index") for axis in ("row", "column"))
+    if rows is None or columns is None or "latitude" in group.variables:
+        return group
+    grid, axes = named_grid("EASE2_M09" if "_E_" in group.file_name else "EASE2_M36"), {}
+    for name, index, centres in (("x", columns, grid.x), ("y", rows, grid.y)):
+        step = (centres[-1] - centres[0]) / (len(centres) - 1)
+        attrs = {"_FillValue": 65534, "scale_factor": step, "add_offset": centres[0]}
+        axes[name] = replace(index, name=name, attrs=attrs)
+    return replace(group, variables=group.variables | axes, attrs=group.attrs | {"crs": grid.crs})
 
 
 def _smos(group: Group) -> tuple[Product, Group] | None:
@@ -98,7 +110,6 @@ def _smos(group: Group) -> tuple[Product, Group] | None:
         clock={"Mean_Acq_Time_Days": "days since 2000-01-01", "Mean_Acq_Time_Seconds": "s"},
         morning="ascending",
         is_morning=_pass_in(group.file_name, r"(?:MIR_C[LD]F3.|_L\d_+)([AD])_", "A"),
-        is_dated_by_name=True,
     )
     if {"Soil_Moisture", "Quality_Flag"} <= names:
         clock = {"Days": "days since 2000-01-01", "UTC_Seconds": "s"}

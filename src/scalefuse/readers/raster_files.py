@@ -19,9 +19,9 @@ from scalefuse.readers.periods import layer_periods
 from scalefuse.readers.products import MODIS_QUALITY
 from scalefuse.readers.raster import Layer, Raster
 from scalefuse.readers.request import tidy_units
-from scalefuse.readers.support import span_lengths
+from scalefuse.readers.support import span_lengths, span_starts
 from scalefuse.readers.table_files import read_table
-from scalefuse.readers.table_roles import find_roles, row_footprints, row_times
+from scalefuse.readers.table_roles import find_roles, row_footprints, row_times, wanted_rows
 from scalefuse.readers.table_source import value_column
 from scalefuse.readers.times import time_in_name
 
@@ -41,12 +41,18 @@ def open_raster(options: CovariateOptions, *, default_crs: str | None = None) ->
         # A date in the name of a lone file says when it was made, not when it applies.
         is_static = len(files) == 1 and is_dated_by_name and not options.span
         dates = [None if is_static else field.periods]
-        span = field.span if is_dated_by_name and files[0][1] == "geotiff" else False
-    dates += [_dates_of(file, kind, options, default_crs, span) for file, kind in files[1:]]
+        names_suffice, span = is_dated_by_name and files[0][1] == "geotiff", field.span
+    for file, kind in files[1:]:
+        if names_suffice:
+            dates.append(_dates_in_name(file.name, span))
+        else:
+            with open_groups(file, kind) as groups:
+                dates.append(_gridded_field(groups, options, default_crs).periods)
     layers, times, periods = _in_order(files, dates)
     if periods is None and options.antecedent:
         raise InputError(f"{files[0][0]}: antecedent needs a raster with several dates. Remove it.")
-    is_stored = isinstance(files[0][0], InputFile)
+    # Only a single file shows at a glance that it has been rewritten.
+    is_stored = isinstance(files[0][0], InputFile) and files[0][1] != "zarr"
     identity = f"{options!r} {default_crs}" if is_stored else uuid.uuid4().hex
     return Raster(grid, times, units, name, layers, periods, options, default_crs, identity)
 
@@ -85,19 +91,12 @@ def _gridded_field(groups: Any, options: CovariateOptions, default_crs: str | No
     return field
 
 
-def _dates_of(
-    file: InputFile | InMemory,
-    kind: str,
-    options: CovariateOptions,
-    default_crs: str | None,
-    span: Any,
-) -> _Dates | None:
-    """`span` is False unless the first file showed that names are enough."""
-    if span is not False and (named := time_in_name(file.name)):
-        times = np.array([named[0]])
-        return times, span_lengths(span, times) if span else None
-    with open_groups(file, kind) as groups:
-        return _gridded_field(groups, options, default_crs).periods
+def _dates_in_name(name: str, span: str | None) -> _Dates | None:
+    named = time_in_name(name)
+    if named is None:
+        return None
+    times = np.array([named[0]])
+    return (span_starts(span, times), span_lengths(span, times)) if span else (times, None)
 
 
 def _in_order(
@@ -141,6 +140,7 @@ def _gridded_table(options: CovariateOptions, default_crs: str | None) -> InMemo
 
     table = read_table(options.path, options)
     with blaming(table.origin):
+        table = wanted_rows(table)
         roles = find_roles(table, besides=options.value)
         name = value_column(table, roles, options.value)
         centres, (times, _) = row_footprints(table, roles, default_crs), row_times(table, roles)

@@ -32,7 +32,7 @@ class SiteTable:
     @classmethod
     def of(cls, request: Request) -> "SiteTable":
         own_keys = dict.fromkeys(("format", "sheet", "site_column", "end_column"))
-        options = request.options.model_copy(update=own_keys | {"time_column": False})
+        options = request.options.model_copy(update=own_keys | {"time_column": False, "where": {}})
         table = read_table(options.sites, options)
         with blaming(table.origin):
             return cls(table, row_footprints(table, find_roles(table), request.default_crs))

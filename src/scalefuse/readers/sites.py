@@ -13,7 +13,7 @@ from scalefuse.readers.options import TargetOptions
 from scalefuse.readers.support import span_lengths, span_starts
 from scalefuse.readers.table import Table
 from scalefuse.readers.table_files import read_table
-from scalefuse.readers.table_roles import find_roles, row_footprints, row_times, rows_meeting
+from scalefuse.readers.table_roles import find_roles, row_footprints, row_times, wanted_rows
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,7 @@ def read_sites(options: TargetOptions, *, default_crs: str | None = None) -> Sit
         raise InputError("path: give a table of sites or a GeoJSON file.")
     table = read_table(options.path, options)
     with blaming(table.origin):
-        for name, condition in options.where.items():
-            table = table.take(*rows_meeting(table, {name: condition}).values())
-        if not len(table):
-            raise InputError(f"there are no rows{' that meet where' * bool(options.where)}.")
+        table = wanted_rows(table)
         roles = find_roles(table)
         footprints = row_footprints(table, roles, default_crs)
         time, duration = row_times(table, roles)

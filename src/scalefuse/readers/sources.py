@@ -7,8 +7,11 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from scalefuse.geometry.crs import reproject
+from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.named_grids import named_grid
 from scalefuse.location import Location
@@ -131,7 +134,9 @@ def read_source(
 def _whole_items(options: SourceOptions) -> list[_Item]:
     data: Any = options.path
     if isinstance(data, pd.DataFrame | pd.Series):
-        return [_Item(InMemory(data), "frame")]
+        rows = table_files.PART_ROWS
+        starts = range(0, max(len(data), 1), rows)
+        return [_Item(InMemory(data.iloc[start : start + rows]), "frame") for start in starts]
     if is_in_memory(data):
         return [_Item(InMemory(data), "netcdf")]
     files = dict(data_files(data, options))
@@ -212,12 +217,29 @@ def source_files(options: FileOptions) -> list[Location]:
 
 
 def source_grid(options: SourceOptions, *, default_crs: str | None = None) -> Grid | None:
-    """The grid that a source's values lie on, if there is one."""
-    if options.support is not None and options.support.grid is not None:
-        return named_grid(options.support.grid)
-    item = _whole_items(options)[0]
-    if item.kind not in ARRAY_FORMATS:
+    """The grid that a source's values lie on; for listed cells, the block that holds them."""
+    items, request = _whole_items(options), Request(options, default_crs=default_crs)
+    grid = named_grid(options.support.grid) if options.support and options.support.grid else None
+    if items[0].kind not in ARRAY_FORMATS:
+        parts = read_source(options, default_crs=default_crs) if grid else []
+        return grid and _part_holding(grid, [part.footprints for part in parts])
+    listed = []
+    for item in items:
+        with ExitStack() as stack:
+            field = _field_readers(item, request, stack)[0].field
+            if field.gridded:
+                return field.gridded[0]
+            centres = Centres.of(field)
+            if (grid := grid or centres.grid()) is None:
+                return None
+            listed.append(centres.every())
+    return grid and _part_holding(grid, listed)
+
+
+def _part_holding(grid: Grid, centres: list[Footprints]) -> Grid | None:
+    """The least block of cells that holds all of these."""
+    cells = np.hstack([grid.locate(*reproject(c.x, c.y, c.crs, grid.crs)) for c in centres])
+    cells = cells[:, cells[0] >= 0]
+    if not cells.size:
         return None
-    with ExitStack() as stack:
-        field = _field_readers(item, Request(options, default_crs=default_crs), stack)[0].field
-        return field.gridded[0] if field.gridded else Centres.of(field).grid()
+    return grid.window(*(slice(int(along.min()), int(along.max()) + 1) for along in cells))

@@ -32,6 +32,9 @@ Part = tuple[int, int]
 PART_BYTES = 48 << 20
 PART_ROWS = 1_000_000
 _HEAD_BYTES = 1 << 18
+_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
+_REMARK = re.compile(r"#|```|[^\W\d]+: |(\S+ ){3}|\(?\d+ rows")
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|mean|average", re.IGNORECASE)
 
 
 def read_table(path: Any, options: FileOptions | None = None) -> Table:
@@ -116,7 +119,7 @@ def _lines_starting_in(file: InputFile, part: Part) -> bytes:
 
 
 def _without_filler(table: Table) -> Table:
-    """Remove blank rows, repeats of the header, and empty columns that have no name."""
+    """Remove blank rows, repeats of the header, footers, and empty columns that have no name."""
     texts = [pc.utf8_trim_whitespace(column) for column in table.cells]
     used = [
         i for i, name in enumerate(table.header) if name or pc.not_equal(texts[i], "").true_count
@@ -127,7 +130,18 @@ def _without_filler(table: Table) -> Table:
             blank &= pc.equal(texts[place], "").to_numpy(zero_copy_only=False)
             repeat &= pc.equal(texts[place], table.header[place]).to_numpy(zero_copy_only=False)
     header, cells = [table.header[i] for i in used], [table.cells[i] for i in used]
+    for row in range(len(table) - 1, 0, -1):
+        if not (blank[row] or _is_footer([texts[i][row].as_py() for i in used])):
+            break
+        blank[row] = True
+    if len(table) and used and not header[0] and _ISO_DAY.match(texts[used[0]][0].as_py()):
+        header[0] = "time"  # a data frame's index
     return replace(table, header=header, cells=cells).take(~(blank | repeat))
+
+
+def _is_footer(cells: list[str]) -> bool:
+    is_remark = len(cells) > 2 and not any(cells[1:]) and _REMARK.match(cells[0])
+    return bool(is_remark or _TOTAL.fullmatch(cells[0]))
 
 
 def table_of_frame(frame: Any, options: FileOptions, origin: str = "the data frame") -> Table:
@@ -237,8 +251,6 @@ def _sheets(file: InputFile, wanted: str | None) -> dict[str, list[list[str]]]:
 def _excel_text(cell: Any) -> str:
     if isinstance(cell.value, int) and set(cell.number_format or "") == {"0"}:
         return str(cell.value).zfill(len(cell.number_format))  # an id shown as 007
-    if isinstance(cell.value, float) and "." in repr(cell.value)[-4:-3]:
-        return f"{cell.value!r}0"  # a true number, which 1.234 as text need not be
     return _cell_text(cell.value).strip()
 
 

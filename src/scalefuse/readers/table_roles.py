@@ -211,6 +211,16 @@ def _outline_footprints(outlines: Array, crs: str | None) -> Footprints:
     return Footprints.of_polygons(outlines, crs)
 
 
+def wanted_rows(table: Table) -> Table:
+    """Those that meet `where`, of which there must be some."""
+    for name, condition in table.options.where.items():
+        table = table.take(*rows_meeting(table, {name: condition}).values())
+    if not len(table):
+        cure = " that meet where. Check its values" if table.options.where else ". Add some"
+        raise InputError(f"there are no rows{cure}.")
+    return table
+
+
 def rows_meeting(table: Table, conditions: Mapping[str, Condition]) -> dict[str, Bools]:
     """The rows that pass each condition, by the reason for failing it."""
     passing = {}

@@ -1,0 +1,70 @@
+import json
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+TABLE = "time,lon,lat,sm\n2020-01-02,1,2,0.5\n2020-01-01,3,2,0.25\n2020-01-01,1,2,0.75\n2020-01-01,1,2,\n"
+
+
+def test_inspect_json_and_csv(cli, save, tmp_path):
+    facts = json.loads(cli("inspect", save(TABLE), "--json", "--csv", tmp_path / "o.csv").out)
+    assert [facts[key] for key in ("observations", "min", "mean", "max")] == [3, 0.25, 0.5, 0.75]
+    assert facts["dropped"] == {"no value": 1}
+    printed = cli("inspect", save(TABLE), "--csv", "-").out
+    assert printed == (tmp_path / "o.csv").read_text()
+    assert printed.splitlines() == [
+        "time,lon,lat,value",
+        "2020-01-01T00:00:00,1.0,2.0,0.75",
+        "2020-01-01T00:00:00,3.0,2.0,0.25",
+        "2020-01-02T00:00:00,1.0,2.0,0.5",
+    ]
+
+
+def test_inspect_says_what_it_assumed(cli, save):
+    outcome = cli("inspect", save("time,x,y,sm\n3.5,1,2,38\n"), "--csv", "-")
+    assert outcome.out == "time,x,y,value\n,1.0,2.0,38.0\n"
+    assert all(word in outcome.err for word in ("set crs", "set time_units", "percent"))
+
+
+def test_inspect_takes_any_reading_key(cli, save):
+    outcome = cli(
+        "inspect", save(TABLE), "--json", "--set", "where={lon=3}", "--set", "support=9 km"
+    )
+    assert [json.loads(outcome.out)[key] for key in ("mean", "support")] == [0.25, "pixel, 9 km"]
+
+
+def test_inspect_does_not_overwrite_its_input(cli, save):
+    path = save(TABLE)
+    assert cli("inspect", path, "--csv", path).status == 2
+    assert path.read_text() == TABLE
+
+
+@pytest.fixture
+def inputs(tmp_path, geotiff, monkeypatch):
+    """Simulated stations in a wide table, their site table, a satellite, a DEM and places."""
+    monkeypatch.chdir(tmp_path)
+    rng, days = np.random.default_rng(0), pd.date_range("2020-01-01", periods=6, name="date")
+    names = [f"S{i}" for i in range(8)]
+    pd.DataFrame(rng.normal(0.3, 0.03, (6, 8)), days, names).to_csv('wide "1".csv')
+    sites = pd.DataFrame(
+        {"id": names, "lon": rng.uniform(11, 14, 8), "lat": rng.uniform(46, 49, 8)}
+    )
+    sites.assign(height=1.0).to_csv("network.csv", index=False)
+    sites.assign(lon=sites.lon + 0.1, id=list("abcdefgh")).to_csv("farms.csv", index=False)
+    coords = {"time": days.rename("time"), "lat": [46.5, 47.5, 48.5], "lon": [11.5, 12.5, 13.5]}
+    xr.DataArray(rng.normal(30, 3, (6, 3, 3)), coords, name="sm").to_netcdf("sat.nc")
+    geotiff("dem.tif", rng.uniform(0, 900, (6, 6)))
+    return ['wide "1".csv', "farms.csv", "network.csv", "sat.nc", "dem.tif"]
+
+
+def test_init_sorts_its_inputs_and_keeps_an_existing_job(cli, inputs, tmp_path):
+    outcome = cli("init", *inputs)
+    job = tomllib.loads((tmp_path / "job.toml").read_text())
+    assert job["sources"]["wide"] == {"path": 'wide "1".csv', "sites": "network.csv"}
+    assert (job["sources"]["sat"]["scale"], "CHECK" in outcome.out) == (0.01, True)
+    assert (job["model"]["mean"], list(job["targets"])) == (["dem"], ["farms", "map"])
+    assert cli("init", "sat.nc").status == 2
+    assert (tmp_path / "job.toml").read_text() == outcome.out
