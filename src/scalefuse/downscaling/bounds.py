@@ -1,0 +1,94 @@
+"""Limits on the fine values, kept without breaking the coarse means."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from scalefuse.arrays import Floats
+from scalefuse.downscaling.cellwise import with_members
+from scalefuse.errors import InputError
+from scalefuse.transfer.cells import cell_name, labels_of
+from scalefuse.transfer.grouping import on_same_cells
+from scalefuse.transfer.moments import generator
+
+BoundsLike: TypeAlias = tuple[float | None, float | None] | None
+_DRAW_STREAM = (0, 0, 1)
+
+
+@dataclass(frozen=True)
+class Limits:
+    low: float = -np.inf
+    high: float = np.inf
+
+    @classmethod
+    def of(cls, bounds: BoundsLike) -> Self:
+        low, high = (None, None) if bounds is None else bounds
+        limits = cls(-np.inf if low is None else low, np.inf if high is None else high)
+        if not limits.low < limits.high:
+            raise InputError(f"the lower bound {low} must be below the upper bound {high}.")
+        return limits
+
+    @property
+    def unbounded(self) -> bool:
+        return self.low == -np.inf and self.high == np.inf
+
+    def admit(self, means: Any, name: Callable[[int], str]) -> Floats:
+        """The means; one that is outside by more than single precision's rounding is refused."""
+        means = np.asarray(means, float)
+        inside = np.clip(means, self.low, self.high)
+        for index in np.flatnonzero(np.abs(means - inside) > 1e-7 * np.abs(inside))[:1]:
+            raise InputError(
+                f"the coarse mean {means.flat[index]:.8g} of {name(int(index))} lies outside the "
+                f"bounds {self.low:g} to {self.high:g}, so no fine values within them can have it. "
+                "Widen the bounds, or mask that cell."
+            )
+        return inside
+
+    def shift(self, values: Floats, weights: Floats, mean: float) -> Floats:
+        """`clip(values + c)`, with the c that gives the weighted `mean`."""
+        from scipy.optimize import brentq
+
+        def excess(shift: float) -> float:
+            return float(np.sum(weights * (np.clip(values + shift, self.low, self.high) - mean)))
+
+        shifted = values + (mean - np.average(values, weights=weights))
+        if self.low <= shifted.min() and shifted.max() <= self.high:
+            return shifted
+        least, most = mean - values.max(), mean - values.min()
+        if not excess(least) < 0 < excess(most):
+            return np.full_like(values, mean)
+        shift = brentq(excess, least, most, xtol=1e-16 * (most - least), maxiter=500)
+        return np.clip(values + shift, self.low, self.high)
+
+
+def draw_coarse(
+    coarse: xr.DataArray,
+    sd: float | xr.DataArray,
+    *,
+    bounds: BoundsLike = None,
+    members: int | None = None,
+    seed: int = 0,
+) -> xr.DataArray:
+    """Uncertain coarse means, for the unconditional ensembles: one set for each `member`.
+
+    Draws are normal about `coarse`, truncated at the bounds, and independent between cells.
+    """
+    from scipy.special import ndtr, ndtri
+
+    limits, centre = Limits.of(bounds), with_members(coarse, members).compute()
+    if isinstance(sd, xr.DataArray):
+        sd = on_same_cells(sd, centre, "sd")
+    spread = (xr.zeros_like(centre, float) + sd).transpose(*centre.dims).values
+    labels = labels_of(centre)
+    means = limits.admit(centre.values, lambda index: cell_name(labels, index))
+    for index in np.flatnonzero(~(spread >= 0) & np.isfinite(means))[:1]:
+        raise InputError(
+            f"the sd of {cell_name(labels, index)} is {spread.flat[index]}. Give 0 or more."
+        )
+    scale = np.where(spread > 0, spread, 1)
+    first, last = ndtr((limits.low - means) / scale), ndtr((limits.high - means) / scale)
+    chance = first + (last - first) * generator(seed, *_DRAW_STREAM).random(means.shape)
+    return centre.copy(data=np.clip(means + spread * ndtri(chance), limits.low, limits.high))

@@ -1,0 +1,138 @@
+"""Covariates as read for one window of fine cells at one time."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.downscaling.positions import bilinear, box_around, positions_in
+from scalefuse.errors import InputError
+from scalefuse.geometry.crs import same_crs
+from scalefuse.geometry.grid import Grid
+from scalefuse.progress import log
+from scalefuse.transfer.blocks import Window
+from scalefuse.transfer.cells import as_dataset
+from scalefuse.transfer.grouping import on_same_cells
+from scalefuse.transfer.rasters import Raster, raster_of
+
+CovariatesLike: TypeAlias = xr.DataArray | xr.Dataset | Mapping[str, xr.DataArray]
+
+
+def by_name(covariates: CovariatesLike) -> dict[str, xr.DataArray]:
+    if isinstance(covariates, xr.DataArray):
+        return {str(covariates.name or "covariate"): covariates}
+    if isinstance(covariates, xr.Dataset):
+        names = as_dataset(covariates).data_vars
+        covariates = covariates.set_coords([n for n in covariates.data_vars if n not in names])
+    if not covariates:
+        raise InputError("give at least one covariate: it sets the fine cells.")
+    return {str(name): array for name, array in covariates.items()}
+
+
+def finest(covariates: Mapping[str, xr.DataArray]) -> xr.DataArray:
+    """The covariate with the smallest cells; the first of those that are about alike."""
+
+    def cell_area(array: xr.DataArray) -> float:
+        if (raster := raster_of(array)) is None:
+            return 1 / array.size
+        middle = raster.grid.footprints(*(np.array([size // 2]) for size in raster.grid.shape))
+        return float(np.prod(middle.size_in_metres()))
+
+    areas = [cell_area(array) for array in covariates.values()]
+    return [*covariates.values()][next(i for i, a in enumerate(areas) if a <= 1.05 * min(areas))]
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    array: xr.DataArray
+    layers: Mapping[Hashable, Ints]
+    """Along each other dimension, the layer that serves each coarse one."""
+    grids: tuple[Grid, Grid] | None
+    """Its own and the fine grid, where they differ."""
+
+    @classmethod
+    def of(cls, name: str, array: xr.DataArray, fine: xr.DataArray, steps: xr.DataArray) -> Self:
+        """`fine` has just the fine dimensions, and `steps` the other ones of the coarse values."""
+        own, wanted = raster_of(array), raster_of(fine)
+        grids, dims = None, fine.dims
+        if own is not None and wanted is not None and not _same_cells(own, wanted):
+            grids, dims = (own.crs_from(wanted).grid, wanted.crs_from(own).grid), own.dims
+            log.info(f"covariate {name!r} is interpolated to the finest covariate's grid")
+        elif own is not None and wanted is not None:
+            dims = own.dims
+            array = array.transpose(..., *dims)
+            if fine.dims != wanted.dims:
+                dims = dims[::-1]
+        else:
+            array = on_same_cells(array, fine, f"covariate {name!r}")
+            array = array.expand_dims({d: fine.sizes[d] for d in dims if d not in array.dims})
+        others = [dim for dim in array.dims if dim not in dims]
+        array = array.squeeze([dim for dim in others if array.sizes[dim] == 1], drop=True)
+        layers = {dim: _match(name, array[dim], steps) for dim in others if dim in array.dims}
+        return cls(array.transpose(*layers, *dims), layers, grids)
+
+    def layer(self, step: Mapping[Hashable, int]) -> tuple[int, ...]:
+        return tuple(int(layers[step.get(dim, 0)]) for dim, layers in self.layers.items())
+
+    def read(self, layer: tuple[int, ...], window: Window) -> Floats:
+        if self.grids is None:
+            return self._load((*layer, *window)).ravel()
+        own, part = self.grids[0], self.grids[1].window(*window)
+        rows, columns = positions_in(own, part.x, part.y, part.crs)
+        down, across = box_around((rows, columns), own.shape, 1)
+        values = self._load((*layer, down, across))
+        inside = (rows >= 0) & (rows <= own.shape[0]) & (columns >= 0) & (columns <= own.shape[1])
+        rows, columns, known = rows - down.start, columns - across.start, np.isfinite(values)
+        nearest = (
+            np.minimum(a.astype(int), n - 1)
+            for a, n in zip((rows, columns), known.shape, strict=True)
+        )
+        weight = np.where(inside & known[*nearest], bilinear(known * 1.0, rows, columns), np.nan)
+        return (bilinear(np.where(known, values, 0), rows, columns) / weight).ravel()
+
+    def _load(self, index: tuple[Any, ...]) -> Floats:
+        # This already runs as a task, so Dask must not start more.
+        return np.array(self.array.variable[index].compute(scheduler="synchronous"), float)
+
+
+def _same_cells(one: Raster, other: Raster) -> bool:
+    a, b = one.crs_from(other).grid, other.crs_from(one).grid
+    return (
+        a.shape == b.shape
+        and same_crs(a.crs, b.crs)
+        and all(
+            np.abs(p - q).max() <= 0.01 * np.abs(np.diff(q)).min()
+            for p, q in ((a.x_edges, b.x_edges), (a.y_edges, b.y_edges))
+        )
+    )
+
+
+def _match(name: str, labels: xr.DataArray, steps: xr.DataArray) -> Ints:
+    """The same label. For times: else the nearest on the same day, else the latest before."""
+    dim = labels.dims[0]
+    if dim not in steps.dims and dim not in steps.coords:
+        raise InputError(
+            f"covariate {name!r} has {labels.size} layers along {dim!r}, and the coarse values "
+            "have no such dimension. Select one layer."
+        )
+    have, want = pd.Index(labels.values), pd.Index(np.atleast_1d(steps[dim].values))
+    if not have.is_unique:
+        raise InputError(
+            f"covariate {name!r} repeats {dim} {have[have.duplicated()][0]}. Drop one."
+        )
+    found = have.get_indexer(want)
+    if isinstance(have, pd.DatetimeIndex) and isinstance(want, pd.DatetimeIndex):
+        for i in np.flatnonzero(found < 0):
+            same_day = have.normalize() == want[i].normalize()
+            usable = np.flatnonzero(same_day if same_day.any() else have < want[i])
+            found[i] = usable[np.abs(have[usable] - want[i]).argmin()] if len(usable) else -1
+    for i in np.flatnonzero(found < 0)[:1]:
+        raise InputError(
+            f"covariate {name!r} has no layer for {dim} {want[i]}; it runs from {have.min()} to "
+            f"{have.max()}. Extend it, or leave that {dim} out."
+        )
+    return found

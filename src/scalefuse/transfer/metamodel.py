@@ -1,0 +1,129 @@
+"""Cheap stand-ins for a model, chosen by AIC."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from scalefuse.arrays import Floats
+from scalefuse.errors import InputError, listing
+from scalefuse.transfer.blocks import Blocks
+from scalefuse.transfer.candidates import CANDIDATES, Cases
+from scalefuse.transfer.cells import Fields, Model, apply_model, as_dataset, require_choice
+from scalefuse.transfer.grouping import BlocksLike, resolve_blocks
+from scalefuse.transfer.means import block_mean, input_means
+
+Mode = Literal["fine-to-fine", "fine-to-coarse", "coarse-to-coarse"]
+_MODES = ("fine-to-fine", "fine-to-coarse", "coarse-to-coarse")
+
+
+def aic(ssd: float, cases: int, coefficients: int) -> float:
+    """Gaussian AIC, counting the error variance as a parameter."""
+    return float(cases * (np.log(2 * np.pi * ssd / cases) + 1) + 2 * (coefficients + 1))
+
+
+@dataclass(frozen=True)
+class Metamodel:
+    """The best candidate's `name`, and every candidate's `scores`, best first."""
+
+    name: str
+    scores: pd.DataFrame
+    mode: Mode
+    inputs: tuple[str, ...]
+    along: str | None
+    _function: Callable[[Floats], Floats] = field(repr=False)
+
+    def predict(self, fine: Fields, blocks: BlocksLike | None = None) -> xr.Dataset:
+        """The `estimate` from fine inputs: over `blocks` if given, in the order that the mode asks.
+
+        Without blocks, the inputs must be at the support that the mode was fitted for.
+        """
+        given = as_dataset(fine)
+        if missing := set(self.inputs) - set(given):
+            raise InputError(f"the meta-model also needs the input {listing(sorted(missing))}.")
+        given = given[list(self.inputs)]
+        if blocks is None and self.mode == "fine-to-coarse":
+            raise InputError("a fine-to-coarse meta-model predicts for blocks. Give them.")
+        if blocks is not None and self.mode == "coarse-to-coarse":
+            means = input_means(given, resolve_blocks(given[self.inputs[0]], blocks))
+            return self.predict(means)
+        output = apply_model(self._on_arrays, given, along=self.along)
+        return xr.Dataset({"estimate": output}) if blocks is None else block_mean(output, blocks)
+
+    def _on_arrays(self, **inputs: Floats) -> Floats:
+        stacked = np.stack([inputs[name] for name in self.inputs], axis=-1)
+        cases = stacked.reshape(len(stacked), -1, len(self.inputs))
+        return self._function(cases).reshape(stacked.shape[:-1])
+
+
+def fit_metamodel(
+    model: Model,
+    fine: Fields,
+    blocks: BlocksLike | None = None,
+    *,
+    mode: Mode = "fine-to-fine",
+    candidates: Sequence[str] | None = None,
+    along: str | None = None,
+    seed: int = 0,
+) -> Metamodel:
+    """Run `model` on a sample of fine inputs, fit the candidates, and keep the lowest AIC.
+
+    The candidates are "linear", "quadratic", "additive" (cubic splines), "network" (one hidden
+    layer) and, for a model with memory `along` a dimension, "transfer" (a first-order filter).
+    """
+    require_choice("mode", mode, _MODES)
+    if (blocks is None) != (mode == "fine-to-fine"):
+        raise InputError("the two coarse modes need blocks; fine-to-fine takes them in predict.")
+    usable = [name for name in CANDIDATES if along or name != "transfer"]
+    for name in candidates or ():
+        require_choice("candidate", name, usable)
+    inputs = as_dataset(fine).compute()
+    output = apply_model(model, fine.compute(), along=along)
+    cases = _cases(inputs.where(output.notnull()), output, blocks, mode, along)
+    count, rows, functions = len(cases.target), {}, {}
+    # Exact fits differ only by rounding; the floor lets the simplest of them win.
+    floor = max(1e-20 * float(cases.target @ cases.target), np.finfo(float).tiny)
+    for name in candidates or usable:
+        if (fitted := CANDIDATES[name](cases, seed) if count > 2 else None) is None:
+            continue
+        functions[name], size = fitted
+        ssd = float(
+            np.sum((cases.pool @ functions[name](cases.inputs).ravel() - cases.target) ** 2)
+        )
+        rows[name] = {"coefficients": size, "ssd": ssd, "aic": aic(max(ssd, floor), count, size)}
+    if not rows:
+        raise InputError(f"{count} cases are too few for any candidate. Give more inputs.")
+    scores = pd.DataFrame.from_dict(rows, orient="index").sort_values("aic", kind="stable")
+    best = str(scores.index[0])
+    return Metamodel(best, scores, mode, tuple(map(str, inputs)), along, functions[best])
+
+
+def _cases(
+    inputs: Fields, output: xr.DataArray, blocks: BlocksLike | None, mode: Mode, along: str | None
+) -> Cases:
+    layout = None if blocks is None else resolve_blocks(output, blocks)
+    if layout is not None and mode == "coarse-to-coarse":
+        inputs, output = input_means(inputs, layout), block_mean(output, layout)["estimate"]
+    if layout is not None and mode == "fine-to-coarse":
+        output = output.transpose(..., *layout.fine_sizes)
+        pool = _averaging(layout, output.size)
+    else:
+        pool = sparse.eye_array(output.size, format="csc")
+    position = output.copy(data=np.arange(output.size).reshape(output.shape))
+    order = position.transpose(..., *([along] if along else [])).values
+    order = order.reshape(-1, output.sizes[along] if along else 1)
+    order = order[np.isfinite(output.values.ravel()[order]).all(axis=1)]
+    pool = pool[:, order.ravel()].tocsr()
+    pool = pool[pool.sum(axis=1) > 0]
+    pool = sparse.diags_array(1 / pool.sum(axis=1)) @ pool
+    columns = [a.transpose(*output.dims).values.ravel()[order] for a in as_dataset(inputs).values()]
+    return Cases(np.stack(columns, axis=-1), pool, pool @ output.values.ravel()[order.ravel()])
+
+
+def _averaging(layout: Blocks, size: int) -> sparse.csc_array:
+    areas = layout.overlap(tuple(slice(0, n) for n in layout.fine_sizes.values())).areas
+    return sparse.kron(sparse.eye_array(size // areas.shape[1]), areas, format="csc")

@@ -1,0 +1,127 @@
+"""Block means from values at sites."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+import shapely
+import xarray as xr
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from scalefuse.arrays import Floats
+from scalefuse.errors import InputError
+from scalefuse.geometry.crs import positions, reproject
+from scalefuse.geometry.footprints import Footprints
+from scalefuse.geometry.nodes import make_supports
+from scalefuse.geostat import Variogram, krige
+from scalefuse.transfer.cells import require_choice
+from scalefuse.transfer.grouping import Polygons, outlines_in
+from scalefuse.transfer.means import described_as
+from scalefuse.transfer.samples import Samples, samples_and_blocks
+
+Interpolator = Literal["thiessen", "inverse-distance", "spline"]
+_NODES_PER_AXIS = 16
+_PAIRS_AT_ONCE = 2**21
+
+
+def block_krige(
+    samples: xr.DataArray,
+    blocks: xr.DataArray | Polygons,
+    *,
+    variogram: Variogram | None = None,
+    neighbors: int | None = None,
+    crs: str | None = None,
+) -> xr.Dataset:
+    """Ordinary kriging's `estimate` and `sd` of the mean over raster cells or polygons.
+
+    Without a `variogram`, an exponential one is fitted; that takes more than about 30 sites.
+    """
+    sites, footprints, template = samples_and_blocks(samples, blocks, crs)
+    if variogram is None or not variogram.nugget:
+        sites = sites.merged()
+    variogram = variogram or sites.variogram(sites.values)
+    kriged = krige(sites.points, sites.values, footprints, variogram, neighbors=neighbors)
+    result = on_blocks(template, samples, estimate=kriged.estimate, sd=kriged.sd)
+    return result.assign_attrs(variogram=str(variogram))
+
+
+def interpolate_mean(
+    samples: xr.DataArray,
+    blocks: xr.DataArray | Polygons,
+    *,
+    method: Interpolator = "thiessen",
+    power: float = 2.0,
+    crs: str | None = None,
+) -> xr.Dataset:
+    """The `estimate` of each block's mean by a deterministic interpolator, so without an sd.
+
+    Thiessen weights are exact areas, and correct for clustered sites. Inverse distances, to the
+    given `power`, do not.
+    """
+    sites, footprints, template = samples_and_blocks(samples, blocks, crs)
+    if method == "thiessen":
+        return on_blocks(template, samples, estimate=_thiessen(sites.merged(), footprints))
+    size = float(np.median(np.maximum(*footprints.size_in_metres())))
+    nodes = make_supports(footprints, size / _NODES_PER_AXIS)
+    estimate = nodes.average(interpolator(sites, method, power)(nodes.x, nodes.y))
+    return on_blocks(template, samples, estimate=estimate)
+
+
+def on_blocks(template: xr.DataArray, samples: xr.DataArray, **values: Floats) -> xr.Dataset:
+    shaped = {name: template.copy(data=a.reshape(template.shape)) for name, a in values.items()}
+    return xr.Dataset({name: described_as(a, samples) for name, a in shaped.items()})
+
+
+def interpolator(sites: Samples, method: str, power: float) -> Callable[[Floats, Floats], Floats]:
+    """A function of x and y in the sites' CRS."""
+    require_choice("method", method, ("thiessen", "inverse-distance", "spline"))
+    if method == "spline":
+        return _spline(sites.merged())
+    if not power > 0:
+        raise InputError(f"power must be positive, not {power}.")
+    sites = sites.merged() if method == "thiessen" else sites
+    known = sites.x, sites.y, sites.crs, sites.crs
+
+    def nearest(x: Floats, y: Floats) -> Floats:
+        return sites.values[KDTree(positions(*known)).query(positions(x, y, *known[2:]))[1]]
+
+    def inverse_distance(x: Floats, y: Floats) -> Floats:
+        means, batches = [], len(x) * len(sites.x) // _PAIRS_AT_ONCE + 1
+        for targets in np.array_split(positions(x, y, *known[2:]), batches):
+            distance = np.maximum(cdist(targets, positions(*known)), 1e-100)
+            weights = (distance.min(axis=1, keepdims=True) / distance) ** power
+            means.append(weights @ sites.values / weights.sum(axis=1))
+        return np.concatenate(means)
+
+    return nearest if method == "thiessen" else inverse_distance
+
+
+def _spline(sites: Samples) -> Callable[[Floats, Floats], Floats]:
+    from scipy.interpolate import RBFInterpolator
+
+    def on_plane(x: Floats, y: Floats) -> Floats:
+        return np.column_stack(reproject(x, y, sites.crs, sites.plane))
+
+    try:
+        spline = RBFInterpolator(on_plane(sites.x, sites.y), sites.values)
+    except ValueError:
+        raise InputError("a spline needs three sites that are not on one line.") from None
+    return lambda x, y: spline(on_plane(x, y))
+
+
+def _thiessen(sites: Samples, blocks: Footprints) -> Floats:
+    if blocks.outlines is None:
+        x, y, dx, dy = blocks.x, blocks.y, blocks.width / 2, blocks.height / 2
+        blocks = Footprints.of_polygons(shapely.box(x - dx, y - dy, x + dx, y + dy), blocks.crs)
+    if len(sites.values) == 1:
+        return np.full(len(blocks), sites.values[0])
+    outlines = outlines_in(blocks, sites.plane)
+    points = shapely.multipoints(
+        np.column_stack(reproject(sites.x, sites.y, sites.crs, sites.plane))
+    )
+    frame = shapely.box(*shapely.total_bounds(outlines))
+    regions = shapely.get_parts(shapely.voronoi_polygons(points, extend_to=frame, ordered=True))
+    block, site = shapely.STRtree(regions).query(outlines, predicate="intersects")
+    areas = shapely.area(shapely.intersection(outlines[block], regions[site]))
+    return np.bincount(block, areas * sites.values[site]) / np.bincount(block, areas)
