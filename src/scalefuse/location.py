@@ -3,7 +3,8 @@
 import os
 import re
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -12,11 +13,24 @@ import fsspec
 
 from scalefuse.errors import InputError
 
+_SECRET_OPTION = re.compile("key|secret|token|passw|credential|auth|connection", re.IGNORECASE)
+_SHORTEST_SECRET = 4
+
 
 def redact(text: str) -> str:
     """Remove passwords and signed queries from every URL in `text`."""
     text = re.sub(r"(?<=://)[^/\s]*@", "", text)
+    # Cloud secrets hold slashes; what follows a host's colon is a port.
+    text = re.sub(r"(?<=://)[^/\s:\[]+:(?!\d*/|:)[^\s@]*@", "", text)
     return re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*", r"\1", text)
+
+
+def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            yield from _secrets(value)
+        elif _SECRET_OPTION.search(name) and len(str(value)) >= _SHORTEST_SECRET:
+            yield str(value)
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,44 +81,49 @@ class Location:
         except ImportError as error:
             cure = "pip install 'scalefuse[s3]'" if "s3://" in self.url else str(error)
             raise InputError(f"{self}: this kind of URL needs another package: {cure}") from None
-        except ValueError as error:
-            raise InputError(f"{self}: {redact(str(error))}. Check the URL.") from None
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{self}: {self._cause(error)}. Check the URL.") from None
 
     def exists(self) -> bool:
         filesystem, path = self.filesystem()
-        return bool(filesystem.exists(path))
+        with self.reading():
+            return bool(filesystem.exists(path))
+
+    def is_file(self) -> bool:
+        filesystem, path = self.filesystem()
+        with self.reading():
+            return bool(filesystem.isfile(path))
 
     def children(self) -> list[str]:
         """Names directly inside a folder; none if it is absent."""
         filesystem, path = self.filesystem()
-        if not filesystem.isdir(path):
-            return []
-        return sorted(p.rstrip("/").rsplit("/", 1)[-1] for p in filesystem.ls(path, detail=False))
+        with self.reading(), suppress(FileNotFoundError, NotADirectoryError):
+            paths = {child.rstrip("/") for child in filesystem.ls(path, detail=False)}
+            return sorted(child.rsplit("/", 1)[-1] for child in paths - {path.rstrip("/")})
+        return []
 
-    def read_bytes(self) -> bytes:
+    def read_bytes(self, start: int | None = None, stop: int | None = None) -> bytes:
         filesystem, path = self.filesystem()
-        return bytes(filesystem.cat_file(path))
+        with self.reading():
+            return bytes(filesystem.cat_file(path, start=start, end=stop))
 
     def write_bytes(self, content: bytes) -> None:
         """Replace the file in one step: a reader sees the old content or the new."""
-        if not self.is_local:
-            filesystem, path = self.filesystem()
-            filesystem.pipe_file(path, content)
-            return
-        final = Path(self.url)
-        final.parent.mkdir(parents=True, exist_ok=True)
-        draft = final.with_name(f".{final.name}.{uuid.uuid4().hex}.partial")
-        try:
-            draft.write_bytes(content)
-            draft.replace(final)
-        finally:
-            draft.unlink(missing_ok=True)
+        with self.writing():
+            if self.is_local:
+                _replace_file(Path(self.url), content)
+            else:
+                filesystem, path = self.filesystem()
+                filesystem.pipe_file(path, content)
 
     def remove(self) -> None:
         """Delete the file or folder, if it is there."""
         filesystem, path = self.filesystem()
-        if filesystem.exists(path):
-            filesystem.rm(path, recursive=True)
+        with self.writing(), suppress(FileNotFoundError, NotADirectoryError):
+            if self.is_local and Path(path).is_symlink():
+                Path(path).unlink()
+            elif filesystem.exists(path):
+                filesystem.rm(path, recursive=True)
 
     def zarr_store(self, *, read_only: bool = False) -> Any:
         from zarr.storage import FsspecStore, LocalStore
@@ -114,3 +133,50 @@ class Location:
         self.filesystem()  # names a missing package more clearly than Zarr does
         options = {"use_listings_cache": False, **self.storage_options}
         return FsspecStore.from_url(self.url, storage_options=options, read_only=read_only)
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Turn a refusal or a dead host into a message. An absent file stays Python's error."""
+        try:
+            yield
+        except (InputError, FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            raise
+        except Exception as error:  # each storage library has exceptions of its own
+            if self.is_local and not isinstance(error, OSError):
+                raise
+            cure = "who may read it" if self.is_local else "the URL, endpoint and credentials"
+            cause = self._cause(error)
+            raise InputError(f"{self}: cannot be read: {cause}. Check {cure}.") from None
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Turn a full disk, a refusal or a dead host into a message."""
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            if self.is_local and not isinstance(error, OSError):
+                raise
+            cure = "path, free space and permissions" if self.is_local else "bucket and credentials"
+            raise InputError(
+                f"{self}: cannot be written: {self._cause(error)}. Check the {cure}, then run the "
+                "same command again."
+            ) from None
+
+    def _cause(self, error: Exception) -> str:
+        text = redact(getattr(error, "strerror", None) or str(error) or type(error).__name__)
+        for secret in _secrets(self.storage_options):
+            text = text.replace(secret, "***")
+        return text.rstrip(".")[:300]
+
+
+def _replace_file(final: Path, content: bytes) -> None:
+    final.parent.mkdir(parents=True, exist_ok=True)
+    draft = final.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        draft.write_bytes(content)
+        draft.replace(final)
+    except BaseException:
+        draft.unlink(missing_ok=True)
+        raise

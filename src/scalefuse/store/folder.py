@@ -1,0 +1,33 @@
+"""An output folder: whose it is, and where a run keeps its own records."""
+
+from scalefuse.errors import InputError, listing
+from scalefuse.location import Location
+from scalefuse.store.formats import read_attributes, read_record, write_record
+
+PRIVATE = ".scalefuse"
+"""The sub-folder for the lock, checkpoints and drafts. Its presence marks the folder as ours."""
+_LEFT_BY_SYSTEMS = ("lost+found", "Thumbs.db", "desktop.ini")
+
+
+def claim_folder(folder: Location) -> None:
+    """Mark a new or empty folder as ours. One that holds anyone else's files is refused."""
+    check_folder(folder)
+    if not (folder / PRIVATE / "folder.json").exists():
+        write_record(folder / PRIVATE / "folder.json", "folder", {})
+
+
+def check_folder(folder: Location) -> None:
+    """Refuse what `claim_folder` would, without writing."""
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Give a new or empty folder as --out.")
+    names = folder.children()
+    if PRIVATE in names:
+        read_record(folder / PRIVATE / "folder.json", "folder")
+        return
+    foreign = [name for name in names if name[0] != "." and name not in _LEFT_BY_SYSTEMS]
+    # `FittedModel.save` leaves no mark but its store.
+    if foreign and "scalefuse_format" not in read_attributes(folder / "observations.zarr"):
+        raise InputError(
+            f"{folder} holds files that scalefuse did not write: {listing(foreign[:5])}. "
+            f"Give a new or empty folder as --out, such as {folder / 'results'}."
+        )

@@ -1,0 +1,62 @@
+"""The version of every stored format, and the small JSON documents that carry it."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from scalefuse.errors import InputError
+from scalefuse.location import Location
+
+VERSIONS = {
+    "observations": 1, "model": 1, "map": 1, "folder": 1, "checkpoint": 1, "receipt": 1,
+}  # fmt: skip
+ROOT = "zarr.json"
+
+
+def header(kind: str) -> dict[str, Any]:
+    return {"scalefuse_format": kind, "format_version": VERSIONS[kind]}
+
+
+def check_version(content: Mapping[str, Any], kind: str, location: Location) -> None:
+    version = content.get("format_version", VERSIONS[kind])
+    if not isinstance(version, int) or version > VERSIONS[kind]:
+        raise InputError(
+            f"{location} has format version {version}, which is newer than {VERSIONS[kind]}, the "
+            "newest that this release reads. Upgrade scalefuse, or choose another output folder."
+        )
+
+
+def read_json(location: Location) -> dict[str, Any]:
+    """Empty if the file is absent, or is not a whole JSON object."""
+    try:
+        content = json.loads(location.read_bytes())
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return {}
+    except (json.JSONDecodeError, UnicodeDecodeError):
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
+def read_record(location: Location, kind: str) -> dict[str, Any]:
+    content = read_json(location)
+    check_version(content, kind, location)
+    return content
+
+
+def write_record(location: Location, kind: str, content: Mapping[str, Any]) -> None:
+    location.write_bytes(json.dumps(header(kind) | dict(content)).encode())
+
+
+def read_attributes(store: Location) -> dict[str, Any]:
+    """Of a Zarr group; empty if it has no root. One of ours in a newer format is refused."""
+    attributes: dict[str, Any] = read_json(store / ROOT).get("attributes", {})
+    if attributes.get("scalefuse_format") in VERSIONS:
+        check_version(attributes, attributes["scalefuse_format"], store)
+    return attributes
+
+
+def fingerprint(*parts: Any) -> str:
+    """A short hash of values that JSON can hold, or that print in full."""
+    text = json.dumps(parts, sort_keys=True, default=str)
+    return hashlib.blake2b(text.encode(), digest_size=12).hexdigest()
