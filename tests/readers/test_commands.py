@@ -6,7 +6,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-TABLE = "time,lon,lat,sm\n2020-01-02,1,2,0.5\n2020-01-01,3,2,0.25\n2020-01-01,1,2,0.75\n2020-01-01,1,2,\n"
+TABLE = """time,lon,lat,sm
+2020-01-02,1,2,0.5
+2020-01-01,3,2,0.25
+2020-01-01,1,2,0.75
+2020-01-01,1,2,
+"""
 
 
 def test_inspect_json_and_csv(cli, save, tmp_path):
@@ -53,7 +58,7 @@ def inputs(tmp_path, geotiff, monkeypatch):
         {"id": names, "lon": rng.uniform(11, 14, 8), "lat": rng.uniform(46, 49, 8)}
     )
     sites.assign(height=1.0).to_csv("network.csv", index=False)
-    sites.assign(lon=sites.lon + 0.1, id=list("abcdefgh")).to_csv("farms.csv", index=False)
+    sites.assign(lon=sites.lon + 0.1, id=list("abcdefgh"), acres=5).to_csv("farms.csv", index=False)
     coords = {"time": days.rename("time"), "lat": [46.5, 47.5, 48.5], "lon": [11.5, 12.5, 13.5]}
     xr.DataArray(rng.normal(30, 3, (6, 3, 3)), coords, name="sm").to_netcdf("sat.nc")
     geotiff("dem.tif", rng.uniform(0, 900, (6, 6)))
@@ -68,3 +73,12 @@ def test_init_sorts_its_inputs_and_keeps_an_existing_job(cli, inputs, tmp_path):
     assert (job["model"]["mean"], list(job["targets"])) == (["dem"], ["farms", "map"])
     assert cli("init", "sat.nc").status == 2
     assert (tmp_path / "job.toml").read_text() == outcome.out
+
+
+def test_the_job_from_init_runs_as_written(cli, inputs, tmp_path):
+    cli("init", *inputs)
+    outcome = cli("run", "job.toml", "--out", "results", "--workers", 1)
+    assert outcome.status == 0, outcome.err
+    farms = pd.read_csv(tmp_path / "results/farms.csv")
+    assert farms.estimate.between(0.2, 0.4).all()
+    assert (tmp_path / "results/map.zarr").is_dir()

@@ -80,7 +80,7 @@ def test_large_archives_are_refused_and_nothing_is_extracted(read, save, tmp_pat
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("../outside.csv", text)
     for path in (tmp_path / "a.zip", save(gzip.compress(text), "a.csv.gz")):
-        with pytest.raises(InputError, match=r"over the limit of 0\.001 GB.*max_unpacked_gb"):
+        with pytest.raises(InputError, match=r"over the limit of 0\.0001 GB.*max_unpacked_gb"):
             read(path, max_unpacked_gb=0.001)
         assert len(read(path)) == 200_000
     assert not list(tmp_path.parent.rglob("outside.csv"))
@@ -116,3 +116,11 @@ def test_credentials_are_never_printed(read):
 def test_bad_options(keys, message):
     with pytest.raises(InputError, match=message):
         SourceOptions(path=pd.DataFrame(), **keys)
+
+
+def test_a_damaged_zarr_chunk_is_named(read, tmp_path):
+    grid = xr.DataArray(VALUES, {"lat": np.arange(40.0), "lon": np.arange(40.0)}, name="v")
+    grid.to_zarr(tmp_path / "a.zarr", consolidated=False)
+    (tmp_path / "a.zarr/v/c/0/0").write_bytes(b"cut")
+    with pytest.raises(InputError, match=r"a\.zarr.*corrupt"):
+        read(tmp_path / "a.zarr")

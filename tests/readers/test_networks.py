@@ -7,7 +7,7 @@ SITE_REPORT = """
 
 California  SCAN Site 2046 - NRCS National Water and Climate Center
 
-Site Id,Date,Time,PRCP.D-1 (in) ,SMS.I-1:-2 (pct)  (loam),SMS.I-2:-2 (pct) ,SMS.I-1:-4 (pct)  (loam),
+Site Id,Date,Time,PRCP.D-1 (in) ,SMS.I-1:-2 (pct)  (loam),SMS.I-2:-2 (pct) ,SMS.I-1:-4 (pct) ,
 2046,2024-01-01,,   0.000,    36.5,   -99.9,    42.5,
 2046,2024-01-02,,   1.240,   -99.9,    25.0,    50.0,
 2046,2024-01-02,23:59,   1.240,    11.0,    11.0,    11.0,
@@ -16,7 +16,7 @@ GENERATED_REPORT = """# Data items provided in this file:
 #
 # Element Name, Value Type, Function Type, "Data, Site, Time
 #
-Date,Station Id,Soil Moisture Percent -2in (pct) Start of Day Values,Soil Moisture Percent -8in (pct)
+Date,Station Id,Soil Moisture Percent -2in (pct) Start of Day,Soil Moisture Percent -8in (pct)
 2024-01-01,2046,36.5,40
 2024-01-02,2046,,41
 """

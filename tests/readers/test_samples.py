@@ -92,8 +92,9 @@ def test_smos_catds(read, data):
 
 def test_cci_and_c3s(read, data):
     for path in data.glob("formats/esa-cci/*.nc"):
-        values, flag, days, lat, nominal = plain(path, "sm", "flag", "t0", "lat", "time")
-        days = np.where(np.isnan(days), nominal, days)
+        values, flag, lat = plain(path, "sm", "flag", "lat")
+        with h5py.File(path) as file:
+            days = file["t0"][:]
         found, good = read(path), np.isfinite(values) & (flag == 0)
         assert found.value.tolist() == values[good].tolist()
         assert (found.footprints.y == lat[np.nonzero(good)[1]]).all()

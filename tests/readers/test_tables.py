@@ -347,7 +347,8 @@ def test_written_text_cannot_run_as_a_formula(tmp_path):
     write_table(pd.DataFrame({"=name": cells, "n": -1.5}), Location.of(tmp_path / "t.csv"))
     with (tmp_path / "t.csv").open(newline="") as file:
         assert [row[0] for row in csv.reader(file)] == [
-            "'=name", "'=1+1", "' @SUM(A1)", "'-2+3", "'+cmd", "'\t=1", "a\n=1", "-97.5", "-1e-3", "007", "",
+            "'=name", "'=1+1", "' @SUM(A1)", "'-2+3", "'+cmd", "'\t=1", "a\n=1",
+            "-97.5", "-1e-3", "007", "",
         ]  # fmt: skip
     assert read_table(tmp_path / "t.csv").numbers("n").tolist() == [-1.5] * 10
 

@@ -8,6 +8,7 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from scalefuse.errors import InputError
+from scalefuse.progress import log
 from scalefuse.readers import (
     CovariateOptions,
     Raster,
@@ -69,6 +70,7 @@ def sort_inputs(paths: Sequence[str], keys: dict[str, Any]) -> Inputs:
     for given, complaint in unplaced:
         _add_with_site_table(inputs, given, complaint, unvalued)
     _demote_rasters(inputs)
+    unvalued += _tables_of_places(inputs)
     for given, fault in unvalued:
         if not inputs.sources:
             raise fault
@@ -179,6 +181,17 @@ def _demote_rasters(inputs: Inputs) -> None:
             _add_covariate(inputs, source.name, source.keys)
 
 
+def _tables_of_places(inputs: Inputs) -> list[tuple[dict[str, Any], ValueIsUnknown]]:
+    """Take out undated tables beside dated sources: their lone number is a height or the like."""
+    undated = [s for s in inputs.sources if s.overview and not s.overview.range_of("time")]
+    if len(undated) == len(inputs.sources):
+        return []
+    tables = [s for s in undated if _kind(s.keys) in TABLE_FORMATS]
+    tables = [table for table in tables if not usual_names("value", [table.keys.get("value", "")])]
+    inputs.sources[:] = [s for s in inputs.sources if all(s is not table for table in tables)]
+    return [(table.keys, ValueIsUnknown()) for table in tables]
+
+
 def _add_covariate(inputs: Inputs, hint: str, keys: dict[str, Any]) -> None:
     keys = {key: value for key, value in keys.items() if key in CovariateOptions.model_fields}
     raster = open_raster(CovariateOptions(**keys))
@@ -197,4 +210,6 @@ def _add_without_values(inputs: Inputs, keys: dict[str, Any], fault: ValueIsUnkn
     keys = {key: value for key, value in keys.items() if key in TargetOptions.model_fields}
     assert inputs.sources[0].overview is not None
     sites = read_sites(TargetOptions(**keys), default_crs=inputs.sources[0].overview.options.crs)
-    inputs.targets.append(Input(inputs.new_name(_hint(keys)), keys, sites=sites))
+    name = inputs.new_name(_hint(keys))
+    log.info("%s is taken for places to predict at; --value would make it a source.", name)
+    inputs.targets.append(Input(name, keys, sites=sites))

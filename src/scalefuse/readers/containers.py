@@ -45,7 +45,11 @@ def open_groups(file: InputFile | InMemory, kind: str) -> Iterator[list[Group]]:
             yield [_open_zarr(file)]
         else:
             stack.enter_context(_LIBRARY_LOCK)
-            yield _open_hierarchy(file, stack)
+            try:
+                groups = _open_hierarchy(file, stack)
+            except (KeyError, AttributeError) as error:  # how broken metadata show
+                raise damaged(file, error) from None
+            yield groups
 
 
 def _open_hierarchy(file: InputFile, stack: ExitStack) -> list[Group]:
@@ -164,7 +168,10 @@ class _XarrayData:
             if self.lock:
                 stack.enter_context(_LIBRARY_LOCK)
             block = self.variable.to_base_variable()[index]
-            values = block.compute(scheduler="synchronous").to_numpy()
+            try:
+                values = block.compute(scheduler="synchronous").to_numpy()
+            except ValueError as error:  # a Zarr chunk of the wrong length
+                raise OSError(str(error)) from None
         if values.dtype == object and values.size and hasattr(values.flat[0], "calendar"):
             return np.array([d.isoformat() for d in values.flat], "M8[ns]").reshape(values.shape)
         return values

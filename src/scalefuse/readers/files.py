@@ -22,6 +22,7 @@ from scalefuse.readers.options import FileOptions
 _INSIDE_ZIP = re.compile(r"(.*?\.zip)(?:/|!/?|::)(.+)", re.IGNORECASE)
 _ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
 _BLOCK = 1 << 24
+_SUSPECT_RATIO = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,14 +102,17 @@ class InputFile:
             stored.seek(-4, os.SEEK_END)
             stated = int.from_bytes(stored.read(4), "little")
         # Deflate packs at most 1032 to 1; a greater figure is the end of a file cut short.
-        if 100 * self.size < stated <= 1032 * self.size:
+        if _SUSPECT_RATIO * self.size < stated <= 1032 * self.size:
             self.refuse_if_over(stated)
 
     def refuse_if_over(self, unpacked: int) -> None:
-        if unpacked > self.most_bytes:
+        is_suspect = unpacked > _SUSPECT_RATIO * self.size
+        limit = self.most_bytes / 10 if is_suspect else self.most_bytes
+        if unpacked > limit:
+            kind = f" for files packed over {_SUSPECT_RATIO} to 1" if is_suspect else ""
             raise InputError(
                 f"{self}: it unpacks to {unpacked / 1e9:.3g} GB or more, over the limit of "
-                f"{self.most_bytes / 1e9:g} GB. Unpack it yourself, or raise max_unpacked_gb."
+                f"{limit / 1e9:g} GB{kind}. Unpack it yourself, or raise max_unpacked_gb."
             )
 
 
@@ -125,7 +129,7 @@ def blaming(what: object) -> Iterator[None]:
         raise InputError(f"{what}: there is no such file. Check the path.") from None
     except PermissionError:
         raise InputError(f"{what}: permission denied. Check who may read it.") from None
-    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+    except (OSError, EOFError, RuntimeError, UnicodeError, zipfile.BadZipFile, zlib.error) as error:
         raise damaged(what, error.__cause__ or error) from None
 
 

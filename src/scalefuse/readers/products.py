@@ -53,6 +53,10 @@ def _amended(group: Group, amend: Callable[[Variable], dict[str, Any]]) -> Group
     return replace(group, variables=variables)
 
 
+def _without_limits(variable: Variable) -> dict[str, Any]:
+    return {key: value for key, value in variable.attrs.items() if key not in _LIMITS}
+
+
 def _pass_in(name: str, pattern: str, morning: str) -> bool | None:
     match = re.search(pattern, name)
     return match[1] == morning if match else None
@@ -67,8 +71,9 @@ def _smap(group: Group) -> tuple[Product, Group] | None:
 
     def amend(variable: Variable) -> dict[str, Any]:
         # Real retrievals exceed valid_max, and times have outrun theirs.
-        attrs = {key: value for key, value in variable.attrs.items() if key not in _LIMITS}
-        return attrs | ({"missing_value": -9999.0} if variable.dtype.kind == "f" else {})
+        return _without_limits(variable) | (
+            {"missing_value": -9999.0} if variable.dtype.kind == "f" else {}
+        )
 
     is_morning = _pass_in(group.name or group.file_name, r"Data_(?:Polar_)?([AP])M", "A")
     if is_morning is None:
@@ -128,6 +133,8 @@ def _cci(group: Group) -> tuple[Product, Group] | None:
     by_variables = {"flag", "t0"} <= group.variables.keys()
     if "sm" not in group.variables or not (by_variables or re.search(r"ESA.?CCI|C3S", said)):
         return None
+    # Some times pass their stated range by a rounding error.
+    group = _amended(group, lambda v: _without_limits(v) if v.name == "t0" else v.attrs)
     is_active = re.search(r"SSMS|ACTIVE", said)
     return Product(
         "C3S soil moisture" if "C3S" in said else "ESA CCI soil moisture",
