@@ -1,7 +1,41 @@
 """The job file's [validation] section."""
 
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from scalefuse.fusion import quantities as q
 from scalefuse.settings import Settings
+
+HoldOut = Literal["sites", "blocks", "source", "forecast"]
+
+
+def _as_list(given: Any) -> Any:
+    return [given] if isinstance(given, str) else given
 
 
 class Validation(Settings):
     """What `scalefuse validate` holds out."""
+
+    hold_out: Annotated[list[HoldOut], BeforeValidator(_as_list)] = Field(default_factory=list)
+    """By default sites (blocks, without stations), and a forecast if there are enough times."""
+    sources: Annotated[list[str], BeforeValidator(_as_list)] = Field(default_factory=list)
+    """Whose sites, or which whole sources, to hold out. By default all stations, or each source."""
+    folds: Annotated[int, Field(ge=2)] = 5
+    """Groups of sites or blocks. With as many as there are sites, each is left out alone."""
+    same_site_within: q.Length | None = None
+    """Sensors this close go out together. By default a tenth of their spacing, at most 1 km."""
+    block_size: q.Length | None = None
+    """The side of a block; by default a sixth of the data's longer side."""
+    forecast: q.Duration | None = None
+    """The last days to hold out; by default a fifth of the period, at most five steps."""
+    by: Literal["day", "month", "year"] | None = None
+    """Also score each such period on its own."""
+    refit: bool = True
+    """False reuses the parameters of all data: quicker, but optimistic, and labelled so."""
+    max_scored: Annotated[int, Field(ge=100)] = 20_000
+    """Per kind of hold-out and source, a random sample of about this many values is scored."""
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    """Decides the folds and the confidence intervals."""
+    during_run: bool = False
+    """Validate in `run` as well, before the report is written."""
