@@ -61,6 +61,16 @@ class FittedModel:
         given = setup.model.model_dump(exclude={"covariance", "coefficients"}, exclude_none=True)
         return keyed | {"model": given | keyed["model"] | {"covariance": covariance}}
 
+    def __repr__(self) -> str:
+        from scalefuse.fusion.readable import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from scalefuse.fusion.readable import as_html
+
+        return as_html(self)
+
     def save(
         self, folder: "str | os.PathLike[str]", *, storage_options: dict[str, Any] | None = None
     ) -> None:

@@ -1,0 +1,37 @@
+"""`scalefuse validate`."""
+
+from typing import Annotated
+
+import typer
+
+from scalefuse.cli.options import JobFile, OutFolder, Scheduler, Workers
+
+
+def validate(
+    job: JobFile,
+    out: OutFolder,
+    hold_out: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KIND", help="sites, blocks, source or forecast; repeat for more."),
+    ] = None,
+    folds: Annotated[int | None, typer.Option(help="Groups of sites or blocks.")] = None,
+    reuse_parameters: Annotated[
+        bool, typer.Option("--reuse-parameters", help="Fit once to all data: quick, optimistic.")
+    ] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Score held-out observations, beside baselines, into DIR/validation.csv.
+
+    The options override the job's [validation] section.
+    """
+    from scalefuse.job.steps import open_run
+    from scalefuse.job.validating import write_validation
+    from scalefuse.validation.spec import Validation
+
+    options = {"hold_out": hold_out, "folds": folds, "refit": False if reuse_parameters else None}
+    given = {key: value for key, value in options.items() if value is not None}
+    Validation(**given)  # a fault in these is not the job file's
+    with open_run(job, out, workers=workers, scheduler=scheduler) as run:
+        spec = Validation(**run.job.validation.model_dump() | given)
+        print(write_validation(run.job, run.observations(), spec, run.out, run.runner))

@@ -1,0 +1,97 @@
+"""Hold-out validation, for a job and in Python."""
+
+import json
+
+import pandas as pd
+
+from scalefuse.cluster.connect import connect
+from scalefuse.cluster.runner import Runner
+from scalefuse.errors import InputError
+from scalefuse.fusion.fitted import FittedModel
+from scalefuse.job.schema import Job
+from scalefuse.location import Location
+from scalefuse.progress import log
+from scalefuse.store.folder import PRIVATE
+from scalefuse.store.formats import fingerprint, read_record, write_record
+from scalefuse.store.observations import ObservationStore
+from scalefuse.store.tables import write_table
+from scalefuse.validation.diagnostics import calibration, held_out_series
+from scalefuse.validation.results import ValidationResult, validate_store
+from scalefuse.validation.spec import Validation
+
+
+def validate(
+    fitted: FittedModel, validation: Validation | None = None, *, workers: int | None = None
+) -> ValidationResult:
+    """Hold observations out, fit again without them, and score the fusion and its baselines.
+
+    Args:
+        fitted: Gives the observations and the model's form. Its estimates are used only with
+            `refit=False`. A model from `load` has every parameter fixed, so it needs that option.
+        validation: What to hold out; by default stations, and the last days as a forecast.
+        workers: Use this many local cores rather than the current client or all cores.
+    """
+    spec = validation or Validation()
+    if spec.refit and any(source.path is None for source in fitted.setup.sources.values()):
+        raise InputError(
+            "a loaded model keeps only its estimates, which came from all observations. Use "
+            "Validation(refit=False), or `scalefuse validate` with the job."
+        )
+    with connect(workers=workers, small=True) as runner:
+        return validate_store(fitted.setup, fitted.store, spec, runner, fitted)
+
+
+def write_validation(
+    job: Job,
+    store: ObservationStore,
+    spec: Validation,
+    out: Location,
+    runner: Runner,
+    fitted: FittedModel | None = None,
+) -> ValidationResult:
+    """Write `validation.csv`, the predictions behind it, and what the report shows of them."""
+    result = validate_store(job, store, spec, runner, fitted)
+    _record(out).remove()
+    write_table(result.held_out, out / "validation" / "held_out.csv")
+    write_table(result.scores, out / "validation.csv")
+    tables = {
+        "scores": result.scores,
+        "calibration": calibration(result),
+        "series": held_out_series(result),
+    }
+    content = {
+        name: json.loads(table.to_json(orient="records", date_format="iso", double_precision=15))
+        for name, table in tables.items()
+    }
+    keys = {"fingerprint": _fingerprint(job, store), "settings": spec.model_dump()}
+    write_record(_record(out), "receipt", keys | {"tables": content})
+    log.info("Wrote %s", out / "validation.csv")
+    return result
+
+
+def saved_validation(
+    job: Job, store: ObservationStore, out: Location, spec: Validation | None = None
+) -> dict[str, pd.DataFrame] | None:
+    """The report's tables, if they are of these observations, this model and any given `spec`."""
+    saved = read_record(_record(out), "receipt")
+    if (
+        saved.get("fingerprint") != _fingerprint(job, store)
+        or not (out / "validation.csv").exists()
+    ):
+        return None
+    if spec is not None and saved["settings"] != spec.model_dump():
+        return None
+    return {name: pd.DataFrame(rows) for name, rows in saved["tables"].items()}
+
+
+def _record(out: Location) -> Location:
+    return out / PRIVATE / "validation.json"
+
+
+def _fingerprint(job: Job, store: ObservationStore) -> str:
+    """By content, so that reading the same files again changes nothing."""
+    errors = {"error_variance", "site_variance", "additive_bias", "multiplicative_bias"}
+    settings = job.model_dump(
+        include={"variable": True, "domain": True, "model": True, "sources": {"__all__": errors}}
+    )
+    return fingerprint(settings, store.summary.to_json(), store.least_keys.tolist())

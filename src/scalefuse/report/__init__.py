@@ -1,0 +1,1 @@
+"""Plots as light SVG and PNG, and the page that holds them."""

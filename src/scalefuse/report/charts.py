@@ -1,0 +1,165 @@
+"""Small charts written straight to SVG: a report draws dozens, and must not wait for them."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from html import escape
+from typing import Any, Literal, Protocol
+
+import numpy as np
+import pandas as pd
+
+from scalefuse.arrays import Floats
+from scalefuse.location import Location
+
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000")
+"""Okabe and Ito's, which people with any colour vision can tell apart."""
+GREY = "#777777"
+WIDTH, HEIGHT = 340, 240
+_LEFT, _RIGHT, _TOP, _BOTTOM = 56, 326, 26, 198
+_PANELS_PER_ROW, _LEGEND_LINE = 3, 20
+_STYLES = {
+    "points": 'fill="none" stroke="{}" stroke-width="2.6" stroke-linecap="round" opacity=".6"',
+    "dots": 'fill="none" stroke="{}" stroke-width="5.5" stroke-linecap="round"',
+    "line": 'fill="none" stroke="{}" stroke-width="1.7" stroke-linejoin="round"',
+    "dashes": 'fill="none" stroke="{}" stroke-dasharray="4 3"',
+    "area": 'fill="{}" opacity=".2"',
+}
+Style = Literal["points", "dots", "line", "dashes", "area"]
+
+
+def colour(number: int) -> str:
+    return COLOURS[number % len(COLOURS)]
+
+
+def text(x: float, y: float, words: str, anchor: str = "middle", more: str = "") -> str:
+    """Cut to a panel's width, with the whole as a tooltip."""
+    shown = words if len(words) <= 48 else f"{words[:47]}…"
+    tip = "" if shown == words else f"<title>{escape(words)}</title>"
+    return (
+        f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}" {more}>{escape(shown)}{tip}</text>'
+    )
+
+
+class Drawing(Protocol):
+    def svg(self) -> str:
+        """Elements within `WIDTH` by `HEIGHT`."""
+
+
+@dataclass
+class Panel:
+    title: str
+    x_label: str
+    y_label: str
+    dates: bool = False
+    """Whether x is days since 1970."""
+    marks: list[tuple[Style, str, Floats, Floats]] = field(default_factory=list)
+
+    def add(self, style: Style, x: Any, y: Any, shade: str) -> "Panel":
+        x, y = np.asarray(x, float), np.asarray(y, float)
+        known = np.isfinite(x) & np.isfinite(y)
+        self.marks.append((style, shade, x[known], y[known]))
+        return self
+
+    def svg(self) -> str:
+        (x0, x1), (y0, y1) = (_limits(np.concatenate([m[k] for m in self.marks])) for k in (2, 3))
+
+        def across(x: Any) -> Any:
+            return _LEFT + (x - x0) / (x1 - x0) * (_RIGHT - _LEFT)
+
+        def down(y: Any) -> Any:
+            return _BOTTOM - (y - y0) / (y1 - y0) * (_BOTTOM - _TOP)
+
+        parts, grid = [], ""
+        for x, label in (_date_ticks if self.dates else _ticks)(x0, x1):
+            grid += f"M{across(x):.1f} {_TOP}V{_BOTTOM}"
+            parts.append(text(across(x), _BOTTOM + 15, label))
+        for y, label in _ticks(y0, y1):
+            grid += f"M{_LEFT} {down(y):.1f}H{_RIGHT}"
+            parts.append(text(_LEFT - 5, down(y) + 4, label, "end"))
+        parts += [
+            f'<path d="{grid}" stroke="#e6e6e6"/>',
+            f'<path d="M{_LEFT} {_TOP}V{_BOTTOM}H{_RIGHT}" stroke="#888" fill="none"/>',
+            text((_LEFT + _RIGHT) / 2, 15, self.title, more='font-weight="600"'),
+            text((_LEFT + _RIGHT) / 2, _BOTTOM + 33, self.x_label),
+            text(-(_TOP + _BOTTOM) / 2, 12, self.y_label, more='transform="rotate(-90)"'),
+        ]
+        for style, shade, x, y in self.marks:
+            places = [
+                f"{a:.1f} {b:.1f}"
+                for a, b in zip(across(x).tolist(), down(y).tolist(), strict=True)
+            ]
+            path = "h0M".join(places) + "h0" if style in ("points", "dots") else "L".join(places)
+            parts += [f'<path d="M{path}" {_STYLES[style].format(shade)}/>'] * bool(places)
+        return "".join(parts)
+
+
+@dataclass(frozen=True, repr=False)
+class Plot:
+    """Panels with one legend. It shows itself in notebooks."""
+
+    title: str
+    caption: str
+    panels: Sequence[Drawing]
+    legend: dict[str, str] = field(default_factory=dict)
+    """Colours by name."""
+
+    def __repr__(self) -> str:
+        return f"<Plot: {self.title}, {len(self.panels)} panels>"
+
+    def svg(self) -> str:
+        columns = min(max(len(self.panels), 1), _PANELS_PER_ROW)
+        parts, x, y = [], _LEFT, 14
+        for name, shade in self.legend.items():
+            width = 30 + 6.5 * min(len(name), 48)
+            if x > _LEFT and x + width > columns * WIDTH:
+                x, y = _LEFT, y + _LEGEND_LINE
+            parts += [
+                f'<circle cx="{x}" cy="{y - 4}" r="5" fill="{shade}"/>',
+                text(x + 9, y, name, "start"),
+            ]
+            x += round(width)
+        top = y + 10 if self.legend else 0
+        for number, panel in enumerate(self.panels):
+            row, column = divmod(number, columns)
+            shift = f"translate({column * WIDTH} {top + row * HEIGHT})"
+            parts.append(f'<g transform="{shift}">{panel.svg()}</g>')
+        width, height = columns * WIDTH, top + -(-len(self.panels) // columns) * HEIGHT
+        return (
+            f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" '
+            f'width="{width}" height="{height}" role="img" aria-label="{escape(self.title)}" '
+            'font-family="system-ui, sans-serif" font-size="11" fill="#222" '
+            f'style="background:#fff">{"".join(parts)}</svg>'
+        )
+
+    _repr_svg_ = svg
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an SVG file."""
+        Location.of(path).write_bytes(self.svg().encode())
+
+
+def _limits(values: Floats) -> tuple[float, float]:
+    low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
+    flat = high - low <= 1e-9 * abs(high)
+    margin = (abs(high) / 10 or 1.0) if flat else (high - low) * 0.04
+    return low - margin, high + margin
+
+
+def _ticks(low: float, high: float) -> list[tuple[float, str]]:
+    steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10((high - low) / 6))
+    step = steps[steps >= (high - low) / 6][0]
+    ticks = np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step + 0.0
+    return [(tick, f"{tick:.9g}") for tick in ticks.tolist()]
+
+
+def _date_ticks(low: float, high: float) -> list[tuple[float, str]]:
+    hours = high - low < 1.5
+    step = np.ceil((high - low) * 24 / 3) / 24 if hours else np.ceil((high - low) / 3.5)
+    ticks = np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step
+    labels = (
+        pd.to_datetime(ticks, unit="D")
+        .round("min")
+        .strftime("%m-%d %H:%M" if hours else "%Y-%m-%d")
+    )
+    return list(zip(ticks.tolist(), labels, strict=True))

@@ -1,0 +1,216 @@
+"""Small images of the inputs and of a map, for a few days. Tasks thin them; the client paints."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import zarr
+
+from scalefuse.arrays import Floats, Ints, Times
+from scalefuse.cluster.runner import Runner
+from scalefuse.geometry.crs import is_geographic, metres_per_unit, reproject, wrap_longitude
+from scalefuse.geometry.grid import Grid
+from scalefuse.geometry.supports import count_within
+from scalefuse.geometry.units import as_days
+from scalefuse.location import Location
+from scalefuse.report.images import SPREADS, VALUES, Scale
+from scalefuse.store.observations import ObservationStore
+
+MOST_FRAMES = 20
+_MAP_PIXELS, _INPUT_PIXELS, _MOST_CHUNKS, _MOST_INPUTS = 320, 300, 96, 6
+_STATION_RADIUS, _MOST_LARGE_STATIONS = 3, 1000
+
+
+@dataclass(frozen=True)
+class Layer:
+    title: str
+    images: list[str]
+    scale: Scale
+
+
+@dataclass(frozen=True)
+class Slides:
+    """Layers that share a grid and a slider."""
+
+    name: str
+    grid: Grid
+    labels: list[str]
+    first_shown: int
+    inputs: list[Layer]
+    outputs: list[Layer]
+    thinned: bool
+
+    @property
+    def aspect(self) -> float:
+        return aspect_of(self.grid)
+
+
+def aspect_of(grid: Grid) -> float:
+    """Width over height on the ground."""
+    west, south, east, north = grid.bounds
+    along_x, along_y = metres_per_unit(grid.crs, np.array((south + north) / 2))
+    return float((east - west) * along_x / ((north - south) * along_y))
+
+
+@dataclass(frozen=True)
+class Projector:
+    store: ObservationStore
+    step: float
+    """In days: an observation shows in a frame if it is less than this after the frame's time."""
+    runner: Runner
+
+    def slides(
+        self, name: str, grid: Grid, times: Times | None, path: Location | None, most: int
+    ) -> Slides:
+        """With a `path`, of the map there too."""
+        layers = np.arange(1 if times is None else len(times))
+        outputs, scale = [], None
+        if path is None:
+            layers = _spread(layers, most)
+        else:
+            layers, (estimate, sd) = self._read_map(grid, path, layers, most)
+            scale, spreads = Scale.spanning(VALUES, estimate), Scale.spanning(SPREADS, sd)
+            outputs = [
+                _layer("Estimate", estimate, scale),
+                _layer("Standard deviation", sd, spreads),
+            ]
+        shown = None if times is None else times[layers]
+        painted = self._paint(grid, shown)
+        scale = scale or Scale.spanning(VALUES, np.array(list(painted.values())))
+        inputs = [_layer(source, frames, scale) for source, frames in painted.items()]
+        if shown is None:
+            return Slides(name, grid, [""], 0, inputs, outputs, False)
+        ahead = shown.astype(np.int64) > self.store.summary.period[1]
+        labels = [
+            pd.Timestamp(time).isoformat(" ", "minutes").removesuffix(" 00:00")
+            + " (forecast)" * bool(later)
+            for time, later in zip(shown, ahead, strict=True)
+        ]
+        # Open on the last of the days on which the most sources report.
+        reporting = sum(
+            (np.isfinite(frames).any(axis=(1, 2)) for frames in painted.values()), 0 * layers
+        )
+        first = len(layers) - 1 - int(np.argmax(reporting[::-1]))
+        return Slides(name, grid, labels, first, inputs, outputs, len(layers) < len(times))  # type: ignore[arg-type]
+
+    def _read_map(self, grid: Grid, path: Location, layers: Ints, most: int) -> tuple[Ints, Floats]:
+        arrays = [
+            zarr.open_array((path / n).zarr_store(read_only=True), mode="r")
+            for n in ("estimate", "sd")
+        ]
+        chunks = (1, *arrays[0].chunks)[-3:]
+        axes = [_thinned(edges) for edges in (grid.y_edges, grid.x_edges)]
+        per_slab = np.prod(
+            [len(np.unique(a // size)) for a, size in zip(axes, chunks[1:], strict=True)]
+        )
+        # Every chunk that is touched is read whole, so a long and large map shows its end.
+        slabs = np.unique(layers // chunks[0])
+        if min(len(slabs), most) * per_slab > _MOST_CHUNKS:
+            layers = layers[-max(_MOST_CHUNKS // per_slab, 1) * chunks[0] :]
+        axes = [_spread(layers, most), *axes]
+        runs = [
+            [np.flatnonzero(axis // size == chunk) for chunk in np.unique(axis // size)]
+            for axis, size in zip(axes, chunks, strict=True)
+        ]
+        places = list(product(*runs))
+        wanted = [[axis[run] for axis, run in zip(axes, place, strict=True)] for place in places]
+        frames = np.empty((2, *map(len, axes)), np.float32)
+        for place, values in zip(
+            places, self.runner.stream(_read_chunk, wanted, path), strict=True
+        ):
+            frames[:, *np.ix_(*place)] = values
+        return axes[0], frames
+
+    def _paint(self, grid: Grid, times: Times | None) -> dict[str, Floats]:
+        store, aspect = self.store, aspect_of(grid)
+        rows, columns = (
+            max(round(_INPUT_PIXELS * min(side, 1)), 1) for side in (1 / aspect, aspect)
+        )
+        west, south, east, north = grid.bounds
+        canvas = Grid(
+            grid.crs, np.linspace(west, east, columns + 1), np.linspace(south, north, rows + 1)
+        )
+        days = np.zeros(1) if times is None else as_days(times)
+        # A composite's centre can lie half a month after its first day.
+        touched = (store.boxes[:, [7]] >= days) & (store.boxes[:, [3]] < days + self.step + 16)
+        sources = np.flatnonzero(store.summary.counts)[:_MOST_INPUTS]
+        frames = np.full((len(sources), len(days), rows, columns), np.nan, np.float32)
+        blocks = np.flatnonzero(touched.any(axis=1)).tolist()
+        shared = (store, canvas, days, self.step, sources)
+        for marks in self.runner.stream(_mark_block, blocks, *shared):
+            for panel, cells, values in marks:
+                frames[panel].flat[cells] = values
+        names = list(store.description["sources"])
+        return {names[source]: frames[panel] for panel, source in enumerate(sources)}
+
+
+def _layer(title: str, frames: Floats, scale: Scale) -> Layer:
+    return Layer(title, [scale.image(frame) for frame in frames], scale)
+
+
+def _spread(layers: Ints, most: int) -> Ints:
+    return layers[np.unique(np.linspace(0, len(layers) - 1, most).round().astype(int))]
+
+
+def _thinned(edges: Floats) -> Ints:
+    """The cells under evenly spaced pixels, from the low end up."""
+    cells = np.arange(len(edges) - 1)[:: 1 if edges[0] < edges[-1] else -1]
+    pixels = np.linspace(edges.min(), edges.max(), 2 * min(len(cells), _MAP_PIXELS) + 1)[1::2]
+    return cells[np.searchsorted(np.sort(edges), pixels) - 1]
+
+
+def _read_chunk(wanted: list[Ints], path: Location) -> Floats:
+    window = tuple(slice(axis.min(), axis.max() + 1) for axis in wanted)
+    inside, found = np.ix_(*(axis - axis.min() for axis in wanted)), []
+    for name in ("estimate", "sd"):
+        array = zarr.open_array((path / name).zarr_store(read_only=True), mode="r")
+        found.append(np.array(array[window[-array.ndim :]], np.float32, ndmin=3)[inside])
+    return np.array(found)
+
+
+def _mark_block(
+    block: int, store: ObservationStore, canvas: Grid, days: Floats, step: float, sources: Ints
+) -> list[tuple[int, Ints, Floats]]:
+    """Per source's panel: the pixels that its footprints cover, as squares, and their values."""
+    rows, marks = store.read(block), []
+    start = as_days(rows.time.astype("M8[ns]"))
+    frame = np.searchsorted(days, start + 1e-9) - 1
+    in_a_frame = (frame >= 0) & (start < days[frame] + step - 1e-9)
+    for panel, source in enumerate(sources):
+        own = np.flatnonzero(in_a_frame & (rows.source == source))
+        if len(own):
+            x, y = reproject(rows.x[own], rows.y[own], store.description["crs"], canvas.crs)
+            few = (
+                store.summary.counts[source] - store.summary.repeats[source] <= _MOST_LARGE_STATIONS
+            )
+            which, row, column = _covered(
+                canvas, x, y, rows.size[own], _STATION_RADIUS if few else 0
+            )
+            cells = np.ravel_multi_index(
+                (frame[own][which], row, column), (len(days), *canvas.shape)
+            )
+            marks.append((panel, cells.astype(np.int32), rows.value[own][which].astype(np.float32)))
+    return marks
+
+
+def _covered(
+    canvas: Grid, x: Floats, y: Floats, size: Floats, radius: int
+) -> tuple[Ints, Ints, Ints]:
+    """Footprint, row and column of each pixel that a footprint, or a station's mark, covers."""
+    if is_geographic(canvas.crs):
+        x = wrap_longitude(x, canvas.x.mean() - 180)
+    half, spans = size / 2 / np.maximum(metres_per_unit(canvas.crs, y)[0], 1e-9), []
+    for centre, edges in ((y, canvas.y_edges), (x, canvas.x_edges)):
+        pixel = edges[1] - edges[0]
+        reach = np.maximum(half / pixel + 0.05, np.where(size > 0, 0.5, radius + 0.5))
+        middle = np.nan_to_num((centre - edges[0]) / pixel, nan=-1e9)
+        low, high = (
+            np.clip(np.floor(middle + side * reach + 0.5), 0, len(edges) - 1).astype(int)
+            for side in (-1, 1)
+        )
+        spans.append((low, high - low))
+    (bottom, height), (left, width) = spans
+    which = np.repeat(np.arange(len(x)), height * width)
+    down, across = np.divmod(count_within(height * width), width[which])
+    return which, bottom[which] + down, left[which] + across

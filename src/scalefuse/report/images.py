@@ -1,0 +1,74 @@
+"""Arrays as colour-mapped PNG images."""
+
+import base64
+import io
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image
+
+from scalefuse.arrays import Floats
+from scalefuse.report.charts import HEIGHT, WIDTH, text
+
+# ColorBrewer's YlGnBu and RdPu, by Cynthia Brewer. Both darken steadily, so any eye can read them.
+VALUES = ("#ffffd9", "#edf8b1", "#c7e9b4", "#7fcdbb", "#41b6c4", "#1d91c0", "#225ea8", "#253494", "#081d58")  # fmt: skip
+SPREADS = ("#fff7f3", "#fde0dd", "#fcc5c0", "#fa9fb5", "#f768a1", "#dd3497", "#ae017e", "#7a0177", "#49006a")  # fmt: skip
+_NO_VALUE, _LEVELS = (217, 217, 217), 80
+
+
+@dataclass(frozen=True)
+class Scale:
+    colours: tuple[str, ...]
+    low: float
+    high: float
+
+    @classmethod
+    def spanning(cls, colours: tuple[str, ...], values: Floats) -> "Scale":
+        """The outer half per cent at each end take the last colour."""
+        known = values[np.isfinite(values)]
+        known = known[:: len(known) // 50_000 + 1]
+        low, high = np.quantile(known, [0.005, 0.995]).tolist() if len(known) else (0.0, 1.0)
+        return cls(colours, low, high if high > low else low + (abs(low) / 100 or 1.0))
+
+    @property
+    def labels(self) -> list[str]:
+        decimals = max(1 - int(np.floor(np.log10((self.high - self.low) / 2))), 0)
+        return [f"{value:.{decimals}f}" for value in np.linspace(self.low, self.high, 3)]
+
+    def image(self, values: Floats) -> str:
+        """A data URL. The first row is the southernmost; NaN is grey."""
+        levels = np.clip((values[::-1] - self.low) / (self.high - self.low), 0, 1) * (_LEVELS - 1)
+        picture = Image.fromarray(np.nan_to_num(levels + 0.5, nan=_LEVELS).astype(np.uint8))
+        anchors = np.array([list(bytes.fromhex(shade[1:])) for shade in self.colours])
+        places = np.linspace(0, len(anchors) - 1, _LEVELS)
+        palette = np.transpose([np.interp(places, range(len(anchors)), c) for c in anchors.T])
+        picture.putpalette(np.vstack([palette, _NO_VALUE]).round().astype(np.uint8).tobytes())
+        picture.save(content := io.BytesIO(), "png", compress_level=3)
+        return f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
+
+
+@dataclass(frozen=True)
+class ImagePanel:
+    title: str
+    values: Floats
+    scale: Scale
+    aspect: float
+    """Width over height on the ground."""
+    marker: tuple[float, float]
+    """As shares of the width and height, from the south-west."""
+
+    def svg(self) -> str:
+        height = min(HEIGHT - 62, (WIDTH - 30) / self.aspect)
+        width, top = height * self.aspect, 24
+        left, bar = (WIDTH - width) / 2, top + height + 8
+        x, y = left + self.marker[0] * width, top + (1 - self.marker[1]) * height
+        ramp = self.scale.image(np.linspace(self.scale.low, self.scale.high, _LEVELS)[None])
+        stretched = 'preserveAspectRatio="none"'
+        return "".join([
+            text(WIDTH / 2, 15, self.title, more='font-weight="600"'),
+            f'<image x="{left:.1f}" y="{top}" width="{width:.1f}" height="{height:.1f}" {stretched} '
+            f'href="{self.scale.image(self.values)}"/>',
+            f'<circle cx="{x:.1f}" cy="{y:.1f}" r="3" fill="#fff" stroke="#000"/>',
+            f'<image x="90" y="{bar:.1f}" width="160" height="8" {stretched} href="{ramp}"/>',
+            *(text(90 + 80 * k, bar + 21, label) for k, label in enumerate(self.scale.labels)),
+        ])  # fmt: skip

@@ -1,0 +1,49 @@
+"""Conditional draws: the prediction, plus the error that kriging makes of an unconditional draw."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scalefuse.arrays import Floats
+from scalefuse.fusion.identity import hash_columns
+from scalefuse.fusion.parameters import Parameters
+from scalefuse.fusion.predictor import Predictor
+from scalefuse.fusion.targets import Batch
+from scalefuse.fusion.trend import Trend, invert_information
+from scalefuse.simulation.prior import Prior
+from scalefuse.store.rows import Rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TrendWithDraws(Trend):
+    """Kriging reports what its weights leave over of each design column; draws ride along."""
+
+    prior: Prior
+
+    def __len__(self) -> int:
+        return super().__len__() + len(self.prior.draws)
+
+    def design(self, rows: Rows, parameters: Parameters) -> Floats:
+        return np.column_stack([super().design(rows, parameters), self.prior.at(rows)])
+
+
+def latent_draws(batch: Batch, predictor: Predictor, seed: int, draws: range) -> Floats:
+    """Shape (draws, targets), on the transformed scale; NaN wherever the prediction is."""
+    rows, entries, _ = predictor.rows(batch)
+    values = np.full((len(draws), len(batch.place)), np.nan)
+    if not len(rows):
+        return values
+    kriging = predictor.kriging
+    # Keys seed the measurement errors; a new measurement's must differ from any stored one's.
+    rows = replace(rows, key=hash_columns(rows.time, *rows.centre.round(3).T))
+    prior = Prior(kriging.parameters, kriging.store.summary.box, seed, draws)
+    carrying = replace(kriging, trend=_TrendWithDraws(**vars(kriging.trend), prior=prior))
+    kriged = carrying.blend(rows, predictor.tiles(rows))
+    design, errors = np.hsplit(kriged.unexplained_design, [len(kriging.trend)])
+    covariance, blind = invert_information(predictor.linear_information)
+    mean = kriging.trend.mean(rows, kriging.parameters) + kriged.mean
+    if blind.size:
+        mean = predictor.latent(rows, Counter())[0]
+    values[:, entries] = mean + (errors + design @ prior.coefficient_errors(covariance)).T
+    return values

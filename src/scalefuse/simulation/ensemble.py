@@ -1,0 +1,208 @@
+"""Write an ensemble of draws, with exceedance probabilities and basin totals."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+from pydantic import Field
+from scipy import special
+
+from scalefuse.arrays import Floats
+from scalefuse.cluster.runner import Runner
+from scalefuse.errors import InputError
+from scalefuse.fusion.fitted import FittedModel
+from scalefuse.fusion.outputs import chunks_of, map_attributes, predict_table, table_parts
+from scalefuse.fusion.predictor import Predictor, predict_batch
+from scalefuse.fusion.targets import MOST_VALUES, GridTarget, TableTarget
+from scalefuse.fusion.transforms import Transform, from_latent, is_possible, to_latent
+from scalefuse.location import Location
+from scalefuse.progress import progress_bar
+from scalefuse.readers import Sites
+from scalefuse.settings import Settings
+from scalefuse.simulation.basins import Basins, probability_name
+from scalefuse.simulation.conditional import latent_draws
+from scalefuse.store.maps import MapWriter, Region, open_map
+from scalefuse.store.tables import write_table
+
+_VALUES_PER_TASK, _MOST_DRAWS_PER_TASK, _TABLE_VALUES_AT_ONCE = 4_000_000, 128, 30_000_000
+
+
+class Draws(Settings):
+    """How many draws, and what to derive."""
+
+    draws: Annotated[int, Field(ge=1)] = 100
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    thresholds: list[float] = Field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Joint draws from the posterior, and what follows from them."""
+
+    draws: xr.Dataset
+    """`value` in the user's units, by `draw` and the target's dimensions; lazy."""
+    exceedance: xr.Dataset | pd.DataFrame | None
+    """With thresholds: for a grid, `probability` by `threshold`; for a table, a column each."""
+    totals: pd.DataFrame | None
+    """For a grid: the mean and total over each basin at each time, with their uncertainty."""
+
+
+class Simulator:
+    """Writes `draws.zarr`; for a grid `totals.csv` and `exceedance.zarr`, else `rows.csv`."""
+
+    def __init__(self, fitted: FittedModel, options: Draws, runner: Runner) -> None:
+        self.options, self.runner, self.predictor = options, runner, Predictor.of(fitted)
+        variable = fitted.setup.variable
+        self.described = {"long_name": f"posterior draw of {variable.name}"}
+        self.described |= {"units": variable.units} if variable.units else {}
+        self.variable, self.thresholds = variable, sorted(set(options.thresholds))
+        for threshold in self.thresholds:
+            if not is_possible(np.array(threshold), variable.transform):
+                raise InputError(
+                    f"the threshold {threshold:g} is outside what the {variable.transform} "
+                    "transform allows. Give it in the units of the values."
+                )
+
+    def check(self, target: GridTarget | TableTarget, polygons: Sites | None) -> None:
+        """Refuse what cannot be done, before anything is replaced."""
+        if isinstance(target, GridTarget):
+            Basins.of(polygons, target.grid)
+        size = int(np.prod(target.shape)) if isinstance(target, GridTarget) else len(target.table)
+        if size * self.options.draws > MOST_VALUES:
+            raise InputError(
+                f"{self.options.draws:,} draws of {size:,} targets are more than {MOST_VALUES:,} "
+                "values. Take fewer draws, or a smaller target."
+            )
+
+    def write(
+        self, target: GridTarget | TableTarget, folder: Location, polygons: Sites | None
+    ) -> Simulation:
+        for name in ("exceedance.zarr", "rows.csv", "totals.csv"):
+            (folder / name).remove()
+        if isinstance(target, TableTarget):
+            return self._table(target, folder)
+        return self._grid(target, folder, Basins.of(polygons, target.grid))
+
+    def _attributes(self, as_seen_by: str | None) -> dict[str, object]:
+        return map_attributes(self.variable, as_seen_by) | {"seed": self.options.seed}
+
+    def _grid(self, target: GridTarget, folder: Location, basins: Basins) -> Simulation:
+        chunks, count = chunks_of(target, self.predictor), self.options.draws
+        times = {} if target.times is None else {"time": target.times}
+        at_once = int(np.clip(_VALUES_PER_TASK // np.prod(chunks), 1, _MOST_DRAWS_PER_TASK))
+        writer = MapWriter.create(
+            folder / "draws.zarr",
+            target.grid,
+            {"value": self.described},
+            leading={"draw": np.arange(count)} | times,
+            chunks=(-(-count // -(-count // at_once)), *chunks),
+            attributes=self._attributes(target.as_seen_by),
+            dtype="float32",
+        )
+        regions, layers = writer.regions(), len(times.get("time", [0]))
+        totals = np.zeros((count, layers, len(basins.table)))
+        areas = np.zeros(totals.shape[1:])
+        shared = (target, self.predictor, self.options.seed, writer, basins)
+        with progress_bar(f"Simulating {folder.name}", len(regions)) as advance:
+            sums = self.runner.stream(_write_draws, regions, *shared)
+            for region, (total, area) in zip(regions, sums, strict=True):
+                period = region[1] if times else slice(None)
+                totals[region[0], period] += total
+                areas[period] += area * (region[0].start == 0)
+                advance()
+        writer.finish()
+        table = basins.summarise(totals, areas, target.times, self.thresholds)
+        write_table(table, folder / "totals.csv")
+        exceedance = self._exceedance_map(target, folder) if self.thresholds else None
+        return Simulation(open_map(writer.location), exceedance, table)
+
+    def _exceedance_map(self, target: GridTarget, folder: Location) -> xr.Dataset:
+        meaning = f"probability that {self.variable.name} exceeds the threshold"
+        times = {} if target.times is None else {"time": target.times}
+        writer = MapWriter.create(
+            folder / "exceedance.zarr",
+            target.grid,
+            {"probability": {"long_name": meaning, "units": "1"}},
+            leading={"threshold": np.array(self.thresholds)} | times,
+            chunks=(len(self.thresholds), *chunks_of(target, self.predictor)),
+            attributes=map_attributes(self.variable, target.as_seen_by),
+        )
+        shared = (target, self.predictor, self.thresholds, writer)
+        self.runner.map(_write_exceedance, writer.regions(), *shared, label="Exceedance")
+        writer.finish()
+        return open_map(writer.location)
+
+    def _table(self, target: TableTarget, folder: Location) -> Simulation:
+        """The table is on the client already; a few draws of it at a time join it there."""
+        location, count, size = folder / "draws.zarr", self.options.draws, len(target.table)
+        at_once = int(np.clip(_TABLE_VALUES_AT_ONCE // size, 1, min(count, _MOST_DRAWS_PER_TASK)))
+        parts = table_parts(target, self.predictor)
+        batches, back = list(map(target.batch, parts)), np.argsort(np.concatenate(parts))
+        location.remove()
+        array = zarr.create_array(
+            (location / "value").zarr_store(),
+            shape=(count, size),
+            chunks=(at_once, min(size, 65_536)),
+            dtype="float32",
+            fill_value=np.nan,
+            dimension_names=("draw", "row"),
+            attributes=self.described,
+        )
+        for first in range(0, count, at_once):
+            draws = range(first, min(first + at_once, count))
+            found = self.runner.map(latent_draws, batches, self.predictor, self.options.seed, draws)
+            array[first : draws.stop] = from_latent(
+                np.hstack(found)[:, back], self.variable.transform
+            )
+        attributes = self._attributes(target.whole.as_seen_by)
+        MapWriter(location, array.shape, array.chunks, attributes).finish()
+        table = predict_table(target, self.predictor, self.runner)[0]
+        latent = (table[name].to_numpy() for name in ("latent_mean", "latent_sd"))
+        above = exceedance(*latent, self.thresholds, self.variable.transform)
+        table = table.assign(
+            **dict(zip(map(probability_name, self.thresholds), above, strict=True))
+        )
+        write_table(table, folder / "rows.csv")
+        return Simulation(open_map(location), table if self.thresholds else None, None)
+
+
+def exceedance(mean: Floats, sd: Floats, thresholds: list[float], transform: Transform) -> Floats:
+    """Exact, from the Gaussian on the transformed scale: draws would only add noise."""
+    limits = to_latent(np.array(thresholds), transform)[:, None]
+    with np.errstate(all="ignore"):
+        return np.where(sd == 0, mean > limits, special.ndtr((mean - limits) / sd))
+
+
+def _write_draws(
+    region: Region,
+    target: GridTarget,
+    predictor: Predictor,
+    seed: int,
+    writer: MapWriter,
+    basins: Basins,
+) -> tuple[Floats, Floats]:
+    draws, shape = range(region[0].start, region[0].stop), _shape(region)
+    latent = latent_draws(target.batch(region[1:]), predictor, seed, draws)
+    values = from_latent(latent, predictor.transform)
+    writer.write(region, {"value": values.reshape(shape)})
+    by_cell = values.reshape(len(draws), -1, shape[-2] * shape[-1])
+    return basins.sums(target.grid.window(*region[-2:]), by_cell)
+
+
+def _write_exceedance(
+    region: Region,
+    target: GridTarget,
+    predictor: Predictor,
+    thresholds: list[float],
+    writer: MapWriter,
+) -> None:
+    values = predict_batch(target.batch(region[1:]), predictor).values
+    above = exceedance(values["latent_mean"], values["latent_sd"], thresholds, predictor.transform)
+    writer.write(region, {"probability": above.reshape(_shape(region))})
+
+
+def _shape(region: Region) -> list[int]:
+    return [part.stop - part.start for part in region]

@@ -1,0 +1,69 @@
+"""Predictions that need no model."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from scalefuse.arrays import Floats
+from scalefuse.fusion.spec import Setup
+from scalefuse.geometry.units import parse_duration
+from scalefuse.store.observations import ObservationStore
+from scalefuse.store.rows import Rows
+
+FUSION = "fusion"
+"""The method that the baselines are set beside."""
+
+
+def step_in_days(setup: Setup) -> float:
+    """Times this close count as simultaneous."""
+    return parse_duration(setup.domain.step) if setup.domain.step else 1.0
+
+
+def nearest_pixel(
+    targets: Rows,
+    store: ObservationStore,
+    source: int,
+    step: float,
+    blocks: Iterable[int] | None = None,
+) -> Floats:
+    """The source's nearest value in the same `step` of days, within one footprint; else NaN."""
+    from scipy.spatial import KDTree
+
+    values, best = np.full(len(targets), np.nan), np.full(len(targets), np.inf)
+    reach = 2 * store.description["largest_footprint"]
+    for rows in _nearby(targets, store, blocks, reach, step):
+        own = np.flatnonzero(rows.source == source)
+        if not len(own):
+            continue
+        size = float(rows.size[own].max())
+        # Half a step, or half a composite's span, counts as much as one footprint.
+        days = step + float(
+            (rows.nodes[rows.offsets[own + 1] - 1, 3] - rows.nodes[rows.offsets[own], 3]).max()
+        )
+        scale = np.array([1, 1, 1, 2 * size / days])
+        tree = KDTree(rows.centre[own] * scale, balanced_tree=False, compact_nodes=False)
+        distance, nearest = tree.query(targets.centre * scale, distance_upper_bound=size)
+        closer = distance < best
+        best[closer], values[closer] = distance[closer], rows.value[own[nearest[closer]]]
+    return values
+
+
+def last_value(targets: Rows, store: ObservationStore) -> Floats:
+    """Each sensor's or pixel's latest value in the store; NaN if it has none."""
+    values, latest = np.full(len(targets), np.nan), np.full(len(targets), np.iinfo(np.int64).min)
+    for rows in _nearby(targets, store, None, store.description["largest_footprint"] + 1, np.inf):
+        order = np.lexsort([rows.time, rows.site])
+        last = order[np.searchsorted(rows.site[order], targets.site, side="right") - 1]
+        later = (rows.site[last] == targets.site) & (rows.time[last] > latest)
+        latest[later], values[later] = rows.time[last[later]], rows.value[last[later]]
+    return values
+
+
+def _nearby(
+    targets: Rows, store: ObservationStore, blocks: Iterable[int] | None, metres: float, days: float
+) -> Iterator[Rows]:
+    # A composite's centre lies up to half a month from the days that it covers.
+    margin = np.array([metres, metres, metres, days + 16])
+    low, high = targets.centre.min(axis=0) - margin, targets.centre.max(axis=0) + margin
+    touching = ((store.boxes[:, :4] <= high) & (store.boxes[:, 4:] >= low)).all(axis=1)
+    return (store.read(b) for b in (store.blocks if blocks is None else blocks) if touching[b])

@@ -1,0 +1,135 @@
+"""What a fitted model says about correlation, between points of the process itself."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from scalefuse.arrays import Floats
+from scalefuse.fusion import parameters as p
+from scalefuse.fusion.covariances import Covariances
+from scalefuse.fusion.features import Features
+from scalefuse.fusion.fitted import FittedModel
+from scalefuse.fusion.target_grids import data_bounds
+from scalefuse.fusion.transforms import from_latent
+from scalefuse.geometry.crs import positions
+from scalefuse.geometry.footprints import Footprints
+from scalefuse.geometry.grid import Grid
+from scalefuse.geometry.nodes import make_supports
+from scalefuse.store.rows import NODE_COLUMNS, Rows
+from scalefuse.validation.sampling import Sample
+
+_LAGS, _MAP_CELLS = 60, 100
+
+
+def correlation_curves(sample: Sample) -> pd.DataFrame:
+    """Correlation in the user's units against `lag` in metres ("space") and days ("time").
+
+    Each mixing term is put at its 5th percentile, mean and 95th percentile, the others and the
+    trend at their means. Under anisotropy, distance is along x.
+    """
+    fitted, mixing = sample.fitted, sample.scattered.nodes[:, len(NODE_COLUMNS) :]
+    cases = [("", "mean", np.nan, mixing.mean(axis=0))] if not mixing.size else []
+    for k, term in enumerate(fitted.store.description["mixing_terms"]):
+        low, high = np.quantile(mixing[:, k], [0.05, 0.95])
+        levels = {"5th percentile": low, "mean": mixing[:, k].mean(), "95th percentile": high}
+        for level, value in levels.items():
+            terms = np.where(np.arange(mixing.shape[1]) == k, value, mixing.mean(axis=0))
+            cases.append((term, level, value, terms))
+    box, components, curves = fitted.store.summary.box, fitted.parameters.components, []
+    sides = box[4:] - box[:4]
+    for axis, column, extent, ranges in (
+        ("space", 0, np.linalg.norm(sides[:3]), components[:, p.RANGE]),
+        ("time", 3, sides[3], components[:, p.TIME_RANGE]),
+    ):
+        lag = np.linspace(0, 1, _LAGS) ** 2 * min(extent, 3 * ranges.max())
+        for term, level, value, terms in cases if extent else ():
+            places = np.outer(lag, np.eye(4)[column])
+            covariance = _with_first(fitted, places, np.tile(terms, (_LAGS, 1)))[0]
+            described = {"axis": axis, "term": term, "level": level, "term_value": value}
+            correlation = _in_units(fitted, covariance)
+            curves.append(pd.DataFrame(described | {"lag": lag, "correlation": correlation}))
+    return pd.concat(curves, ignore_index=True) if curves else pd.DataFrame()
+
+
+def correlation_maps(
+    sample: Sample, points: Sequence[tuple[float, float]] | None = None
+) -> pd.DataFrame:
+    """Correlation on the transformed scale with each point (x, y in the domain's CRS).
+
+    A row per point and cell of a grid over the data, on the last observed day. By default the
+    points are three observed places from west to east. Terms from table columns are held at
+    their means.
+    """
+    fitted, rows = sample.fitted, sample.scattered
+    west, south, east, north = bounds = data_bounds(fitted.setup.crs, fitted.store)
+    side = max(east - west, north - south) / _MAP_CELLS or 1.0
+    cells = Grid.covering(bounds, side, side, fitted.setup.crs).footprints()
+    if points is None:
+        wanted = np.array([west, south]) + np.outer([0.25, 0.5, 0.75], [east - west, north - south])
+        observed = np.column_stack([west + (rows.x - west) % max(360, 2 * (east - west)), rows.y])
+        points = np.unique(
+            observed[np.linalg.norm(observed - wanted[:, None], axis=2).argmin(axis=1)], axis=0
+        ).tolist()
+    x, y = np.vstack([np.reshape(points, (-1, 2)), np.column_stack([cells.x, cells.y])]).T
+    places = np.column_stack([positions(x, y, cells.crs, cells.crs), np.zeros(len(x))])
+    mixing, maps = _mixing_terms(sample, Footprints.of("point", x, y, cells.crs)), []
+    for k, (point_x, point_y) in enumerate(points):
+        own = np.append(k, np.arange(len(points), len(x)))
+        covariance, variance = _with_first(fitted, places[own], np.nan_to_num(mixing[own]))
+        known = np.isfinite(mixing[own] + mixing[k]).all(axis=1)
+        correlation = np.where(known, covariance / np.sqrt(variance * variance[0]), np.nan)[1:]
+        described = {"point_x": point_x, "point_y": point_y, "x": cells.x, "y": cells.y}
+        maps.append(pd.DataFrame(described | {"correlation": correlation}))
+    return pd.concat(maps, ignore_index=True)
+
+
+def _mixing_terms(sample: Sample, points: Footprints) -> Floats:
+    fitted, store = sample.fitted, sample.fitted.store
+    terms = np.tile(sample.scattered.nodes[:, len(NODE_COLUMNS) :].mean(axis=0), (len(points), 1))
+    if not terms.size:
+        return terms
+    features, supports = (
+        Features.of(fitted.setup, store.description["categories"]),
+        make_supports(points, None),
+    )
+    if store.description["temporal"]:
+        supports = supports.at_times(np.full(len(points), store.summary.period[1]).astype("M8[ns]"))
+    mapped = [
+        k for k, term in enumerate(features.mixing) if term.names.isdisjoint(features.columns)
+    ]
+    terms[:, mapped] = features.evaluate([features.mixing[k] for k in mapped], supports, {})
+    return terms
+
+
+def _with_first(fitted: FittedModel, places: Floats, mixing: Floats) -> tuple[Floats, Floats]:
+    """Each point's covariance with the first, and its variance."""
+    own, blank = np.arange(len(places)), np.zeros(len(places))
+    rows = Rows(
+        key=own, source=0 * own, site=own, time=own, x=blank, y=blank, size=blank, value=blank,
+        latent=blank, error_variance=blank, centre=places, terms=np.empty((len(own), 0)),
+        offsets=np.arange(len(own) + 1), nodes=np.column_stack([places, blank + 1, mixing]),
+    )  # fmt: skip
+    given = fitted.parameters
+    process = p.Parameters(given.components, np.array([[0.0, 0, 1]]), given.coefficients, blank[:1])
+    covariances = Covariances(process, places[0])
+    return covariances.between(rows, 0 * own, own), covariances.between(rows, own, own)
+
+
+def _in_units(fitted: FittedModel, covariance: Floats) -> Floats:
+    """The correlation after the inverse transform; the first covariance is the variance."""
+    coefficients = fitted.parameters.coefficients
+    mean = coefficients @ np.append(1, fitted.store.summary.mean[: len(coefficients) - 1])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    weights, rho = (
+        weights / weights.sum(),
+        np.clip(covariance / covariance[0], -1, 1)[:, None, None],
+    )
+    other = rho * nodes[:, None] + np.sqrt(1 - rho**2) * nodes
+    first, second = (
+        from_latent(mean + np.sqrt(covariance[0]) * z, fitted.setup.variable.transform)
+        for z in (nodes, other)
+    )
+    centre = weights @ first
+    together = (second - centre) @ weights @ (weights * (first - centre))
+    return together / (weights @ (first - centre) ** 2)

@@ -1,0 +1,194 @@
+"""Diagnostics as tables. `scalefuse.report.plots` draws each of them."""
+
+from collections.abc import Mapping
+from itertools import combinations
+from statistics import NormalDist
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.errors import InputError
+from scalefuse.fusion.covariances import Covariances
+from scalefuse.fusion.fitted import FittedModel
+from scalefuse.fusion.transforms import to_latent
+from scalefuse.store.rows import NODE_COLUMNS, Rows
+from scalefuse.validation.baselines import FUSION, nearest_pixel, step_in_days
+from scalefuse.validation.correlations import correlation_curves, correlation_maps
+from scalefuse.validation.sampling import Sample, sample_observations
+
+if TYPE_CHECKING:
+    from scalefuse.validation.results import ValidationResult
+
+__all__ = [
+    "calibration",
+    "compare_models",
+    "correlation_curves",
+    "correlation_maps",
+    "covariate_response",
+    "held_out_series",
+    "residual_variograms",
+    "sample_observations",
+    "source_pairs",
+    "transform_histograms",
+]
+
+_BINS, _LAG_BINS, _PARTNERS, _MODELLED_PAIRS, _FEWEST_PAIRS = 30, 12, 24, 100, 10
+_LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
+_MOST_IN_A_SERIES = 800
+
+
+def covariate_response(sample: Sample) -> pd.DataFrame:
+    """The `value` and its transform, `latent`, against each term averaged over the footprint."""
+    rows, description = sample.scattered, sample.fitted.store.description
+    weighted = rows.nodes[:, len(NODE_COLUMNS) :] * rows.nodes[:, [NODE_COLUMNS.index("weight")]]
+    terms = dict(zip(description["mean_terms"], rows.terms.T, strict=True))
+    terms |= zip(
+        description["mixing_terms"], np.add.reduceat(weighted, rows.offsets[:-1]).T, strict=True
+    )
+    response = {"source": _names(sample)[rows.source], "value": rows.value, "latent": rows.latent}
+    return _stacked([{"term": name, "term_value": x} | response for name, x in terms.items()])
+
+
+def transform_histograms(sample: Sample) -> pd.DataFrame:
+    """Each source's `density` between `lower` and `upper`, by `scale`: "value" or "latent"."""
+    rows, parts = sample.scattered, []
+    for scale in ("value", "latent"):
+        values = getattr(rows, scale)
+        edges = np.histogram_bin_edges(values, _BINS)
+        for source in np.unique(rows.source):
+            density = np.histogram(values[rows.source == source], edges, density=True)[0]
+            described = {"scale": scale, "source": _names(sample)[source]}
+            parts.append(described | {"lower": edges[:-1], "upper": edges[1:], "density": density})
+    return _stacked(parts)
+
+
+def source_pairs(sample: Sample) -> pd.DataFrame:
+    """Values of each source beside those of a coarser one at the same place and time."""
+    rows, store, parts = sample.scattered, sample.fitted.store, []
+    sizes = {int(n): rows.size[rows.source == n].mean() for n in np.unique(rows.source)}
+    step, blocks = step_in_days(sample.fitted.setup), sample.blocks
+    for fine, coarse in combinations(sorted(sizes, key=sizes.__getitem__), 2):
+        if sizes[coarse]:
+            own = rows.take(np.flatnonzero(rows.source == fine))
+            other = nearest_pixel(own, store, coarse, step, blocks)
+            met = np.isfinite(other)
+            described = dict(zip(("source", "other"), _names(sample)[[fine, coarse]], strict=True))
+            parts.append(described | {"value": own.value[met], "other_value": other[met]})
+    return _stacked(parts)
+
+
+def residual_variograms(sample: Sample) -> pd.DataFrame:
+    """Semivariance about the fitted mean, `observed` and as `modelled` for the same kind of pairs.
+
+    By `axis`: "space" pairs one time's values, at a `lag` in metres; "time" pairs one site's, in
+    days. Both are on the transformed scale, with the source's errors and footprints.
+    """
+    fitted, parts = sample.fitted, []
+    for axis, all_rows, shared, columns in (
+        ("space", sample.whole_times, "time", slice(3)),
+        ("time", sample.whole_sites, "site", slice(3, 4)),
+    ):
+        for source in np.unique(all_rows.source):
+            rows = all_rows.take(np.flatnonzero(all_rows.source == source))
+            left, right = _pairs_within(getattr(rows, shared))
+            lag = np.linalg.norm((rows.centre[left] - rows.centre[right])[:, columns], axis=1)
+            if lag.any():
+                described = {"axis": axis, "source": _names(sample)[source]}
+                parts.append(described | _binned(fitted, rows, left, right, lag))
+    return _stacked(parts)
+
+
+def _pairs_within(group: Ints) -> tuple[Ints, Ints]:
+    """A group's rows lie together in random order, so each is paired with the next few."""
+    left = np.repeat(np.arange(len(group)), _PARTNERS)
+    right = left + np.tile(np.arange(1, _PARTNERS + 1), len(group))
+    same = (right < len(group)) & (group[left] == group[right % len(group)])
+    return left[same], right[same]
+
+
+def _binned(fitted: FittedModel, rows: Rows, left: Ints, right: Ints, lag: Floats) -> dict:
+    residual = rows.latent - fitted.trend.mean(rows, fitted.parameters)
+    bins = (np.sqrt(lag / np.quantile(lag[lag > 0], 0.8)) * (_LAG_BINS - 1e-9)).astype(int)
+    members = [np.flatnonzero(bins == number) for number in range(_LAG_BINS)]
+    members = [pairs for pairs in members if len(pairs) >= _FEWEST_PAIRS]
+    covariances, own = Covariances(fitted.parameters, rows.centre[0]), np.arange(len(rows))
+    variance, modelled = covariances.between(rows, own, own), []
+    for pairs in members:
+        a, b = (side[pairs[:: -(-len(pairs) // _MODELLED_PAIRS)]] for side in (left, right))
+        modelled.append(np.mean((variance[a] + variance[b]) / 2 - covariances.between(rows, a, b)))
+    halves = (residual[left] - residual[right]) ** 2 / 2
+    return {
+        "lag": [lag[pairs].mean() for pairs in members],
+        "pairs": [len(pairs) for pairs in members],
+        "observed": [halves[pairs].mean() for pairs in members],
+        "modelled": modelled,
+    }
+
+
+def calibration(result: "ValidationResult") -> pd.DataFrame:
+    """The share of held-out values, `coverage`, inside central intervals of each `level`."""
+    limits = np.array([NormalDist().inv_cdf((1 + level) / 2) for level in _LEVELS])
+    parts = []
+    for (hold_out, source), rows in _fused(result).groupby(["hold_out", "source"], sort=False):
+        miss = np.abs(
+            to_latent(rows["value"].to_numpy(), result.transform) - rows["latent_mean"].to_numpy()
+        )
+        coverage = (miss <= np.outer(limits, rows["latent_sd"])).mean(axis=1)
+        parts.append(
+            {"hold_out": hold_out, "source": source, "level": _LEVELS, "coverage": coverage}
+        )
+    return _stacked(parts)
+
+
+def held_out_series(result: "ValidationResult", sites: int = 3) -> pd.DataFrame:
+    """Values and predictions over time, at the `sites` of each source that have the most."""
+    fused, parts = _fused(result), []
+    if "time" not in fused:
+        return pd.DataFrame()
+    x, y = ("lon", "lat") if "lon" in fused else ("x", "y")
+    columns = ["hold_out", "source", "site", "time", "value", "estimate", "lower", "upper"]
+    for _, rows in fused.groupby(["hold_out", "source"], sort=False):
+        for (name, *place), count in rows.value_counts(["site", x, y]).head(sites).items():
+            own = rows[(rows["site"] == name) & (rows[[x, y]] == place).all(axis=1)]
+            own = own.sort_values("time").iloc[:: -(-count // _MOST_IN_A_SERIES)]
+            parts.append(own.assign(site=name or "{:.7g}, {:.7g}".format(*place))[columns])
+    return pd.concat(parts, ignore_index=True)
+
+
+def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
+    """Fits to the same values, best first by AIC, with their Akaike weights."""
+    if len({_values_fitted(fitted) for fitted in models.values()}) != 1:
+        raise InputError(
+            "AIC compares fits to the same observations under the same transform, and these differ. "
+            "A covariate with gaps drops observations; compare by hold-out scores instead."
+        )
+    columns = ("log_likelihood", "estimated_parameters", "converged", "aic")
+    table = pd.DataFrame(
+        [
+            {"model": name} | {c: getattr(fitted, c) for c in columns}
+            for name, fitted in models.items()
+        ]
+    ).sort_values("aic", ignore_index=True)
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    weight = np.exp(-table["delta_aic"] / 2)
+    return table.assign(weight=weight / weight.sum())
+
+
+def _values_fitted(fitted: FittedModel) -> tuple[int, str, str]:
+    mean = fitted.store.summary.mean[len(fitted.store.description["mean_terms"])]
+    return fitted.observations, fitted.setup.variable.transform, f"{mean:.8g}"
+
+
+def _fused(result: "ValidationResult") -> pd.DataFrame:
+    return result.held_out[result.held_out["method"] == FUSION]
+
+
+def _names(sample: Sample) -> np.ndarray:
+    return np.array(list(sample.fitted.setup.sources), object)
+
+
+def _stacked(parts: list[dict]) -> pd.DataFrame:
+    frames = [frame for frame in map(pd.DataFrame, parts) if len(frame)]
+    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()

@@ -1,0 +1,191 @@
+"""Predict each fold's held-out values, by the fusion and by its baselines."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from scalefuse.arrays import Bools, Floats
+from scalefuse.cluster.runner import Runner
+from scalefuse.errors import InputError
+from scalefuse.fusion.covariances import Covariances
+from scalefuse.fusion.fitted import FittedModel
+from scalefuse.fusion.fitting import fit_store
+from scalefuse.fusion.predictor import Predictor
+from scalefuse.fusion.spec import Setup
+from scalefuse.fusion.transforms import summarise
+from scalefuse.geometry.crs import is_geographic
+from scalefuse.progress import log
+from scalefuse.store.observations import ObservationStore
+from scalefuse.store.rows import KEY_BITS, Rows
+from scalefuse.validation.baselines import FUSION, last_value, nearest_pixel, step_in_days
+from scalefuse.validation.scores import crps
+from scalefuse.validation.splits import Split, from_sources, satellite_sources, station_sources
+from scalefuse.validation.subsets import Filter, subset
+
+STATIONS_ALONE, MEAN_ALONE, PERSISTENCE = "stations alone", "mean model alone", "persistence"
+
+
+@dataclass
+class Trial:
+    """One kind of hold-out. With `shared`, every fold uses that fit's parameters."""
+
+    setup: Setup
+    store: ObservationStore
+    split: Split
+    runner: Runner
+    shared: FittedModel | None
+    notes: dict[tuple[str, str | None], list[str]] = field(default_factory=dict)
+    """Caveats by method, and by source unless they hold for all."""
+
+    def predictions(self, most: int) -> pd.DataFrame:
+        """A row per held-out value and method, for about `most` values of each source."""
+        held = sum(self.runner.map(_count_held_out, self.store.blocks, self.store, self.split))
+        key_limits = np.minimum(most / np.maximum(held, 1), 2) * 2.0**KEY_BITS
+        parts, refusal = [], InputError("a fold holds out every observation")
+        for number, fold in enumerate(self.split.folds, 1):
+            name = f"Holding out {self.split.kind}, fold {number} of {len(self.split.folds)}"
+            log.info(name)
+            training = subset(self.store, partial(_not, fold), self.runner)
+            if training is None:
+                continue
+            try:
+                task = _Fold(
+                    self.split, fold, key_limits, step_in_days(self.setup), self._fit(training)
+                )
+            except InputError as error:
+                refusal = error
+                log.warning("%s was skipped: %s", name, error)
+                self._note(FUSION, None, f"fold {number} could not be fitted and is left out")
+                continue
+            found = self.runner.map(_predict_block, self.store.blocks, self.store, task)
+            parts += [part.assign(fold=number) for block in found for part in block]
+        if not parts:
+            raise InputError(f"validation: no {self.split.kind} could be held out: {refusal}")
+        return pd.concat(parts, ignore_index=True).assign(hold_out=self.split.kind)
+
+    def _fit(self, training: ObservationStore) -> dict[str, Predictor]:
+        predictors = {FUSION: self._predictor(FUSION, self.setup, training)}
+        stations = station_sources(training)
+        if stations and satellite_sources(training):
+            alone = subset(training, partial(from_sources, stations), self.runner)
+            assert alone is not None
+            try:
+                setup = _with_a_reference(self.setup, stations)
+                predictors[STATIONS_ALONE] = self._predictor(STATIONS_ALONE, setup, alone)
+            except InputError as error:
+                self._note(STATIONS_ALONE, None, f"a fold could not be fitted: {error}")
+        return predictors
+
+    def _predictor(self, method: str, setup: Setup, training: ObservationStore) -> Predictor:
+        if self.shared is not None:
+            return Predictor.of(replace(self.shared, store=training))
+        with _without_warnings():
+            fitted = fit_store(setup, training, self.runner)
+        if not fitted.converged:
+            self._note(method, None, "a fold's fit did not converge")
+        for name, count in zip(setup.sources, training.summary.counts, strict=True):
+            if not count:
+                self._note(
+                    method,
+                    name,
+                    "fitted without this source, so its bias and error are 0 unless fixed",
+                )
+        return Predictor.of(fitted)
+
+    def _note(self, method: str, source: str | None, note: str) -> None:
+        if note not in (notes := self.notes.setdefault((method, source), [])):
+            notes.append(note)
+
+
+def _with_a_reference(setup: Setup, present: list[int]) -> Setup:
+    """Without the satellite that fixed the level, the first network does."""
+    sources = [list(setup.sources.items())[number] for number in present]
+    if not all(source.additive_bias or source.multiplicative_bias for _, source in sources):
+        return setup
+    name, first = sources[0]
+    unbiased = first.model_copy(update={"additive_bias": 0.0, "multiplicative_bias": 0.0})
+    return setup.model_copy(update={"sources": setup.sources | {name: unbiased}})
+
+
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    """A fold's warnings would read as if they were about the job's own fit."""
+
+    def is_mild(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.WARNING
+
+    log.addFilter(is_mild)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_mild)
+
+
+def _not(fold: Filter, rows: Rows) -> Bools:
+    return ~fold(rows)
+
+
+def _count_held_out(block: int, store: ObservationStore, split: Split) -> Floats:
+    rows = store.read(block)
+    held = np.any([fold(rows) for fold in split.folds], axis=0)
+    return np.bincount(rows.source, held, len(store.summary.counts))
+
+
+@dataclass(frozen=True)
+class _Fold:
+    split: Split
+    holds_out: Filter
+    key_limits: Floats
+    step: float
+    predictors: dict[str, Predictor]
+
+    def predict(self, targets: Rows) -> Iterator[tuple[str, dict[str, Floats]]]:
+        """The targets are of one source. Nothing here reads their values."""
+        fusion = self.predictors[FUSION]
+        for method, predictor in self.predictors.items():
+            yield method, summarise(*predictor.latent(targets, Counter()), fusion.transform)
+        parameters, own = fusion.kriging.parameters, np.arange(len(targets))
+        prior = Covariances(parameters, targets.centre[0]).between(targets, own, own)
+        trend = fusion.kriging.trend.mean(targets, parameters)
+        yield MEAN_ALONE, summarise(trend, np.sqrt(prior), fusion.transform)
+        training, names = fusion.kriging.store, list(fusion.sources)
+        if self.split.kind == "forecast":
+            yield PERSISTENCE, {"estimate": last_value(targets, training)}
+            return
+        for source in satellite_sources(training):
+            nearest = nearest_pixel(targets, training, source, self.step)
+            yield f"nearest pixel of {names[source]}", {"estimate": nearest}
+
+
+def _predict_block(block: int, store: ObservationStore, fold: _Fold) -> list[pd.DataFrame]:
+    rows, parts = store.read(block), []
+    scored = fold.holds_out(rows) & (rows.key < fold.key_limits[rows.source])
+    x, y = ("lon", "lat") if is_geographic(store.description["crs"]) else ("x", "y")
+    for source in np.unique(rows.source[scored]).tolist():
+        chosen = np.flatnonzero(scored & (rows.source == source))
+        targets = rows.take(chosen)
+        time = {"time": targets.time.astype("M8[ns]")} if store.description["temporal"] else {}
+        described = {
+            "source": list(store.description["sources"])[source],
+            "site": store.site_names(block)[chosen],
+            **time,
+            x: targets.x,
+            y: targets.y,
+            "value": targets.value,
+            "site_id": targets.site,
+            "cluster": fold.split.cluster(targets),
+        }
+        hidden = np.full(len(targets), np.nan)
+        predictions = dict(fold.predict(replace(targets, value=hidden, latent=hidden)))
+        for method, predicted in predictions.items():
+            frame = pd.DataFrame(described | {"method": method} | predicted)
+            frame["crps"] = crps(predicted, targets.value, fold.predictors[FUSION].transform)
+            frame["fusion_estimate"] = predictions[FUSION]["estimate"]
+            parts.append(frame[np.isfinite(predicted["estimate"])])
+    return parts

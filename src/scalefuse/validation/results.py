@@ -1,0 +1,88 @@
+"""Run every hold-out of a job, and tabulate the scores."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+
+from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.fitted import FittedModel
+from scalefuse.fusion.fitting import fit_store
+from scalefuse.fusion.spec import Setup
+from scalefuse.fusion.transforms import Transform
+from scalefuse.store.observations import ObservationStore
+from scalefuse.validation.baselines import FUSION
+from scalefuse.validation.held_out import Trial
+from scalefuse.validation.scores import score
+from scalefuse.validation.spec import Validation
+from scalefuse.validation.splits import make_splits
+
+_FIRST_COLUMNS = ["hold_out", "fold", "source", "method"]
+_FOR_SCORING = ["site_id", "cluster", "fusion_estimate"]
+_PERIOD_FORMATS = {"day": "%Y-%m-%d", "month": "%Y-%m", "year": "%Y"}
+_SHOWN = ["values", "bias", "rmse", "ubrmse", "r", "crps", "coverage", "fusion_gain"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ValidationResult:
+    """Hold-out scores, and the predictions behind them."""
+
+    scores: pd.DataFrame
+    """A row per kind of hold-out, source, period and method."""
+    held_out: pd.DataFrame
+    """A row per scored value and method."""
+    transform: Transform
+
+    def _brief(self) -> pd.DataFrame:
+        keys = ["hold_out", "parameters", "source", "period", "method"]
+        return self.scores.set_index(keys)[_SHOWN]
+
+    def __repr__(self) -> str:
+        return str(self._brief().to_string(float_format="{:.3g}".format, na_rep=""))
+
+    def _repr_html_(self) -> str:
+        return str(self._brief().to_html(float_format="{:.3g}".format, na_rep=""))
+
+
+def validate_store(
+    setup: Setup,
+    store: ObservationStore,
+    spec: Validation,
+    runner: Runner,
+    fitted: FittedModel | None = None,
+) -> ValidationResult:
+    """`fitted`, a fit to the whole store, is used only where `spec.refit` is false."""
+    splits = make_splits(store, spec, runner)
+    shared = None if spec.refit else fitted or fit_store(setup, store, runner)
+    trials = [Trial(setup, store, split, runner, shared) for split in splits]
+    predictions = [trial.predictions(spec.max_scored) for trial in trials]
+    scores = [
+        row
+        for trial, predicted in zip(trials, predictions, strict=True)
+        for row in _score_rows(trial, predicted, spec)
+    ]
+    held_out = pd.concat(predictions, ignore_index=True).drop(columns=_FOR_SCORING)
+    others = held_out.columns.drop(_FIRST_COLUMNS).tolist()
+    return ValidationResult(
+        pd.DataFrame(scores), held_out[_FIRST_COLUMNS + others], setup.variable.transform
+    )
+
+
+def _score_rows(trial: Trial, predicted: pd.DataFrame, spec: Validation) -> Iterator[dict]:
+    for source in trial.setup.sources:
+        own = predicted[predicted["source"] == source]
+        periods = {"forecast" if trial.split.kind == "forecast" else "observed": own}
+        if spec.by and "time" in own:
+            periods |= dict(list(own.groupby(own["time"].dt.strftime(_PERIOD_FORMATS[spec.by]))))
+        for period, rows in periods.items():
+            for method in sorted(set(rows["method"]), key=lambda name: (name != FUSION, name)):
+                notes = (trial.notes.get((method, name), []) for name in (None, source))
+                yield {
+                    "hold_out": trial.split.kind,
+                    "source": source,
+                    "period": period,
+                    "method": method,
+                    "parameters": "refitted" if spec.refit else "reused",
+                    **score(rows[rows["method"] == method], spec.seed),
+                    "note": "; ".join(note for some in notes for note in some),
+                }

@@ -1,0 +1,58 @@
+"""Small samples of a store, taken by tasks, that the diagnostics work from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scalefuse.arrays import Ints
+from scalefuse.cluster.connect import connect
+from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.fitted import FittedModel
+from scalefuse.fusion.identity import hash_columns
+from scalefuse.store.observations import ObservationStore
+from scalefuse.store.rows import Rows
+
+_BLOCKS_OF_A_KIND, _ROWS_PER_SOURCE = 16, 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sample:
+    """Up to a thousand observations of each source, chosen in three ways."""
+
+    fitted: FittedModel
+    blocks: list[int]
+    scattered: Rows
+    whole_times: Rows
+    whole_sites: Rows
+
+
+def sample_observations(fitted: FittedModel, runner: Runner | None = None) -> Sample:
+    """The sample that the other diagnostics take; the same every time."""
+    if runner is None:
+        with connect(small=True) as runner:
+            return sample_observations(fitted, runner)
+    store = fitted.store
+    blocks = sorted(
+        int(alike[place])
+        for alike in (np.flatnonzero(store.areal == kind) for kind in np.unique(store.areal))
+        for place in set(np.linspace(0, len(alike) - 1, _BLOCKS_OF_A_KIND).astype(int))
+    )
+    parts = runner.map(_sample_block, blocks, store)
+    joined = (Rows.join(list(alike)) for alike in zip(*parts, strict=True))
+    return Sample(fitted, blocks, *(_first(rows, way) for way, rows in enumerate(joined)))
+
+
+def _sample_block(block: int, store: ObservationStore) -> list[Rows]:
+    return [_first(store.read(block), way) for way in range(3)]
+
+
+def _first(rows: Rows, way: int) -> Rows:
+    priority = (rows.key, hash_columns(rows.time), rows.site)[way]
+    chosen: list[Ints] = []
+    for source in np.unique(rows.source):
+        own = np.flatnonzero(rows.source == source)
+        if len(own) > _ROWS_PER_SOURCE:
+            limit = np.partition(priority[own], _ROWS_PER_SOURCE)[_ROWS_PER_SOURCE]
+            own = own[priority[own] <= limit]
+        chosen.append(own[np.lexsort([rows.key[own], priority[own]])[:_ROWS_PER_SOURCE]])
+    return rows.take(np.concatenate(chosen))

@@ -1,0 +1,69 @@
+"""Part of a store, filtered as its blocks are read: a fold costs no copy and writes nothing."""
+
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from scalefuse.arrays import Array, Bools
+from scalefuse.cluster.runner import Runner
+from scalefuse.store.cache import remembered
+from scalefuse.store.observations import ObservationStore
+from scalefuse.store.rows import Rows
+from scalefuse.store.summary import Summary
+
+Filter = Callable[[Rows], Bools]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Subset(ObservationStore):
+    """Its summary and index come from the kept rows alone, so the others leave no trace."""
+
+    whole: ObservationStore
+    whole_blocks: list[int]
+    keep: Filter
+
+    def read(self, block: int) -> Rows:
+        return remembered(
+            (self.identity, "rows", block),
+            lambda: _kept(self.whole.read(self.whole_blocks[block]), self.keep),
+        )
+
+    def site_names(self, block: int) -> Array:
+        own = self.whole_blocks[block]
+        return self.whole.site_names(own)[self.keep(self.whole.read(own))]
+
+
+def subset(store: ObservationStore, keep: Filter, runner: Runner) -> Subset | None:
+    """None if nothing is kept."""
+    found = runner.map(_summarise, store.blocks, store, keep)
+    blocks = [block for block, entry in enumerate(found) if entry]
+    if not blocks:
+        return None
+    summaries, least_keys = zip(*filter(None, found), strict=True)
+    inherited = {field.name: getattr(store, field.name) for field in fields(ObservationStore)}
+    own = {
+        "identity": uuid.uuid4().hex,
+        "summary": reduce(add, summaries),
+        "names": [store.names[block] for block in blocks],
+        "counts": np.array([summary.count for summary in summaries]),
+        "areal": store.areal[blocks],
+        "named": store.named[blocks],
+        "least_keys": np.array(least_keys),
+        "boxes": np.array([summary.box for summary in summaries]),
+    }
+    return Subset(**inherited | own, whole=store, whole_blocks=blocks, keep=keep)
+
+
+def _kept(rows: Rows, keep: Filter) -> Rows:
+    return rows.take(np.flatnonzero(keep(rows)))
+
+
+def _summarise(block: int, store: ObservationStore, keep: Filter) -> tuple[Summary, int] | None:
+    rows = _kept(store.read(block), keep)
+    if not len(rows):
+        return None
+    return Summary.of(rows, len(store.summary.counts)), int(rows.key.min())
