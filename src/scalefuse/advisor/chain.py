@@ -25,7 +25,7 @@ _SAME_SUPPORT = 0.005
 
 
 def log_support(support: float | str, axis: Axis) -> float:
-    """Log10 of square metres or of years. A plain number already is; a length is a square's side."""
+    """Log10 of square metres or of years. A plain number already is; a length is a side."""
     if not isinstance(support, str):
         return support
     units = _SQUARE_METRES if axis == "space" else _YEARS

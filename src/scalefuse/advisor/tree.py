@@ -32,7 +32,7 @@ class Advice:
 _TREE = (
     ("Q1", "model", "Does the step include a model?", "Q2", "Q6"),
     ("Q2", "linear", "Is the model linear in all inputs and parameters?", "Q6", "Q3"),
-    ("Q3", "many_runs", "Can it run at many places or times (enough data, cheap enough)?", "Q6", "Q4"),
+    ("Q3", "many_runs", "Do data and cost allow runs at many places or times?", "Q6", "Q4"),
     ("Q4", "same_form", "Do its equations keep their form at the coarse support?", "Q10", "Q5"),
     ("Q5", "derivable", "Can the coarse equations be derived analytically?", "Q13a", "Q13b"),
     ("Q6", "all_known", "Is every fine unit known?", "U1.1", "Q7"),

@@ -40,7 +40,8 @@ def advice_text(advice: Advice) -> str:
 
 def chain_text(transfers: list[Transfer]) -> str:
     """Every change of support, then each method once."""
-    lines, methods = [], {}
+    lines = []
+    methods: dict[str, Method] = {}
     for step in transfers:
         heading = f"{step.start} -> {step.end}, {step.axis}: "
         if step.advice is None:

@@ -57,7 +57,7 @@ def each_cell(
     labels, shape = labels_of(coarse, across), [coarse.sizes[dim] for dim in across]
     index = xr.DataArray(np.arange(np.prod(shape, dtype=int)).reshape(shape), dims=across)
     series = coarse if along is None else coarse.rename({along: "_coarse"})
-    arguments = [series, index, *inputs.values()]
+    arguments: list[Any] = [series, index, *inputs.values()]
     if any(argument.chunks for argument in arguments):
         whole = [a.chunk({d: -1 for d in a.dims if d not in across}) for a in arguments]
         arguments = list(xr.unify_chunks(*whole))

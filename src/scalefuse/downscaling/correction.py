@@ -1,7 +1,7 @@
 """Find the shift of each block that makes its fine cells average to its mean, within bounds.
 
 Cells that straddle blocks tie the shifts together, and clipping makes the problem non-linear.
-So this is Newton's method on all blocks at once; each round is one pass over the tiles.
+In each pass the tiles settle the blocks that they enclose, and a Newton step moves the others.
 """
 
 from collections.abc import Callable
@@ -11,13 +11,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from scalefuse.arrays import Floats, Ints
+from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.cluster.runner import Runner
-from scalefuse.downscaling.tiles import Scene, Step, balance
+from scalefuse.downscaling.tiles import Balance, Scene, Step, balance
 from scalefuse.errors import InputError
 from scalefuse.progress import progress_bar
 
-_MOST_PASSES = 100
+_MOST_PASSES = 200
 _TOLERANCE = 1e-13
 
 
@@ -28,34 +28,52 @@ class Search:
         self.step, self.tolerance = step, _TOLERANCE * scale
         self.binding = np.flatnonzero(np.isfinite(step.means))
         self.area, self.done = area[self.binding], not len(self.binding)
-        self.error, self.move = np.zeros(len(self.binding)), np.zeros(len(self.binding))
-        self.radius = np.zeros(len(self.binding))
+        self.error: Floats = np.zeros(len(self.binding))
+        self.move, self.radius = np.zeros_like(self.error), np.zeros_like(self.error)
+        self.patience = np.zeros(len(self.binding), int)
 
-    def advance(self, sums: Floats, response: sparse.csr_array, linear: bool) -> None:
+    def advance(self, tiles: list[tuple[Ints, Balance]], enclosed: Bools, linear: bool) -> None:
+        count, correction = len(enclosed), self.step.correction.copy()
+        sums, entries = np.zeros(count), []
+        for blocks, tile in tiles:
+            sums[blocks] += tile.sums
+            correction[blocks] += tile.shifts
+            entries.append(
+                (tile.response.data, blocks[tile.response.row], blocks[tile.response.col])
+            )
         error = self.step.means[self.binding] - sums[self.binding] / self.area
         overshot, self.error = error * self.error < 0, error
-        if np.abs(error).max() <= self.tolerance:
-            self.done = True
-            return
-        response = response[self.binding][:, self.binding]
-        if not linear:
-            response = response + sparse.diags_array(self.area * self._damping(response, overshot))
-        unit = sparse.diags_array(1 / np.sqrt(response.diagonal()))
-        scaled, unsolved = cg(
-            unit @ response @ unit, unit @ (self.area * error), rtol=1e-14, maxiter=1000
-        )
-        self.move, correction = unit @ scaled, self.step.correction.copy()
-        correction[self.binding] += self.move
-        self.step, self.done = replace(self.step, correction=correction), linear and not unsolved
+        outer = ~enclosed[self.binding] | linear
+        self.done = bool((np.abs(error[outer]) <= self.tolerance).all())
+        if not self.done:
+            values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+            response = sparse.csr_array((values, (rows, columns)), shape=(count, count))
+            response = response[self.binding][:, self.binding]
+            if linear:
+                self.move, self.done = _solve(response, self.area * error, 1e-14)
+                self.error = error * (not self.done)
+            else:
+                self.move = self._cautious_move(response, overshot) * outer
+            correction[self.binding] += self.move
+        self.step = replace(self.step, correction=correction)
 
-    def _damping(self, response: sparse.csr_array, overshot: Floats) -> Floats:
-        """Where few cells are off the bounds, keeps a move within a radius that overshooting halves."""
-        moved, error = np.abs(self.move), np.abs(self.error)
-        self.radius = np.maximum(
-            np.where(overshot, moved / 2, np.maximum(8 * moved, self.radius)), error
-        )
+    def _cautious_move(self, response: sparse.csr_array, overshot: Bools) -> Floats:
+        """Newton's, within a radius that an overshoot halves and steady progress widens."""
+        moved, size = np.abs(self.move), np.abs(self.error)
+        self.patience = np.where(overshot, 2, self.patience - 1)
+        wider = np.where(self.patience < 0, np.maximum(3 * moved, self.radius), self.radius)
         free = response.diagonal() / self.area
-        return np.where(free > 0.3, 0, error / np.maximum(self.radius, 1e-300)) + 1e-12
+        first = np.where(self.radius == 0, size / np.maximum(free, 0.1) * 2, size)
+        self.radius = np.maximum(np.where(overshot, moved / 2, wider), first)
+        ridge = sparse.diags_array(1e-9 * self.area)
+        newton = _solve(response + ridge, self.area * self.error, 1e-6)[0]
+        return np.clip(newton, -self.radius, self.radius)
+
+
+def _solve(matrix: sparse.csr_array, right: Floats, accuracy: float) -> tuple[Floats, bool]:
+    unit = sparse.diags_array(1 / np.sqrt(matrix.diagonal()))
+    scaled, unsolved = cg(unit @ matrix @ unit, unit @ right, rtol=accuracy, maxiter=1000)
+    return unit @ scaled, not unsolved
 
 
 def keep_means(
@@ -66,31 +84,28 @@ def keep_means(
     name: Callable[[int, int], str],
 ) -> list[Step]:
     """`touched` lists each tile's blocks; `name` names a block at a time."""
-    windows, count = scene.layout.windows(), scene.layout.sizes.size
+    tiles = list(zip(touched, scene.layout.windows(), strict=True))
+    enclosed = np.bincount(np.concatenate(touched), minlength=scene.layout.sizes.size) == 1
     for _ in range(_MOST_PASSES):
         if not (unfinished := [search for search in searches if not search.done]):
             break
-        tiles = list(zip(touched, windows, strict=True))
-        jobs = [(s.step.cut_to(blocks), window) for s in unfinished for blocks, window in tiles]
+        jobs = [
+            (search.step.cut_to(blocks), window, enclosed[blocks], search.tolerance / 10)
+            for search in unfinished
+            for blocks, window in tiles
+        ]
         results = runner.stream(balance, jobs, scene)
-        with progress_bar("Matching the means", len(jobs)) as advance:
+        with progress_bar("Matching the means", len(unfinished)) as advance:
             for search in unfinished:
-                sums, entries = np.zeros(count), []
-                for blocks in touched:
-                    part, response = next(results)
-                    sums[blocks] += part
-                    entries.append((response.data, blocks[response.row], blocks[response.col]))
-                    advance()
-                values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-                whole = sparse.csr_array((values, (rows, columns)), shape=(count, count))
-                search.advance(sums, whole, scene.limits.unbounded)
+                parts = [(blocks, next(results)) for blocks in touched]
+                search.advance(parts, enclosed, scene.limits.unbounded)
+                advance()
     for number, search in enumerate(searches):
-        worst = int(np.abs(search.error).argmax()) if not search.done else None
-        if worst is not None and abs(search.error[worst]) > 1e3 * search.tolerance:
+        if (miss := np.abs(search.error).max(initial=0)) > 1e3 * search.tolerance:
+            worst = search.binding[np.abs(search.error).argmax()]
             raise InputError(
-                f"the mean of {name(number, search.binding[worst])} cannot be kept (it stays off "
-                f"by {abs(search.error[worst]):.3g}): fine cells that it shares with its "
-                "neighbours would have to cross the bounds. Use a fine grid that nests in the "
-                "coarse one, or wider bounds."
+                f"the mean of {name(number, worst)} cannot be kept (it stays off by {miss:.3g}): "
+                "the fine cells that it shares with its neighbours are pressed against the bounds. "
+                "Use a fine grid that nests in the coarse one, wider bounds or a weaker relation."
             )
     return [search.step for search in searches]

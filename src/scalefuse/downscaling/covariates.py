@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ from scalefuse.transfer.grouping import on_same_cells
 from scalefuse.transfer.rasters import Raster, raster_of
 
 CovariatesLike: TypeAlias = xr.DataArray | xr.Dataset | Mapping[str, xr.DataArray]
+READER = "scalefuse_reader"
+"""An attribute with the `read` of a raster in files. Slicing it through Dask reads whole chunks."""
 
 
 def by_name(covariates: CovariatesLike) -> dict[str, xr.DataArray]:
@@ -80,11 +82,11 @@ class Covariate:
 
     def read(self, layer: tuple[int, ...], window: Window) -> Floats:
         if self.grids is None:
-            return self._load((*layer, *window)).ravel()
+            return self._load(layer, window).ravel()
         own, part = self.grids[0], self.grids[1].window(*window)
         rows, columns = positions_in(own, part.x, part.y, part.crs)
         down, across = box_around((rows, columns), own.shape, 1)
-        values = self._load((*layer, down, across))
+        values = self._load(layer, (down, across))
         inside = (rows >= 0) & (rows <= own.shape[0]) & (columns >= 0) & (columns <= own.shape[1])
         rows, columns, known = rows - down.start, columns - across.start, np.isfinite(values)
         nearest = (
@@ -94,9 +96,13 @@ class Covariate:
         weight = np.where(inside & known[*nearest], bilinear(known * 1.0, rows, columns), np.nan)
         return (bilinear(np.where(known, values, 0), rows, columns) / weight).ravel()
 
-    def _load(self, index: tuple[Any, ...]) -> Floats:
+    def _load(self, layer: tuple[int, ...], window: Window) -> Floats:
+        if read := self.array.attrs.get(READER):
+            return np.asarray(read(layer[0] if layer else 0, *window), float)
         # This already runs as a task, so Dask must not start more.
-        return np.array(self.array.variable[index].compute(scheduler="synchronous"), float)
+        return np.array(
+            self.array.variable[*layer, *window].compute(scheduler="synchronous"), float
+        )
 
 
 def _same_cells(one: Raster, other: Raster) -> bool:

@@ -1,6 +1,6 @@
 """Downscale rasters in files to a Zarr map: what `scalefuse downscale` does."""
 
-import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,19 +12,18 @@ from scalefuse.cluster.connect import connect
 from scalefuse.cluster.runner import Runner
 from scalefuse.downscaling.bounds import BoundsLike, draw_coarse
 from scalefuse.downscaling.cellwise import with_members
+from scalefuse.downscaling.inputs import open_array, split_name
 from scalefuse.downscaling.maps import described_fit, jobs_of
 from scalefuse.downscaling.problem import Problem, crop_to
 from scalefuse.downscaling.solution import Solution
 from scalefuse.downscaling.tiles import Scene, Step, render
 from scalefuse.errors import InputError
-from scalefuse.geometry.crs import LOCAL
 from scalefuse.location import Location
 from scalefuse.progress import log
-from scalefuse.readers import CovariateOptions, open_raster
 from scalefuse.store.maps import MapWriter
 from scalefuse.transfer.blocks import Window
 from scalefuse.transfer.means import lasting_attributes
-from scalefuse.transfer.rasters import Raster, required_raster
+from scalefuse.transfer.rasters import required_raster
 
 _MOST_CELLS_ON_THREADS = 20_000_000
 
@@ -54,12 +53,14 @@ def downscale_files(request: Request, *, workers: int | None, scheduler: str | N
             raise InputError(f"{out} holds an input. Choose another --out.")
     if request.coarse_sd is not None and request.members is None:
         raise InputError("--coarse-sd draws the means of an ensemble, so give --members too.")
-    coarse = _open(request.coarse, request.value, request.crs)
+    coarse = open_array(request.coarse, request.value, request.crs)
     covariates: dict[str, xr.DataArray] = {}
     for path, name in sources:
-        covariate = _open(path, name, request.crs)
+        covariate = open_array(path, name, request.crs)
         name = str(name or covariate.name)
         covariates[f"{name}_{len(covariates) + 1}" if name in covariates else name] = covariate
+    # Tasks carry their own part of the coarse map, which Dask takes for a mistake.
+    warnings.filterwarnings("ignore", "Sending large graph")
     try:
         problem = _problem(coarse, covariates, request)
         small = problem.fine.size * len(problem.means) <= _MOST_CELLS_ON_THREADS
@@ -72,23 +73,6 @@ def downscale_files(request: Request, *, workers: int | None, scheduler: str | N
             error.args = (f"downscaling {Location.of(request.coarse)}: {error}",)
         raise
     log.info(f"wrote {out}")
-
-
-def split_name(text: str) -> tuple[str, str | None]:
-    """PATH:NAME. The colons of a drive, a URL's scheme and its port belong to the path."""
-    head = re.match(r"[A-Za-z]:[/\\]|.*://[^/]*|", text)
-    assert head is not None
-    path, colon, name = text[head.end() :].rpartition(":")
-    if not colon or ("://" not in text and Location.of(text).exists()):
-        return text, None
-    return head[0] + path, name or None
-
-
-def _open(path: str, value: str | None, crs: str | None) -> xr.DataArray:
-    default = CovariateOptions(path=path, crs=crs or LOCAL).crs
-    options = CovariateOptions(path=Location.of(path).url, value=value)
-    raster = open_raster(options, default_crs=default)
-    return Raster(raster.grid, raster.grid.dimensions).attached_to(raster.to_xarray())
 
 
 def _problem(coarse: xr.DataArray, fine: Mapping[str, xr.DataArray], request: Request) -> Problem:
@@ -122,6 +106,8 @@ def _write(solution: Solution, out: Location, runner: Runner, *, with_sd: bool) 
         )
     except OSError as error:
         raise InputError(f"{out} cannot be written: {error.strerror}.") from None
+    for name, dim in zip(grid.dimensions, problem.fine.dims, strict=True):
+        writer.write((slice(None),), {name: problem.fine[dim].values})
     runner.map(_write_tile, jobs_of(solution), problem.scene, writer, with_sd, label="Writing")
     writer.finish()
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from scalefuse.arrays import Floats
+from scalefuse.arrays import Array, Floats, Ints
 from scalefuse.downscaling.bounds import Limits
 from scalefuse.downscaling.cellwise import Cell, each_cell, with_members
 from scalefuse.errors import InputError
@@ -69,8 +69,8 @@ class Pulses:
         intensity = rng.exponential(self.intensity, len(start))
         first, last = start.astype(int), end.astype(int)
 
-        def at(steps: Floats, amounts: Floats | None = None) -> Floats:
-            return np.bincount(steps.astype(int), amounts, count + 1)[:count]
+        def at(steps: Ints, amounts: Floats | None = None) -> Array:
+            return np.bincount(steps, amounts, count + 1)[:count]
 
         whole = np.cumsum(at(first, intensity) - at(last, intensity))
         rain = whole - at(first, intensity * (start - first)) + at(last, intensity * (end - last))

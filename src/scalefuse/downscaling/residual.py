@@ -189,7 +189,7 @@ class Waves:
 
     @classmethod
     def draw(cls, lattice: Lattice, model: ResidualModel, rng: np.random.Generator) -> Self:
-        """One wave from each band of the spectrum, at equal ratios from the range to a fine cell."""
+        """One wave from each band of the spectrum, from beyond the range to a fine cell."""
         bands = np.geomspace(0.02 / max(model.range, 1), 30 / min(lattice.fine_size), _WAVES - 1)
         above = np.concatenate([[1], 1 / np.hypot(1, bands * model.range), [0]])
         power = -np.diff(above)

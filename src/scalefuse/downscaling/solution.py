@@ -100,7 +100,8 @@ def _first_surveys(
 def _survey(scene: Scene, all_terms: list[Terms], runner: Runner) -> list[Survey]:
     windows, sizes = scene.layout.windows(), scene.layout.sizes.values.ravel()
     jobs = [(terms, window) for terms in all_terms for window in windows]
-    results, surveys = runner.stream(tally, jobs, scene), []
+    results = runner.stream(tally, jobs, scene)
+    surveys: list[Survey] = []
     with progress_bar("Averaging the covariates", len(all_terms)) as advance:
         for _ in all_terms:
             tallies = [next(results) for _ in windows]
@@ -188,7 +189,7 @@ def _randomised(
 ) -> tuple[list[Step], list[Survey]]:
     """Draw the slopes, and add a random field as one more term, with slope 1.
 
-    Kriging then removes that field's block means with the rest of the residual, which conditions it.
+    Kriging then removes its block means with the rest of the residual, which conditions it.
     """
     rngs = [generator(seed, number, 1) for number in range(len(steps))]
     slopes = [

@@ -128,17 +128,47 @@ class Step:
         )
 
 
-def balance(job: tuple[Step, Window], scene: Scene) -> tuple[Floats, sparse.coo_array]:
-    """The estimate's sum in each block, and how those sums follow the blocks' corrections."""
-    step, window = job
-    overlap = scene.overlap(window)
+@dataclass(frozen=True)
+class Balance:
+    """For the blocks that a tile touches."""
+
+    shifts: Floats
+    """Added to the corrections of those that lie wholly in it."""
+    sums: Floats
+    response: sparse.coo_array
+    """How the sums follow the corrections."""
+
+
+def balance(job: tuple[Step, Window, Bools, float], scene: Scene) -> Balance:
+    """Under bounds, first settle the `enclosed` blocks to within the tolerance."""
+    step, window, enclosed, tolerance = job
+    shifts, low, high = np.zeros(len(step.means)), scene.limits.low, scene.limits.high
     if not np.isfinite(step.means).any():
-        return np.zeros(len(step.means)), sparse.coo_array((len(step.means),) * 2)
-    estimate = _estimate(step, scene, window, overlap, with_sd=False)[0]
-    free = (estimate > scene.limits.low) & (estimate < scene.limits.high)
+        return Balance(shifts, shifts, sparse.coo_array((len(shifts),) * 2))
+    overlap = scene.overlap(window)
+    values = _unclipped(step, scene, window, overlap, with_sd=False)[0]
     areas = overlap.areas.tocsr()
-    response = (areas * (free / overlap.cell_areas)).tocsr() @ areas.T
-    return overlap.total(np.where(np.isnan(estimate), 0, estimate)), response.tocoo()
+    areas.data[np.isnan(values)[areas.indices]] = 0
+    areas.eliminate_zeros()
+    shares = areas.data / overlap.cell_areas[areas.indices]
+    if not scene.limits.unbounded:
+        from scalefuse.kernels.shifts import relax_blocks
+
+        weights = areas.data / np.repeat(areas.sum(axis=1), np.diff(areas.indptr))
+        by_block, by_cell = (areas.indptr, areas.indices, weights, shares), areas.tocsc()
+        movable, limits = enclosed & np.isfinite(step.means), np.array([low, high], float)
+        shifts = relax_blocks(
+            values,
+            by_block,
+            (by_cell.indptr, by_cell.indices),
+            step.means,
+            movable,
+            limits,
+            tolerance,
+        )
+    free = ((values >= low) & (values <= high))[areas.indices]
+    moving = sparse.csr_array((shares * free, areas.indices, areas.indptr), areas.shape)
+    return Balance(shifts, areas @ np.clip(values, low, high), (moving @ areas.T).tocoo())
 
 
 def render(job: tuple[Step, Window], scene: Scene, with_sd: bool) -> Floats:
@@ -147,14 +177,15 @@ def render(job: tuple[Step, Window], scene: Scene, with_sd: bool) -> Floats:
     shape = (1 + with_sd, *(part.stop - part.start for part in window))
     if not np.isfinite(step.means).any():
         return np.full(shape, np.nan)
-    return np.reshape(_estimate(step, scene, window, scene.overlap(window), with_sd), shape)
+    values, *sd = _unclipped(step, scene, window, scene.overlap(window), with_sd)
+    return np.reshape([np.clip(values, scene.limits.low, scene.limits.high), *sd], shape)
 
 
-def _estimate(
+def _unclipped(
     step: Step, scene: Scene, window: Window, overlap: Overlap, with_sd: bool
 ) -> list[Floats]:
     terms, known = step.terms.read(scene, window)
-    binding, limits = np.isfinite(step.means), scene.limits
+    binding = np.isfinite(step.means)
     share = overlap.spread(binding * 1.0)
     share[(share == 0) | ~(known | scene.fill_gaps)] = np.nan
 
@@ -170,16 +201,12 @@ def _estimate(
         where = rows - step.corner[0], columns - step.corner[1]
         surfaces = scene.lattice.krige(step.residual, where, step.model, with_sd)
     estimate = step.slopes @ terms + surfaces[0] + overlap.spread(step.correction)
-    pinned = np.zeros(len(estimate), bool)
-    if not limits.unbounded:
-        estimate = np.clip(estimate, limits.low, limits.high)
-        # A mean on a bound leaves its cells no choice.
-        for bound in (limits.low, limits.high):
-            held = overlap.spread((step.means == bound) * 1.0) > 0
-            estimate[held], pinned[held] = bound, True
+    for bound, beyond in ((scene.limits.low, -np.inf), (scene.limits.high, np.inf)):
+        if (on_bound := step.means == bound).any():  # such a mean leaves its cells no choice
+            estimate[overlap.spread(on_bound * 1.0) > 0] = beyond
     estimate[np.isnan(share)] = np.nan
     if not with_sd:
         return [estimate]
     contrast = terms - [level(means) for means in step.term_means]
     from_slopes = np.einsum("ic,ic->c", step.slope_covariance @ contrast, contrast)
-    return [estimate, np.sqrt(np.maximum(surfaces[1] + from_slopes, 0)) * ~pinned]
+    return [estimate, np.sqrt(np.maximum(surfaces[1] + from_slopes, 0)) * ~np.isinf(estimate)]

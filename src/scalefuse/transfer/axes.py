@@ -96,7 +96,7 @@ def subdivide(edges: Array, parts: int) -> Array:
 
 
 def snap(coarse: Floats, fine: Floats) -> Floats:
-    """Move coarse edges onto the fine ones, if all that lie among them are there but for rounding."""
+    """Move coarse edges onto the fine ones, if only rounding keeps the grids from nesting."""
     ascending = np.sort(fine)
     after = np.clip(np.searchsorted(ascending, coarse), 1, len(fine) - 1)
     below, above = ascending[after - 1], ascending[after]

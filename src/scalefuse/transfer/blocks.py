@@ -152,8 +152,8 @@ class PolygonBlocks(Blocks):
             whole = np.minimum(cell_areas.ravel()[cells[part]], self.outlines[block].area)
             inside = areas > 1e-9 * whole
             pieces.append((np.full(inside.sum(), block), cells[part][inside], areas[inside]))
-        block, cell, area = map(np.concatenate, zip(*pieces, strict=True))
-        return Overlap.of_pieces(block, cell, area, cell_areas.ravel())
+        owner, cell, area = map(np.concatenate, zip(*pieces, strict=True))
+        return Overlap.of_pieces(owner, cell, area, cell_areas.ravel())
 
 
 def _cover(outline: shapely.Geometry, x: Floats, y: Floats) -> tuple[Window, Floats]:

@@ -1,6 +1,6 @@
 """Name cells in messages, and run users' models so that a failure names its cell."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -14,7 +14,7 @@ from scalefuse.errors import InputError, unknown_name
 Model: TypeAlias = Callable[..., Any]
 Fields: TypeAlias = xr.DataArray | xr.Dataset
 """A model gets a DataArray's values as one argument, and a Dataset's variables by name."""
-Labels: TypeAlias = Mapping[Hashable, Array]
+Labels: TypeAlias = Mapping[Any, Array]
 
 _UNNAMED = "value"
 

@@ -66,7 +66,8 @@ def _unequal(sample: Floats, inclusion: Floats, population: float) -> tuple[floa
     if not slack.any():
         return expanded.sum(), 0.0
     deviation = expanded - np.average(expanded, weights=slack)
-    return expanded.sum(), count / (count - 1) * slack @ deviation**2 if count > 1 else np.nan
+    inflation = count / (count - 1) if count > 1 else np.nan
+    return expanded.sum(), inflation * float(slack @ deviation**2)
 
 
 def _one_each(what: str, given: ArrayLike, sample: Floats) -> Any:

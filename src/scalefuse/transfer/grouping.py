@@ -107,7 +107,9 @@ def outlines_in(polygons: Footprints, crs: str) -> Array:
     """With enough vertices for their sides to bend."""
     assert polygons.outlines is not None
     dense = shapely.segmentize(polygons.outlines, np.maximum(polygons.width, polygons.height) / 64)
-    return shapely.transform(dense, lambda xy: np.column_stack(reproject(*xy.T, polygons.crs, crs)))
+    return shapely.transform(
+        dense, lambda xy: np.column_stack(reproject(xy[:, 0], xy[:, 1], polygons.crs, crs))
+    )
 
 
 def grid_blocks(fine: xr.DataArray, under: Raster, coarse: Any, over: Raster) -> Blocks:

@@ -25,7 +25,7 @@ def block_mean(
     is the weighted share of a block that has values, so it is the weight for a further step.
     """
     layout = resolve_blocks(fine, blocks)
-    known = np.isfinite(fine)
+    known: xr.DataArray = xr.ufuncs.isfinite(fine)
     if weights is None:
         weights = known
     else:
@@ -66,7 +66,7 @@ def compare_models(
     *,
     along: str | None = None,
 ) -> xr.Dataset:
-    """The `error` of a lumped model, `g2(<z>) - <g1(z)>`, with its `bias` and `rmse` over blocks."""
+    """The `error` of a lumped model, `g2(<z>) - <g1(z)>`, with its overall `bias` and `rmse`."""
     exact, lumped = _both_ways(fine_model, coarse_model, fine, blocks, along)
     error = lumped - exact
     return xr.Dataset({"error": error, "bias": error.mean(), "rmse": (error**2).mean() ** 0.5})
@@ -77,7 +77,7 @@ def input_means(fine: Fields, layout: Blocks) -> Fields:
     if isinstance(fine, xr.DataArray):
         return block_mean(fine, layout)["estimate"]
     inputs = as_dataset(fine)
-    complete = np.isfinite(inputs.to_dataarray("_input")).all("_input")
+    complete = xr.ufuncs.isfinite(inputs.to_dataarray("_input")).all("_input")
     return xr.Dataset(
         {name: block_mean(a.where(complete), layout)["estimate"] for name, a in inputs.items()}
     )
@@ -109,7 +109,8 @@ def reduce_blocks(fine: xr.DataArray, layout: Blocks, how: np.ufunc = np.add) ->
     if fine.chunks:
         values = _reduce_lazily(fine.data, layout, how)
     else:
-        parts = [_reduce_window(fine.values[..., *w], layout, w, how) for w in layout.windows()]
+        cells: Any = fine.values
+        parts = [_reduce_window(cells[..., *w], layout, w, how) for w in layout.windows()]
         values = _merge(parts, layout.sizes.shape, how)
     coords: Mapping[Any, Any] = {
         name: coord

@@ -26,7 +26,7 @@ class Samples:
 
     @classmethod
     def of(cls, samples: xr.DataArray, crs: str | None, target_crs: str) -> Self:
-        """In the targets' CRS, which x and y share unless `crs` says otherwise. Gaps are dropped."""
+        """In the targets' CRS, which x and y share unless `crs` is given. Gaps are dropped."""
         names = next((n for n in (("x", "y"), ("lon", "lat")) if {*n} <= {*samples.coords}), None)
         if names is None or samples.ndim != 1:
             raise InputError(
