@@ -149,6 +149,13 @@ def test_time_series(read, tmp_path, layout):
     assert found.footprints.shape == "point"
 
 
+def test_a_lone_cell_takes_its_size_from_the_support(read):
+    cell = xr.DataArray([[[1.0]]], {"time": ["2020-01-01"], "lat": [1.0], "lon": [2.0]})
+    found = read(cell, support="9 km")
+    assert np.ravel(found.footprints.size_in_metres()) == pytest.approx([9000, 9000])
+    assert found.time[0] == DAYS[0]
+
+
 def test_one_station_with_scalar_coordinates(read):
     found = read(xr.DataArray([1.0, 2.0], {"time": DAYS[:2], "lon": 3.0, "lat": 4.0}, "time"))
     assert (found.footprints.x.tolist(), found.value.tolist()) == ([3, 3], [1, 2])

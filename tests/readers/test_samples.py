@@ -3,6 +3,7 @@
 import io
 import zipfile
 
+import fsspec
 import h5py
 import netCDF4
 import numpy as np
@@ -218,6 +219,8 @@ def test_prism(read, data):
     assert found.value.tolist() == stored[rows, columns].tolist()
     centres = [-125 + columns / 24, 49.916667 - rows / 24]
     np.testing.assert_allclose([found.footprints.x, found.footprints.y], centres, atol=1e-5)
+    fsspec.filesystem("memory").pipe_file(path.name, path.read_bytes())
+    assert len(read(f"memory://{path.name}")) == len(found)
     assert (found.units, found.time[0]) == ("mm", np.datetime64("2011-01-01"))
 
 

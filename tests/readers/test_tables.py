@@ -135,6 +135,17 @@ def test_open_decimal_mark_is_refused_until_settled(read, save):
     [
         ("date,time", "2020-07-01,6:30", {}, "2020-07-01T06:30"),
         ("year,month,day,hour", "2020,7,1,6", {}, "2020-07-01T06:00"),
+        ("time", "2020-183", {}, "2020-07-01"),
+        ("time", "2020-07-01T06Z", {}, "2020-07-01T06:00"),
+        ("time", "Wed Jul 01 06:00:00 UTC 2020", {}, "2020-07-01T06:00"),
+        ("date", "20200701.0", {}, "2020-07-01"),
+        ("depth,acquired", "5,2020-07-01", {}, "2020-07-01"),
+        (
+            "datetime,time_utc",
+            "2020-07-01 01:00,2020-07-01 06:00",
+            {"time_zone": "-5"},
+            "2020-07-01T06",
+        ),
         ("year,doy", "2020,183", {}, "2020-07-01"),
         ("", "2020-07-01", {}, "2020-07-01"),
         ("date", "44013.25", {}, "2020-07-01T06:00"),
@@ -216,6 +227,18 @@ def test_a_header_inside_a_comment(read, save):
         3,
         6,
     ]
+
+
+def test_rows_of_units_and_comments_are_skipped_but_not_rows_of_gaps(read, save):
+    text = "date,lon,lat,v\nUTC,deg,deg,-\n2020-01-01,1,2,3\n#2020-01-02,1,2,9\n2020-01-03,1,2,4\n"
+    assert read(save(text)).value.tolist() == [3, 4]
+    sites = read_sites(TargetOptions(path=save("id,lon,lat\nA,NA,NA\n#1,1,2\nB,1,2\n")))
+    assert sites.site.tolist() == ["A", "#1", "B"]
+
+
+def test_a_percent_sign_divides_once(read, save):
+    path = save("lon,lat,v\n1,2,25%\n1,2,12.5 %\n")
+    assert read(path).value.tolist() == read(path, units="percent").value.tolist() == [0.25, 0.125]
 
 
 def test_cyrillic_site_names(read, save):

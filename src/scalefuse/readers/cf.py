@@ -114,6 +114,8 @@ def find_grid(
         x, y = _as_axes(x, y) or (x, y)
     if len(x.dims) != 1 or len(y.dims) != 1 or x.dims == y.dims:
         return None
+    if x.shape == y.shape == (1,) and not x.text("bounds"):  # a lone cell shows no size
+        return None
     centres = [coordinate_values(axis, axis.stored(), crs) for axis in (x, y)]
     if is_geographic(crs):
         centres[0] = np.unwrap(centres[0], period=360)

@@ -7,13 +7,14 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import compress, islice
 
 import pyarrow as pa
 import pyarrow.csv
 
 from scalefuse.errors import InputError
 from scalefuse.readers.names import count_roles
+from scalefuse.readers.numbers import MISSING_WORDS
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
@@ -158,10 +159,13 @@ def find_header(rows: Sequence[Sequence[str]]) -> int | None:
 def count_unit_rows(rows: Sequence[Sequence[str]], header: int) -> int:
     """Loggers write rows of units under the header: words where the rows below have numbers."""
     below = rows[header + 1 : header + 4]
-    for count, row in enumerate(below):
-        if any(_NUMERIC.fullmatch(cell) for cell in row):
+    numeric = [[bool(_NUMERIC.fullmatch(cell)) for cell in row] for row in below]
+    first = next((place for place, flags in enumerate(numeric) if any(flags)), 0)
+    for count, row in enumerate(below[:first]):
+        over_numbers = [cell.lower() for cell in compress(row, numeric[first])]
+        if any(row) and MISSING_WORDS.issuperset(over_numbers):
             return count
-    return 0
+    return first
 
 
 def read_cells(body: bytes, layout: Layout, first_line: int) -> list[pa.Array]:

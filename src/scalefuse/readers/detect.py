@@ -30,6 +30,7 @@ _NOT_READ = {
 }
 _SIDE_FILE = re.compile(r"static_variables|^readme|^headers|lookup|\.stn\.csv$", re.IGNORECASE)
 _USCRN_LINE = re.compile(rb"\s*\d{5} +\d{8} +\S+( +\S+){25} *[\r\n]")
+_ISMN_LINES = re.compile(rb"[^\r\n,;]+( +-?\d+\.\d+){3}[^\r\n]*\s+\d{4}/\d\d/\d\d \d\d:\d\d ")
 _SCAN_COLUMN = re.compile(rb"SMS\.I-\d+:|Soil Moisture Percent +-\d+in")
 _WEB_PAGE = re.compile(rb"\s*<(!doctype html|html)", re.IGNORECASE)
 
@@ -77,6 +78,8 @@ def _format_of(file: InputFile, by_name: str | None) -> str:
     text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
     if _SCAN_COLUMN.search(text):
         return "scan"
+    if _ISMN_LINES.match(text):
+        return "ismn"
     if _USCRN_LINE.match(text):
         return "uscrn"
     return "geojson" if text.lstrip().startswith(b"{") else "csv"

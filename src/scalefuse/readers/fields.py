@@ -16,7 +16,7 @@ from scalefuse.readers.names import find_name, no_value, require_name, usual_nam
 from scalefuse.readers.options import CovariateOptions, SourceOptions
 from scalefuse.readers.products import MODIS_QUALITY, Product, recognise
 from scalefuse.readers.support import span_lengths, span_starts
-from scalefuse.readers.times import time_in_name
+from scalefuse.readers.times import BadCell, parse_times, time_in_name
 from scalefuse.readers.variables import Group, Variable, as_text
 
 _SMAP_GRIDS: dict[tuple[int, ...], str] = {(406, 964): "EASE2_M36", (1624, 3856): "EASE2_M09"}
@@ -93,6 +93,13 @@ class Field:
 
     def decode_time(self, stored: Array) -> Times:
         assert self.time is not None
+        if stored.dtype.kind in "OSU":
+            written = np.array(list(map(as_text, stored.flat)), object)
+            try:
+                times = parse_times(written, self.options.date_order, self.options.time_zone)
+            except BadCell as fault:
+                raise InputError(f"{self.time.name}: {fault.cell!r} {fault.cause}") from None
+            return times.reshape(stored.shape)
         if not (self.time.is_time or self.options.time_units):
             raise InputError(
                 f"its variable {self.time.name!r} has no units of time. Set time_units, "

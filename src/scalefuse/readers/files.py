@@ -23,6 +23,7 @@ _INSIDE_ZIP = re.compile(r"(.*?\.zip)(?:/|!/?|::)(.+)", re.IGNORECASE)
 _ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
 _BLOCK = 1 << 24
 _SUSPECT_RATIO = 100
+_SMALL_ZIP = 32 << 20
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,7 +87,7 @@ class InputFile:
 
     def read_bytes(self) -> bytes:
         with blaming(self):
-            if self.is_gzipped and self.member is None and self.size > 4:
+            if self.is_gzipped and self.location.is_local and not self.member and self.size > 4:
                 self._check_gzip_trailer()
             with self.open() as stream:
                 if not self.is_gzipped:
@@ -125,11 +126,17 @@ def blaming(what: object) -> Iterator[None]:
         if not str(error).startswith(str(what)):
             error.args = (f"{what}: {error}",)
         raise
+    except UnicodeError as error:
+        raise damaged(what, error) from None
+    except ValueError as error:
+        if "range requests" not in str(error):
+            raise
+        raise InputError(f"{what}: the server cannot send parts of it. Download it.") from None
     except FileNotFoundError:
         raise InputError(f"{what}: there is no such file. Check the path.") from None
     except PermissionError:
         raise InputError(f"{what}: permission denied. Check who may read it.") from None
-    except (OSError, EOFError, RuntimeError, UnicodeError, zipfile.BadZipFile, zlib.error) as error:
+    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise damaged(what, error.__cause__ or error) from None
 
 
@@ -144,6 +151,14 @@ def open_location(location: Location) -> IO[bytes]:
     if location.is_local:
         return Path(location.url).open("rb")
     filesystem, path = location.filesystem()
+    # Simple web servers cannot send a part of a file.
+    is_on_web = location.url.startswith(("http://", "https://"))
+    if (
+        is_on_web
+        and location.name.lower().endswith(".zip")
+        and (filesystem.size(path) or 0) < _SMALL_ZIP
+    ):
+        return io.BytesIO(location.read_bytes())
     return filesystem.open(path, "rb")
 
 

@@ -15,7 +15,7 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.crs import LOCAL
 from scalefuse.geometry.grid import Grid
 from scalefuse.readers.detect import refuse_what_is_not_data
-from scalefuse.readers.files import InputFile, damaged, open_location
+from scalefuse.readers.files import InputFile, damaged
 from scalefuse.readers.times import time_in_name
 from scalefuse.readers.variables import Group, Variable
 
@@ -68,12 +68,13 @@ def _open(file: InputFile, stack: ExitStack) -> Any:
     location, opener = file.location, None
     if file.is_gzipped or (file.member and driver == "GTiff" and not location.is_local):
         path = stack.enter_context(rasterio.MemoryFile(file.read_bytes())).name
+    elif file.member:  # GDAL finds the side files in the zip
+        archive = location.url
+        if not location.is_local:
+            archive = stack.enter_context(rasterio.MemoryFile(location.read_bytes())).name
+        path = f"/vsizip/{{{archive}}}/{file.member}"
     elif location.is_local:
-        path = f"/vsizip/{{{location.url}}}/{file.member}" if file.member else location.url
-    elif file.member:
-        from fsspec.implementations.zip import ZipFileSystem
-
-        path, opener = file.member, ZipFileSystem(stack.enter_context(open_location(location)))
+        path = location.url
     else:
         opener, path = location.filesystem()
     with warnings.catch_warnings():

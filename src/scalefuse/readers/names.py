@@ -8,8 +8,9 @@ from functools import lru_cache
 from scalefuse.errors import InputError, listing, unknown_name
 
 _SPELLINGS = {
-    "lon": "lon longitude long lng londd longdd longitudedd decimallongitude longitud lange laenge",
-    "lat": "lat latitude latdd latitudedd decimallatitude latitud breite",
+    "lon": "lon longitude long lng declongva londd longdd longitudedd decimallongitude longitud "
+    "lange laenge",
+    "lat": "lat latitude declatva latdd latitudedd decimallatitude latitud breite",
     "x": "x easting east eastings utmx utme utmeasting xcoord xcoordinate coordx pointx xm",
     "y": "y northing north northings utmy utmn utmnorthing ycoord ycoordinate coordy pointy ym",
     "pair": "coordinates lonlat geometry wkt geom",
@@ -20,7 +21,8 @@ _SPELLINGS = {
     "start": "start startdate starttime timestart datestart timestampstart",
     "end": "end enddate endtime timeend dateend timestampend",
     "site": "site siteid station stationid sensor sensorid sitename stationname sitecode "
-    "stationcode stid stn sourceid locationid location probe probeid logger node nodeid id name",
+    "stationcode siteno stid stn sourceid locationid location probe probeid logger "
+    "node nodeid id name",
     "value": "value sm soilmoisture vwc swc moisture theta thetav volumetricwatercontent",
 }
 _USUAL = {role: spellings.split() for role, spellings in _SPELLINGS.items()}
@@ -91,7 +93,7 @@ def usual_names(role: str, names: Iterable[str]) -> list[str]:
     """The names that usually play `role`, the likeliest first."""
     usual, keys = _USUAL[role], {name: _key(name) for name in names}
     found = [name for name, key in keys.items() if key in usual]
-    return sorted(found, key=lambda name: (usual.index(keys[name]), "utc" not in name.lower()))
+    return sorted(found, key=lambda name: ("utc" not in name.lower(), usual.index(keys[name])))
 
 
 def usual_name(role: str, names: Iterable[str]) -> str | None:

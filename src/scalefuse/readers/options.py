@@ -21,6 +21,7 @@ from scalefuse.settings import Settings
 FORMATS = (
     "csv", "excel", "parquet", "geojson", "ismn", "uscrn", "scan", "netcdf", "zarr", "geotiff",
 )  # fmt: skip
+_PERCENT = ("percent", "%", "pct", "percentage", "vol%")
 _OTHER_FORMAT_NAMES = {
     "table": "csv", "tsv": "csv", "xlsx": "excel", "nc": "netcdf", "cf": "netcdf",
     "hdf5": "netcdf", "tif": "geotiff", "tiff": "geotiff", "bil": "geotiff",
@@ -130,6 +131,11 @@ class FileOptions(Settings):
     @classmethod
     def _one_or_many(cls, marks: Any) -> Any:
         return marks if isinstance(marks, list | tuple) else (marks,)
+
+    @property
+    def is_in_percent(self) -> bool:
+        """Whether the user says so."""
+        return (getattr(self, "units", None) or "").lower() in _PERCENT
 
     @classmethod
     def for_workers(cls, options: "FileOptions") -> Self:

@@ -24,6 +24,7 @@ from scalefuse.readers.table_roles import CrsIsUnknown
 from scalefuse.readers.times import DAY
 
 _SAMPLED_PLACES = 2000
+_DOUBTFUL_MARKS = (-99, -99.9, -99.99, -7999, -6999, -32768, 999, 999.9, 6999, 9999, 99999, 65535)
 
 
 @dataclass
@@ -99,11 +100,16 @@ class Overview:
 
     def _doubts(self) -> list[str]:
         assert self.example is not None
-        values = self.range_of("value")
+        values = self.range_of("value") or (0, 0)
+        doubts = [
+            f"{value:g} may mark a missing value; if so, set missing = {value:g}"
+            for value in dict.fromkeys(values)
+            if value in _DOUBTFUL_MARKS
+        ]
         is_moisture = usual_name("value", [self.example.variable]) not in (None, "value")
-        if values and is_moisture and not self.example.units and 1.5 < values[1] <= 100:
-            return ['the values may be percent; they stay so unless units = "percent" is set']
-        return []
+        if is_moisture and not self.example.units and 1.5 < values[1] <= 100:
+            doubts.append('the values may be percent; they stay so unless units = "percent" is set')
+        return doubts
 
     def table(self) -> pd.DataFrame:
         """Every row, sorted. Needs `keep_rows`."""

@@ -49,7 +49,7 @@ def open_raster(options: CovariateOptions, *, default_crs: str | None = None) ->
             with open_groups(file, kind) as groups:
                 dates.append(_gridded_field(groups, options, default_crs).periods)
     layers, times, periods = _in_order(files, dates)
-    if periods is None and options.antecedent:
+    if len(layers) == 1 and options.antecedent:
         raise InputError(f"{files[0][0]}: antecedent needs a raster with several dates. Remove it.")
     # Only a single file shows at a glance that it has been rewritten.
     is_stored = isinstance(files[0][0], InputFile) and files[0][1] != "zarr"

@@ -15,7 +15,6 @@ from scalefuse.readers.support import span_lengths, span_starts
 VOLUMETRIC = "m3 m-3"
 SCAN_REPORT = "SCAN report"
 _VOLUME_FRACTION = re.compile(r"(c?m)3/?\1-?3")
-_PERCENT = ("percent", "%", "pct", "percentage", "vol%")
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ class Request:
     def _in_units(self, readings: Readings) -> Readings:
         stated, scale = self.options.units, self.options.scale
         value, units = readings.value, tidy_units(stated or readings.units)
-        if stated and stated.lower() in _PERCENT:
+        if self.options.is_in_percent:
             if readings.units == VOLUMETRIC:
                 raise InputError(f"the values are in {VOLUMETRIC} already. Remove units.")
             value, units = value / 100, "1"

@@ -190,6 +190,8 @@ def _share_of_a_piece(item: _Item) -> float:
 
 def _parts(item: _Item, request: Request) -> list[_Item]:
     file = item.file
+    if isinstance(file, InputFile) and not file.is_plain:  # each part would unpack all of it
+        return [item]
     if item.kind in ARRAY_FORMATS:
         with ExitStack() as stack:
             readers = enumerate(_field_readers(item, request, stack))

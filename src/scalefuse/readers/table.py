@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from functools import cached_property
 from pathlib import PurePosixPath
 from typing import Self
@@ -29,6 +30,7 @@ from scalefuse.readers.times import BadCell, decode_times, parse_times, time_in_
 _PLAIN_NUMBER = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _MAYBE_THOUSANDS = r"^-?[1-9]\d{0,2}\.\d{3}$"
 _SAMPLED_ROWS = 200
+_SEARCHED_ROWS = 5000
 
 
 class TimesAreNumbers(InputError):
@@ -94,9 +96,14 @@ class Table:
 
     def sample(self, name: str) -> pd.Series:
         """The first cells of a column that are not blank."""
-        cells = self._strings(name)
-        cells = cells.filter(pc.not_equal(cells, ""))[:_SAMPLED_ROWS].to_pylist()
-        return pd.Series([c for c in cells if c.lower() not in MISSING_WORDS], dtype="str")
+        column = self._column(name)
+        for start in range(0, len(column), _SEARCHED_ROWS):
+            cells = column[start : start + _SEARCHED_ROWS].cast(pa.string()).drop_null()
+            cells = pc.utf8_trim_whitespace(cells)
+            found = cells.filter(pc.invert(_is_missing(cells)))[:_SAMPLED_ROWS]
+            if len(found):
+                return pd.Series(found.to_pylist(), dtype="str")
+        return pd.Series([], dtype="str")
 
     def looks_numeric(self, name: str) -> bool:
         numeric = [np.isfinite(parse_number(cell, ".")) for cell in self.sample(name)]
@@ -104,8 +111,7 @@ class Table:
 
     def is_blank(self, name: str) -> Bools:
         """Which cells are empty or hold a word such as NA."""
-        words = pa.array(sorted(MISSING_WORDS))
-        return pc.is_in(pc.utf8_lower(self._strings(name)), words).to_numpy(zero_copy_only=False)
+        return _is_missing(self._strings(name)).to_numpy(zero_copy_only=False)
 
     def numbers(self, name: str) -> Floats:
         """NaN where a cell is missing or is no number."""
@@ -144,6 +150,9 @@ class Table:
         with self.locating(name):
             decimal = None if degrees else self._decimal_of(column, others)
             parsed = [parse_degrees(c) if degrees else parse_number(c, decimal) for c in others]
+        if not self.options.is_in_percent:  # 25% is 0.25, as in the spreadsheet that wrote it
+            pairs = zip(others, parsed, strict=True)
+            parsed = [float(Decimal(repr(n)) / 100) if c.endswith("%") else n for c, n in pairs]
         values[~plain.to_numpy(zero_copy_only=False)] = np.array(parsed, float)[codes]
         return values
 
@@ -170,12 +179,13 @@ class Table:
     def times(self, name: str, clock: str | None = None) -> Times:
         """UTC; missing where a cell is. `clock` is a second column, with the time of day."""
         column, options = self._column(name), self.options
+        zone = None if squeeze(name).endswith(("utc", "gmt")) else options.time_zone
         if pa.types.is_timestamp(column.type) and clock is None:
             times = column.to_numpy(zero_copy_only=False).astype("datetime64[ns]")
             are_days = (times == times.astype("datetime64[D]"))[~np.isnat(times)].all()
-            return times if column.type.tz or are_days else to_utc(times, options.time_zone)
+            return times if column.type.tz or are_days else to_utc(times, zone)
         if units := options.time_units or self._units_of_counts(name):
-            return to_utc(decode_times(self.numbers(name), units), options.time_zone)
+            return to_utc(decode_times(self.numbers(name), units), zone)
         cells = self._strings(name)
         if clock is not None:
             days = pc.replace_substring_regex(cells, r"[ T]00:00(:00(\.0+)?)?$", "")
@@ -187,7 +197,7 @@ class Table:
         distinct[[c.lower() in MISSING_WORDS or c == "-9999" for c in distinct]] = ""
         named = time_in_name(PurePosixPath(self.origin).name)
         with self.locating(name):
-            times = parse_times(distinct, options.date_order, options.time_zone, named and named[0])
+            times = parse_times(distinct, options.date_order, zone, named and named[0])
         return times[codes]
 
     def _units_of_counts(self, name: str) -> str | None:
@@ -225,6 +235,10 @@ class Table:
             raise InputError(
                 f"{self.origin}: {place}column {name!r}: {fault.cell!r:.60} {fault.cause}"
             ) from None
+
+
+def _is_missing(cells: pa.Array) -> pa.Array:
+    return pc.is_in(pc.utf8_lower(cells), pa.array(sorted(MISSING_WORDS)))
 
 
 def _distinct(column: pa.Array) -> tuple[Array, Ints]:

@@ -22,7 +22,7 @@ from scalefuse.geometry.crs import LONLAT
 from scalefuse.readers import delimited
 from scalefuse.readers.detect import TABLE_FORMATS, data_files
 from scalefuse.readers.files import InputFile, blaming, damaged
-from scalefuse.readers.names import count_roles, require_name
+from scalefuse.readers.names import count_roles, require_name, usual_name
 from scalefuse.readers.options import FileOptions, is_in_memory
 from scalefuse.readers.table import Table
 
@@ -33,6 +33,7 @@ PART_BYTES = 48 << 20
 PART_ROWS = 1_000_000
 _HEAD_BYTES = 1 << 18
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
+_COMMENT = r"^#($|\s|[^A-Z]\S*[-/.]|-?\d+$)"
 _REMARK = re.compile(r"#|```|[^\W\d]+: |(\S+ ){3}|\(?\d+ rows")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|mean|average", re.IGNORECASE)
 
@@ -130,6 +131,9 @@ def _without_filler(table: Table) -> Table:
             blank &= pc.equal(texts[place], "").to_numpy(zero_copy_only=False)
             repeat &= pc.equal(texts[place], table.header[place]).to_numpy(zero_copy_only=False)
     header, cells = [table.header[i] for i in used], [table.cells[i] for i in used]
+    if used and not usual_name("site", header[:1]):  # a site may be called #1
+        remarks = pc.match_substring_regex(texts[used[0]], _COMMENT).to_numpy(zero_copy_only=False)
+        blank |= remarks & (not remarks.all())
     for row in range(len(table) - 1, 0, -1):
         if not (blank[row] or _is_footer([texts[i][row].as_py() for i in used])):
             break

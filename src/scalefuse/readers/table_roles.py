@@ -12,8 +12,16 @@ from scalefuse.errors import InputError, listing
 from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.readers.conditions import Condition
-from scalefuse.readers.names import find_name, require_name, units_in_name, usual_name, usual_names
+from scalefuse.readers.names import (
+    find_name,
+    require_name,
+    squeeze,
+    units_in_name,
+    usual_name,
+    usual_names,
+)
 from scalefuse.readers.numbers import MISSING_NUMBERS
+from scalefuse.readers.options import SourceOptions
 from scalefuse.readers.table import Table
 from scalefuse.readers.times import DAY, BadCell, to_utc
 
@@ -94,10 +102,12 @@ def _time_columns(table: Table, names: list[str]) -> tuple[str, ...]:
         return tuple(filter(None, parts))
     if parts[0] and (day_of_year := find_name("doy", names)):
         return (parts[0], day_of_year, *filter(None, parts[3:]))
-    # Dates under any other name, as an unnamed index has, must not pass for a spatial table.
-    starts = {*usual_names("start", names), *usual_names("end", names)}
-    first = [name for name in names[:1] if name not in starts]
-    by_look = [*first, *filter(None, [find_name("day", names), find_name("t", names)])]
+    # Dates under any other name must not pass for a spatial table. In a list of places,
+    # though, a later column of dates says when they were installed or the like.
+    spans = {*usual_names("start", names), *usual_names("end", names)}
+    likely = [n for n in names if n == names[0] or squeeze(n) in ("day", "t")]
+    is_source = isinstance(table.options, SourceOptions)
+    by_look = [name for name in (names if is_source else likely) if name not in spans]
     pattern = r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}"
     looks = [
         n for n in by_look if (cells := table.sample(n)).size and cells.str.match(pattern).all()

@@ -33,7 +33,9 @@ _CLOCK = re.compile(
     r"(?:^|[ t,_]+|(?<=\d{4}):)(\d\d?)(?:[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
     r" ?([ap]\.?m\.?)? ?([a-z]{1,4}|(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?)?$"
 )
-_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t_ ]?(\d\d)(\d\d)?(\d\d)?)?(z)?")
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t_ ]?(\d\d)(\d\d)?(\d\d)?)?(?:\.0)?(z)?")
+_YEAR_LAST = re.compile(r"^([a-z]{3} \d\d?) (\d\d:\d\d:\d\d(?: \S+)?) (\d{4})$")
+_BARE_HOUR = re.compile(r"(?<=\dt\d\d)(?=z?$)")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?)?"
 _YEAR = r"((?:19|20)\d\d)"
@@ -169,6 +171,7 @@ def _parse_spelled(
 def _split_clock(cell: str) -> tuple[str, float, bool]:
     """The date's text, seconds after its midnight, and whether those are on a local clock."""
     text = _WEEKDAY.sub("", " ".join(cell.lower().split()))
+    text = _YEAR_LAST.sub(r"\1 \3 \2", _BARE_HOUR.sub(":00", text) if "-" in text else text)
     if compact := _COMPACT.fullmatch(text):
         hour, minute, second = (float(part or 0) for part in compact.groups()[3:6])
         day, half, zone = "-".join(compact.groups()[:3]), None, compact[7]
@@ -220,6 +223,12 @@ def _readings_of(text: str) -> dict[str, int]:
     """The day that `text` is in each order that gives a real one; "any" if order is no matter."""
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b|\b(de|of)\b|[年月日]", " ", text)
     parts, words = re.findall(r"\d+", text), re.findall(r"[^\W\d_]+", text)
+    if re.search(r"[^\w\s./,'-]", text):
+        return {}
+    if day_of_year := re.fullmatch(rf"{_YEAR}[-/ ](\d{{3}})", text):
+        first = date(int(day_of_year[1]), 1, 1)
+        found = first + timedelta(int(day_of_year[2]) - 1)
+        return {"any": (found - date(1970, 1, 1)).days} if found.year == first.year else {}
     if words:
         months = [i for i, names in enumerate(_MONTHS, 1) if re.match(names, words[0])]
         if len(words) > 1 or not months or not parts or len(parts) > 2:
