@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -102,10 +103,17 @@ class Location:
             return sorted(child.rsplit("/", 1)[-1] for child in paths - {path.rstrip("/")})
         return []
 
-    def read_bytes(self, start: int | None = None, stop: int | None = None) -> bytes:
+    def files(self) -> dict[str, dict[str, Any]]:
+        """Every file at any depth in a folder, by its relative path, with fsspec's details."""
         filesystem, path = self.filesystem()
         with self.reading():
-            return bytes(filesystem.cat_file(path, start=start, end=stop))
+            found = filesystem.find(path, detail=True)
+        return {name[len(path) + 1 :]: found[name] for name in sorted(found)}
+
+    def read_bytes(self) -> bytes:
+        filesystem, path = self.filesystem()
+        with self.reading():
+            return bytes(filesystem.cat_file(path))
 
     def write_bytes(self, content: bytes) -> None:
         """Replace the file in one step: a reader sees the old content or the new."""
@@ -120,10 +128,13 @@ class Location:
         """Delete the file or folder, if it is there."""
         filesystem, path = self.filesystem()
         with self.writing(), suppress(FileNotFoundError, NotADirectoryError):
-            if self.is_local and Path(path).is_symlink():
+            if not self.is_local:
+                if filesystem.exists(path):
+                    filesystem.rm(path, recursive=True)
+            elif Path(path).is_dir() and not Path(path).is_symlink():
+                shutil.rmtree(path)
+            else:
                 Path(path).unlink()
-            elif filesystem.exists(path):
-                filesystem.rm(path, recursive=True)
 
     def zarr_store(self, *, read_only: bool = False) -> Any:
         from zarr.storage import FsspecStore, LocalStore

@@ -1,10 +1,15 @@
 """`run` and its steps."""
 
-from typing import Annotated
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scalefuse.cli.options import JobFile, OutFolder, Scheduler, Workers
+from scalefuse.cli.options import Append, Fresh, JobFile, OutFolder, Scheduler, Workers
+from scalefuse.errors import InputError
+
+if TYPE_CHECKING:
+    from scalefuse.job.steps import Run
 
 
 def demo(
@@ -20,39 +25,74 @@ def demo(
     run(write_demo(out), out, workers, scheduler)
 
 
-def run(job: JobFile, out: OutFolder, workers: Workers = None, scheduler: Scheduler = None) -> None:
-    """Ingest, fit, predict and report."""
-    from scalefuse.job.steps import open_run
+def run(
+    job: JobFile,
+    out: Annotated[
+        str | None, typer.Option(metavar="DIR", help="The folder, or URL, of the results.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    append: Append = False,
+    fresh: Fresh = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only print counts, memory and output size.")
+    ] = False,
+) -> None:
+    """Ingest, fit, predict and report. The same command resumes a run that was stopped."""
+    if dry_run:
+        from scalefuse.job.dry_run import describe_run
 
-    with open_run(job, out, workers=workers, scheduler=scheduler) as steps:
-        steps.everything()
+        print(describe_run(job, out, workers=workers))
+        return
+    if out is None:
+        raise InputError("give the folder of the results with --out DIR.")
+    with _open(job, out, workers, scheduler, append, fresh) as steps:
+        steps.everything(append=append)
 
 
 def ingest(
-    job: JobFile, out: OutFolder, workers: Workers = None, scheduler: Scheduler = None
+    job: JobFile,
+    out: OutFolder,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    append: Append = False,
+    fresh: Fresh = False,
 ) -> None:
     """Read the sources into DIR/observations.zarr."""
-    from scalefuse.job.steps import open_run
-
-    with open_run(job, out, workers=workers, scheduler=scheduler) as steps:
-        steps.ingest()
+    with _open(job, out, workers, scheduler, append, fresh) as steps:
+        (steps.append_observations if append else steps.observations)()
 
 
-def fit(job: JobFile, out: OutFolder, workers: Workers = None, scheduler: Scheduler = None) -> None:
-    """Estimate the parameters, into DIR/model.json."""
-    from scalefuse.job.steps import open_run
-
-    with open_run(job, out, workers=workers, scheduler=scheduler) as steps:
-        steps.fit(steps.observations())
+def fit(
+    job: JobFile,
+    out: OutFolder,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    fresh: Fresh = False,
+) -> None:
+    """Estimate the parameters, into DIR/model.json. Ingests first if that is needed."""
+    with _open(job, out, workers, scheduler, False, fresh) as steps:
+        steps.fit_alone()
 
 
 def predict(
-    job: JobFile, out: OutFolder, workers: Workers = None, scheduler: Scheduler = None
+    job: JobFile,
+    out: OutFolder,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    append: Append = False,
+    fresh: Fresh = False,
 ) -> None:
     """Predict the targets from DIR/model.json."""
+    with _open(job, out, workers, scheduler, append, fresh) as steps:
+        steps.predict_alone(append=append)
+
+
+def _open(
+    job: str, out: str, workers: int | None, scheduler: str | None, append: bool, fresh: bool
+) -> "AbstractContextManager[Run]":
+    if append and fresh:
+        raise InputError("--append keeps earlier results and --fresh replaces them. Give only one.")
     from scalefuse.job.steps import open_run
 
-    with open_run(job, out, workers=workers, scheduler=scheduler) as steps:
-        steps.check_targets()
-        fitted = steps.saved_model()
-        steps.predict(fitted, steps.targets(fitted.store))
+    return open_run(job, out, workers=workers, scheduler=scheduler, fresh=fresh)

@@ -16,3 +16,12 @@ Crs = Annotated[
 ]
 JobFile = Annotated[str, typer.Argument(metavar="JOB", help="The job file (TOML).")]
 OutFolder = Annotated[str, typer.Option(metavar="DIR", help="The folder, or URL, of the results.")]
+Append = Annotated[
+    bool,
+    typer.Option(
+        "--append", help="Add new times only: keep the stored days, the model and the past of maps."
+    ),
+]
+Fresh = Annotated[
+    bool, typer.Option("--fresh", help="Do every step again, even one that is up to date.")
+]

@@ -1,56 +1,58 @@
 """Choose where a command's tasks run."""
 
-import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
 
-from scalefuse.cluster.runner import Runner, available_cores, thread_runner
+from scalefuse.cluster.runner import Runner, thread_runner
+
+if TYPE_CHECKING:
+    from scalefuse.cluster.spec import Cluster
 
 
 @contextmanager
 def connect(
-    *, workers: int | None = None, scheduler: str | None = None, small: bool = False
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    small: bool = False,
+    cluster: "Cluster | None" = None,
 ) -> Iterator[Runner]:
-    """The given scheduler, else the current Dask client, else a local cluster.
+    """The given scheduler or workers, else `cluster`, else the current client, else a local one.
 
-    A `small` job runs on threads of this process rather than pay for a cluster's start.
-    A cluster's client is Dask's default while it lasts, so lazy arrays compute on it too.
+    With none of them but `workers`, a `small` job runs on threads of this process rather than pay
+    for a cluster's start. A cluster's client is Dask's default while it lasts, so lazy arrays
+    compute on it too.
     """
-    current = _current_client() if workers is None and scheduler is None else None
-    if small and scheduler is None and current is None:
+    if workers is not None and scheduler is None and cluster and cluster.backend != "local":
+        cluster = None
+    current = _current_client() if (workers, scheduler, cluster) == (None, None, None) else None
+    if small and (scheduler, cluster, current) == (None, None, None):
         with thread_runner(workers) as runner:
             yield runner
         return
 
-    from distributed import Client, LocalCluster
-
+    from scalefuse.cluster.clients import open_client
     from scalefuse.cluster.dask_runner import DaskRunner
 
     if current is not None:
         yield DaskRunner(current)
-    elif scheduler is not None:
-        with Client(scheduler) as client:
-            yield DaskRunner(client)
-    else:
-        with (
-            LocalCluster(
-                n_workers=1,
-                threads_per_worker=workers or available_cores(),
-                processes=False,
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                worker_dashboard_address="127.0.0.1:0",
-                host="127.0.0.1",
-                protocol="tcp://",
-                silence_logs=logging.CRITICAL,
-            ) as cluster,
-            Client(cluster) as client,
-        ):
-            yield DaskRunner(client)
+        return
+    with open_client(_overridden(cluster, workers, scheduler)) as client:
+        yield DaskRunner(client)
 
 
-def _current_client() -> "object | None":
+def _overridden(cluster: "Cluster | None", workers: int | None, scheduler: str | None) -> "Cluster":
+    from scalefuse.cluster.spec import Cluster
+
+    cluster = cluster or Cluster()
+    if scheduler is not None:
+        return Cluster(scheduler=scheduler, tls=cluster.tls, wait=cluster.wait)
+    return cluster if workers is None else cluster.model_copy(update={"workers": workers})
+
+
+def _current_client() -> Any:
     if "distributed" not in sys.modules:
         return None
     try:

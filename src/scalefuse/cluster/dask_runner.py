@@ -2,16 +2,24 @@
 
 import uuid
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
-from distributed import Client, Future
+from distributed import Client, Future, KilledWorker
+from distributed.comm import CommClosedError
 from threadpoolctl import threadpool_limits
 
 from scalefuse.cluster.runner import Result, Runner
+from scalefuse.errors import InputError
+
+_TASKS_PER_GATHER = 4
+"""For each core. More would keep the progress bar waiting; fewer cost round trips."""
 
 
 class _Opaque:
-    """Keeps Dask from searching an argument for tasks and rebuilding its containers."""
+    """Keeps Dask from searching an argument for tasks, and from logging its credentials."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -21,16 +29,16 @@ def _wrap(argument: Any) -> Any:
     return argument if isinstance(argument, Future) else _Opaque(argument)
 
 
-_blas_limited = False
+@cache
+def _limit_blas() -> None:
+    """Every core already has a task."""
+    import scipy.linalg  # noqa: F401  (a library is limited only once it is loaded)
+
+    threadpool_limits(1)
 
 
 def _call(item: Any, task: _Opaque, *shared: Any) -> Any:
-    global _blas_limited
-    if not _blas_limited:  # every core already has a task
-        import scipy.linalg  # noqa: F401  (a library is limited only once it is loaded)
-
-        threadpool_limits(1)
-        _blas_limited = True
+    _limit_blas()
     return task.value(*(a.value if isinstance(a, _Opaque) else a for a in (item, *shared)))
 
 
@@ -40,15 +48,39 @@ class DaskRunner(Runner):
         self.cores = max(1, sum(client.nthreads().values()))
 
     def hold(self, task: Callable[..., Any], items: list[Any], *shared: Any) -> list[Any]:
+        if not items:
+            return []
         name, batch = getattr(task, "__name__", "task").strip("_"), uuid.uuid4().hex
         keys = [f"{name}-{batch}-{number}" for number in range(len(items))]
         constants = [[a] * len(items) for a in (_Opaque(task), *map(_wrap, shared))]
-        return self.client.map(_call, [_wrap(item) for item in items], *constants, key=keys)
+        with self._explaining_losses():
+            return self.client.map(_call, [_wrap(item) for item in items], *constants, key=keys)
 
     def stream(
         self, task: Callable[..., Result], items: list[Any], *shared: Any
     ) -> Iterator[Result]:
         waiting = self.hold(task, items, *shared)[::-1]
-        while waiting:
-            batch = [waiting.pop() for _ in range(min(len(waiting), 4 * self.cores))]
-            yield from self.client.gather(batch)
+        try:
+            while waiting:
+                count = min(len(waiting), _TASKS_PER_GATHER * self.cores)
+                with self._explaining_losses():
+                    results = self.client.gather([waiting.pop() for _ in range(count)])
+                yield from results
+        finally:
+            waiting.clear()  # a traceback would keep the futures, and their tasks, alive
+
+    @contextmanager
+    def _explaining_losses(self) -> Iterator[None]:
+        again = "then run the same command again: finished work is kept"
+        try:
+            yield
+        except KilledWorker:
+            raise InputError(
+                "one task ended several workers in turn, most likely for lack of memory. "
+                f"Raise cluster.memory or lower cluster.cores, {again}."
+            ) from None
+        except Exception as error:
+            lost = isinstance(error, CancelledError | CommClosedError)
+            if not lost and self.client.status == "running":
+                raise
+            raise InputError(f"the scheduler was lost. Start it, {again}.") from None

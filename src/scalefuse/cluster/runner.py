@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -61,7 +61,14 @@ class ThreadRunner(Runner):
     def stream(
         self, task: Callable[..., Result], items: list[Any], *shared: Any
     ) -> Iterator[Result]:
-        return self._pool.map(lambda item: task(item, *shared), items)
+        waiting = [self._pool.submit(task, item, *shared) for item in items][::-1]
+        try:
+            while waiting:
+                yield waiting[-1].result()
+                waiting.pop()
+        finally:
+            # After a failure nothing may still be writing while the caller tidies up.
+            wait([future for future in waiting if not future.cancel()])
 
     def hold(self, task: Callable[..., Any], items: list[Any], *shared: Any) -> list[Any]:
         return self.map(task, items, *shared)

@@ -29,29 +29,29 @@ class Share:
 
 
 def sort_fragment(
-    fragment: Fragment, blockings: dict[bool, Blocking]
+    fragment: Fragment, folder: Location, blockings: dict[bool, Blocking]
 ) -> tuple[Fragment, Ints, Ints]:
     """Returns the sorted copy, the blocks that it has rows for, and how many."""
-    columns = fragment.read()
+    columns = fragment.read(folder)
     blocks = blockings[fragment.shape != "point"].assign(
         staging.centres_of(columns), columns["key"]
     )
     distinct, counts = np.unique(blocks, return_counts=True)
     fragment = replace(fragment, sample=fragment.sample[:0])
     if len(distinct) > 1:
-        fragment = replace(fragment, location=fragment.location / "sorted")
-        fragment.write(take_rows(columns, np.argsort(blocks, kind="stable")))
+        fragment = replace(fragment, name=f"{fragment.name}/sorted")
+        fragment.write(folder, take_rows(columns, np.argsort(blocks, kind="stable")))
     return fragment, distinct, counts
 
 
 def assemble_block(
-    task: tuple[str, list[Share]], store: Location, setup: Setup, maker: RowMaker
+    task: tuple[str, list[Share]], folder: Location, store: Location, setup: Setup, maker: RowMaker
 ) -> tuple[Block | None, Counter[tuple[int, str]]]:
     """Write one block; also returns the rows dropped, by source and reason."""
     name, shares = task
     alike: dict[tuple[int, str, Shape], list[Columns]] = {}
     for share in shares:
-        fragment, columns = share.fragment, share.fragment.read(share.rows)
+        fragment, columns = share.fragment, share.fragment.read(folder, share.rows)
         columns.setdefault("site name", np.full(len(columns["key"]), "", object))
         alike.setdefault((fragment.source, fragment.crs, fragment.shape), []).append(columns)
     dropped: Counter[tuple[int, str]] = Counter()
@@ -60,23 +60,18 @@ def assemble_block(
         _finish(join_rows(parts), kind, temporal, setup, maker, dropped)
         for kind, parts in alike.items()
     ]
-    rows, names = (
-        Rows.join([part[0] for part in finished]),
-        np.concatenate([part[1] for part in finished]),
-    )
+    rows = Rows.join([part[0] for part in finished])
+    names = np.concatenate([part[1] for part in finished])
     if not len(rows):
         return None, dropped
-    order = np.lexsort([rows.site, rows.latent, rows.key])
+    order = staging.order_by_key(rows.key, rows.latent, rows.site)
     rows = rows.take(order)
     # Rows at one place and time share a hash; ranks must differ.
     rows = replace(rows, key=rows.key + count_within(np.unique(rows.key, return_counts=True)[1]))
-    areal, site_names = (
-        shares[0].fragment.shape != "point",
-        names[order] if (names != "").any() else None,
-    )
-    return write_block(
-        store, name, rows, site_names, areal=areal, sources=len(setup.sources)
-    ), dropped
+    areal = shares[0].fragment.shape != "point"
+    site_names = names[order] if (names != "").any() else None
+    block = write_block(store, name, rows, site_names, areal=areal, sources=len(setup.sources))
+    return block, dropped
 
 
 def _finish(
@@ -117,6 +112,5 @@ def _finish(
     columns = take_rows(columns, kept)
     own = {name: columns[name] for name in ("key", "site", "value", "latent")}
     error_variance = columns.get(staging.ERROR_VARIANCE, np.zeros(len(kept)))
-    return replace(
-        rows, source=np.full(len(kept), source), error_variance=error_variance, **own
-    ), columns["site name"]
+    rows = replace(rows, source=np.full(len(kept), source), error_variance=error_variance, **own)
+    return rows, columns["site name"]

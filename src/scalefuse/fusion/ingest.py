@@ -1,6 +1,8 @@
 """From sources to an observation store, as tasks; the client sees only counts and a sample."""
 
 from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,30 +15,47 @@ from scalefuse.fusion.features import Features
 from scalefuse.fusion.parameters import Parameters
 from scalefuse.fusion.row_maker import RowMaker
 from scalefuse.fusion.spec import Setup
-from scalefuse.fusion.staging import Fragment, stage_piece, wanted_columns
+from scalefuse.fusion.staging import Fragment, SourcePiece, stage_piece, wanted_columns
 from scalefuse.geometry.supports import offsets_of
 from scalefuse.geometry.units import parse_length
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.readers import open_source
+from scalefuse.store.formats import fingerprint
 from scalefuse.store.observations import Block, ObservationStore, new_block_names, writing
+from scalefuse.store.unfinished import earlier_attempt, map_once, new_attempt
 
 _NODES_PER_ROW_OF_WORK = 16
 _MOST_NODES_PER_AXIS = 64
 
 
-def ingest(setup: Setup, location: Location, runner: Runner) -> ObservationStore:
-    """Read every source into a store at `location`. An earlier one stays until this is whole."""
+def ingest(
+    setup: Setup,
+    location: Location,
+    runner: Runner,
+    *,
+    origin: Mapping[str, Any] | None = None,
+    pieces: list[SourcePiece] | None = None,
+    check_rows: Callable[[int], None] = lambda _: None,
+) -> ObservationStore:
+    """Read every source into a store at `location`. An earlier one stays until this is whole.
+
+    An interrupted ingest with the same `origin` is resumed. `check_rows` is told how many rows
+    were read, before the work of storing them.
+    """
     features = Features.of(setup)
     mean_terms, mixing_terms = (
         [term.label for term in terms] for terms in (features.mean, features.mixing)
     )
     Parameters.of(setup, mean_terms, mixing_terms)  # finds miscounted coefficients before any work
+    pieces = plan_pieces(setup, features) if pieces is None else pieces
     with writing(location):
-        fragments = stage_sources(setup, features, location / "staging", runner)
+        staging = staging_folder(location, origin)
+        fragments = stage_sources(pieces, setup, features, staging, runner)
+        check_rows(sum(fragment.rows for fragment in fragments))
         spacing = choose_node_spacing(setup, fragments)
         maker = RowMaker(features, spacing, setup.domain.min_coverage)
-        blocks, dropped = write_blocks(fragments, location, setup, maker, runner)
+        blocks, dropped = write_blocks(fragments, staging, location, setup, maker, runner)
         accounts = source_accounts(setup, fragments, blocks, dropped)
         _check_accounts(accounts, setup)
         description = {
@@ -49,24 +68,39 @@ def ingest(setup: Setup, location: Location, runner: Runner) -> ObservationStore
             "categories": features.categories,
             "sources": accounts,
         }
-        return ObservationStore.finish(location, blocks, description)
+        return ObservationStore.finish(location, blocks, description, origin=origin)
+
+
+def staging_folder(store: Location, origin: Mapping[str, Any] | None) -> Location:
+    made_from = fingerprint(origin) if origin else None
+    if (earlier := earlier_attempt(store, made_from)) is not None:
+        log.info("Resuming an interrupted ingest.")
+        return earlier
+    return new_attempt(store, made_from)
+
+
+def plan_pieces(
+    setup: Setup, features: Features, starts: Mapping[str, np.datetime64] | None = None
+) -> list[SourcePiece]:
+    """A source with an entry in `starts` is read from that time on."""
+    pieces: list[SourcePiece] = []
+    for number, (name, source) in enumerate(setup.sources.items()):
+        window, start = setup.window(), (starts or {}).get(name)
+        if start is not None and (window.start is None or window.start < start):
+            window = replace(window, start=start)
+        columns = wanted_columns(source, features.columns)
+        parts = open_source(source, window=window, columns=columns, default_crs=setup.default_crs)
+        pieces += [SourcePiece(f"{number}-{n}", number, p, start) for n, p in enumerate(parts)]
+    return pieces
 
 
 def stage_sources(
-    setup: Setup, features: Features, staging: Location, runner: Runner
+    pieces: list[SourcePiece], setup: Setup, features: Features, staging: Location, runner: Runner
 ) -> list[Fragment]:
-    pieces = [
-        (number, piece)
-        for number, source in enumerate(setup.sources.values())
-        for piece in open_source(
-            source,
-            window=setup.window(),
-            columns=wanted_columns(source, features.columns),
-            default_crs=setup.default_crs,
-        )
-    ]
-    tasks = [(staging / str(index), *piece) for index, piece in enumerate(pieces)]
-    fragments = runner.map(stage_piece, tasks, setup, features.columns, label="Reading")
+    shared = (staging, setup, features.columns)
+    fragments = map_once(
+        runner, stage_piece, pieces, *shared, receipts=staging / "read", label="Reading"
+    )
     names = list(setup.sources)
     dated, undated = (
         {names[f.source] for f in fragments if f.rows and f.temporal == wanted}
@@ -74,8 +108,9 @@ def stage_sources(
     )
     if dated and undated:
         raise InputError(
-            f"sources {listing(sorted(dated))} have times, but {listing(sorted(undated))} (or some of "
-            "its files) have none. Give every source a time, or use the undated one as a covariate."
+            f"sources {listing(sorted(dated))} have times, but {listing(sorted(undated))} (or "
+            "some of its files) have none. Give every source a time, or use the undated one as a "
+            "covariate."
         )
     return fragments
 
@@ -94,16 +129,43 @@ def choose_node_spacing(setup: Setup, fragments: list[Fragment]) -> float | None
 
 def check_node_spacing(spacing: float, pixel_size: float) -> None:
     if pixel_size / spacing > _MOST_NODES_PER_AXIS + 0.5:
+        least = np.ceil(pixel_size / _MOST_NODES_PER_AXIS)
         raise InputError(
-            f"nodes {spacing:g} m apart give pixels of {pixel_size:g} m more than {_MOST_NODES_PER_AXIS} "
-            f'a side. Set domain.node_spacing to "{np.ceil(pixel_size / _MOST_NODES_PER_AXIS):.0f} m" or more.'
+            f"nodes {spacing:g} m apart give pixels of {pixel_size:g} m more than "
+            f'{_MOST_NODES_PER_AXIS} a side. Set domain.node_spacing to "{least:.0f} m" or more.'
         )
 
 
 def write_blocks(
-    fragments: list[Fragment], store: Location, setup: Setup, maker: RowMaker, runner: Runner
+    fragments: list[Fragment],
+    staging: Location,
+    store: Location,
+    setup: Setup,
+    maker: RowMaker,
+    runner: Runner,
 ) -> tuple[list[Block], Counter[tuple[int, str]]]:
+    """Also returns the rows dropped, by source and reason."""
     fragments = [fragment for fragment in fragments if fragment.rows]
+    shared: tuple[Any, ...] = (staging, _blockings(fragments, maker))
+    shares: dict[int, list[Share]] = {}
+    for fragment, blocks, counts in map_once(
+        runner, sort_fragment, fragments, *shared, receipts=staging / "sort", label="Sorting"
+    ):
+        offsets = offsets_of(counts).tolist()
+        for block, start, stop in zip(blocks.tolist(), offsets, offsets[1:], strict=False):
+            shares.setdefault(block, []).append(Share(fragment, slice(start, stop)))
+    names = new_block_names(len(shares), staging.name)
+    tasks = zip(names, map(shares.get, sorted(shares)), strict=True)
+    shared = (staging, store, setup, maker)
+    written = map_once(
+        runner, assemble_block, tasks, *shared, receipts=staging / "store", label="Storing"
+    )
+    dropped = sum((dropped for _, dropped in written), Counter[tuple[int, str]]())
+    return [block for block, _ in written if block], dropped
+
+
+def _blockings(fragments: list[Fragment], maker: RowMaker) -> dict[bool, Blocking]:
+    """One for points, and one for wider supports."""
     blockings, first_block = {}, 0
     for areal in sorted({fragment.shape != "point" for fragment in fragments}):
         alike = [fragment for fragment in fragments if (fragment.shape != "point") == areal]
@@ -112,18 +174,7 @@ def write_blocks(
             np.concatenate([f.sample for f in alike]), np.concatenate(weights), first_block
         )
         first_block = blockings[areal].blocks.stop
-    shares: dict[int, list[Share]] = {}
-    for fragment, blocks, counts in runner.map(
-        sort_fragment, fragments, blockings, label="Sorting"
-    ):
-        offsets = offsets_of(counts).tolist()
-        for block, start, stop in zip(blocks.tolist(), offsets, offsets[1:], strict=False):
-            shares.setdefault(block, []).append(Share(fragment, slice(start, stop)))
-    tasks = list(zip(new_block_names(len(shares)), map(shares.get, sorted(shares)), strict=True))
-    written = runner.map(assemble_block, tasks, store, setup, maker, label="Storing")
-    return [block for block, _ in written if block], sum(
-        (dropped for _, dropped in written), Counter()
-    )
+    return blockings
 
 
 def _work(fragment: Fragment, maker: RowMaker) -> float:
@@ -147,10 +198,13 @@ def source_accounts(
         late = Counter(
             {reason: count for (source, reason), count in dropped.items() if source == number}
         )
+        dated = any(fragment.temporal for fragment in own)
+        times = [b.last_times[number] for b in blocks if dated and b.summary.counts[number]]
         accounts[name] = {
             "values": sum(fragment.values_read for fragment in own) - late.total(),
             "observations": sum(int(block.summary.counts[number]) for block in blocks),
             "dropped": dict(sum((fragment.dropped for fragment in own), late).most_common()),
+            "last_time": str(np.datetime64(int(max(times)), "ns")) if times else None,
             "units": next((fragment.units for fragment in own if fragment.units), None),
             "shape": next((fragment.shape for fragment in own if fragment.rows), None),
         }

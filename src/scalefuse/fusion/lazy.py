@@ -10,8 +10,8 @@ import xarray as xr
 
 from scalefuse.arrays import Floats
 from scalefuse.fusion.outputs import (
-    chunks_of,
     describe_variables,
+    grid_chunks,
     map_attributes,
     report_notes,
     table_parts,
@@ -20,7 +20,7 @@ from scalefuse.fusion.outputs import (
 from scalefuse.fusion.predictor import Predictor, predict_batch
 from scalefuse.fusion.spec import Variable
 from scalefuse.fusion.targets import Batch, GridTarget, TableTarget
-from scalefuse.store.maps import Region
+from scalefuse.store.maps import Region, chunk_slices
 
 
 def lazy_prediction(
@@ -43,7 +43,7 @@ def lazy_prediction(
         }
     else:
         stack, as_seen_by = (
-            _grid_stack(target, chunks_of(target, predictor), held, len(described)),
+            _grid_stack(target, grid_chunks(target, predictor.maker), held, len(described)),
             target.as_seen_by,
         )
         dims = [*(["time"] if target.times is not None else []), *target.grid.dimensions]
@@ -68,10 +68,7 @@ def _block(task: Any, shape: tuple[int, ...], *arguments: Any) -> Any:
 
 
 def _grid_stack(target: GridTarget, chunks: tuple[int, ...], predictor: Any, variables: int) -> Any:
-    along = [
-        [slice(start, min(start + chunk, size)) for start in range(0, size, chunk)]
-        for size, chunk in zip(target.shape, chunks, strict=True)
-    ]
+    along = chunk_slices(target.shape, chunks)
     blocks, held = np.empty([len(parts) for parts in along], object), _held(target)
     for index, region in zip(np.ndindex(blocks.shape), product(*along), strict=True):
         shape = (variables, *(part.stop - part.start for part in region))

@@ -9,15 +9,16 @@ import numpy as np
 
 from scalefuse.errors import InputError
 from scalefuse.fusion.fitted import FittedModel
+from scalefuse.fusion.job_settings import first_difference, model_settings
 from scalefuse.fusion.metric import Metric
 from scalefuse.fusion.parameters import TIME_RANGE, Parameters
 from scalefuse.fusion.spec import Covariate, Setup, Source
 from scalefuse.fusion.trend import Trend
 from scalefuse.location import Location
 from scalefuse.readers.options import is_in_memory
+from scalefuse.store.formats import header, read_record
 from scalefuse.store.observations import ObservationStore
 
-FORMAT_VERSION = 1
 _PLAIN = (
     "log_likelihood",
     "observations",
@@ -33,9 +34,13 @@ _ROW_KEYS = ("crs", "temporal", "node_spacing", "mean_terms", "mixing_terms", "c
 
 
 def write_model(fitted: FittedModel, location: Location) -> None:
+    location.write_bytes(model_bytes(fitted))
+
+
+def model_bytes(fitted: FittedModel) -> bytes:
     description, trend = fitted.store.description, fitted.trend
     content = {
-        "format_version": FORMAT_VERSION,
+        **header("model"),
         **{name: getattr(fitted, name) for name in _PLAIN},
         "aic": fitted.aic,
         **fitted.values,
@@ -46,11 +51,12 @@ def write_model(fitted: FittedModel, location: Location) -> None:
         },
         "inputs": description["sources"],
         "rows": {key: description[key] for key in _ROW_KEYS},
+        "settings": model_settings(fitted.setup),
         "neighbor_metric": asdict(fitted.metric),
         "linear": asdict(trend)
         | {"standard": trend.standard.tolist(), "information": fitted.linear_information.tolist()},
     }
-    location.write_bytes((json.dumps(content, indent=2, allow_nan=False) + "\n").encode())
+    return (json.dumps(content, indent=2, allow_nan=False) + "\n").encode()
 
 
 def _storable(covariate: Covariate) -> dict[str, Any]:
@@ -74,25 +80,26 @@ def read_model(
     """
     if not location.exists():
         raise InputError(f"{location} does not exist. Run `scalefuse fit` first.")
+    content = read_record(location, "model")
+    if not content:
+        raise InputError(f"{location} is not a whole model: it is not JSON. Fit again.")
     try:
-        content = json.loads(location.read_bytes())
-        _check_version(content)
         saved = _saved_setup(content, setup.covariates if setup else covariates or {})
         _check_belongs(content, setup or saved, store)
+        if setup is not None and "settings" in content:
+            _check_settings(content["settings"], setup)
         return _from_json(content, saved, setup or saved, store)
     except InputError as error:
         raise InputError(f"{location}: {error}") from None
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(
             f"{location} is not a whole model ({type(error).__name__}: {error}). Fit again."
         ) from None
 
 
-def _check_version(content: dict[str, Any]) -> None:
-    if content["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"its format version {content['format_version']} is newer than {FORMAT_VERSION}, the newest that this release reads. Upgrade scalefuse."
-        )
+def _check_settings(saved: dict[str, Any], setup: Setup) -> None:
+    if difference := first_difference(saved, model_settings(setup)):
+        raise InputError(f"it was fitted {difference}. Run `scalefuse fit`, or restore the job.")
 
 
 def _saved_setup(content: dict[str, Any], covariates: Mapping[str, Covariate]) -> Setup:
@@ -114,11 +121,13 @@ def _saved_setup(content: dict[str, Any], covariates: Mapping[str, Covariate]) -
 def _check_belongs(content: dict[str, Any], setup: Setup, store: ObservationStore) -> None:
     compared = {key: (content["rows"][key], store.description[key]) for key in _ROW_KEYS}
     compared["sources"] = list(content["sources"]), list(setup.sources)
+    compared["stored sources"] = list(content["sources"]), list(store.description["sources"])
     compared["transform"] = content["variable"]["transform"], setup.variable.transform
     for key, (saved, current) in compared.items():
         if saved != current:
             raise InputError(
-                f"it was fitted with {key} = {saved!r}, but the job now has {current!r}. Fit again, or restore the job."
+                f"it was fitted with {key} = {saved!r}, but the job now has {current!r}. "
+                "Run `scalefuse fit`, or restore the job."
             )
 
 

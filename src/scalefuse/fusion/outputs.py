@@ -1,6 +1,7 @@
 """Predictions for a whole target: as tasks that write Zarr, as a table, or as a lazy Dataset."""
 
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scalefuse.arrays import Floats, Ints
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.ingest import check_node_spacing
 from scalefuse.fusion.predictor import Predictor, predict_batch
+from scalefuse.fusion.row_maker import RowMaker
 from scalefuse.fusion.spec import Variable
 from scalefuse.fusion.targets import GridTarget, TableTarget
 from scalefuse.fusion.tree import Tree
@@ -20,6 +22,7 @@ from scalefuse.geometry.units import as_days
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.store.maps import MapWriter, Region
+from scalefuse.store.unfinished import map_once
 
 _NODES_PER_TASK, _ROWS_PER_TASK, _TIMES_PER_CHUNK = 600_000, 12_000, 32
 _MEANINGS = {
@@ -30,6 +33,7 @@ _MEANINGS = {
     "latent_mean": "posterior mean of {} on the transformed scale",
     "latent_sd": "posterior standard deviation of {} on the transformed scale",
 }
+OUTPUTS = tuple(_MEANINGS)
 
 
 def describe_variables(variable: Variable) -> dict[str, dict[str, Any]]:
@@ -44,10 +48,10 @@ def describe_variables(variable: Variable) -> dict[str, dict[str, Any]]:
     return described
 
 
-def _node_counts(places: Footprints, duration: Any, predictor: Predictor) -> Ints:
+def _node_counts(places: Footprints, duration: Any, maker: RowMaker) -> Ints:
     """Roughly; 1 for rows without coordinates."""
     width, height = (np.nan_to_num(size) for size in places.size_in_metres())
-    spacing, step = predictor.maker.node_spacing, predictor.maker.features.step
+    spacing, step = maker.node_spacing, maker.features.step
     if spacing and places.shape == "pixel":
         check_node_spacing(spacing, float(height.max()))
     counts = np.minimum(nodes_per_axis(width, spacing) * nodes_per_axis(height, spacing), 4096)
@@ -61,28 +65,15 @@ def _node_counts(places: Footprints, duration: Any, predictor: Predictor) -> Int
     return np.where(width > 0, counts, 1) * max(int(layers), 1)
 
 
-def chunks_of(target: GridTarget, predictor: Predictor) -> tuple[int, ...]:
+def grid_chunks(target: GridTarget, maker: RowMaker) -> tuple[int, ...]:
     """About equal chunks, each a task of a second or two."""
     rows, columns = target.grid.shape
     cells = target.grid.footprints(np.arange(rows), np.zeros(rows, np.int64))
-    nodes = int(_node_counts(cells, target.durations, predictor).max())
+    nodes = int(_node_counts(cells, target.durations, maker).max())
     times = () if target.times is None else (min(len(target.times), _TIMES_PER_CHUNK),)
     cells_per_chunk = max(_NODES_PER_TASK // (max(nodes, 4) * int(np.prod(times))), 1)
     down = -(-rows // int(np.ceil(rows / np.sqrt(cells_per_chunk))))
     return (*times, down, -(-columns // int(np.ceil(columns * down / cells_per_chunk))))
-
-
-def create_map(
-    target: GridTarget, predictor: Predictor, variable: Variable, location: Location
-) -> MapWriter:
-    return MapWriter.create(
-        location,
-        target.grid,
-        describe_variables(variable),
-        leading={} if target.times is None else {"time": target.times},
-        chunks=chunks_of(target, predictor),
-        attributes=map_attributes(variable, target.as_seen_by),
-    )
 
 
 def map_attributes(variable: Variable, as_seen_by: str | None) -> dict[str, Any]:
@@ -95,9 +86,8 @@ def predict_region(
 ) -> tuple[dict[str, Floats], Counter[str]]:
     prediction = predict_batch(target.batch(region), predictor)
     shape = [part.stop - part.start for part in region]
-    return {
-        name: values.reshape(shape) for name, values in prediction.values.items()
-    }, prediction.notes
+    blocks = {name: values.reshape(shape) for name, values in prediction.values.items()}
+    return blocks, prediction.notes
 
 
 def write_region(
@@ -109,20 +99,39 @@ def write_region(
 
 
 def write_map(
-    target: GridTarget, predictor: Predictor, variable: Variable, location: Location, runner: Runner
+    target: GridTarget,
+    predictor: Predictor,
+    variable: Variable,
+    location: Location,
+    runner: Runner,
+    *,
+    attributes: Mapping[str, Any] | None = None,
+    fingerprint: str | None = None,
 ) -> Counter[str]:
-    """One task per chunk. Returns the unusual targets, by reason."""
-    writer = create_map(target, predictor, variable, location)
-    notes = runner.map(
-        write_region,
-        writer.regions(),
-        target,
-        predictor,
-        writer,
-        label=f"Predicting {location.name}",
+    """One task per chunk. Returns the unusual targets, by reason.
+
+    An unfinished map with the same `fingerprint` keeps its finished chunks.
+    """
+    writer = MapWriter.create(
+        location,
+        target.grid,
+        describe_variables(variable),
+        leading={} if target.times is None else {"time": target.times},
+        chunks=grid_chunks(target, predictor.maker),
+        attributes=map_attributes(variable, target.as_seen_by) | dict(attributes or {}),
+        fingerprint=fingerprint,
     )
+    regions, label = writer.regions(), f"Predicting {location.name}"
+    if writer.receipts is not None and (done := _count_receipts(writer.receipts)):
+        log.info("Resuming %s: %d of %d chunks are done.", location.name, done, len(regions))
+    shared = (target, predictor, writer)
+    notes = map_once(runner, write_region, regions, *shared, receipts=writer.receipts, label=label)
     writer.finish()
     return sum(notes, Counter())
+
+
+def _count_receipts(receipts: Location) -> int:
+    return sum(name.endswith(".json") for name in receipts.children())
 
 
 def table_parts(target: TableTarget, predictor: Predictor) -> list[Ints]:
@@ -135,7 +144,7 @@ def table_parts(target: TableTarget, predictor: Predictor) -> list[Ints]:
     speed = predictor.tiler.search.metric.speed if predictor.tiler else 0.0
     order = Tree.of(np.nan_to_num(np.column_stack([where, when * speed]), posinf=0, neginf=0)).ids
     work = np.maximum(
-        _node_counts(whole.places, whole.duration, predictor)[whole.place[order]],
+        _node_counts(whole.places, whole.duration, predictor.maker)[whole.place[order]],
         _NODES_PER_TASK / _ROWS_PER_TASK,
     )
     parts = np.ceil(work.sum() / _NODES_PER_TASK)
@@ -147,19 +156,26 @@ def table_parts(target: TableTarget, predictor: Predictor) -> list[Ints]:
 
 
 def predict_table(
-    target: TableTarget, predictor: Predictor, runner: Runner, label: str | None = None
+    target: TableTarget,
+    predictor: Predictor,
+    runner: Runner,
+    label: str | None = None,
+    *,
+    receipts: Location | None = None,
 ) -> tuple[pd.DataFrame, Counter[str]]:
     """The input's rows and columns, then the predictions."""
     parts = table_parts(target, predictor)
-    predictions = runner.map(predict_batch, map(target.batch, parts), predictor, label=label)
+    batches = map(target.batch, parts)
+    predictions = map_once(
+        runner, predict_batch, batches, predictor, receipts=receipts, label=label
+    )
     back = np.argsort(np.concatenate(parts))
     values = {
         name: np.concatenate([p.values[name] for p in predictions])[back] for name in _MEANINGS
     }
     table = without_clashes(target.table).reset_index(drop=True)
-    return pd.concat([table, pd.DataFrame(values)], axis=1), sum(
-        (p.notes for p in predictions), Counter()
-    )
+    notes = sum((prediction.notes for prediction in predictions), Counter[str]())
+    return pd.concat([table, pd.DataFrame(values)], axis=1), notes
 
 
 def without_clashes(table: pd.DataFrame) -> pd.DataFrame:

@@ -20,6 +20,7 @@ from scalefuse.readers.readings import Piece, Readings
 from scalefuse.store.columns import Columns, read_columns, take_rows, write_columns
 
 OFF_THE_CRS = "outside the area of domain.crs"
+OUTSIDE_THE_PERIOD = "outside the period"
 ERROR_VARIANCE = "error variance"
 """The column of per-row error variances; no covariate's name can hold a blank."""
 _CENTRE = ("centre x", "centre y", "centre z", "centre day")
@@ -28,10 +29,20 @@ _ROWS_PER_SAMPLE, _FEWEST_SAMPLED = 64, 512
 
 
 @dataclass(frozen=True)
+class SourcePiece:
+    name: str
+    source: int
+    piece: Piece
+    start: np.datetime64 | None = None
+    """Earlier rows are in the store already."""
+
+
+@dataclass(frozen=True)
 class Fragment:
     """Where a piece's rows wait, and the little that the client needs to know of them."""
 
-    location: Location
+    name: str
+    """Within the staging folder."""
     source: int
     crs: str
     shape: Shape
@@ -46,13 +57,13 @@ class Fragment:
     pixel_size: float
     longest_span: int
 
-    def read(self, rows: slice = slice(None)) -> Columns:
-        parts = (read_columns(self.location / table, rows) for table in self.tables)
+    def read(self, staging: Location, rows: slice = slice(None)) -> Columns:
+        parts = (read_columns(staging / self.name / table, rows) for table in self.tables)
         return {name: column for part in parts for name, column in part.items()}
 
-    def write(self, columns: Columns) -> None:
+    def write(self, staging: Location, columns: Columns) -> None:
         for table, named in _by_table(columns).items():
-            write_columns(self.location / table, named, chunk_rows=_CHUNK_ROWS)
+            write_columns(staging / self.name / table, named, chunk_rows=_CHUNK_ROWS)
 
 
 def wanted_columns(source: Source, covariate_columns: list[str]) -> list[str]:
@@ -61,21 +72,23 @@ def wanted_columns(source: Source, covariate_columns: list[str]) -> list[str]:
 
 
 def stage_piece(
-    task: tuple[Location, int, Piece], setup: Setup, covariate_columns: list[str]
+    task: SourcePiece, staging: Location, setup: Setup, covariate_columns: list[str]
 ) -> Fragment:
-    location, number, piece = task
-    name = list(setup.sources)[number]
-    readings = _usable(piece.read(), name, setup, covariate_columns)
+    name, readings = list(setup.sources)[task.source], task.piece.read()
+    if task.start is not None and readings.time is not None:
+        # The readers also keep spans that began before the start and reach past it.
+        readings = readings.keep(readings.time >= task.start, OUTSIDE_THE_PERIOD)
+    readings = _usable(readings, name, setup, covariate_columns)
     columns = _as_columns(readings, name, setup)
     inside = np.isfinite(centres_of(columns)).all(axis=1)
-    columns = take_rows(columns, inside)
+    columns = columns if inside.all() else take_rows(columns, inside)
     if readings.time is not None and setup.domain.step:
         columns = average_repeats(columns)
     rows, footprints = len(columns["key"]), readings.footprints
-    lowest = np.argsort(columns["key"])[: max(rows // _ROWS_PER_SAMPLE, _FEWEST_SAMPLED)]
+    lowest = _lowest(columns["key"], max(rows // _ROWS_PER_SAMPLE, _FEWEST_SAMPLED))
     fragment = Fragment(
-        location,
-        number,
+        task.name,
+        task.source,
         footprints.crs,
         footprints.shape,
         rows,
@@ -84,13 +97,28 @@ def stage_piece(
         readings.units,
         readings.time is not None,
         tuple(_by_table(columns)),
-        centres_of(columns)[lowest],
+        centres_of(take_rows(columns, lowest)),
         float(np.median(footprints.size_in_metres()[1])) if rows else 0.0,
         int(columns["duration"].max(initial=0)),
     )
     if rows:
-        fragment.write(columns)
+        fragment.write(staging, columns)
     return fragment
+
+
+def _lowest(keys: Ints, count: int) -> Ints:
+    chosen = np.argpartition(keys, count)[:count] if count < len(keys) else np.arange(len(keys))
+    return chosen[np.argsort(keys[chosen])]
+
+
+def order_by_key(key: Ints, *tie_breakers: Array) -> Ints:
+    """As `np.lexsort`, but far faster where keys are hashes and seldom tie."""
+    order = np.argsort(key)
+    same = np.diff(key[order]) == 0
+    tied = np.flatnonzero(np.append(same, False) | np.append(False, same)) if len(key) else order
+    rows = np.sort(order[tied])
+    order[tied] = rows[np.lexsort([column[rows] for column in (*tie_breakers[::-1], key)])]
+    return order
 
 
 def centres_of(columns: Columns) -> Floats:
@@ -109,7 +137,7 @@ def footprints_of(columns: Columns, rows: Ints, crs: str, shape: Shape) -> Footp
 
 def average_repeats(columns: Columns) -> Columns:
     """One row per sensor, place and step. Rows that are already averages count for their values."""
-    columns = take_rows(columns, np.lexsort([columns["value"], columns["site"], columns["key"]]))
+    columns = take_rows(columns, order_by_key(columns["key"], columns["site"], columns["value"]))
     key, site = columns["key"], columns["site"]
     starts = np.flatnonzero((np.diff(key, prepend=-1) != 0) | (np.diff(site, prepend=-1) != 0))
     if len(starts) == len(key):
@@ -127,9 +155,8 @@ def average_repeats(columns: Columns) -> Columns:
 def _by_table(columns: Columns) -> dict[str, Columns]:
     tables: dict[str, Columns] = {}
     for name, column in columns.items():
-        tables.setdefault({"i": "integers", "f": "reals"}.get(column.dtype.kind, "text"), {})[
-            name
-        ] = column
+        table = {"i": "integers", "f": "reals"}.get(column.dtype.kind, "text")
+        tables.setdefault(table, {})[name] = column
     return tables
 
 
@@ -140,8 +167,9 @@ def _usable(readings: Readings, name: str, setup: Setup, covariate_columns: list
     given, available = setup.sources[name].error_variance, readings.available_columns
     for column in covariate_columns:
         if column not in readings.columns:
+            known = [*setup.covariates, *COORDINATES, *available]
             raise InputError(
-                f"model terms: {unknown_name('covariate', column, [*setup.covariates, *COORDINATES, *available])} "
+                f"model terms: {unknown_name('covariate', column, known)} "
                 f"Add [covariates.{column}], or a column of that name to sources.{name}."
             )
         readings = readings.keep(np.isfinite(readings.columns[column]), f"no value of {column}")
@@ -156,7 +184,8 @@ def _usable(readings: Readings, name: str, setup: Setup, covariate_columns: list
         if (variances < 0).any():
             raise InputError(
                 f"sources.{name}.error_variance: column {given.column!r} has negative values "
-                f"({listing(np.unique(variances[variances < 0])[:3])}). A variance is 0 or more; leave unknown ones empty."
+                f"({listing(np.unique(variances[variances < 0])[:3])}). A variance is 0 or more; "
+                "leave unknown ones empty."
             )
         columns[ERROR_VARIANCE] = given.column
     transform = setup.variable.transform
@@ -167,7 +196,8 @@ def _usable(readings: Readings, name: str, setup: Setup, covariate_columns: list
 
 
 def outside_transform(transform: str) -> str:
-    return f"not {'between 0 and 1' if transform == 'logit' else 'positive'}, as the {transform} transform needs"
+    needed = "between 0 and 1" if transform == "logit" else "positive"
+    return f"not {needed}, as the {transform} transform needs"
 
 
 def _as_columns(readings: Readings, name: str, setup: Setup) -> Columns:

@@ -13,6 +13,7 @@ from scalefuse.fusion.fitting import fit_store
 from scalefuse.fusion.ingest import ingest
 from scalefuse.fusion.model_file import read_model
 from scalefuse.fusion.spec import Covariate, Domain, Model, Setup, Source, Variable
+from scalefuse.job.checks import row_limit
 from scalefuse.job.steps import open_run
 from scalefuse.location import Location
 from scalefuse.store.observations import ObservationStore
@@ -55,7 +56,8 @@ def fit(
         store or f"{_temporary_folder().name}/{uuid.uuid4().hex}", storage_options
     )
     with connect(workers=workers, small=True) as runner:
-        return fit_store(setup, ingest(setup, location, runner), runner)
+        observations = ingest(setup, location, runner, check_rows=row_limit(setup))
+        return fit_store(setup, observations, runner)
 
 
 def load(
@@ -76,16 +78,22 @@ def load(
     return read_model(location / "model.json", store, covariates=_sections(Covariate, covariates))
 
 
-def run(job: PathOrUrl, *, out: PathOrUrl, workers: int | None = None) -> FittedModel:
-    """Do what `scalefuse run` does: ingest, fit, predict and report.
+def run(
+    job: PathOrUrl, *, out: PathOrUrl, workers: int | None = None, append: bool = False
+) -> FittedModel:
+    """Do what `scalefuse run` does: ingest, fit, predict and report, or resume doing so.
+
+    A large job on more than 8 cores starts worker processes, so a script must call this under
+    `if __name__ == "__main__":`.
 
     Args:
         job: The job file.
         out: The folder or URL of the results.
         workers: Use this many local cores rather than the job's cluster or the current client.
+        append: Add new times to the observations and maps, from the saved model.
     """
     with open_run(os.fspath(job), os.fspath(out), workers=workers) as steps:
-        steps.everything()
+        steps.everything(append=append)
         return steps.saved_model()
 
 

@@ -4,18 +4,27 @@ import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Self
+from typing import Any, Self
 
 from pydantic import Field, model_validator
 
+from scalefuse.cluster.spec import Cluster
 from scalefuse.errors import InputError
 from scalefuse.fusion.spec import Setup
 from scalefuse.fusion.targets import Target
 from scalefuse.location import Location
 from scalefuse.readers.delimited import as_utf8
+from scalefuse.settings import Settings
 from scalefuse.validation.spec import Validation
 
 _RESERVED_NAMES = ("observations", "validation")
+
+
+class Output(Settings):
+    """How to reach the output folder."""
+
+    storage_options: dict[str, Any] = Field(default_factory=dict, repr=False)
+    """Options for fsspec if --out is a URL, such as an endpoint. They are never printed."""
 
 
 class Job(Setup):
@@ -23,6 +32,8 @@ class Job(Setup):
 
     targets: dict[str, Target] = Field(default_factory=dict)
     validation: Validation = Field(default_factory=Validation)
+    cluster: Cluster | None = None
+    output: Output = Field(default_factory=Output)
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
@@ -46,12 +57,14 @@ def read_job(location: Location) -> Job:
         job = Job(**_parse(location))
     folder = Location(location.url.rsplit("/", 1)[0], location.storage_options)
     sections = {section: getattr(job, section) for section in ("sources", "covariates", "targets")}
-    return job.model_copy(
-        update={
-            section: {name: item.relative_to(folder) for name, item in items.items()}
-            for section, items in sections.items()
-        }
+    resolved = {
+        section: {name: item.relative_to(folder) for name, item in items.items()}
+        for section, items in sections.items()
+    }
+    cluster = (
+        job.cluster.relative_to(folder.url) if job.cluster and folder.is_local else job.cluster
     )
+    return job.model_copy(update={**resolved, "cluster": cluster})
 
 
 @contextmanager
@@ -60,7 +73,8 @@ def naming(place: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        named = str(error).startswith(f"{place}: ")
+        raise InputError(str(error) if named else f"{place}: {error}") from None
 
 
 def _parse(location: Location) -> dict[str, object]:
@@ -73,5 +87,6 @@ def _parse(location: Location) -> dict[str, object]:
         return tomllib.loads(as_utf8(content).decode().replace("\r\n", "\n").replace("\r", "\n"))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
-            f"this is not valid TOML: {error}. Text needs straight quotes, and Windows paths single quotes or forward slashes."
+            f"this is not valid TOML: {error}. Text needs straight quotes, and Windows paths "
+            "single quotes or forward slashes."
         ) from None

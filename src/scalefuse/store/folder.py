@@ -1,8 +1,12 @@
 """An output folder: whose it is, and where a run keeps its own records."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
 from scalefuse.errors import InputError, listing
 from scalefuse.location import Location
 from scalefuse.store.formats import read_attributes, read_record, write_record
+from scalefuse.store.lock import Lock
 
 PRIVATE = ".scalefuse"
 """The sub-folder for the lock, checkpoints and drafts. Its presence marks the folder as ours."""
@@ -31,3 +35,19 @@ def check_folder(folder: Location) -> None:
             f"{folder} holds files that scalefuse did not write: {listing(foreign[:5])}. "
             f"Give a new or empty folder as --out, such as {folder / 'results'}."
         )
+
+
+@contextmanager
+def occupy(folder: Location) -> Iterator[Lock]:
+    """Claim and lock the folder. If nothing is then written, it is left as it was found."""
+    existed, was_ours = folder.exists(), (folder / PRIVATE).exists()
+    claim_folder(folder)
+    lock = Lock(folder / PRIVATE / "locks", folder)
+    try:
+        with lock.held():
+            yield lock
+    except InputError:
+        with suppress(InputError):
+            if not was_ours and list(folder.files()) == [f"{PRIVATE}/folder.json"]:
+                (folder / PRIVATE if existed else folder).remove()
+        raise

@@ -8,9 +8,7 @@ from typing import Any
 from scalefuse.errors import InputError
 from scalefuse.location import Location
 
-VERSIONS = {
-    "observations": 1, "model": 1, "map": 1, "folder": 1, "checkpoint": 1, "receipt": 1,
-}  # fmt: skip
+VERSIONS = {"observations": 1, "model": 1, "map": 1, "folder": 1, "checkpoint": 1, "receipt": 1}
 ROOT = "zarr.json"
 
 
@@ -54,6 +52,12 @@ def read_attributes(store: Location) -> dict[str, Any]:
     if attributes.get("scalefuse_format") in VERSIONS:
         check_version(attributes, attributes["scalefuse_format"], store)
     return attributes
+
+
+def write_group(location: Location, attributes: Mapping[str, Any], **metadata: Any) -> None:
+    """The root of a Zarr 3 group, in one step."""
+    group = {"zarr_format": 3, "node_type": "group", "attributes": dict(attributes), **metadata}
+    (location / ROOT).write_bytes(json.dumps(group, allow_nan=False).encode())
 
 
 def fingerprint(*parts: Any) -> str:

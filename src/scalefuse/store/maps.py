@@ -1,28 +1,38 @@
 """Gridded results as CF Zarr, written chunk by chunk from any worker."""
 
-import json
-import warnings
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import zarr
 
-from scalefuse.arrays import Array
+from scalefuse.arrays import Array, Times
 from scalefuse.errors import InputError
 from scalefuse.geometry.grid import Grid
 from scalefuse.location import Location
+from scalefuse.store.formats import ROOT, header, read_attributes, read_json, write_group
+from scalefuse.store.unfinished import (
+    UNFINISHED,
+    check_replaceable,
+    earlier_attempt,
+    empty_store,
+    forget_attempt,
+    mark_unfinished,
+    new_attempt,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
-_UNFINISHED = "unfinished.json"
-_ROOT = "zarr.json"
 # Whole nanoseconds, so that times appended later are read back as they were written.
 _TIME_ATTRIBUTES = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+_COMPRESSOR = {
+    "name": "blosc",
+    "configuration": {"cname": "lz4", "clevel": 3, "shuffle": "shuffle"},
+}
+_LAST_ROOT = "last-root.json"
 
 Region = tuple[slice, ...]
 
@@ -35,6 +45,8 @@ class MapWriter:
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     attributes: Mapping[str, Any]
+    receipts: Location | None = None
+    """Where tasks note the chunks that they have finished, if the map can be resumed."""
 
     @classmethod
     def create(
@@ -47,53 +59,113 @@ class MapWriter:
         chunks: tuple[int, ...],
         attributes: Mapping[str, Any],
         dtype: str = "float64",
+        fingerprint: str | None = None,
     ) -> Self:
-        """Lay out `variables` (names and attributes) over the `leading` axes and the grid."""
-        _clear(location)
-        (location / _UNFINISHED).write_bytes(b"{}")
+        """Lay out `variables` (names and attributes) over the `leading` axes and the grid.
+
+        An unfinished map with the same `fingerprint` keeps its chunks and their receipts.
+        """
+        check_replaceable(location, "map")
         axes = {name: _encode_axis(values) for name, values in leading.items()} | grid.cf_axes()
-        for name, (values, described) in axes.items():
-            _create(location, name, (name,), described, data=values)
-        _create(location, "crs", (), grid.cf_grid_mapping(), data=np.zeros((), "int32"))
         shape = tuple(len(values) for values, _ in axes.values())
         chunks = tuple(min(pair) for pair in zip(chunks, shape, strict=True))
+        writer = cls(location, shape, chunks, attributes)
+        fingerprint = fingerprint and f"{fingerprint} {chunks}"
+        if not (location / ROOT).exists() and (receipts := earlier_attempt(location, fingerprint)):
+            return replace(writer, receipts=receipts)
+        empty_store(location)
+        for name, (values, described) in axes.items():
+            _create(location, name, (name,), described, data=values, chunks=values.shape)
+        _create(location, "crs", (), grid.cf_grid_mapping(), data=np.zeros((), "int32"))
         for name, described in variables.items():
             described = {**described, "grid_mapping": "crs", "coordinates": "crs"}
             layout = {"shape": shape, "chunks": chunks, "dtype": dtype, "fill_value": np.nan}
-            _create(location, name, tuple(axes), described, **layout)
-        return cls(location, shape, chunks, attributes)
+            _create(location, name, tuple(axes), described, compressors=_COMPRESSOR, **layout)
+        return replace(writer, receipts=new_attempt(location, fingerprint) if fingerprint else None)
+
+    @classmethod
+    def reopen(cls, location: Location, times: Times, attributes: Mapping[str, Any]) -> Self:
+        """Give a map these times, keeping its layers. It does not open again until finished."""
+        root = last_root(location)
+        mark_unfinished(location)
+        if (location / ROOT).exists():
+            (location / UNFINISHED / _LAST_ROOT).write_bytes((location / ROOT).read_bytes())
+            (location / ROOT).remove()
+        values, described = _encode_axis(times)
+        _create(location, "time", ("time",), described, data=values, chunks=values.shape)
+        for name in _variables(root):
+            with (location / name).writing():
+                array = _open(location, name)
+                array.resize((len(times), *array.shape[1:]))
+        return cls(location, array.shape, array.chunks, attributes)
 
     def regions(self) -> list[Region]:
         """One for each chunk."""
-        along = [
-            [slice(start, min(start + chunk, size)) for start in range(0, size, chunk)]
-            for size, chunk in zip(self.shape, self.chunks, strict=True)
-        ]
-        return list(product(*along))
+        return list(product(*chunk_slices(self.shape, self.chunks)))
 
     def write(self, region: Region, values: Mapping[str, Array]) -> None:
         for name, block in values.items():
-            zarr.open_array((self.location / name).zarr_store(), mode="r+")[region] = block
+            with (self.location / name).writing():
+                _open(self.location, name)[region] = block
 
     def finish(self) -> None:
-        attributes = {"Conventions": "CF-1.10", **self.attributes}
-        attributes |= {"scalefuse_format": "map", "format_version": FORMAT_VERSION}
-        store = self.location.zarr_store()
-        zarr.create_group(store, attributes=attributes)
-        (self.location / _UNFINISHED).remove()
-        with warnings.catch_warnings():
-            # Not yet in Zarr's specification, but xarray warns its users where it is absent.
-            warnings.simplefilter("ignore")
-            zarr.consolidate_metadata(store)
+        names = [name for name in self.location.children() if name != UNFINISHED]
+        arrays = {name: read_json(self.location / name / ROOT) for name in names}
+        # Not yet in Zarr's specification, but xarray warns its users where it is absent.
+        consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
+        attributes = {"Conventions": "CF-1.10", **self.attributes} | header("map")
+        write_group(self.location, attributes, consolidated_metadata=consolidated)
+        forget_attempt(self.location)
+        (self.location / UNFINISHED).remove()
+
+
+def chunk_slices(shape: tuple[int, ...], chunks: tuple[int, ...]) -> list[list[slice]]:
+    """Along each axis."""
+    return [
+        [slice(start, min(start + chunk, size)) for start in range(0, size, chunk)]
+        for size, chunk in zip(shape, chunks, strict=True)
+    ]
 
 
 def open_map(location: Location) -> "xr.Dataset":
     """A finished map, lazily."""
     import xarray as xr
 
+    if not read_attributes(location):
+        raise InputError(f"{location} holds no finished map. Run `scalefuse predict`.")
     return xr.open_zarr(
         location.zarr_store(read_only=True), consolidated=False, decode_coords="all"
     )
+
+
+def read_region(location: Location, name: str, region: Region) -> Array:
+    with (location / name).reading():
+        return np.asarray(_open(location, name)[region])
+
+
+def last_root(location: Location) -> dict[str, Any]:
+    """The root metadata of a map that is finished, or was until it was reopened; else empty."""
+    read_attributes(location)  # refuses a newer format
+    return read_json(location / ROOT) or read_json(location / UNFINISHED / _LAST_ROOT)
+
+
+def is_whole_map(location: Location) -> bool:
+    """Whether a finished map still has every chunk. Zarr reads a lost one as NaN."""
+    root, files = read_json(location / ROOT), location.files()
+    if "consolidated_metadata" not in root:
+        return False
+    for name, array in root["consolidated_metadata"]["metadata"].items():
+        chunks = array["chunk_grid"]["configuration"]["chunk_shape"]
+        along = (range(math.ceil(n / c)) for n, c in zip(array["shape"], chunks, strict=True))
+        keys = ("/".join([name, "c", *map(str, index)]) for index in product(*along))
+        if f"{name}/{ROOT}" not in files or not all(key in files for key in keys):
+            return False
+    return True
+
+
+def _variables(root: Mapping[str, Any]) -> list[str]:
+    arrays = root["consolidated_metadata"]["metadata"]
+    return [name for name, array in arrays.items() if "grid_mapping" in array["attributes"]]
 
 
 def _encode_axis(values: Array) -> tuple[Array, dict[str, Any]]:
@@ -103,6 +175,13 @@ def _encode_axis(values: Array) -> tuple[Array, dict[str, Any]]:
     return values.astype("datetime64[ns]").astype(np.int64), described
 
 
+def _open(location: Location, name: str) -> Any:
+    import zarr
+
+    array = zarr.open_array((location / name).zarr_store(), mode="r+", zarr_format=3)
+    return array.with_config({"write_empty_chunks": True})
+
+
 def _create(
     location: Location,
     name: str,
@@ -110,26 +189,14 @@ def _create(
     described: Mapping[str, Any],
     **layout: Any,
 ) -> None:
-    store = (location / name).zarr_store()
-    zarr.create_array(store, dimension_names=dimensions, attributes=dict(described), **layout)
+    import zarr
 
-
-def _clear(location: Location) -> None:
-    """Remove an earlier map, and nothing else."""
-    names = location.children()
-    if _ROOT in names:
-        ours = "scalefuse_format" in json.loads((location / _ROOT).read_bytes()).get(
-            "attributes", {}
+    with (location / name).writing():
+        zarr.create_array(
+            (location / name).zarr_store(),
+            dimension_names=dimensions,
+            attributes=dict(described),
+            config={"write_empty_chunks": True},
+            overwrite=True,
+            **layout,
         )
-    else:
-        ours = _UNFINISHED in names or not (names or _is_file(location))
-    if not ours:
-        raise InputError(
-            f"{location} exists and was not written by scalefuse. Move it or choose another output."
-        )
-    location.remove()
-
-
-def _is_file(location: Location) -> bool:
-    filesystem, path = location.filesystem()
-    return bool(filesystem.isfile(path))

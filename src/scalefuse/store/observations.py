@@ -1,10 +1,10 @@
 """The observation store: compact blocks of rows in Zarr, and an index of them."""
 
-import json
+import hashlib
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, fields
 from functools import reduce
 from operator import add
 from typing import Any, Self
@@ -16,15 +16,22 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.supports import offsets_of
 from scalefuse.location import Location
 from scalefuse.store.cache import remembered
-from scalefuse.store.columns import read_columns, write_columns
+from scalefuse.store.columns import FIRST_CHUNK, read_columns, write_columns
+from scalefuse.store.formats import ROOT, fingerprint, header, read_attributes, write_group
 from scalefuse.store.rows import NODE_COLUMNS, Rows
 from scalefuse.store.summary import Summary
+from scalefuse.store.unfinished import (
+    UNFINISHED,
+    check_replaceable,
+    forget_attempt,
+    mark_unfinished,
+)
 
-FORMAT_VERSION = 1
 ROW_BITS = 32
 """A row's id is its block's number, shifted left by this, plus its place in the block."""
 _INTEGERS = ("key", "source", "site", "time")
 _REALS = ("x", "y", "size", "value", "latent", "error_variance")
+_ARRAYS = ("integers", "reals", "nodes")
 _CENTRE = tuple(f"centre_{axis}" for axis in NODE_COLUMNS[:4])
 
 
@@ -37,6 +44,10 @@ class Block:
     least_key: int
     named: bool
     summary: Summary
+    last_times: Ints
+    """Per source, in nanoseconds; the least integer for one that has no row here."""
+    digest: str
+    """Of the rows."""
 
 
 def write_block(
@@ -52,46 +63,53 @@ def write_block(
     write_columns(folder / "nodes", dict(zip([*NODE_COLUMNS, *mixing], rows.nodes.T, strict=True)))
     if site_names is not None:
         write_columns(folder / "text", {"site_name": site_names})
-    _write_group(folder, {})
-    return Block(
-        name, areal, int(rows.key.min()), site_names is not None, Summary.of(rows, sources)
-    )
+    write_group(folder, {})
+    last_times = np.full(sources, np.iinfo(np.int64).min)
+    np.maximum.at(last_times, rows.source, rows.time)
+    named, summary = site_names is not None, Summary.of(rows, sources)
+    return Block(name, areal, int(rows.key.min()), named, summary, last_times, _digest(rows))
 
 
-def new_block_names(count: int) -> list[str]:
+def _digest(rows: Rows) -> str:
+    digest = hashlib.sha256()
+    for field in fields(rows):
+        digest.update(np.ascontiguousarray(getattr(rows, field.name)).ravel().data)
+    return digest.hexdigest()
+
+
+def new_block_names(count: int, batch: str | None = None) -> list[str]:
     """Unlike any earlier ones, so that writing blocks never harms a finished store."""
-    batch = uuid.uuid4().hex[:8]
+    batch = batch or uuid.uuid4().hex[:8]
     return [f"{batch}-{number:06d}" for number in range(count)]
 
 
 @contextmanager
 def writing(location: Location) -> Iterator[None]:
-    """Afterwards, whether or not a new index was written, only what the index lists is left."""
-    entries = set(location.children())
-    if not (_is_store(location) if "zarr.json" in entries else entries <= {"blocks", "staging"}):
-        raise InputError(
-            f"{location} exists and was not written by scalefuse. Move it or choose another output."
-        )
+    """Afterwards, whether or not a new index was written, only what the index lists is left.
+
+    An interruption leaves everything, for the next attempt to go on from.
+    """
+    check_replaceable(location, "observations")
+    mark_unfinished(location)
     try:
         yield
-    finally:
-        (location / "staging").remove()
-        if (location / "zarr.json").exists():
-            listed = {"zarr.json", *ObservationStore.open(location).names}
-            for name in set((location / "blocks").children()) - listed:
-                (location / "blocks" / name).remove()
-        else:
-            location.remove()
+    except Exception:
+        with suppress(InputError):  # the first failure is the one to report
+            _tidy(location)
+        raise
+    _tidy(location)
 
 
-def _is_store(location: Location) -> bool:
-    attributes = json.loads((location / "zarr.json").read_bytes()).get("attributes", {})
-    return bool(attributes.get("scalefuse_format") == "observations")
-
-
-def _write_group(location: Location, attributes: dict[str, Any]) -> None:
-    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    (location / "zarr.json").write_bytes(json.dumps(group, allow_nan=False).encode())
+def _tidy(location: Location) -> None:
+    attributes = read_attributes(location)
+    forget_attempt(location)
+    if not attributes:
+        (location / "blocks").remove()
+        location.remove()
+        return
+    for name in set((location / "blocks").children()) - {ROOT, *attributes["blocks"]["name"]}:
+        (location / "blocks" / name).remove()
+    (location / UNFINISHED).remove()
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +118,11 @@ class ObservationStore:
 
     location: Location
     identity: str
-    """New whenever the contents change."""
+    """A hash of the contents."""
     description: dict[str, Any]
     """How the rows were made, and what was dropped."""
+    origin: dict[str, Any]
+    """Fingerprints of the job's settings and files, if a job made the store."""
     summary: Summary
     names: list[str]
     counts: Ints
@@ -112,10 +132,21 @@ class ObservationStore:
     boxes: Floats
 
     @classmethod
-    def finish(cls, location: Location, blocks: list[Block], description: dict[str, Any]) -> Self:
-        """Write the index, which comes last: without it the store does not open."""
-        _write_group(location / "blocks", {})
-        index = {
+    def finish(
+        cls,
+        location: Location,
+        blocks: list[Block],
+        description: dict[str, Any],
+        *,
+        origin: Mapping[str, Any] | None = None,
+        earlier: "ObservationStore | None" = None,
+    ) -> Self:
+        """Write the index, which comes last: without it the store does not open.
+
+        The blocks follow those of the `earlier` store at this location, if one is given.
+        """
+        write_group(location / "blocks", {})
+        index: dict[str, list[Any]] = {
             "name": [block.name for block in blocks],
             "count": [block.summary.count for block in blocks],
             "areal": [block.areal for block in blocks],
@@ -123,32 +154,47 @@ class ObservationStore:
             "least_key": [block.least_key for block in blocks],
             "box": [block.summary.box.tolist() for block in blocks],
         }
+        summaries, digests = [b.summary for b in blocks], [b.digest for b in blocks]
+        if earlier is not None:
+            index = {
+                key: old + index[key] for key, old in read_attributes(location)["blocks"].items()
+            }
+            summaries, digests = [earlier.summary, *summaries], [earlier.identity, *digests]
         attributes = {
-            "scalefuse_format": "observations",
-            "format_version": FORMAT_VERSION,
-            "identity": uuid.uuid4().hex,
+            "identity": fingerprint(digests, description),
             "description": description,
-            "summary": reduce(add, (block.summary for block in blocks)).to_json(),
+            "origin": dict(origin or {}),
+            "summary": reduce(add, summaries).to_json(),
             "blocks": index,
         }
-        _write_group(location, attributes)
+        write_group(location, header("observations") | attributes)
         return cls.open(location)
 
     @classmethod
     def open(cls, location: Location) -> Self:
-        if not (location / "zarr.json").exists():
+        attributes = read_attributes(location)
+        if attributes.get("scalefuse_format") != "observations":
             raise InputError(f"{location} holds no finished observations. Run `scalefuse ingest`.")
-        attributes = json.loads((location / "zarr.json").read_bytes())["attributes"]
         index = attributes["blocks"]
         arrays = (np.array(index[name]) for name in ("count", "areal", "named", "least_key", "box"))
-        summary = Summary.from_json(attributes["summary"])
         return cls(
             location,
             attributes["identity"],
             attributes["description"],
-            summary,
+            attributes.get("origin", {}),
+            Summary.from_json(attributes["summary"]),
             index["name"],
             *arrays,
+        )
+
+    def is_whole(self) -> bool:
+        """Whether every file that the index stands for is still there."""
+        files = (self.location / "blocks").files()
+        return all(
+            f"{name}/{array}/{file}" in files
+            for name, named in zip(self.names, self.named, strict=True)
+            for array in (*_ARRAYS, *["text"] * int(named))
+            for file in (ROOT, FIRST_CHUNK)
         )
 
     def __len__(self) -> int:
@@ -183,17 +229,13 @@ class ObservationStore:
     def copy_to(self, location: Location) -> None:
         if location == self.location:
             return
-        filesystem, root = self.location.filesystem()
         with writing(location):
-            for path in [*filesystem.find(f"{root}/blocks"), f"{root}/zarr.json"]:
-                (location / path[len(root) + 1 :]).write_bytes(filesystem.cat_file(path))
+            for path in [*(f"blocks/{file}" for file in (self.location / "blocks").files()), ROOT]:
+                (location / path).write_bytes((self.location / path).read_bytes())
 
     def _read(self, block: int) -> Rows:
         folder = self.location / "blocks" / self.names[block]
-        integers, reals, nodes = (read_columns(folder / n) for n in ("integers", "reals", "nodes"))
-        if not integers["node_count"].all() or np.isnan([nodes["x"][0], reals["latent"][0]]).any():
-            # Zarr gives the fill value for a missing chunk, without a word.
-            raise InputError(f"{folder} has lost a chunk. Delete the store and ingest again.")
+        integers, reals, nodes = (read_columns(folder / array) for array in _ARRAYS)
         terms = [column for name, column in reals.items() if name.startswith("mean_")]
         return Rows(
             **{name: integers[name] for name in _INTEGERS},

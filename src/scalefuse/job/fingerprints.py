@@ -1,0 +1,83 @@
+"""Fingerprints of what each step reads. A step whose result has the same one is not done again."""
+
+from collections.abc import Iterable, Iterator
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from scalefuse.fusion import job_settings
+from scalefuse.fusion.spec import Setup
+from scalefuse.fusion.targets import Target
+from scalefuse.readers.files import InputFile, find_files
+from scalefuse.readers.options import FileOptions
+from scalefuse.store.formats import fingerprint
+from scalefuse.store.observations import ObservationStore
+
+_SIGNS_OF_CHANGE = ("size", "mtime", "ETag", "LastModified", "updated")
+
+
+@cache
+def release() -> str:
+    return version("scalefuse")
+
+
+def input_files(sections: Iterable[FileOptions]) -> Iterator[InputFile]:
+    for section in sections:
+        for paths in (section.path, getattr(section, "sites", None)):
+            yield from find_files(paths, section) if paths is not None else ()
+
+
+def of_files(sections: Iterable[FileOptions]) -> str:
+    """From names, sizes and times of change; nothing is read."""
+    return fingerprint([[(str(f), _stamp(f)) for f in input_files([s])] for s in sections])
+
+
+def _stamp(file: InputFile) -> Any:
+    if not file.is_zarr:
+        return file.stamp
+    chunks = file.location.files().items()
+    return fingerprint([(name, [info.get(k) for k in _SIGNS_OF_CHANGE]) for name, info in chunks])
+
+
+def origin_of(setup: Setup) -> dict[str, Any]:
+    """All that the observations depend on. The store keeps it."""
+    sections = [*setup.sources.values(), *job_settings.used_covariates(setup).values()]
+    return {
+        "release": release(),
+        "rows": job_settings.row_settings(setup),
+        "reading": job_settings.reading_settings(setup),
+        "files": of_files(sections),
+    }
+
+
+def of_fit(setup: Setup, store: ObservationStore) -> str:
+    """By the store's contents, so that a file that is only touched or moved costs no new fit."""
+    search = (setup.model.optimizer, setup.model.max_iterations)
+    return fingerprint(release(), store.identity, job_settings.model_settings(setup), search)
+
+
+def of_model_file(setup: Setup, store: ObservationStore) -> str:
+    """The file also repeats labels and paths that the fit does not depend on."""
+    labels = [section.model_dump() for section in (setup.variable, setup.domain, setup.model)]
+    covariates = {
+        name: (c.path, job_settings.keys_of("", c)) for name, c in setup.covariates.items()
+    }
+    return fingerprint(of_fit(setup, store), labels, covariates)
+
+
+def of_definition(target: Target, setup: Setup) -> str:
+    """What a map holds, whatever its period."""
+    keys = job_settings.keys_of("", target, exclude={"start", "end"})
+    return fingerprint(keys, setup.variable.model_dump(), setup.crs)
+
+
+def of_predictions(setup: Setup, store: ObservationStore, model_file: bytes) -> str:
+    """What every target depends on."""
+    covariates = of_files(job_settings.used_covariates(setup).values())
+    settings = (setup.model.prediction_neighbors, setup.domain.model_dump())
+    return fingerprint(release(), store.identity, model_file.decode(), covariates, settings)
+
+
+def of_target(target: Target, setup: Setup, predictions: str) -> str:
+    period = (target.start, target.end)
+    return fingerprint(predictions, of_definition(target, setup), period, of_files([target]))
