@@ -232,7 +232,7 @@ def test_a_header_inside_a_comment(read, save):
 def test_rows_of_units_and_comments_are_skipped_but_not_rows_of_gaps(read, save):
     text = "date,lon,lat,v\nUTC,deg,deg,-\n2020-01-01,1,2,3\n#2020-01-02,1,2,9\n2020-01-03,1,2,4\n"
     assert read(save(text)).value.tolist() == [3, 4]
-    sites = read_sites(TargetOptions(path=save("id,lon,lat\nA,NA,NA\n#1,1,2\nB,1,2\n")))
+    sites = read_sites(TargetOptions(path=save("id,lon,lat\n,-,-\nA,NA,NA\n#1,1,2\nB,1,2\n")))
     assert sites.site.tolist() == ["A", "#1", "B"]
 
 

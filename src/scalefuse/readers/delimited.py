@@ -163,7 +163,7 @@ def count_unit_rows(rows: Sequence[Sequence[str]], header: int) -> int:
     first = next((place for place, flags in enumerate(numeric) if any(flags)), 0)
     for count, row in enumerate(below[:first]):
         over_numbers = [cell.lower() for cell in compress(row, numeric[first])]
-        if any(row) and MISSING_WORDS.issuperset(over_numbers):
+        if set(row) - {"", "-"} and MISSING_WORDS.issuperset(over_numbers):
             return count
     return first
 
