@@ -10,6 +10,7 @@ from scalefuse.fusion import parameters as p
 from scalefuse.fusion.unknowns import Unknowns
 from scalefuse.fusion.workspace import lanes, round_up, scratch
 from scalefuse.kernels import layout as at
+from scalefuse.kernels.correlation import RUN_ROWS
 from scalefuse.kernels.pair_covariance import pair_covariances
 from scalefuse.kernels.pairs import index_pairs, order_by_size
 from scalefuse.kernels.records import fill_records
@@ -23,6 +24,7 @@ SINGLE_PRECISION_PIVOT = 2e-4
 """Single precision errs by about 2e-7 of a variance; conditional variances must dwarf that."""
 _SINGLE_PRECISION_RANGES = 300
 _FEWEST_NODES_FOR_SINGLE_PRECISION = 100_000
+_RUN_PACKS = 64
 _CLOSED_FORMS = {0.5: at.EXPONENTIAL, 1.5: at.MATERN_3_2, 2.5: at.MATERN_5_2}
 
 
@@ -95,11 +97,20 @@ class Covariances:
         low, high = rows.centre.min(axis=0), rows.centre.max(axis=0)
         ranges = parameters.components[:, [p.RANGE, p.RANGE, p.RANGE, p.TIME_RANGE]]
         single = single and ((high - low) / 2 / ranges).max() < _SINGLE_PRECISION_RANGES
-        precisions = [np.float32, np.float64] if single else [np.float64]
+        precisions: list[type[np.floating]] = [np.float32, np.float64] if single else [np.float64]
         return [
             cls(parameters, (low + high) / 2, dtype, unknowns=unknowns, jitter=jitter)
             for dtype in precisions
         ]
+
+    @property
+    def columns(self) -> tuple[Ints, Ints]:
+        """The Jacobian's column for each parameter of the components and of the sources, or -1."""
+        if self.unknowns is None:
+            return np.full((len(self.components), at.BY_MIXING + 1), -1), np.full(
+                self.sources.shape, -1
+            )
+        return self.unknowns.component_columns, self.unknowns.source_columns
 
     def records(self, rows: Rows, name: str = "records") -> Floats:
         """The nodes as the kernels read them, in the scratch memory of that name."""
@@ -126,33 +137,33 @@ class Covariances:
     def of_pairs(self, rows: Rows, records: Floats, pairs: Pairs) -> tuple[Floats, Floats]:
         """Each pair's covariance as observations, and its derivatives; in scratch memory."""
         width, count = lanes(self.dtype), len(self.components)
-        if self.unknowns is None:
-            columns, places = (
-                0,
-                (np.full((count, at.BY_MIXING + 1), -1), np.full(self.sources.shape, -1)),
-            )
-        else:
-            columns = round_up(len(self.unknowns), width)
-            places = self.unknowns.component_columns, self.unknowns.source_columns
+        columns = round_up(len(self.unknowns or ()), width)
         values = scratch("values", len(pairs.left))
         jacobian = scratch("jacobian", (len(pairs.left), columns), self.dtype)
         nodes = 2 * int(rows.node_counts.max())
         pair_covariances(
             pairs.order, pairs.left, pairs.right,
-            records, rows.offsets, rows.source, rows.site, self._noise(rows),
-            self.components, self.tables, self.sources, *places,
+            records, rows.offsets, rows.source, rows.site, self.noise(rows),
+            self.components, self.tables, self.sources, *self.columns,
             values, jacobian,
             scratch("packs", nodes * records.shape[1] * width, self.dtype),
-            scratch("work", (nodes * (4 + count) + columns + 4) * width, self.dtype),
+            scratch("reach", nodes * count * width, self.dtype),
+            scratch("sums", (columns + 1) * width, self.dtype),
+            self.run(nodes // 2),
         )  # fmt: skip
         return values, jacobian
+
+    def run(self, packs: int = 0) -> Floats:
+        """Room for a run of at least so many packs; by default, what stays in the fastest cache."""
+        odd = max(packs, _RUN_PACKS) | 1  # keeps the rows out of each other's cache sets
+        return scratch("run", (RUN_ROWS, odd * lanes(self.dtype)), self.dtype)
 
     def between(self, rows: Rows, left: Ints, right: Ints) -> Floats:
         """The covariance of each `left` row with its `right` row."""
         values, _ = self.of_pairs(rows, self.records(rows), Pairs.listed(rows, left, right))
         return values[at.FIRST_PAIR :].copy()
 
-    def _noise(self, rows: Rows) -> Floats:
+    def noise(self, rows: Rows) -> Floats:
         noise = self.sources[rows.source, p.ERROR_VARIANCE] + rows.error_variance
         # The summed variances bound a row's own, with or without mixing.
         return noise + self.jitter * (
@@ -167,14 +178,10 @@ def _component_tables(given: Floats, unknowns: Unknowns | None) -> tuple[Floats,
         given[:, p.MIXING :],
     )
     for j, row in enumerate(given):
-        (xx, xy), (_, yy) = p.plane_transform(row[p.STRETCH], row[p.SHEAR]) / row[p.RANGE]
-        table[j, [at.XX, at.XY, at.YY, at.ZZ, at.TT]] = (
-            xx,
-            xy,
-            yy,
-            1 / row[p.RANGE],
-            1 / row[p.TIME_RANGE],
-        )
+        (xx, xy), (_, yy) = p.plane_transform(row[p.STRETCH], row[p.SHEAR])
+        table[j, [at.XX, at.XY, at.YY]] = xx, xy, yy
+        table[j, at.NEW_SHAPE] = j == 0 or (xx, xy) != tuple(table[j - 1, [at.XX, at.XY]])
+        table[j, [at.PER_SQUARE_METRE, at.PER_SQUARE_DAY]] = row[[p.RANGE, p.TIME_RANGE]] ** -2
         free = unknowns is not None and unknowns.of_components[j, p.SMOOTHNESS]
         table[j, at.FAMILY] = (
             at.TABULATED if free else _CLOSED_FORMS.get(row[p.SMOOTHNESS], at.TABULATED)

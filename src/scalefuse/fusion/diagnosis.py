@@ -104,22 +104,29 @@ class Findings:
             )
         if jitter:
             found.append(
-                f"The covariance was singular, as with duplicate sites and no error variance, so a jitter "
-                f"of {jitter:g} of the variance was added to its diagonal. Consider error_variance above 0."
+                "The covariance was singular, as with duplicate sites and no error variance, so a "
+                "jitter "
+                f"of {jitter:g} of the variance was added to its diagonal. Consider error_variance "
+                "above 0."
             )
         single_time = description["temporal"] and summary.box[3] == summary.box[7]
         if single_time and any(c.time_range == ESTIMATE for c in self.setup.model.covariance):
             found.append(
-                "All observations have one time, so time_range cannot be estimated; other times are not predicted."
+                "All observations have one time, so time_range cannot be estimated; other times "
+                "are not predicted."
             )
         return found + self._bound_warnings() + self._identification_warnings()
 
     def _why_not_converged(self, steps: int) -> str:
         left = f"about {self.progress.promised:.2g} of log-likelihood was still to gain"
         if steps >= self.setup.model.max_iterations:
-            return f"The fit did not converge in {steps} iterations: {left}. Raise model.max_iterations, or simplify the model."
+            return (
+                f"The fit did not converge in {steps} iterations: {left}. "
+                "Raise model.max_iterations, or simplify the model."
+            )
         return (
-            f"The fit did not converge: no step helped, though {left}. The covariance is probably close to "
+            f"The fit did not converge: no step helped, though {left}. The covariance is probably "
+            "close to "
             "singular; fix error_variance above 0, lower the smoothness, or use fewer components."
         )
 
@@ -131,7 +138,8 @@ class Findings:
                 low and name.endswith(("error_variance", "site_variance"))
             ):  # 0 is ordinary for these
                 found.append(
-                    f"{name} ended on its {'lower' if low else 'upper'} bound, so the fit is degenerate there: "
+                    f"{name} ended on its {'lower' if low else 'upper'} bound, so the fit is "
+                    "degenerate there: "
                     "the data do not determine it. Fix it, or simplify the model."
                 )
         return list(dict.fromkeys(found))
@@ -155,7 +163,8 @@ class Findings:
         vague = list(dict.fromkeys(np.array(names, object)[loose & ~self._on_bound]))
         if vague:
             found.append(
-                f"The data hardly determine {', '.join(vague)}: the likelihood is nearly flat there. "
+                f"The data hardly determine {', '.join(vague)}: the likelihood is nearly flat "
+                "there. "
                 "Predictions can still be sound, but do not interpret these values."
             )
         linear = ["intercept", *self.store.description["mean_terms"]][: trend.coefficient_count]
@@ -164,8 +173,10 @@ class Findings:
         collinear = (np.abs(invert_information(information)[1]) > 1e-4).any(axis=1)
         if collinear.any():
             found.append(
-                f"The mean is degenerate: {listing(np.array(linear)[collinear])} are constant or collinear over "
-                "the observations, and targets that would need them apart are NaN. Remove one of these terms."
+                f"The mean is degenerate: {listing(np.array(linear)[collinear])} are constant or "
+                "collinear over "
+                "the observations, and targets that would need them apart are NaN. Remove one of "
+                "these terms."
             )
         return found
 

@@ -39,7 +39,7 @@ class Features:
 
     @classmethod
     def of(cls, setup: Setup, categories: dict[str, list[float]] | None = None) -> Self:
-        """A categorical covariate alone as a term becomes an indicator of each code but the first."""
+        """A categorical covariate as a term becomes an indicator of each code but the first."""
         mean, mixing = (
             [parse_term(text) for text in texts] for texts in (setup.model.mean, setup.model.mixing)
         )
@@ -134,7 +134,7 @@ def spell_out(terms: list[Term], categories: Mapping[str, list[float]]) -> list[
 def _cell_size(raster: Raster) -> float:
     """In metres, at the raster's middle."""
     grid = raster.grid
-    along_x, along_y = metres_per_unit(grid.crs, np.median(grid.y))
+    along_x, along_y = metres_per_unit(grid.crs, np.array(np.median(grid.y)))
     width, height = (np.median(np.abs(np.diff(edges))) for edges in (grid.x_edges, grid.y_edges))
     return float(np.sqrt(width * along_x * height * along_y))
 

@@ -134,7 +134,8 @@ class _Fit:
                 state = replace(state, vector=progress.vector, progress=progress)
                 log.debug(
                     "stage %d, step %d: log-likelihood %.4f, %.3g to gain, radius %.2g",
-                    state.stage, progress.steps, progress.evaluation.log_likelihood, progress.promised, progress.radius,
+                    state.stage, progress.steps, progress.evaluation.log_likelihood,
+                    progress.promised, progress.radius,
                 )  # fmt: skip
                 self.after_step(state)
                 advance()
@@ -158,8 +159,10 @@ class _Fit:
                     state, vector=vector, progress=Progress(vector, evaluation), jitter=jitter
                 )
         raise InputError(
-            "the likelihood cannot be computed: the covariance is singular or the numbers overflow. "
-            "Give the sources an error_variance above 0, and check the size of the values and parameters."
+            "the likelihood cannot be computed: the covariance is singular or the numbers "
+            "overflow. "
+            "Give the sources an error_variance above 0, and check the size of the values and "
+            "parameters."
         )
 
     def finish(self, likelihood: Likelihood, state: FitState) -> FittedModel:

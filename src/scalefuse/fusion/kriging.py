@@ -18,7 +18,7 @@ from scalefuse.kernels.triangular import PANEL
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
 
-_ENTRIES_AT_ONCE = 12_000_000
+_ENTRIES_AT_ONCE = 24_000_000
 _SAME_PLACE_METRES = 10.0
 
 
@@ -93,16 +93,20 @@ class Kriging:
             covariances.records(targets, "targets"),
         )
         results = np.empty((1 + data.shape[1], len(tiles.targets) + PANEL))
-        packs = int(targets.node_counts.max()) * lanes(dtype)
+        packs = (int(targets.node_counts.max()) + 1) * lanes(dtype)
+        nodes = int(rows.node_counts[sets.members].sum(axis=1).max())
         least_pivot = krige_tiles(
             sets.members, entries, values,
-            _in_ranges(records, covariances.components), rows.offsets, rows.site, data,
-            tiles.offsets, tiles.targets, target_records, targets.offsets, shared_sites(targets, rows),
-            self.parameters.sources[targets.source[0], SITE_VARIANCE], covariances.components, covariances.tables,
-            scratch("factor", (size, size + 8)),  # the extra columns keep rows out of each other's cache sets
+            records, rows.offsets, rows.site, data,
+            tiles.offsets, tiles.targets, target_records, targets.offsets,
+            shared_sites(targets, rows),
+            self.parameters.sources[targets.source[0], SITE_VARIANCE], dtype == np.float32,
+            covariances.components, covariances.tables,
+            scratch("factor", (size, size + 8)),  # padded, so that rows share no cache set
             scratch("panels", (1 + -(-data.shape[1] // PANEL), size, PANEL)),
             scratch("packs", packs * records.shape[1], dtype),
-            scratch("work", 4 * lanes(dtype) + 5 * packs * len(covariances.components), dtype),
+            scratch("nodes", (nodes, at.AMPLITUDE + len(covariances.components)), dtype),
+            scratch("cross", (2, nodes * lanes(dtype)), dtype), covariances.run(),
             results,
         )  # fmt: skip
         return results[:, :-PANEL], least_pivot
@@ -114,13 +118,3 @@ def shared_sites(targets: Rows, observations: Rows) -> Ints:
     match = first[np.minimum(np.searchsorted(sites, targets.site), len(sites) - 1)]
     apart = np.linalg.norm(observations.centre[match, :3] - targets.centre[:, :3], axis=1)
     return np.where(apart <= _SAME_PLACE_METRES + targets.size / 2, targets.site, -1)
-
-
-def _in_ranges(records: Floats, components: Floats) -> Floats:
-    """Per component and node: the coordinates in that component's ranges, and the amplitude."""
-    scaled = np.empty((len(components), len(records), 5), records.dtype)
-    for j, component in enumerate(components.astype(records.dtype)):
-        scaled[j, :, :4] = records[:, :4] * component[[at.XX, at.YY, at.ZZ, at.TT]]
-        scaled[j, :, 0] += records[:, at.Y] * component[at.XY]
-        scaled[j, :, 4] = records[:, at.AMPLITUDE + j]
-    return scaled

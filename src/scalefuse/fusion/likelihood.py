@@ -16,8 +16,9 @@ from scalefuse.fusion.metric import Metric
 from scalefuse.fusion.ordering import choose_ordering, rank_observations
 from scalefuse.fusion.parameters import GAIN
 from scalefuse.fusion.partition import Plan, build_partition
+from scalefuse.fusion.partition_sums import sum_partition
 from scalefuse.fusion.spec import Model
-from scalefuse.fusion.sums import Request, Sums, sum_partition
+from scalefuse.fusion.sums import Request, Sums
 from scalefuse.fusion.trend import invert_information
 from scalefuse.store.observations import ObservationStore
 

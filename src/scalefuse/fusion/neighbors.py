@@ -34,7 +34,7 @@ class NeighborSearch:
     ) -> tuple[Ints, Floats]:
         """The `count` nearest to each scaled query among those ranked below its limit.
 
-        Returns ids and ranks, shape (2, queries, count) and padded with -1, and how far each reaches.
+        Returns ids and ranks, shape (2, queries, count) padded with -1, and how far each reaches.
         A site gives more than `per_site` only where the other sites cannot fill the list.
         """
         limits = np.array(np.broadcast_to(limits, len(queries)), np.int64)

@@ -33,6 +33,10 @@ class Partition:
         members = np.sort(members.reshape(ids.shape).astype(np.int32) - padded, axis=1)
         return cls(store.gather(ids.ravel()[first[padded:]]), members)
 
+    @property
+    def is_of_points(self) -> bool:
+        return len(self.rows.nodes) == len(self.rows)
+
     def pairs(self) -> tuple[Pairs, Ints]:
         return self.kept_pairs or Pairs.within(self.rows, self.members)
 
@@ -69,7 +73,9 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
     )
     ids, ranks = (np.column_stack([found[tag], tree.tags[terms, tag]]) for tag in (ID, RANK))
     partition = Partition.of_sets(store, ids, ranks)
-    return partition.keeping_pairs() if plan.keep_pairs else partition
+    return (
+        partition.keeping_pairs() if plan.keep_pairs and not partition.is_of_points else partition
+    )
 
 
 def _sample(terms: int, wanted: int | None) -> Ints:

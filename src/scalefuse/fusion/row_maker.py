@@ -46,7 +46,7 @@ class RowMaker:
         own = np.repeat(place, supports.counts)
         spatial_node = spatial.offsets[own] + count_within(supports.counts) % spatial.counts[own]
 
-        nodes = np.zeros((len(spatial_node), len(NODE_COLUMNS) + len(terms)))
+        nodes: Floats = np.zeros((len(spatial_node), len(NODE_COLUMNS) + len(terms)))
         nodes[:, :3], nodes[:, _WEIGHT] = (
             spatial.positions(features.crs)[spatial_node],
             supports.weight,
@@ -84,7 +84,7 @@ class RowMaker:
         finite = np.isfinite(nodes)
         if finite.all():
             return nodes, offsets, np.arange(len(offsets) - 1), np.empty(0, np.int64)
-        whole = finite.all(axis=1)
+        whole = np.asarray(finite.all(axis=1))
         coverage = _sum_runs(nodes[:, _WEIGHT] * whole, offsets)
         enough = coverage >= self.min_coverage - 1e-9
         worst = _sum_runs((~finite).astype(np.int32), offsets)[~enough].argmax(axis=1)

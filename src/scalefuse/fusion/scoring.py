@@ -108,7 +108,7 @@ class Scoring:
         free = ~(((low >= 0) & (gradient <= 0)) | ((high <= 0) & (gradient >= 0)))
         while free.any():
             pull = gradient[free] - curvature[np.ix_(free, ~free)] @ step[~free]
-            room = np.sqrt(max(radius**2 - step[~free] @ step[~free], 1e-30))
+            room = np.sqrt(max(radius**2 - float(step[~free] @ step[~free]), 1e-30))
             direction = _within_radius(pull, curvature[np.ix_(free, free)], room) - step[free]
             with np.errstate(divide="ignore", invalid="ignore"):
                 reach = np.where(direction > 0, high[free], low[free]) - step[free]

@@ -10,7 +10,7 @@ from scalefuse.fusion.quantities import ESTIMATE
 from scalefuse.fusion.transforms import Transform
 from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic
 from scalefuse.geometry.grid import Bounds
-from scalefuse.geometry.units import as_timedelta, floor_times, parse_duration
+from scalefuse.geometry.units import NANOSECONDS_PER_DAY, as_timedelta, floor_times, parse_duration
 from scalefuse.readers import CovariateOptions, SourceOptions
 from scalefuse.readers.readings import Window
 from scalefuse.settings import Settings
@@ -68,10 +68,9 @@ def check_period(start: str | None, end: str | None) -> None:
 
 def last_instant(end: str) -> np.datetime64:
     """A date as an end includes that whole day."""
-    extra = (
-        np.timedelta64(0, "ns") if "T" in end else np.timedelta64(1, "D") - np.timedelta64(1, "ns")
+    return np.datetime64(end, "ns") + np.timedelta64(
+        0 if "T" in end else NANOSECONDS_PER_DAY - 1, "ns"
     )
-    return np.datetime64(end, "ns") + extra
 
 
 def edges_in(crs: str, bounds: Bounds) -> Bounds:
@@ -152,7 +151,7 @@ class Covariance(Settings):
     anisotropy: Annotated[Anisotropy | Literal["estimate"] | None, BeforeValidator(_anisotropy)] = (
         None
     )
-    """Either "estimate" or `{ ratio = ..., azimuth = ... }`. Needs a projected or local `domain.crs`."""
+    """Either "estimate" or `{ ratio = ..., azimuth = ... }`. Needs `domain.crs`."""
     mixing_coefficients: q.Numbers | None = None
     """Intercept first. Estimated by default; the first component's are then 0."""
 

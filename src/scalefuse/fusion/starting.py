@@ -1,7 +1,7 @@
 """Starting values and bounds, from the data."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -126,7 +126,7 @@ def _first_guess(given: p.Parameters, scales: Scales, mean: float) -> p.Paramete
     components[:, p.SMOOTHNESS] = 0.8
     coefficients = np.zeros_like(given.coefficients)
     coefficients[0] = mean
-    guess = (
+    guess: tuple[Any, ...] = (
         components,
         np.array([0.1 * scales.variance, 0.1 * scales.variance, 1]),
         coefficients,

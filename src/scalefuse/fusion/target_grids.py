@@ -10,7 +10,6 @@ from scalefuse.geometry.crs import (
     is_geographic,
     metres_per_unit,
     reproject,
-    same_crs,
     wrap_longitude,
 )
 from scalefuse.geometry.grid import Bounds, Grid
@@ -32,7 +31,7 @@ def in_degrees(resolution: str) -> float:
 def data_bounds(crs: str, store: ObservationStore) -> Bounds:
     """Round the observations' centres, with room for their footprints."""
     west, south, east, north = store.summary.bounds.tolist()
-    along_x, along_y = metres_per_unit(crs, np.array((south + north) / 2))
+    along_x, along_y = map(float, metres_per_unit(crs, np.array((south + north) / 2)))
     half = max(store.description["largest_footprint"] / 2, 1e-6)
     west, east = west - half / max(along_x, 1e-9), east + half / max(along_x, 1e-9)
     south, north = south - half / along_y, north + half / along_y
@@ -47,7 +46,8 @@ def grid_of_resolution(resolution: str, bounds: Bounds, crs: str) -> Grid:
     width = height = in_degrees(resolution)
     if width and not is_geographic(crs):
         raise InputError(
-            f'resolution {resolution!r} is in degrees, but domain.crs is a plane. Give a length, such as "9 km".'
+            f"resolution {resolution!r} is in degrees, but domain.crs is a plane. Give a length, "
+            'such as "9 km".'
         )
     if not width:
         width, height = (
@@ -73,15 +73,13 @@ def grid_like(name: str, bounds: Bounds, setup: Setup) -> Grid:
     )
     if grid is None:
         raise InputError(
-            f"like: the source {name!r} is not on a grid. Name a gridded source, or give a resolution."
+            f"like: the source {name!r} is not on a grid. Name a gridded source, or give a "
+            "resolution."
         )
     west, south, east, north = bounds
     inset = np.linspace(1e-7, 1 - 1e-7, 201)  # an edge that only touches a cell does not take it
-    x, y = np.meshgrid(west + inset * (east - west), south + inset * (north - south))
-    x, y = (
-        a.ravel()
-        for a in ((x, y) if same_crs(setup.crs, grid.crs) else reproject(x, y, setup.crs, grid.crs))
-    )
+    across, down = np.meshgrid(west + inset * (east - west), south + inset * (north - south))
+    x, y = reproject(across.ravel(), down.ravel(), setup.crs, grid.crs)
     finite = np.isfinite(x) & np.isfinite(y)
     x, y = x[finite], y[finite]
     if is_geographic(grid.crs):

@@ -151,7 +151,8 @@ def resolve_target(
     if needed := _needed_columns(setup):
         raise InputError(
             f"a grid has no values of {listing(needed)}, which the model takes from table columns. "
-            "Give them as rasters under [covariates], or predict for a table that has these columns."
+            "Give them as rasters under [covariates], or predict for a table that has these "
+            "columns."
         )
     bounds = target.bounds or setup.domain.bounds
     grid = _grid(
@@ -183,7 +184,8 @@ def _term_columns(sites: Sites, setup: Setup) -> dict[str, Floats]:
         if not sites.has(name):
             known = [*setup.covariates, *COORDINATES, *sites.table.columns]
             raise InputError(
-                f"{unknown_name('covariate', name, known)} Add [covariates.{name}], or a column of that name."
+                f"{unknown_name('covariate', name, known)} Add [covariates.{name}], or a column of "
+                "that name."
             )
     return {name: sites.numbers(name) for name in _needed_columns(setup)}
 
@@ -196,7 +198,8 @@ def _table_target(
     if period and sites.time is not None:
         if target.start or target.end or target.step:
             raise InputError(
-                "the table has its own times. Remove start, end and step, or set time_column = false."
+                "the table has its own times. Remove start, end and step, or set time_column = "
+                "false."
             )
         time, duration = floor_times(sites.time, setup.domain.time_step), sites.duration
     elif period:

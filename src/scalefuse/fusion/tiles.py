@@ -113,7 +113,7 @@ class Tiler:
             middles = middles[tree.occupies(_boxes(middles, side))]
             if not len(middles):
                 break
-            reach = self.search.nearest(middles, NO_LIMIT, self._near, self._per_site)[1]
+            reach = self._reach(middles)
             final = (np.linalg.norm(side) / 2 <= _TILE_RADIUS * reach) | (
                 halving == _MOST_HALVINGS_PER_AXIS * len(turn)
             )
@@ -125,6 +125,11 @@ class Tiler:
             )
         middles, sides, reach = (np.concatenate(column) for column in zip(*found, strict=True))
         return middles, sides, reach
+
+    def _reach(self, middles: Floats) -> Floats:
+        """About the distance to the last near observation; a thinned search costs far less."""
+        count, per_site = -(-self._near // 4), -(-self._per_site // 4)
+        return self.search.nearest(middles, 1 << (KEY_BITS - 2), count, per_site)[1]
 
     @property
     def _near(self) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 import numba
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_STEP_OPTIONS: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -16,9 +17,14 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**_OPTIONS)(function)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """A step of a kernel, which only compiled code calls.
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A step of a kernel that is compiled apart, so that its loops have all the registers.
 
-    It may not allocate: without reference counts, passing arrays to it costs nothing.
+    Steps may not allocate: without reference counts, passing arrays to them costs nothing.
     """
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)  # type: ignore[call-overload]
+    return numba.njit(**_STEP_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A step that is compiled into its callers."""
+    return numba.njit(forceinline=True, **_STEP_OPTIONS)(function)

@@ -8,11 +8,9 @@ learning via Fisher scoring of Vecchia's approximation", through `u = inv(L) dK 
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.kernels.compile import inlined, kernel
-from scalefuse.kernels.simd import lane, larger, load, load_doubles, repeat, smaller, sqrt, store
-
-LANES = 8
-_TINY_PIVOT = 1e-15
+from scalefuse.kernels.compile import kernel, subroutine
+from scalefuse.kernels.set_factors import LANES, factorise_sets, last_row_of_inverse
+from scalefuse.kernels.simd import gather, lane, load, load_doubles, repeat, store
 
 
 @kernel
@@ -39,12 +37,12 @@ def sum_conditionals(
     terms, size = members.shape
     columns = data.shape[1]
     last_row, whitened = work[: size * LANES], work[size * LANES :]
-    log_variances, least_pivot = 0.0, 1.0
+    log_variances, least_pivot, starts = 0.0, 1.0, np.empty(LANES, np.int64)
     for first in range(0, terms, LANES):
-        _assemble(members, entries, values, data, first, factor)
-        pivots = _factorise(factor, size, columns)
+        _assemble(members, entries, values, data, first, starts, factor)
+        pivots = factorise_sets(factor, size, columns)
         if jacobian.shape[1]:
-            _last_row_of_inverse(factor, size, last_row)
+            last_row_of_inverse(factor, size, last_row)
         for k in range(min(LANES, terms - first)):
             least_pivot = min(least_pivot, lane(pivots, k))
             log_variances -= 2 * np.log(factor[(size * size - 1) * LANES + k])
@@ -63,72 +61,36 @@ def sum_conditionals(
     return log_variances, least_pivot
 
 
-@inlined
+@subroutine
 def _assemble(
-    members: Ints, entries: Ints, values: Floats, data: Floats, first: int, factor: Floats
+    members: Ints,
+    entries: Ints,
+    values: Floats,
+    data: Floats,
+    first: int,
+    starts: Ints,
+    factor: Floats,
 ) -> None:
     """The covariance's lower triangle, with the data's columns as further rows."""
     terms, size = members.shape
+    entry, width = 0, entries.shape[1]
     for k in range(LANES):
-        term = np.uint64(min(first + k, terms - 1))
-        entry = 0
+        starts[k] = min(first + k, terms - 1) * width
+    for r in range(size):
+        for c in range(r + 1):
+            store(factor, (r * size + c) * LANES, gather(values, entries, starts, entry + c))
+        entry += r + 1
+    for k in range(LANES):
+        term = min(first + k, terms - 1)
         for r in range(size):
-            start = r * size * LANES + k
-            for c in range(r + 1):
-                pair = np.uint64(entries[term, np.uint64(entry + c)])
-                factor[np.uint64(start + c * LANES)] = values[pair]
-            entry += r + 1
             row = members[term, r]
             for c in range(data.shape[1]):
-                factor[((size + c) * size + r) * LANES + k] = data[row, c] if row >= 0 else 0.0
+                factor[np.uint64(((size + c) * size + r) * LANES + k)] = (
+                    data[row, c] if row >= 0 else 0.0
+                )
 
 
-@inlined
-def _factorise(factor: Floats, size: int, columns: int) -> object:
-    """Cholesky in place, with the diagonal inverted; the data's rows come out whitened."""
-    stride = size * LANES
-    least = repeat(factor, 1.0)
-    for j in range(size):
-        top, place = j * stride, j * LANES
-        diagonal = load(factor, top + place)
-        inverse = diagonal
-        for start in range(top, (size + columns) * stride, 4 * stride):
-            a, b = load(factor, start + place), load(factor, start + stride + place)
-            c, d = (
-                load(factor, start + 2 * stride + place),
-                load(factor, start + 3 * stride + place),
-            )
-            for k in range(0, place, LANES):
-                shared = load(factor, top + k)
-                a -= shared * load(factor, start + k)
-                b -= shared * load(factor, start + stride + k)
-                c -= shared * load(factor, start + 2 * stride + k)
-                d -= shared * load(factor, start + 3 * stride + k)
-            if start == top:
-                least = smaller(larger(a / diagonal, 0.0), least)
-                inverse = 1.0 / sqrt(larger(a, diagonal * _TINY_PIVOT))
-                store(factor, start + place, inverse)
-            else:
-                store(factor, start + place, a * inverse)
-            store(factor, start + stride + place, b * inverse)
-            store(factor, start + 2 * stride + place, c * inverse)
-            store(factor, start + 3 * stride + place, d * inverse)
-    return least
-
-
-@inlined
-def _last_row_of_inverse(factor: Floats, size: int, last_row: Floats) -> None:
-    for r in range(size):
-        store(last_row, r * LANES, repeat(factor, 1.0 if r == size - 1 else 0.0))
-    for r in range(size - 1, -1, -1):
-        solved = load(last_row, r * LANES) * load(factor, (r * size + r) * LANES)
-        store(last_row, r * LANES, solved)
-        for c in range(r):
-            rest = load(last_row, c * LANES) - solved * load(factor, (r * size + c) * LANES)
-            store(last_row, c * LANES, rest)
-
-
-@inlined
+@subroutine
 def _whiten_derivative(
     entries: Ints,
     term: int,
@@ -153,15 +115,27 @@ def _whiten_derivative(
         change = load_doubles(jacobian, entries[term, entry + r] * width + column)
         store(whitened, base + r * LANES, total + change * weight)
         entry += r + 1
-    for r in range(size):
-        row = r * size * LANES + k
-        total = load(whitened, base + r * LANES)
-        for c in range(r):
-            total -= load(whitened, base + c * LANES) * factor[np.uint64(row + c * LANES)]
-        store(whitened, base + r * LANES, total * factor[row + r * LANES])
+    stride = size * LANES
+    for r in range(0, size - 1, 2):  # two rows at once, for twice the work in flight
+        row = r * stride + k
+        upper, lower = load(whitened, base + r * LANES), load(whitened, base + (r + 1) * LANES)
+        for c in range(0, r * LANES, LANES):
+            solved = load(whitened, base + c)
+            upper -= solved * factor[np.uint64(row + c)]
+            lower -= solved * factor[np.uint64(row + stride + c)]
+        upper *= factor[row + r * LANES]
+        lower -= upper * factor[row + stride + r * LANES]
+        store(whitened, base + r * LANES, upper)
+        store(whitened, base + (r + 1) * LANES, lower * factor[row + stride + (r + 1) * LANES])
+    if size % 2:
+        last, row = (size - 1) * LANES, (size - 1) * stride + k
+        total = load(whitened, base + last)
+        for c in range(0, last, LANES):
+            total -= load(whitened, base + c) * factor[np.uint64(row + c)]
+        store(whitened, base + last, total * factor[row + last])
 
 
-@inlined
+@subroutine
 def _add_derivatives(
     whitened: Floats,
     column: int,

@@ -1,58 +1,125 @@
-"""Correlation of a pack of node pairs, from their distance in ranges."""
+"""Correlations over a run of packs.
+
+A square root and an exponential form a chain of 80 cycles. Only in a loop that does nothing else
+can the processor keep enough of those chains going at once.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from scalefuse.arrays import Floats
-from scalefuse.kernels.compile import inlined
-from scalefuse.kernels.layout import (
-    DOUBLINGS,
-    EXPONENTIAL,
-    LOWEST_DOUBLING,
-    MATERN_3_2,
-    MATERN_5_2,
-    PART_BITS,
-)
-from scalefuse.kernels.simd import decay, lanes_of, larger, load, repeat, smaller, store
+from scalefuse.kernels import layout as at
+from scalefuse.kernels.compile import inlined, subroutine
+from scalefuse.kernels.simd import decay, lanes_of, larger, load, repeat, sqrt, store
 
-_SMALLEST = 2.0**LOWEST_DOUBLING
-_LARGEST = 2.0 ** (LOWEST_DOUBLING + DOUBLINGS) * (1 - 1e-6)
-_FRACTION_BITS = 52 - PART_BITS
-_FIRST_PART = (1023 + LOWEST_DOUBLING) << PART_BITS
+# The rows of a run: squared separations, then the correlation, minus its slope over the distance,
+# and its derivative by log smoothness.
+IN_SPACE, IN_TIME, VALUE, SLOPE, CHANGE, RUN_ROWS = range(6)
+
+_SMALLEST = 2.0**at.LOWEST_DOUBLING
+_LARGEST = 2.0 ** (at.LOWEST_DOUBLING + at.DOUBLINGS) * (1 - 1e-6)
+_FRACTION_BITS = 52 - at.PART_BITS
+_FIRST_PART = (1023 + at.LOWEST_DOUBLING) << at.PART_BITS
 
 
 @inlined
-def correlation(distance: Any, family: int, table: Floats, spare: Floats) -> tuple[Any, Any, Any]:
-    """The correlation; minus its slope over the distance; its derivative by log smoothness.
-
-    `table[part]` holds cubics for the first and the last. `spare` is room for three packs.
-    """
-    if family == EXPONENTIAL:
-        value = decay(distance)
-        return value, value / larger(distance, _SMALLEST), repeat(spare, 0.0)
-    if family == MATERN_3_2:
-        value = decay(distance)
-        return value * distance + value, value, repeat(spare, 0.0)
-    if family == MATERN_5_2:
-        third = decay(distance) * (1 / 3)
-        value = decay(distance) * ((distance * (1 / 3) + 1.0) * distance + 1.0)
-        return value, third * distance + third, repeat(spare, 0.0)
-    lanes = lanes_of(spare)
-    store(spare, 0, smaller(distance, _LARGEST))
-    for k in range(lanes):
-        spare[k], spare[lanes + k], spare[2 * lanes + k] = _look_up(np.float64(spare[k]), table)
-    return load(spare, 0), load(spare, lanes), load(spare, 2 * lanes)
+def plane_separation(
+    packs: Floats, one: int, other: int, components: Floats, j: int
+) -> tuple[Any, Any]:
+    """Of the records that start at two indices, along the axes that make component j isotropic."""
+    y = at.Y * lanes_of(packs)
+    dx, dy = load(packs, other) - load(packs, one), load(packs, other + y) - load(packs, one + y)
+    return dx * components[j, at.XX] + dy * components[j, at.XY], dy * components[j, at.YY]
 
 
 @inlined
-def _look_up(distance: np.float64, table: Floats) -> tuple[float, float, float]:
+def separate(
+    packs: Floats,
+    fields: int,
+    slots: tuple[int, int, int, int],
+    components: Floats,
+    j: int,
+    run: Floats,
+    first: int,
+) -> None:
+    """From pack `first` of the run on: each of one range of slots, with each of another."""
+    lanes, row = lanes_of(packs), run.shape[1]
+    xx, xy, yy = (
+        repeat(run, components[j, at.XX]),
+        repeat(run, components[j, at.XY]),
+        repeat(run, components[j, at.YY]),
+    )
+    n = first * lanes
+    for i in range(slots[0], slots[1]):
+        x, y, z, time = position(packs, i * fields * lanes)
+        for k in range(slots[2], slots[3]):
+            dx, dy, dz, dt = position(packs, k * fields * lanes)
+            dx, dy, dz, dt = dx - x, dy - y, dz - z, dt - time
+            u, v = dx * xx + dy * xy, dy * yy
+            store(run, n, u * u + v * v + dz * dz)
+            store(run, IN_TIME * row + n, dt * dt)
+            n += lanes
+
+
+@inlined
+def position(packs: Floats, record: int) -> tuple[Any, Any, Any, Any]:
+    x, y = load(packs, record), load(packs, record + at.Y * lanes_of(packs))
+    return (
+        x,
+        y,
+        load(packs, record + at.Z * lanes_of(packs)),
+        load(packs, record + at.TIME * lanes_of(packs)),
+    )
+
+
+@subroutine
+def correlate(
+    run: Floats, packs: int, components: Floats, tables: Floats, j: int, slopes: bool
+) -> None:
+    """Fill the first `packs` of component j's VALUE and, if asked, its SLOPE and CHANGE."""
+    end = packs * lanes_of(run)
+    lanes, row, family = lanes_of(run), run.shape[1], int(components[j, at.FAMILY])
+    space, time = (
+        repeat(run, components[j, at.PER_SQUARE_METRE]),
+        repeat(run, components[j, at.PER_SQUARE_DAY]),
+    )
+    if family == at.EXPONENTIAL and not slopes:
+        for n in range(0, end, lanes):
+            distance = sqrt(load(run, n) * space + load(run, row + n) * time)
+            store(run, VALUE * row + n, decay(distance))
+    elif family == at.EXPONENTIAL:
+        for n in range(0, end, lanes):
+            distance = sqrt(load(run, n) * space + load(run, row + n) * time)
+            value = decay(distance)
+            store(run, VALUE * row + n, value)
+            store(run, SLOPE * row + n, value * (1.0 / larger(distance, _SMALLEST)))
+    elif family != at.TABULATED:
+        # Smoothness 3/2 is (1 + d) exp(-d), and 5/2 adds d^2 / 3 to the bracket.
+        third = repeat(run, 1 / 3 if family == at.MATERN_5_2 else 0.0)
+        for n in range(0, end, lanes):
+            distance = sqrt(load(run, n) * space + load(run, row + n) * time)
+            value = decay(distance)
+            store(run, VALUE * row + n, value * ((distance * third + 1.0) * distance + 1.0))
+            store(run, SLOPE * row + n, value * ((distance - 2.0) * third + 1.0))
+    else:
+        for n in range(0, end, lanes):
+            store(run, VALUE * row + n, sqrt(load(run, n) * space + load(run, row + n) * time))
+        for n in range(np.uint64(end)):
+            _look_up(run, n, tables, j, slopes)
+
+
+@inlined
+def _look_up(run: Floats, n: int, tables: Floats, j: int, slopes: bool) -> None:
+    distance = np.float64(min(run[VALUE, n], _LARGEST))
     if not distance >= _SMALLEST:
-        return 1.0, 0.0, 0.0
+        run[VALUE, n], run[SLOPE, n], run[CHANGE, n] = 1.0, 0.0, 0.0
+        return
     bits = np.float64(distance).view(np.int64)
-    part = (bits >> _FRACTION_BITS) - _FIRST_PART
+    part = np.uint64((bits >> _FRACTION_BITS) - _FIRST_PART)
     u = (bits & ((1 << _FRACTION_BITS) - 1)) * 2.0**-_FRACTION_BITS
-    value = ((table[part, 3] * u + table[part, 2]) * u + table[part, 1]) * u + table[part, 0]
-    slope = ((table[part, 7] * u + table[part, 6]) * u + table[part, 5]) * u + table[part, 4]
-    change = ((table[part, 11] * u + table[part, 10]) * u + table[part, 9]) * u + table[part, 8]
-    return value, slope, change
+    cubic = tables[j, part]
+    run[VALUE, n] = ((cubic[3] * u + cubic[2]) * u + cubic[1]) * u + cubic[0]
+    if slopes:
+        run[SLOPE, n] = ((cubic[7] * u + cubic[6]) * u + cubic[5]) * u + cubic[4]
+        run[CHANGE, n] = ((cubic[11] * u + cubic[10]) * u + cubic[9]) * u + cubic[8]

@@ -1,85 +1,88 @@
-"""Covariance of observations with a pack of targets."""
-
-from typing import Any
+"""Covariance of a set's nodes with a pack of targets."""
 
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels import layout as at
-from scalefuse.kernels.compile import inlined
-from scalefuse.kernels.correlation import correlation
-from scalefuse.kernels.simd import lanes_of, load, repeat, sqrt, store
+from scalefuse.kernels.compile import inlined, subroutine
+from scalefuse.kernels.correlation import IN_TIME, VALUE, correlate, position
+from scalefuse.kernels.simd import lanes_of, load, repeat, store
 
 
 @inlined
-def scale_targets(
-    packs: Floats, fields: int, slots: int, components: Floats, nodes: Floats
-) -> None:
-    """Five packs per component and node: coordinates in that component's ranges, and amplitude."""
-    lanes = lanes_of(packs)
-    for j in range(len(components)):
-        for i in range(slots):
-            record, node = i * fields * lanes, (j * slots + i) * 5 * lanes
-            y = load(packs, record + at.Y * lanes)
-            store(
-                nodes, node, load(packs, record) * components[j, at.XX] + y * components[j, at.XY]
-            )
-            store(nodes, node + lanes, y * components[j, at.YY])
-            store(
-                nodes, node + 2 * lanes, load(packs, record + at.Z * lanes) * components[j, at.ZZ]
-            )
-            store(
-                nodes,
-                node + 3 * lanes,
-                load(packs, record + at.TIME * lanes) * components[j, at.TT],
-            )
-            store(nodes, node + 4 * lanes, load(packs, record + (at.AMPLITUDE + j) * lanes))
+def list_nodes(members: Ints, records: Floats, offsets: Ints, nodes: Floats, ends: Ints) -> None:
+    """The members' nodes end to end; member r's run from `ends[r]` to `ends[r + 1]`."""
+    count = 0
+    for r in range(len(members)):
+        if members[r] >= 0:
+            for node in range(offsets[members[r]], offsets[members[r] + 1]):
+                for field in range(nodes.shape[1]):
+                    nodes[count, field] = records[node, field]
+                count += 1
+        ends[r + 1] = count
 
 
-@inlined
-def covariance_with_targets(
-    scaled: Floats,
-    offsets: Ints,
-    row: int,
+@subroutine
+def cross_covariances(
     nodes: Floats,
-    slots: int,
+    chosen: Ints,
+    count: int,
+    packs: Floats,
+    fields: int,
+    slots: tuple[int, int],
     components: Floats,
     tables: Floats,
-    spare: Floats,
-) -> Any:
-    """`scaled[j, node]` is an observation's node, laid out like the targets' `nodes`."""
-    total = repeat(scaled, 0.0)
-    for j in range(len(components)):
-        family = int(components[j, at.FAMILY])
-        if family == at.EXPONENTIAL:  # compiled apart, with no choice left in the loop
-            total += _sum(scaled, offsets, row, nodes, slots, j, at.EXPONENTIAL, tables[j], spare)
-        else:
-            total += _sum(scaled, offsets, row, nodes, slots, j, family, tables[j], spare)
-    return total
+    run: Floats,
+    cross: Floats,
+) -> None:
+    """A pack in `cross` for each of the first `count` chosen nodes, with the targets' slots."""
+    lanes, row = lanes_of(run), run.shape[1]
+    for first in range(0, count, row // lanes):
+        end = min(first + row // lanes, count)
+        for k in range(first, end):
+            store(cross, k * lanes, repeat(run, 0.0))
+        for i in range(slots[0], slots[1]):
+            for j in range(len(components)):
+                if components[j, at.NEW_SHAPE]:
+                    _separate(
+                        nodes, chosen, first, end, packs, i * fields * lanes, components, j, run
+                    )
+                correlate(run, end - first, components, tables, j, False)
+                own, field = (
+                    load(packs, (i * fields + at.AMPLITUDE + j) * lanes),
+                    np.uint64(at.AMPLITUDE + j),
+                )
+                for k in range(first, end):
+                    value = (
+                        load(run, VALUE * row + (k - first) * lanes)
+                        * nodes[np.uint64(chosen[np.uint64(k)]), field]
+                    )
+                    store(cross, k * lanes, load(cross, k * lanes) + value * own)
 
 
 @inlined
-def _sum(
-    scaled: Floats,
-    offsets: Ints,
-    row: int,
+def _separate(
     nodes: Floats,
-    slots: int,
+    chosen: Ints,
+    first: int,
+    end: int,
+    packs: Floats,
+    record: int,
+    components: Floats,
     j: int,
-    family: int,
-    table: Floats,
-    spare: Floats,
-) -> Any:
-    lanes, total = lanes_of(scaled), repeat(scaled, 0.0)
-    for i in range(slots):
-        node = (j * slots + i) * 5 * lanes
-        x, y = load(nodes, node), load(nodes, node + lanes)
-        z, t = load(nodes, node + 2 * lanes), load(nodes, node + 3 * lanes)
-        inner = repeat(scaled, 0.0)
-        for k in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
-            dx, dy = x - scaled[j, k, 0], y - scaled[j, k, 1]
-            dz, dt = z - scaled[j, k, 2], t - scaled[j, k, 3]
-            rho = correlation(sqrt(dx * dx + dy * dy + dz * dz + dt * dt), family, table, spare)[0]
-            inner += rho * scaled[j, k, 4]
-        total += inner * load(nodes, node + 4 * lanes)
-    return total
+    run: Floats,
+) -> None:
+    lanes, row = lanes_of(run), run.shape[1]
+    xx, xy, yy = (
+        repeat(run, components[j, at.XX]),
+        repeat(run, components[j, at.XY]),
+        repeat(run, components[j, at.YY]),
+    )
+    x, y, z, time = position(packs, record)
+    for k in range(first, end):
+        node = np.uint64(chosen[np.uint64(k)])
+        dx, dy = x - nodes[node, at.X], y - nodes[node, at.Y]
+        dz, dt = z - nodes[node, at.Z], time - nodes[node, at.TIME]
+        u, v = dx * xx + dy * xy, dy * yy
+        store(run, (k - first) * lanes, u * u + v * v + dz * dz)
+        store(run, IN_TIME * row + (k - first) * lanes, dt * dt)

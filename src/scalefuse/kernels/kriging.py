@@ -4,7 +4,8 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels.compile import inlined, kernel
-from scalefuse.kernels.cross_covariance import covariance_with_targets, scale_targets
+from scalefuse.kernels.cross_covariance import cross_covariances, list_nodes
+from scalefuse.kernels.merging import merged_cross_covariances
 from scalefuse.kernels.records import gather_nodes
 from scalefuse.kernels.simd import lanes_of, load, repeat, store
 from scalefuse.kernels.triangular import PANEL, factorise, solve_panel
@@ -15,7 +16,7 @@ def krige_tiles(
     members: Ints,
     entries: Ints,
     values: Floats,
-    scaled: Floats,
+    records: Floats,
     offsets: Ints,
     site: Ints,
     data: Floats,
@@ -25,47 +26,79 @@ def krige_tiles(
     target_offsets: Ints,
     target_site: Ints,
     site_variance: float,
+    merge_targets: bool,
     components: Floats,
     tables: Floats,
     factor: Floats,
     panels: Floats,
     packs: Floats,
-    work: Floats,
+    nodes: Floats,
+    cross: Floats,
+    run: Floats,
     results: Floats,
 ) -> float:
     """For each target of each tile: `c' inv(K) c`, then `c' inv(K) data`. Returns the least pivot.
 
-    Sets are padded to a multiple of 16. `panels` has one panel, and one more per 16 columns of
-    `data`. A target shares `site_variance` with the observations of its own site.
+    Sets are padded to a multiple of 16. A target shares `site_variance` with the observations of
+    its own site. `panels` has one panel, and one more per 16 columns of `data`; `nodes` has room
+    for a set's nodes, and each of the two rows of `cross` a pack for each of them.
     """
-    size, lanes, fields = members.shape[1], lanes_of(scaled), target_records.shape[1]
-    panel, spare, nodes = panels[0], work[: 4 * lanes], work[4 * lanes :]
+    size, lanes, fields = members.shape[1], lanes_of(records), records.shape[1]
+    panel = panels[0]
     rows, starts = np.empty(lanes, np.int64), np.empty(lanes, np.int64)
+    ends = np.zeros(size + 1, np.int64)
+    every, near = np.arange(len(nodes)), np.empty(len(nodes), np.int64)
     least_pivot = 1.0
     for tile in range(len(members)):
+        own = members[tile]
         least_pivot = min(least_pivot, factorise(entries[tile], values, size, factor, panel))
         for group in range(1, len(panels)):
-            _whiten_data(members[tile], data, (group - 1) * PANEL, factor, panels[group])
+            _whiten_data(own, data, (group - 1) * PANEL, factor, panels[group])
+        list_nodes(own, records, offsets, nodes, ends)
         end = tile_offsets[tile + 1]
         for first in range(tile_offsets[tile], end, PANEL):
             for shift in range(0, PANEL, lanes):
                 for k in range(lanes):
                     rows[k] = targets[min(first + shift + k, end - 1)]
                 slots = gather_nodes(target_records, target_offsets, rows, starts, packs, 0)
-                scale_targets(packs, fields, slots, components, nodes)
-                for r in range(size):
-                    row = members[tile, r]
-                    if row < 0 or first + shift >= end:
-                        store(panel, r * PANEL + shift, repeat(scaled, 0.0))
-                        continue
-                    pack = covariance_with_targets(
-                        scaled, offsets, row, nodes, slots, components, tables, spare
+                if first + shift >= end:
+                    pass  # the surplus lanes repeat the earlier ones
+                elif merge_targets and slots > 1:
+                    merged_cross_covariances(
+                        nodes,
+                        every,
+                        near,
+                        ends[size],
+                        packs,
+                        fields,
+                        slots,
+                        components,
+                        tables,
+                        run,
+                        cross,
                     )
-                    store(panel, r * PANEL + shift, pack)
-                    if site_variance > 0:
+                else:
+                    cross_covariances(
+                        nodes,
+                        every,
+                        ends[size],
+                        packs,
+                        fields,
+                        (0, slots),
+                        components,
+                        tables,
+                        run,
+                        cross[0],
+                    )
+                for r in range(size):
+                    total = repeat(cross, 0.0)
+                    for node in range(ends[r], ends[r + 1]):
+                        total += load(cross, node * lanes)
+                    store(panel, r * PANEL + shift, total)
+                    if site_variance > 0 and own[r] >= 0:
                         for k in range(lanes):
                             panel[r, shift + k] += site_variance * (
-                                target_site[rows[k]] == site[row]
+                                target_site[rows[k]] == site[own[r]]
                             )
             solve_panel(factor, size, panel)
             _inner_products(panels, first, results)

@@ -5,8 +5,10 @@
 # the mixing terms.
 X, Y, Z, TIME, AMPLITUDE = range(5)
 
-# A component. Separations become (XX dx + XY dy, YY dy, ZZ dz, TT dt), in ranges.
-XX, XY, YY, ZZ, TT, FAMILY, VARIANCE, MIXING_COEFFICIENTS = range(8)
+# A component. It is isotropic in (XX dx + XY dy, YY dy, dz); NEW_SHAPE says whether that map
+# differs from the previous component's. The next two are one over the squared ranges.
+XX, XY, YY, NEW_SHAPE, PER_SQUARE_METRE, PER_SQUARE_DAY = range(6)
+FAMILY, VARIANCE, MIXING_COEFFICIENTS = range(6, 9)
 EXPONENTIAL, MATERN_3_2, MATERN_5_2, TABULATED = range(4)
 
 # A source.

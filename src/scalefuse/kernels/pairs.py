@@ -30,29 +30,30 @@ def index_pairs(members: Ints, rows: int, entries: Ints, left: Ints, right: Ints
             first_use[members[s, position] + 2] += 1
 
     # Index 0 stands for padding. A partner's number is current if it was given in this row's turn.
-    number = np.zeros(rows + 1, np.int32)
+    number, done = np.zeros(rows + 1, np.int32), np.zeros(rows + 1, np.bool_)
     count = FIRST_PAIR
-    for row in range(-1, rows):
-        turn = count
-        for use in range(first_use[row + 1], first_use[row + 2]):
-            s, position = np.uint64(uses[use, 0]), np.int64(uses[use, 1])
-            start = position * (position + 1) // 2
-            if row < 0:
-                for other in range(position + 1):
-                    entries[s, start + other] = other == position
+    for owner in members.ravel():  # near sets follow each other, so near pairs get near numbers
+        if done[owner + 1]:
+            continue
+        done[owner + 1], turn = True, count
+        for use in range(first_use[owner + 1], first_use[owner + 2]):
+            held, place = np.uint64(uses[use, 0]), np.int64(uses[use, 1])
+            start = place * (place + 1) // 2
+            if owner < 0:
+                for other in range(place + 1):
+                    entries[held, start + other] = other == place
                 continue
-            number[0] = 0
-            for other in range(position + 1):
-                partner = np.uint64(members[s, np.uint64(other)] + 1)
+            for other in range(place + 1):
+                partner = np.uint64(members[held, np.uint64(other)] + 1)
                 known = number[partner]
                 fresh = (known < turn) & (partner != 0)  # without a branch, which would be random
                 known = count if fresh else known
                 number[partner] = known
                 right[np.uint64(count)] = partner
                 count += fresh
-                entries[s, np.uint64(start + other)] = known
+                entries[held, np.uint64(start + other)] = known
         for pair in range(turn, count):
-            left[pair] = row
+            left[pair] = owner
             right[pair] -= 1
     return count
 

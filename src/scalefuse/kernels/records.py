@@ -3,7 +3,7 @@
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.kernels.compile import inlined, kernel
+from scalefuse.kernels.compile import inlined, kernel, subroutine
 from scalefuse.kernels.layout import AMPLITUDE, GAIN, MIXING_COEFFICIENTS, VARIANCE
 from scalefuse.kernels.simd import lanes_of, rows_to_packs
 
@@ -64,7 +64,7 @@ def _softmax(nodes: Floats, node: int, components: Floats, share: Floats) -> Non
         share[j] = share[j] / total if share[j] > 1e-12 else 0.0  # avoids subnormal products
 
 
-@inlined
+@subroutine
 def gather_nodes(
     records: Floats, offsets: Ints, rows: Ints, starts: Ints, packs: Floats, first_slot: int
 ) -> int:
@@ -73,15 +73,17 @@ def gather_nodes(
     A slot is a pack for each field of a record. Short supports get weightless nodes.
     """
     lanes, fields = lanes_of(records), records.shape[1]
-    slots = 0
+    fewest, most = len(records), 0
     for k in range(lanes):
-        slots = max(slots, offsets[rows[k] + 1] - offsets[rows[k]])
-    for i in range(slots):
-        for k in range(lanes):
-            node = offsets[rows[k]] + i
-            starts[k] = (node if node < offsets[rows[k] + 1] else len(records) - 1) * fields
+        row = np.uint64(rows[k])
+        count, starts[k] = offsets[row + np.uint64(1)] - offsets[row], offsets[row] * fields
+        fewest, most = min(fewest, count), max(most, count)
+    for i in range(most):
+        if i >= fewest:
+            for k in range(lanes):
+                if offsets[rows[k]] + i >= offsets[rows[k] + 1]:
+                    starts[k] = (len(records) - 1 - i) * fields
         for field in range(0, fields, lanes):
-            rows_to_packs(
-                records, starts, field, packs, ((first_slot + i) * fields + field) * lanes
-            )
-    return slots
+            slot = ((first_slot + i) * fields + field) * lanes
+            rows_to_packs(records, starts, i * fields + field, packs, slot)
+    return most

@@ -11,14 +11,15 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model
 
 PACK_BYTES = 64
 _INT32 = ir.IntType(32)
 _FUSE = ("contract",)
+intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers omit the first argument
 
 
 class Pack(types.Type):
@@ -116,7 +117,9 @@ def load(_: Any, array: Any, index: Any) -> Any:
     pack = Pack(array.dtype)
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values, pack.vector), align=4)
+        return builder.load(
+            _address(context, builder, array, values[0], values[1], pack.vector), align=4
+        )
 
     return pack(array, types.intp), lower
 
@@ -128,10 +131,33 @@ def load_doubles(_: Any, array: Any, index: Any) -> Any:
     stored = ir.VectorType(Pack(array.dtype).element, pack.lanes)
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        loaded = builder.load(_address(context, builder, array, *values, stored), align=4)
+        loaded = builder.load(
+            _address(context, builder, array, values[0], values[1], stored), align=4
+        )
         return loaded if stored == pack.vector else builder.fpext(loaded, pack.vector)
 
     return pack(array, types.intp), lower
+
+
+@intrinsic
+def gather(_: Any, array: Any, places: Any, starts: Any, offset: Any) -> Any:
+    """Lane k is `array[places[starts[k] + offset]]`. `starts` is int64 and `places` int32."""
+    pack, whole = Pack(array.dtype), ir.IntType(64)
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        def read(kind: Any, argument: int, index: Any, element: Any) -> Any:
+            return builder.load(_address(context, builder, kind, values[argument], index, element))
+
+        result = ir.Constant(pack.vector, None)
+        for k in range(pack.lanes):
+            place = read(
+                places, 1, builder.add(read(starts, 2, whole(k), whole), values[3]), _INT32
+            )
+            element = read(array, 0, builder.zext(place, whole), pack.element)
+            result = builder.insert_element(result, element, _INT32(k))
+        return result
+
+    return pack(array, places, starts, types.intp), lower
 
 
 @intrinsic
@@ -153,6 +179,18 @@ def lane(_: Any, pack: Any, index: Any) -> Any:
     return pack.dtype(pack, types.intp), lambda _, builder, __, values: builder.extract_element(
         *values
     )
+
+
+@intrinsic
+def any_positive(_: Any, pack: Any) -> Any:
+    def lower(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        positive, bits = (
+            builder.fcmp_ordered(">", values[0], _constant(pack.vector, 0.0)),
+            ir.IntType(pack.lanes),
+        )
+        return builder.icmp_unsigned("!=", builder.bitcast(positive, bits), bits(0))
+
+    return types.boolean(pack), lower
 
 
 @intrinsic

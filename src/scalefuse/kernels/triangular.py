@@ -6,14 +6,14 @@ A panel has shape (rows, 16). LAPACK would do, but SciPy's wrappers hold the GIL
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.kernels.compile import inlined
+from scalefuse.kernels.compile import subroutine
 from scalefuse.kernels.simd import load, store
 
 PANEL = 16
 _TINY_PIVOT = 1e-15
 
 
-@inlined
+@subroutine
 def solve_panel(factor: Floats, rows: int, panel: Floats) -> None:
     """`panel = inv(L) panel` for the first `rows`, a multiple of 4. L's diagonal is inverted."""
     for top in range(0, rows, 4):
@@ -54,7 +54,7 @@ def solve_panel(factor: Floats, rows: int, panel: Floats) -> None:
             store(panel, start + half + 3 * PANEL, v3)
 
 
-@inlined
+@subroutine
 def factorise(entries: Ints, values: Floats, size: int, factor: Floats, panel: Floats) -> float:
     """Factor the triangle `values[entries]`, whose size is a multiple of 16.
 
