@@ -9,12 +9,13 @@ import numpy as np
 from scalefuse.arrays import Floats, Ints
 from scalefuse.fusion.covariances import JITTER, gains_from_single_precision
 from scalefuse.fusion.features import Features
+from scalefuse.fusion.few_sites import excess_site_variance
 from scalefuse.fusion.identity import hash_places, hash_sites, normalised
 from scalefuse.fusion.kriging import Kriging
 from scalefuse.fusion.likelihood import is_exact
 from scalefuse.fusion.neighbors import NeighborSearch
 from scalefuse.fusion.ordering import Ranking
-from scalefuse.fusion.parameters import Parameters
+from scalefuse.fusion.parameters import SITE_VARIANCE, Parameters
 from scalefuse.fusion.quantities import ESTIMATE
 from scalefuse.fusion.row_maker import RowMaker
 from scalefuse.fusion.targets import Batch
@@ -52,6 +53,8 @@ class Predictor:
     transform: Transform
     sources: dict[str, float]
     """In order, with the typical error variance of those that give one per row."""
+    estimated_site_variances: tuple[int, ...]
+    """The numbers of those sources."""
     only_time: int | None
 
     @classmethod
@@ -70,6 +73,7 @@ class Predictor:
             c.time_range == ESTIMATE for c in model.covariance
         )
         row_errors = summary.error_variances / np.maximum(summary.counts, 1)
+        errors = fitted.standard_errors["sources"]
         return cls(
             RowMaker(
                 Features.of(setup, description["categories"]),
@@ -81,6 +85,9 @@ class Predictor:
             fitted.linear_information,
             setup.variable.transform,
             dict(zip(setup.sources, row_errors.tolist(), strict=True)),
+            tuple(
+                n for n, name in enumerate(setup.sources) if "site_variance" in errors.get(name, {})
+            ),
             int(summary.period[0]) if timeless else None,
         )
 
@@ -132,6 +139,15 @@ class Predictor:
         ids = np.concatenate([(block << ROW_BITS) + np.arange(count) for block, count in counts])
         return [Tiles.single(ids, np.arange(len(rows)))]
 
+    def new_site_variance(self, rows: Rows) -> Floats:
+        """What not knowing a source's site variance adds, at sites that it has not observed."""
+        added = np.zeros(len(rows))
+        for source in self.estimated_site_variances:
+            if (own := rows.source == source).any():
+                share = excess_site_variance(self.kriging.store, source, rows.site[own])
+                added[own] = share * self.kriging.parameters.sources[source, SITE_VARIANCE]
+        return added
+
     def latent(self, rows: Rows, notes: Counter[str]) -> tuple[Floats, Floats]:
         """Mean and standard deviation on the transformed scale, as by universal kriging."""
         kriged = self.kriging.blend(rows, self.tiles(rows))
@@ -139,6 +155,7 @@ class Predictor:
         variance = kriged.variance + (
             (kriged.unexplained_design @ covariance) * kriged.unexplained_design
         ).sum(axis=1)
+        variance += self.new_site_variance(rows)
         mean = self.kriging.trend.mean(rows, self.kriging.parameters) + kriged.mean
         unknown = (np.abs(kriged.unexplained_design @ blind) > 1e-5).any(axis=1)
         notes["are NaN: their mean terms differ in a way that the observations' never do"] += int(

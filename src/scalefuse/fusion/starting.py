@@ -75,9 +75,9 @@ class Start:
         terms = len(description["mean_terms"])
         deviation = np.sqrt(summary.scatter.diagonal() / len(store))
         constant = deviation <= 1e-12 * np.abs(summary.mean)
-        standard = np.array(
-            [summary.mean, np.where(constant, np.maximum(np.abs(summary.mean), 1) * 1e6, deviation)]
-        )
+        # A constant term is left uncentred, so that it shows as collinear with the intercept.
+        as_it_is = [0 * deviation, np.maximum(np.abs(summary.mean), 1)]
+        standard = np.where(constant, as_it_is, [summary.mean, deviation])
         trend = Trend(
             standard[:, :terms],
             bool(np.isnan(given.coefficients).any()),

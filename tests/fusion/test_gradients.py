@@ -1,0 +1,63 @@
+"""Analytic gradients against finite differences, for every kind of parameter and every path."""
+
+import dense_reference as dense
+import numpy as np
+import pytest
+
+from scalefuse.fusion.likelihood import Likelihood
+from scalefuse.fusion.metric import Metric
+from scalefuse.fusion.starting import Start, measure_scales
+from scalefuse.fusion.sums import Request
+
+COMPONENTS = [
+    {"kind": "matern", "anisotropy": "estimate"},
+    {"kind": "matern", "smoothness": 1.5},
+    {"kind": "matern", "smoothness": 2.5, "anisotropy": "estimate", "time_range": "inf"},
+    {},
+]
+BIASES = {"additive_bias": "estimate", "multiplicative_bias": "estimate"}
+
+
+@pytest.mark.parametrize(
+    ("second", "mixing", "neighbors"),
+    [
+        ({"path": dense.pixels(), **BIASES}, ["wet", "x"], 9),
+        ({"path": dense.pixels(), **BIASES}, ["wet"], "all"),
+        ({"path": dense.pixels(), **BIASES}, [], 12),
+        ({"path": dense.stations(seed=1), "additive_bias": "estimate"}, [], 12),
+        ({"path": dense.stations(seed=1), **BIASES}, ["wet"], 12),
+    ],
+)
+def test_gradient_matches_finite_differences(second, mixing, neighbors, ingested, runner):
+    rng = np.random.default_rng(0)
+    setup, store = ingested(
+        domain={"crs": "local", "step": "1 d"},
+        sources={
+            "first": {"path": dense.stations(), "value": "value"},
+            "second": {"value": "value", **second},
+        },
+        covariates={"wet": {"path": dense.raster(rng.random((4, 10, 10)), 10e3)}},
+        model={
+            "mean": ["wet", "y"],
+            "mixing": mixing,
+            "covariance": COMPONENTS,
+            "neighbors": neighbors,
+        },
+    )
+    start = Start.of(setup, store, measure_scales(store))
+    unknowns, likelihood = start.unknowns, Likelihood.plan(runner, store, setup.model, Metric(1e4))
+    vector = unknowns.to_vector(start.parameters) + start.units * rng.uniform(0, 0.4, len(unknowns))
+
+    def evaluate(at, wanted=None):
+        return likelihood.evaluate(Request(unknowns.to_parameters(at), start.trend, wanted))
+
+    differences = [
+        (evaluate(vector + step).log_likelihood - evaluate(vector - step).log_likelihood)
+        / (2 * step.sum())
+        for step in np.diag(1e-4 * start.units)
+    ]
+    analytic = evaluate(vector, unknowns)
+    assert np.abs(differences).min() > 1e-4
+    np.testing.assert_allclose(analytic.gradient, differences, rtol=2e-5, atol=2e-7)
+    assert analytic.log_likelihood == pytest.approx(evaluate(vector).log_likelihood, abs=1e-7)
+    assert np.linalg.eigvalsh(analytic.information).min() > -1e-9

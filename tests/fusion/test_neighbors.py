@@ -1,0 +1,108 @@
+"""Orderings and neighbour sets against brute force."""
+
+from typing import get_args
+
+import dense_reference as dense
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from scalefuse.fusion import blocking
+from scalefuse.fusion.likelihood import Likelihood
+from scalefuse.fusion.metric import Metric
+from scalefuse.fusion.neighbors import NO_LIMIT, NeighborSearch
+from scalefuse.fusion.ordering import rank_observations
+from scalefuse.fusion.spec import Ordering
+from scalefuse.fusion.starting import Start, measure_scales
+from scalefuse.fusion.sums import Request
+from scalefuse.store.rows import Rows
+
+METRIC = Metric(7e3, 0.2, -0.4)
+JOB = {
+    "domain": {"crs": "local", "step": "1 d", "node_spacing": "10 km"},
+    "sources": {
+        "s": {
+            "path": dense.stations(12, 8),
+            "value": "value",
+            "error_variance": 0.1,
+            "site_variance": 0,
+        },
+        "p": {"path": dense.pixels(5, 8, 20e3), "error_variance": 0.1, "site_variance": 0},
+    },
+}
+FIXED = {
+    "coefficients": [0],
+    "covariance": [{"variance": 1, "range": "30 km", "time_range": "4 d"}],
+}
+
+
+def ranked_rows(store, ranking):
+    rows = Rows.join([store.read(block) for block in store.blocks])
+    ranks = np.concatenate([ranking.of_block(store, block) for block in store.blocks])
+    assert len(set(ranks)) == len(ranks)
+    return rows.take(np.argsort(ranks))
+
+
+def brute_force(points, sites, row, count, per_site):
+    nearest = np.argsort(((points[:row] - points[row]) ** 2).sum(axis=1), kind="stable").tolist()
+    within_share = [
+        n for k, n in enumerate(nearest) if (sites[nearest[:k]] == sites[n]).sum() < per_site
+    ]
+    return list(dict.fromkeys(within_share[:count] + nearest))[:count]
+
+
+@pytest.mark.parametrize("ordering", get_args(Ordering)[1:])
+def test_likelihood_is_the_product_of_conditionals_on_the_nearest_predecessors(
+    ordering, ingested, runner, monkeypatch
+):
+    monkeypatch.setattr(blocking, "BLOCK_ROWS", 40)
+    setup, store = ingested(**JOB, model=FIXED | {"ordering": ordering, "neighbors": 6})
+    rows = ranked_rows(store, rank_observations(ordering, store, METRIC))
+    assert len(store.blocks) > 4
+    assert (np.diff(rows.node_counts) >= 0).all() == ordering.startswith("separate")
+
+    supports = np.split(rows.nodes[:, [0, 1, 3]], rows.offsets[1:-1])
+    matrix = dense.support_covariance(
+        supports, lambda a, b: dense.node_covariance(a, b, 1, 30e3, 4)
+    )
+    matrix += 0.1 * np.eye(len(rows))
+    points, expected = METRIC.scale(rows.centre), 0.0
+    for row in range(len(rows)):
+        given = brute_force(points, rows.site, row, 6, 2)
+        weights = np.linalg.solve(matrix[np.ix_(given, given)], matrix[given, row])
+        variance, residual = (
+            matrix[row, row] - weights @ matrix[given, row],
+            rows.latent[row] - weights @ rows.latent[given],
+        )
+        expected -= (np.log(2 * np.pi * variance) + residual**2 / variance) / 2
+
+    start = Start.of(setup, store, measure_scales(store))
+    ours = Likelihood.plan(runner, store, setup.model, METRIC).evaluate(
+        Request(start.parameters, start.trend, None)
+    )
+    assert ours.log_likelihood == pytest.approx(expected, abs=1e-8)
+
+
+def test_each_ordering_follows_its_rule(ingested):
+    _, store = ingested(**JOB)
+    coordinate, middleout, maxmin = (
+        METRIC.scale(ranked_rows(store, rank_observations(f"joint-{rule}", store, METRIC)).centre)
+        for rule in ("coordinate", "middleout", "maxmin")
+    )
+    assert (np.diff(coordinate.sum(axis=1)) >= 0).all()
+    assert (np.diff(np.linalg.norm(middleout - middleout.mean(axis=0), axis=1)) >= -1e-6).all()
+    np.testing.assert_array_equal(maxmin[0], middleout[0])
+    distances = cdist(maxmin, maxmin)
+    for row in range(1, len(maxmin)):
+        clearances = distances[row:, :row].min(axis=1)
+        assert clearances[0] == pytest.approx(clearances.max())
+
+
+def test_a_year_at_one_station_does_not_fill_the_set(ingested):
+    _, store = ingested(
+        domain=JOB["domain"], sources={"s": {"path": dense.stations(6, 365), "value": "value"}}
+    )
+    metric = Metric(1.0)
+    search = NeighborSearch(store, metric, rank_observations("joint-random", store, metric))
+    found, _ = search.nearest(metric.scale(store.read(0).centre[:1]), NO_LIMIT, 30, 10)
+    assert np.unique(store.gather(found[0, 0]).site, return_counts=True)[1].tolist() == [10, 10, 10]
