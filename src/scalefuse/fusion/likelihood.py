@@ -15,7 +15,7 @@ from scalefuse.fusion.covariances import SINGULAR_PIVOT
 from scalefuse.fusion.metric import Metric
 from scalefuse.fusion.ordering import choose_ordering, rank_observations
 from scalefuse.fusion.parameters import GAIN
-from scalefuse.fusion.partition import Plan, build_partition
+from scalefuse.fusion.partition import Plan, build_partition, share_per_site
 from scalefuse.fusion.partition_sums import sum_partition
 from scalefuse.fusion.spec import Model
 from scalefuse.fusion.sums import Request, Sums
@@ -122,7 +122,7 @@ class Likelihood:
         plan = Plan(
             metric,
             neighbors,
-            per_site=neighbors if model.neighbor_distance == "space" else -(-neighbors // 3),
+            per_site=neighbors if model.neighbor_distance == "space" else share_per_site(neighbors),
             keep_pairs=(sample or len(store)) * (neighbors + 1) * (neighbors + 2) // 2
             <= _MOST_KEPT_ENTRIES,
             sampled_terms=sample and sample // len(blocks),

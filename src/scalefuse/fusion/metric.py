@@ -25,7 +25,7 @@ class Metric:
 
     @classmethod
     def of(cls, parameters: p.Parameters, summary: Summary, *, space_only: bool = False) -> Self:
-        """Components count by how fast they make values differ in time, or for shape in space."""
+        """Components count by how fast they make values differ; a static one sets no speed."""
         table = parameters.components
         mixing_terms = max(table.shape[1] - p.MIXING - 1, 0)
         typical = summary.mean[len(summary.mean) - mixing_terms :]
@@ -39,7 +39,7 @@ class Metric:
             return cls(_SLOWEST * max(sides[:3].max(), 1) / max(sides[3], 1), stretch, shear)
         moving = in_time > 0
         speeds = table[moving, p.RANGE] / table[moving, p.TIME_RANGE]
-        doublings = np.average(np.log2(speeds), weights=in_time[moving])
+        doublings = np.average(np.log2(speeds), weights=np.sqrt(in_time * in_space)[moving])
         return cls(
             float(2 ** (np.rint(doublings * _STEPS_PER_DOUBLING) / _STEPS_PER_DOUBLING)),
             stretch,

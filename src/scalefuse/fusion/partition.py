@@ -64,6 +64,11 @@ class Plan:
     """Per block, in compact runs; by default all terms."""
 
 
+def share_per_site(neighbors: int) -> int:
+    """A third, so that one station's long record leaves room for the stations round it."""
+    return -(-neighbors // 3)
+
+
 def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> Partition:
     search = NeighborSearch(store, plan.metric, ranking)
     tree = search.tree(block)

@@ -1,0 +1,25 @@
+"""Run the benchmarks one after another, each in a new process, on an otherwise idle machine."""
+
+import argparse
+import subprocess
+import sys
+
+NAMES = (
+    "startup", "kernels", "continent", "heaton", "orderings", "calibration",
+    "scaling", "reading", "networks", "downscaling",
+)  # fmt: skip
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of {NAMES}")
+    failed = []
+    for name in parser.parse_args().names or NAMES:
+        print(f"\n== {name}", flush=True)
+        if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode:
+            failed.append(name)
+    sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
+
+
+if __name__ == "__main__":
+    main()

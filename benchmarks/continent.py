@@ -1,0 +1,70 @@
+"""The whole run on a simulated continent, against one likelihood by the published method."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import scalefuse as sf
+from benchmarks.measuring import REFERENCE_DATA, command, likelihood_seconds, require
+from benchmarks.plain_method import plain_likelihood_seconds
+from scalefuse.cluster.connect import connect
+
+
+def report_quality(case: Path, out: Path, fitted: sf.FittedModel) -> None:
+    ours, truth = (
+        xr.open_zarr(out / "map.zarr").load(),
+        xr.load_dataset(case / "expected/map.nc").latent_truth,
+    )
+    covered = (np.abs(ours.latent_mean - truth) <= 1.959964 * ours.latent_sd).mean()
+    print(f"converged: {fitted.converged}, in {fitted.iterations} steps")
+    print(f"95 % intervals cover {float(covered):.1%} of {truth.size:,} pixel-days")
+    for name, values in fitted.values["sources"].items():
+        for key, error in fitted.standard_errors["sources"][name].items():
+            print(f"{name}.{key}: {values[key]:.4f} +- {error or 0:.4f}")
+    # A seam would make one line of the grid rougher than the lines beside it, day after day.
+    for across, along in (("x", "y"), ("y", "x")):
+        roughness = np.sqrt((ours.latent_mean.diff(across, 2) ** 2).mean(["time", along]))
+        excess = roughness / roughness.rolling({across: 9}, center=True).median()
+        print(f"roughest line across {across}: {float(excess.max()):.2f} times its neighbours")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "make_case", nargs="?", type=Path, default=REFERENCE_DATA / "acceptance/make_case.py"
+    )
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--folder", type=Path, help="keep the case and the results here")
+    arguments = parser.parse_args()
+    require(arguments.make_case, "the case generator")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder, workers = arguments.folder or Path(temporary), arguments.workers
+        case, out, job = folder / "case", folder / "out", folder / "case/job.toml"
+        if not job.exists():
+            subprocess.run([sys.executable, arguments.make_case, "continent", case], check=True)
+        # The first run also compiles whatever has not been compiled yet.
+        _, alone, whole = (
+            command("run", job, "--out", out, "--fresh", "--workers", n)
+            for n in (workers, 1, workers)
+        )
+        fitted = sf.load(out)
+        with connect(workers=workers) as runner:
+            plain = plain_likelihood_seconds(fitted, runner)
+            ours = likelihood_seconds(job, fitted, runner, single_precision=True)
+        print(f"one likelihood by the plain method: {plain:.0f} s")
+        print(
+            f"one of ours: {ours[0]:.2f} s, {plain / ours[0]:.0f}x; with derivatives {ours[1]:.2f} "
+            "s"
+        )
+        print(f"the whole run: {whole}, {whole.seconds / plain:.2f} of the plain likelihood")
+        print(f"on one worker: {alone}; {workers} workers are {alone.seconds / whole.seconds:.2f}x")
+        report_quality(case, out, fitted)
+
+
+if __name__ == "__main__":
+    main()

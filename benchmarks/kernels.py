@@ -1,0 +1,82 @@
+"""Node pairs per second on one core, beside a bare vectorised square root and exponential."""
+
+import tempfile
+
+import numba
+import numpy as np
+import xarray as xr
+
+import scalefuse as sf
+from benchmarks.measuring import median_seconds
+from scalefuse.arrays import Floats
+from scalefuse.fusion.covariances import Covariances
+from scalefuse.fusion.ordering import Ranking
+from scalefuse.fusion.partition import Plan, build_partition
+from scalefuse.fusion.workspace import scratch
+from scalefuse.kernels.simd import decay, lanes_of, load, sqrt, store
+
+_COMPONENTS = [("60 km", "8 d"), ("250 km", "12 d"), ("500 km", "6 d")]
+_BARE_VALUES, _BARE_REPEATS = 2048, 100_000
+
+
+@numba.njit
+def _bare(squares: Floats, results: Floats) -> None:
+    for _ in range(_BARE_REPEATS):
+        for n in range(0, len(squares), lanes_of(squares)):
+            store(results, n, decay(sqrt(load(squares, n))))
+
+
+def simulated_fit(folder: str) -> sf.FittedModel:
+    """Noise on 36 and 25 km pixels with 9 km nodes; only the geometry matters here."""
+    rng, sources = np.random.default_rng(0), {}
+    for size in (36_000, 25_000):
+        centres, days = (
+            np.arange(size / 2, 720_000, size),
+            np.arange("2020-01-01", "2020-01-16", dtype="M8[D]"),
+        )
+        values = rng.normal(size=(len(days), len(centres), len(centres)))
+        coords = {"time": days, "y": centres, "x": centres}
+        grid = xr.DataArray(
+            np.where(rng.random(values.shape) < 0.37, values, np.nan), coords, name="value"
+        )
+        sources[f"{size} m"] = sf.Source(path=grid, error_variance=0.025, site_variance=0)
+    covariance = [sf.Covariance(variance=0.05, range=r, time_range=t) for r, t in _COMPONENTS]
+    domain = sf.Domain(crs="local", node_spacing="9 km")
+    return sf.fit(sources, domain=domain, model=sf.Model(covariance=covariance), store=folder)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        fitted = simulated_fit(folder)
+        partition = build_partition(
+            0, fitted.store, Ranking("separate-random"), Plan(fitted.metric, 30, 10, True)
+        )
+    rows, (pairs, _) = partition.rows, partition.pairs()
+    node_pairs = int(
+        (rows.node_counts[pairs.left] * rows.node_counts[pairs.right])[pairs.order].sum()
+    )
+    print(
+        f"{len(pairs.order) / len(partition.members):.0f} distinct pairs a term, of "
+        f"{node_pairs / len(pairs.order):.0f} node pairs each"
+    )
+    for dtype in (np.float32, np.float64):
+        covariances = Covariances(fitted.parameters, rows.centre.mean(axis=0), dtype)
+        records = covariances.records(rows)
+        ours = node_pairs / median_seconds(
+            lambda c=covariances, r=records: c.of_pairs(rows, r, pairs)
+        )
+        squares, results = (scratch(name, _BARE_VALUES, dtype) for name in ("squares", "results"))
+        squares[:] = np.linspace(0, 9, _BARE_VALUES)
+        bare = (
+            _BARE_VALUES * _BARE_REPEATS / median_seconds(lambda s=squares, r=results: _bare(s, r))
+        )
+        limit = bare / len(_COMPONENTS)
+        print(
+            f"{dtype.__name__}: {ours / 1e9:.2f} billion node pairs a second with three "
+            "components; "
+            f"sqrt and exp alone allow {limit / 1e9:.2f}; that is {ours / limit:.0%} of the limit"
+        )
+
+
+if __name__ == "__main__":
+    main()
