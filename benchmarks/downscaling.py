@@ -13,7 +13,6 @@ CASES = {
     "nested": ("nested", []),
     "not-nested": ("offset", []),
     "bounded": ("nested", ["--min", "0", "--max", "1"]),
-    "flat": ("nested", ["--residual", "flat"]),
 }
 
 

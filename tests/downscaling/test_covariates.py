@@ -126,7 +126,7 @@ def test_tiles_chunks_and_another_crs(scene, small_tiles, bounds):
     means = in_degrees(scene)
     coarse = means.estimate.where(means.coverage > 0.3)
     whole = covariate_downscale(coarse, scene.covariates, bounds=bounds)
-    estimate = whole.estimate.assign_attrs(crs="EPSG:32614")
+    estimate = whole.estimate
     assert_allclose(block_mean(estimate, coarse).estimate.where(coarse.notnull()), coarse, 1e-11)
     assert rmse(estimate, scene.truth) < 0.7
     small_tiles()

@@ -88,6 +88,8 @@ def test_another_crs_matches_shapely(fine):
     mean = block_mean(fine, coarse)
     assert_allclose(mean.estimate.values.ravel(), estimate, 1e-8)
     assert_allclose(mean.coverage.values.ravel(), coverage, 1e-8)
+    twice = block_mean(block_mean(fine, 1).estimate, mean)  # results carry their CRS
+    assert_allclose(twice.estimate, mean.estimate)
     polygons = Footprints.of_polygons(boxes(coarse), "EPSG:5070")
     assert_allclose(block_mean(fine, polygons).estimate, estimate, 1e-3)
 

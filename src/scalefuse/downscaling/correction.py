@@ -29,7 +29,8 @@ class Search:
         self.binding = np.flatnonzero(np.isfinite(step.means))
         self.area, self.done = area[self.binding], not len(self.binding)
         self.error: Floats = np.zeros(len(self.binding))
-        self.move, self.radius = np.zeros_like(self.error), np.zeros_like(self.error)
+        self.move: Floats = np.zeros(len(self.binding))
+        self.radius = np.zeros_like(self.move)
         self.patience = np.zeros(len(self.binding), int)
 
     def advance(self, tiles: list[tuple[Ints, Balance]], enclosed: Bools, linear: bool) -> None:

@@ -16,9 +16,10 @@ from scalefuse.downscaling.solution import Solution
 from scalefuse.downscaling.tiles import Step, render
 from scalefuse.errors import InputError
 from scalefuse.transfer.blocks import Window
-from scalefuse.transfer.grouping import BlocksLike
+from scalefuse.transfer.grouping import BlocksLike, coords_on
 from scalefuse.transfer.means import lasting_attributes
 from scalefuse.transfer.moments import Sampler
+from scalefuse.transfer.rasters import raster_of
 
 
 def covariate_downscale(
@@ -131,7 +132,7 @@ def _as_dataset(solution: Solution, with_sd: bool) -> xr.Dataset:
     dims, attributes = (*sizes, *problem.fine.dims), lasting_attributes(problem.coarse)
     variables = {name: (dims, fields[i], attributes) for i, name in enumerate(names)}
     coords = {
-        **problem.fine.coords,
+        **coords_on(problem.fine, problem.fine.dims, raster_of(problem.fine)),
         **{d: problem.coarse[d] for d in sizes if d in problem.coarse.coords},
     }
     return xr.Dataset(variables, coords).merge(described_fit(solution))

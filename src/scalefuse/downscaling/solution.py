@@ -153,7 +153,7 @@ def _fit(problem: Problem, surveys: list[Survey], pool: bool) -> list[Slopes]:
     together = reduce(operator.add, products)
     if together.freedom < 0:
         raise InputError(
-            f"too few coarse cells have values to fit {len(magnitude)} coefficients and a level. "
+            f"fitting the relation takes {len(magnitude) + 1} coarse cells with values. "
             "Give the coefficients, or use a larger region."
         )
     pooled = together.solve(magnitude)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from scalefuse.arrays import Array, Floats
 from scalefuse.errors import InputError, listing
-from scalefuse.geometry.crs import is_geographic, reproject, same_crs
+from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic, reproject, same_crs
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.transfer import axes
@@ -116,7 +116,7 @@ def grid_blocks(fine: xr.DataArray, under: Raster, coarse: Any, over: Raster) ->
     """The cells of the coarse raster `over`, on the fine raster `under`."""
     grid, crs = over.grid, over.grid.crs
     lengths = [np.abs(np.diff(e)) for e in (equal_area_y(grid.y_edges, crs), grid.x_edges)]
-    sizes = xr.DataArray(outer(lengths), coords_on(coarse, over.dims), over.dims)
+    sizes = xr.DataArray(outer(lengths), coords_on(coarse, over.dims, over), over.dims)
     fine_sizes = {dim: fine.sizes[dim] for dim in under.dims}
     if not same_crs(crs, under.grid.crs):
         return WarpedBlocks(fine_sizes, sizes, under.grid, grid)
@@ -134,13 +134,15 @@ def _turns(grid: Grid, longitudes: Floats) -> range:
     return range(int((longitudes.min() - east) // 360), int((longitudes.max() - west) // 360) + 1)
 
 
-def coords_on(array: Any, dims: Sequence[Hashable]) -> dict[Hashable, xr.Variable]:
-    """Those along `dims`, and the grid mapping."""
-    return {
-        name: coord.variable
-        for name, coord in array.coords.items()
-        if (coord.dims and set(coord.dims) <= set(dims)) or "crs_wkt" in coord.attrs
-    }
+def coords_on(
+    array: Any, dims: Sequence[Hashable], raster: Raster | None = None
+) -> dict[Hashable, xr.Variable]:
+    """Those along `dims`, and a grid mapping: the array's own, or one for a projected `raster`."""
+    coords = {name: coord.variable for name, coord in array.coords.items()}
+    mapping = {name: coord for name, coord in coords.items() if "crs_wkt" in coord.attrs}
+    if not mapping and raster and raster.grid.crs not in (LOCAL, LONLAT):
+        mapping = {"crs": xr.Variable((), 0, raster.grid.cf_grid_mapping())}
+    return {n: c for n, c in coords.items() if c.dims and set(c.dims) <= set(dims)} | mapping
 
 
 def _fine_edges(fine: xr.DataArray, raster: Raster | None, dim: Hashable) -> Array:
@@ -161,7 +163,7 @@ def _cut_blocks(fine: xr.DataArray, raster: Raster | None, cuts: Mapping[Any, An
     for dim in cuts or [""]:
         require_choice("dimension", dim, fine.dims)
     dims = [dim for dim in fine.dims if dim in cuts]
-    shared, lengths, sizes, coords = [], [], [], coords_on(fine, ())
+    shared, lengths, sizes, coords = [], [], [], coords_on(fine, (), raster)
     for dim in dims:
         own = _fine_edges(fine, raster, dim)
         edges = _coarse_edges(own, cuts[dim], dim)

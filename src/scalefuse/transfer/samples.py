@@ -90,7 +90,7 @@ def samples_and_blocks(
     if isinstance(blocks, xr.DataArray | xr.Dataset):
         sites, raster = samples_over(samples, blocks, crs)
         template = xr.DataArray(
-            np.zeros(raster.grid.shape), coords_on(blocks, raster.dims), raster.dims
+            np.zeros(raster.grid.shape), coords_on(blocks, raster.dims, raster), raster.dims
         )
         return sites, raster.grid.footprints(), template
     polygons = polygons_of(blocks, crs or (LOCAL if "x" in samples.coords else LONLAT))
