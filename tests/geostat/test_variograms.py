@@ -4,6 +4,7 @@ from dataclasses import astuple
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import quad
 
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import METRES_PER_DEGREE
@@ -15,6 +16,7 @@ from scalefuse.geostat import (
     plot_variogram,
     sample_variogram,
 )
+from scalefuse.geostat.pooled import PairBins
 
 RANDOM = np.random.default_rng(0)
 POINTS = RANDOM.uniform(0, 100, (120, 2)) * [1, 2]
@@ -68,6 +70,19 @@ def test_fit_recovers_each_kind(model, at_range):
     sample = SampleVariogram(lags - 5, lags, np.full(20, 50), lags, model.semivariance(lags))
     assert_allclose(astuple(fit_variogram(sample, model.kind))[1:], astuple(model)[1:], rtol=1e-4)
     assert fit_variogram(sample, model.kind, nugget=0.1, smoothness=1).nugget == 0.1
+
+
+def test_truncated_power_sums_exponential_modes():
+    model = Variogram("truncated-power", variance=2, range=50, exponent=0.6)
+    modes = quad(lambda r: 0.6 * r**-0.4 / 50**0.6 * -np.expm1(-20 / r), 0, 50)[0]
+    assert_allclose(model.semivariance(20), 2 * modes)
+
+
+def test_pooled_variogram_of_one_survey_is_its_sample_variogram():
+    pooled = PairBins.of(POINTS).sample(np.array([FIRST, np.full(120, np.nan)]))
+    plain = sample_variogram(POINTS, FIRST, bins=[0, *pooled.upper])
+    assert list(pooled.pairs) == list(plain.pairs)
+    assert_allclose(pooled.semivariance, plain.semivariance)
 
 
 def test_what_cannot_be_fitted_says_why():

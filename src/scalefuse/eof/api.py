@@ -17,6 +17,7 @@ from scalefuse.geostat.network import Network
 from scalefuse.geostat.places import Places
 from scalefuse.progress import log
 from scalefuse.readers import Sites, SourceOptions, concatenate, read_source
+from scalefuse.readers.files import blaming
 
 _FEWEST_SITES = 3
 
@@ -55,14 +56,16 @@ def fit_eof(
     options = SourceOptions(path=data, value=value, **reading)
     crs = options.crs or LOCAL
     columns, rasters = covariate.split_given(covariates)
-    target = None if at is None else read_target(at, crs, _first_variable(at, rasters))
+    target = None if at is None else read_target(at, crs, _first_variable(at, rasters), **reading)
     guess = choices.method == "regression" and not (columns or rasters) and dem is None
     columns = covariate.likely_columns(target, value) if guess else columns
     parts = in_crs_of_readings(
         lambda default: read_source(options, columns=columns, default_crs=default), LOCAL
     )
-    everything = Network.from_readings(concatenate(parts), step)
-    network = _usable(everything, min_sensors)
+    everything = Network.from_readings(concatenate(parts), step, data)
+    with blaming(everything.origin):
+        network = _usable(everything, min_sensors)
+        split = decompose(network.values, modes=modes, confidence=confidence)
     crs = options.crs or network.points.crs
     opened = {name: covariate.open_static(given, crs) for name, given in rasters.items()}
     heights = None if dem is None else covariate.open_static(dem, crs)
@@ -77,8 +80,8 @@ def fit_eof(
         terrain = covariate.terrain_of(heights, latitude)
         known = replace(known, terrain=terrain, terrain_grid=heights.grid)
     sites = Points(Places.of(network.points).nodes, known.at_sensors(network, target))
-    split = decompose(network.values, modes=modes, confidence=confidence)
-    interpolator = Interpolator.fit(sites, split.patterns, choices)
+    with blaming(network.origin):
+        interpolator = Interpolator.fit(sites, split.patterns, choices)
     model = EofModel(network, everything.times, split, modes, choices, known, interpolator, target)
     _report(model)
     return model
@@ -147,5 +150,5 @@ def _report(model: EofModel) -> None:
         split.johnson_wichern,
         100 * split.explained[: split.modes].sum(),
     )
-    if not split.modes:
-        log.warning("no pattern is kept, so each time gets its spatial mean. Give modes for more.")
+    if model.wanted_modes is None and split.bartlett == split.johnson_wichern == 0:
+        log.warning("no pattern is significant, so only the first is kept. Give modes for more.")

@@ -16,13 +16,14 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geostat.network import Network, mean_without_gaps
 from scalefuse.readers import CovariateOptions, Raster, Sites, open_raster
-from scalefuse.readers.names import USUAL_NAMES, usual_name
+from scalefuse.readers.names import usual_name
 
 if TYPE_CHECKING:
     import xarray as xr
 
 Given = Sequence[Any] | Mapping[str, Any]
 """Names of columns, and rasters: `CovariateOptions`, xarray objects, or paths by name."""
+_ROLES = ("lon", "lat", "x", "y", "time", "clock", "start", "end", "site", "value")
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ def likely_columns(target: Sites | Grid | None, value: str | None) -> list[str]:
     if not isinstance(target, Sites):
         return []
     names = [name for name in dict.fromkeys(target.table.columns) if name and name != value]
-    plain = [name for name in names if not any(usual_name(role, [name]) for role in USUAL_NAMES)]
+    plain = [name for name in names if not any(usual_name(role, [name]) for role in _ROLES)]
     return [name for name in plain if np.isfinite(target.numbers(name)).mean() > 0.5]
 
 

@@ -15,7 +15,7 @@ Modes = int | Literal["all"] | None
 
 _ZERO = 1e-12
 """Of the first eigenvalue: what rounding leaves of one that is 0."""
-_FILL_TOLERANCE = 1e-6
+_ROUGH_TOLERANCE, _FINE_TOLERANCE = 3e-4, 1e-6
 _MOST_FILL_ROUNDS = 300
 
 
@@ -50,27 +50,20 @@ def decompose(values: Floats, *, modes: Modes = None, confidence: float = 0.95) 
     Without `modes`, the rounded mean of the two tests' counts is kept.
     """
     if not (spatial_variance(values) > 0).any():
-        raise InputError("at no time do the sites' values differ, so there is no pattern to find.")
+        raise InputError(
+            "at no time do the sites differ, so there is no pattern. Check the values."
+        )
     sites, gaps = values.shape[1], np.isnan(values)
     filled = _first_fill(values, gaps) if gaps.any() else values
-
-    def count(table: Floats) -> tuple[int, int, int]:
-        eigenvalues = _modes_of(table - table.mean(axis=1, keepdims=True))[0]
-        tests = [test(eigenvalues, sites, confidence) for test in (bartlett, johnson_wichern)]
-        wanted = (sum(tests) + 1) // 2 if modes is None else modes
-        return len(eigenvalues) if wanted == "all" else wanted, tests[0], tests[1]
-
-    kept, *tests = count(filled)
+    filled, tests = _count_patterns(filled, gaps, confidence)
+    kept = _rounded_mean(tests) if modes is None else min(values.shape) if modes == "all" else modes
     if gaps.any():
-        # The first fill's errors look like patterns, so the count is made again after refilling.
-        filled, before = _refill(filled, gaps, kept), kept
-        kept, *tests = count(filled)
-        filled = filled if kept == before else _refill(filled, gaps, kept)
+        filled = _refill(filled, gaps, _rounded_mean(tests) if modes == "all" else kept)
     mean = filled.mean(axis=1)
     anomalies = filled - mean[:, None]
     coefficients, singular, axes = np.linalg.svd(anomalies, full_matrices=False)
     rank = int((singular**2 > _ZERO * singular[0] ** 2).sum())
-    kept = rank if modes == "all" else min(kept, rank)
+    kept = min(kept, rank)
     patterns = axes[:kept].T * singular[:kept]
     signs = np.where(coefficients[:, :kept].sum(axis=0) < 0, -1, 1)
     eigenvalues = singular[:rank] ** 2 / sites
@@ -96,10 +89,50 @@ def johnson_wichern(eigenvalues: Floats, sites: int, confidence: float) -> int:
     return len(eigenvalues) if apart.all() else int(np.argmin(apart))
 
 
-def _modes_of(anomalies: Floats) -> tuple[Floats, Floats]:
+def _rounded_mean(tests: tuple[int, int]) -> int:
+    """At least 1: with few sites the tests have no power, and would leave flat maps."""
+    return max((sum(tests) + 1) // 2, 1)
+
+
+def _count_patterns(
+    table: Floats, gaps: Bools, confidence: float
+) -> tuple[Floats, tuple[int, int]]:
+    """Both tests' counts, and the table as filled on the way.
+
+    A poor fill's errors look like patterns, so filling and counting take turns until they agree.
+    A good fill has no noise, so the tests are given back what the gaps would hold.
+    """
+
+    def count(missing: Floats | None) -> tuple[int, int]:
+        eigenvalues = _modes_of(table - table.mean(axis=1, keepdims=True), missing)[0]
+        given = eigenvalues, table.shape[1], confidence
+        return bartlett(*given), johnson_wichern(*given)
+
+    tests, tried = count(None), set()
+    while gaps.any() and (modes := _rounded_mean(tests)) not in tried:
+        tried.add(modes)
+        table = _refill(table, gaps, modes, _ROUGH_TOLERANCE)
+        tests = count(_noise_in_gaps(table, gaps, modes))
+    return table, tests
+
+
+def _noise_in_gaps(table: Floats, gaps: Bools, modes: int) -> Floats:
+    """The gaps' expected share of the products along the shorter side."""
+    times, sites = table.shape
+    rest = _modes_of(table - table.mean(axis=1, keepdims=True))[0][modes:]
+    freedom = (times - modes) * (sites - 1 - modes) - gaps.sum()
+    # The median, so that patterns which the fill lacks do not pass for noise.
+    variance = np.median(rest) * len(rest) / freedom if freedom > 0 and len(rest) else 0.0
+    if times < sites:
+        return variance * np.diag(gaps.sum(axis=1))
+    centring = np.eye(sites) - 1 / sites
+    return variance * (centring * gaps.sum(axis=0)) @ centring
+
+
+def _modes_of(anomalies: Floats, missing: Floats | None = None) -> tuple[Floats, Floats]:
     """Falling non-zero eigenvalues (up to a factor), and eigenvectors along the shorter side."""
     tall = anomalies if len(anomalies) >= anomalies.shape[1] else anomalies.T
-    eigenvalues, vectors = np.linalg.eigh(tall.T @ tall)
+    eigenvalues, vectors = np.linalg.eigh(tall.T @ tall + (0 if missing is None else missing))
     nonzero = eigenvalues > _ZERO * eigenvalues[-1]
     return eigenvalues[nonzero][::-1], vectors[:, nonzero][:, ::-1]
 
@@ -113,7 +146,7 @@ def _first_fill(values: Floats, gaps: Bools) -> Floats:
     return np.where(gaps, level + offset, values)
 
 
-def _refill(table: Floats, gaps: Bools, modes: int) -> Floats:
+def _refill(table: Floats, gaps: Bools, modes: int, tolerance: float = _FINE_TOLERANCE) -> Floats:
     """Fill the gaps from the leading modes until they settle.
 
     Each mode is shrunk by the share of it that noise would explain. Without that, times with few
@@ -133,6 +166,6 @@ def _refill(table: Floats, gaps: Bools, modes: int) -> Floats:
         fresh = (rebuilt + mean).ravel()[cells]
         change = np.mean((fresh - table.ravel()[cells]) ** 2)
         table.ravel()[cells] = fresh
-        if change <= _FILL_TOLERANCE**2 * eigenvalues.sum() / table.size:
+        if change <= tolerance**2 * eigenvalues.sum() / table.size:
             break
     return table

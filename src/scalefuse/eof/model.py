@@ -118,8 +118,8 @@ class EofModel:
         mean[rows], coefficients[rows] = split.mean, split.coefficients
         regress = self.choices.method == "regression"
         covariates = self.covariates if regress else Covariates(self.covariates.crs)
-        units = self.network.units
-        return Field(self.times, mean, coefficients, self.interpolator, covariates, units)
+        units, step = self.network.units, self.network.step
+        return Field(self.times, mean, coefficients, self.interpolator, covariates, units, step)
 
     def _target(self, at: Any) -> Sites | Grid:
         target = self.target if at is None else read_target(at, self.covariates.crs)

@@ -14,6 +14,7 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.crs import positions
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
+from scalefuse.geometry.units import floor_times
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.readers import Sites
@@ -38,6 +39,7 @@ class Field:
     interpolator: Interpolator
     covariates: Covariates
     units: str | None
+    step: np.timedelta64 | None
 
     def patterns_at(self, points: Footprints, columns: list[Floats]) -> Floats:
         """Shape (points, modes); NaN for a point without coordinates."""
@@ -83,8 +85,9 @@ def site_table(field: Field, sites: Sites, runner: Runner) -> pd.DataFrame:
     parts = [(sites.footprints.take(rows), [c[rows] for c in columns]) for rows in shares]
     patterns = np.concatenate(runner.map(_patterns_at, parts, field))
     patterns_known = np.isfinite(patterns.sum(axis=1) + sites.footprints.x + sites.footprints.y)
-    if own_times:
-        row, when = np.arange(len(sites)), pd.Index(field.times).get_indexer(sites.time)
+    if own_times and sites.time is not None:
+        row = np.arange(len(sites))
+        when = pd.Index(field.times).get_indexer(floor_times(sites.time, field.step))
         estimate = field.mean[when] + (patterns * field.coefficients[when]).sum(axis=1)
         table = sites.table.copy()
     else:

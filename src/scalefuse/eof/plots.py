@@ -81,7 +81,7 @@ def _draw_eigenvalues(axes: Axes, split: Decomposition) -> None:
     axes.semilogy(number[kept], shares[kept], "o", color=COLORS[0], markersize=4, label="kept")
     axes.semilogy(number[~kept], shares[~kept], "x", color=COLORS[7], markersize=4, label="dropped")
     axes.set(xlabel="pattern", ylabel="variance (%)")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     tests = f"Bartlett {split.bartlett}, Johnson and Wichern {split.johnson_wichern}"
     axes.set_title(tests, fontsize="medium")
     axes.legend(frameon=False, fontsize="small")

@@ -23,6 +23,7 @@ from scalefuse.readers.table_roles import CrsIsUnknown
 
 Read = TypeVar("Read")
 
+_HABITS = ("date_order", "time_zone", "decimal", "storage_options")
 _MOST_CELLS = 2_000_000_000
 
 
@@ -36,13 +37,17 @@ def in_crs_of_readings(read: Callable[[str | None], Read], crs: str) -> Read:
         return read(crs)
 
 
-def read_target(at: Any, crs: str, value: str | None = None) -> Sites | Grid:
-    """A table gives sites, and a raster its grid. `value` picks one of a raster's variables."""
+def read_target(at: Any, crs: str, value: str | None = None, /, **reading: Any) -> Sites | Grid:
+    """A table gives sites, and a raster its grid. `value` picks one of a raster's variables.
+
+    Of the `reading` keys of the network's own table, those on how a user writes apply here too.
+    """
     if isinstance(at, Sites | Grid):
         return at
     if hasattr(at, "to_dataframe"):
         return in_crs_of_readings(lambda default: grid_of(at, default), crs)
-    options = TargetOptions(path=at)
+    habits = {key: reading[key] for key in _HABITS if key in reading}
+    options = TargetOptions(path=at, crs=LOCAL if reading.get("crs") == LOCAL else None, **habits)
     if hasattr(at, "to_xarray") or data_files(at, options)[0][1] in TABLE_FORMATS:
         sites = in_crs_of_readings(lambda default: read_sites(options, default_crs=default), crs)
         if sites.footprints.shape != "point":

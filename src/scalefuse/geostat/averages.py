@@ -10,7 +10,6 @@ from scalefuse.arrays import Floats, Ints
 from scalefuse.geometry.supports import offsets_of
 from scalefuse.geostat.models import Variogram
 from scalefuse.geostat.places import Places, Where, place_pair
-from scalefuse.kernels.variogram import node_pairs
 
 OfDistance = Callable[[Floats], Floats]
 
@@ -66,6 +65,8 @@ def average_between(function: OfDistance, first: Places, second: Places) -> Floa
 def average_within(function: OfDistance, places: Places) -> Floats:
     if len(places.nodes) == len(places):
         return function(np.zeros(len(places)))
+    if len(places) == 1:  # spares loading numba
+        return average_between(function, places, places)[0]
     rows = np.arange(len(places))
     return average_paired(function, places, places, rows, rows)
 
@@ -74,6 +75,8 @@ def average_paired(
     function: OfDistance, first: Places, second: Places, first_rows: Ints, second_rows: Ints
 ) -> Floats:
     """`function` averaged for the listed pairs of places only."""
+    from scalefuse.kernels.variogram import node_pairs
+
     counts = first.counts[first_rows] * second.counts[second_rows]
     left, right = ((p.offsets, p.nodes, p.weight) for p in (first, second))
     result = np.empty(len(counts))

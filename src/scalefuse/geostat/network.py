@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from os import PathLike
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ from scalefuse.arrays import Array, Bools, Floats, Ints, Times
 from scalefuse.errors import InputError
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.units import as_timedelta, floor_times, parse_duration
+from scalefuse.location import Location
 from scalefuse.progress import log
 
 _MOST_CELLS = 400_000_000
@@ -30,16 +32,20 @@ class Network:
     columns: Mapping[str, Floats] = field(default_factory=dict)
     """Further numbers, laid out as the values."""
     units: str | None = None
+    origin: str = "the data"
+    """For messages."""
+    step: np.timedelta64 | None = None
 
     @classmethod
-    def from_readings(cls, readings: Rows, step: str | None = None) -> Self:
+    def from_readings(cls, readings: Rows, step: str | None = None, source: object = None) -> Self:
         """A site is a name at a place. Its repeats at one time, or in one `step`, are averaged."""
         import pandas as pd
 
-        _report(readings)
+        origin = str(Location.of(source)) if isinstance(source, str | PathLike) else cls.origin
+        _report(readings, origin)
         places, site, time = readings.footprints, readings.site, readings.time
-        if time is not None and step is not None:
-            time = floor_times(time, as_timedelta(parse_duration(step)))
+        length = None if step is None else as_timedelta(parse_duration(step))
+        time = None if time is None else floor_times(time, length)
         which = pd.factorize(places.x + 1j * places.y)[0]
         if site is not None:
             which = pd.factorize(pd.factorize(site)[0] * (which.max() + 1) + which)[0]
@@ -53,7 +59,7 @@ class Network:
         shape = (1 if times is None else len(times), len(order))
         if shape[0] * shape[1] > _MOST_CELLS:
             raise InputError(
-                f"{shape[1]} sites by {shape[0]} times are too many for one network. "
+                f"{origin}: {shape[1]} sites by {shape[0]} times are too many for one network. "
                 "Give a longer step, or a shorter period."
             )
         if shape[1] > 2 and len(which) < 1.5 * shape[0]:
@@ -66,6 +72,8 @@ class Network:
             _cell_means(cell, readings.value, shape),
             {name: _cell_means(cell, column, shape) for name, column in readings.columns.items()},
             readings.units,
+            origin,
+            length,
         )
 
     def __len__(self) -> int:
@@ -103,10 +111,12 @@ def mean_without_gaps(values: Floats, axis: int) -> Floats:
     return np.nansum(values, axis=axis) / np.where(count > 0, count, np.nan)
 
 
-def _report(readings: Rows) -> None:
+def _report(readings: Rows, origin: str) -> None:
     dropped = ", ".join(f"{count} ({reason})" for reason, count in (+readings.dropped).items())
     if not len(readings):
-        raise InputError(f"there are no readings; left out: {dropped or 'none'}. Check the table.")
+        raise InputError(
+            f"{origin}: there are no readings; left out: {dropped or 'none'}. Check it."
+        )
     for note in readings.notes:
         log.info("%s", note)
     if dropped:

@@ -12,7 +12,6 @@ from scalefuse.arrays import Floats, Ints
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import is_geographic
 from scalefuse.geostat.places import Places, Where, per_place
-from scalefuse.kernels.variogram import bin_point_pairs
 
 _PAIRS_PER_TASK = 50_000_000
 
@@ -58,6 +57,8 @@ def sample_variogram(
     edges. `direction` is in degrees clockwise from north, give or take `tolerance`. With `cross`,
     a second variable at the same points, the differences of the two are multiplied.
     """
+    from scalefuse.kernels.variogram import bin_point_pairs
+
     places = Places.of(points, crs)
     first = per_place(values, len(places), "values")
     second = first if cross is None else per_place(cross, len(places), "cross")
@@ -74,12 +75,12 @@ def sample_variogram(
     axes = np.argsort(-np.ptp(centres, axis=0), kind="stable")  # the longest prunes most
     order = np.argsort(centres[:, axes[0]], kind="stable")
     shared = (
-        np.ascontiguousarray(centres[order][:, axes]),
+        np.ascontiguousarray(centres[order][:, axes].T),
         first[usable][order],
         second[usable][order],
         edges,
         np.ascontiguousarray(headings[order][:, axes]) if len(headings) else headings,
-        np.cos(np.radians(tolerance)) - 1e-12,
+        max(np.cos(np.radians(tolerance)) - 1e-12, 0.0),
     )
     shares = np.array_split(np.arange(len(usable)), len(usable) ** 2 // _PAIRS_PER_TASK + 1)
     with ThreadPoolExecutor(workers or os.cpu_count()) as pool:

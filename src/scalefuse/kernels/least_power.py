@@ -27,13 +27,26 @@ def least_power(values: Floats, weights: Floats, powers: Floats) -> tuple[Floats
         centre = _root(terms[:count], 0.0, low, high, 1e-13) if count else np.nan
         estimate[row], sd[row] = centre, np.nan
         if count > 1:
-            squares, span = 0.0, high - low
-            for i in range(count):
-                squares += (terms[i, 1] * abs(terms[i, 0] - centre) ** (terms[i, 2] - 1)) ** 2.0
-            error = np.sqrt(squares * count / (count - 1))
+            span = high - low
+            error = _slope_error(terms[:count], centre) if span > 0 else 0.0
             upper = _root(terms[:count], error, centre, high + span, 1e-8)
             sd[row] = (upper - _root(terms[:count], -error, low - span, centre, 1e-8)) / 2
     return estimate, sd
+
+
+@numba.njit(error_model="numpy")
+def _slope_error(terms: Floats, centre: float) -> float:
+    """A heavy term draws the estimate to itself, so each residual is enlarged by its leverage."""
+    typical = total = squares = 0.0
+    for i in range(len(terms)):
+        typical += abs(terms[i, 0] - centre) / len(terms)
+    for i in range(len(terms)):
+        total += terms[i, 1] * typical ** (terms[i, 2] - 2)
+    for i in range(len(terms)):
+        leverage = terms[i, 1] * typical ** (terms[i, 2] - 2) / total
+        pull = terms[i, 1] * abs(terms[i, 0] - centre) ** (terms[i, 2] - 1)
+        squares += pull * pull / max(1 - leverage, 1e-12)
+    return np.sqrt(squares)
 
 
 @numba.njit(error_model="numpy")

@@ -5,6 +5,8 @@ import numpy as np
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels.compile import kernel
 
+_RUN = 1024
+
 
 @kernel
 def bin_point_pairs(
@@ -18,35 +20,45 @@ def bin_point_pairs(
 ) -> Floats:
     """Per bin `lower < h <= upper`: pairs, summed distance, summed product of differences.
 
-    Each of `rows` pairs with the later points, which are sorted by their first coordinate.
-    With `headings` (a unit vector per point), only pairs that lie along them count.
+    `points` has a row for each axis, and is sorted by the first. Each of `rows` pairs with the
+    later points. With `headings` (a unit vector per point), only pairs along them count.
     """
-    bins = len(edges) - 1
-    sums = np.zeros((bins, 3))
-    cutoff, per_metre = edges[-1], bins / (edges[-1] - edges[0])
-    ends = np.searchsorted(points[:, 0], points[rows, 0] + cutoff * (1 + 1e-9), side="right")
-    for row, i in enumerate(rows):
-        x, y, z = points[i]
-        for j in range(i + 1, ends[row]):
-            dx, dy, dz = points[j, 0] - x, points[j, 1] - y, points[j, 2] - z
-            h = np.sqrt(dx * dx + dy * dy + dz * dz)
-            if h > cutoff or h <= edges[0]:
-                continue
-            if len(headings):
-                ux = headings[i, 0] + headings[j, 0]
-                uy = headings[i, 1] + headings[j, 1]
-                uz = headings[i, 2] + headings[j, 2]
-                length = np.sqrt(ux * ux + uy * uy + uz * uz)
-                if abs(dx * ux + dy * uy + dz * uz) < least_cosine * h * length:
-                    continue
-            k = min(int((h - edges[0]) * per_metre), bins - 1)
-            while h <= edges[k]:
-                k -= 1
-            while h > edges[k + 1]:
-                k += 1
-            sums[k, 0] += 1
-            sums[k, 1] += h
-            sums[k, 2] += (first[i] - first[j]) * (second[i] - second[j])
+    xs, ys, zs = points[0], points[1], points[2]
+    bins, low, cutoff = len(edges) - 1, edges[0], edges[-1]
+    sums, per_metre = np.zeros((bins, 3)), bins / (cutoff - low)
+    lengths, near = np.empty(_RUN), np.empty(_RUN, np.uint32)
+    for i in rows:
+        start = i + 1
+        while start < len(xs) and xs[start] - xs[i] <= cutoff * (1 + 1e-9):
+            run = slice(start, min(start + _RUN, len(xs)))
+            x, y, z, one, other = xs[run], ys[run], zs[run], first[run], second[run]
+            # Three short loops: the first is vectorised, and the second has no branch to guess.
+            for j in range(len(x)):
+                dx, dy, dz = x[j] - xs[i], y[j] - ys[i], z[j] - zs[i]
+                lengths[j] = np.sqrt(dx * dx + dy * dy + dz * dz)
+            count = 0
+            for j in range(len(x)):
+                near[count] = j
+                count += (lengths[j] > low) & (lengths[j] <= cutoff)
+            for found in range(count):
+                j = near[found]
+                h = lengths[j]
+                if len(headings):
+                    ux = headings[i, 0] + headings[start + j, 0]
+                    uy = headings[i, 1] + headings[start + j, 1]
+                    uz = headings[i, 2] + headings[start + j, 2]
+                    along = (x[j] - xs[i]) * ux + (y[j] - ys[i]) * uy + (z[j] - zs[i]) * uz
+                    if along * along < (least_cosine * h) ** 2 * (ux * ux + uy * uy + uz * uz):
+                        continue
+                k = min(int((h - low) * per_metre), bins - 1)
+                while h <= edges[k]:
+                    k -= 1
+                while h > edges[k + 1]:
+                    k += 1
+                sums[k, 0] += 1
+                sums[k, 1] += h
+                sums[k, 2] += (first[i] - one[j]) * (second[i] - other[j])
+            start += _RUN
     return sums
 
 

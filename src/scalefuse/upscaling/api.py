@@ -123,10 +123,11 @@ def _require_an_estimate(results: dict[str, list[Series]], network: Network) -> 
     reasons = Counter(reason for each in series for reason in each.reason)
     cause = next((reason for reason, _ in reasons.most_common() if reason != NO_SENSOR), None)
     if cause is not None:
-        raise InputError(f"no estimate can be made: {cause.rstrip('.')}.")
+        raise InputError(f"{network.origin}: no estimate can be made: {cause.rstrip('.')}.")
     x, y = network.points.x, network.points.y
     raise InputError(
-        f"{NO_SENSOR}. The sensors span {x.min():.9g},{y.min():.9g},{x.max():.9g},{y.max():.9g} "
+        f"{network.origin}: {NO_SENSOR}. "
+        f"The sensors span {x.min():.9g},{y.min():.9g},{x.max():.9g},{y.max():.9g} "
         f"(crs {network.points.crs:.40}). Check the footprint, or give a buffer."
     )
 

@@ -9,10 +9,9 @@ import pandas as pd
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
 from scalefuse.geometry.units import as_timedelta, floor_times, parse_duration
-from scalefuse.readers import read_table
+from scalefuse.readers import SourceOptions, read_table
 from scalefuse.readers.files import blaming
 from scalefuse.readers.names import find_name
-from scalefuse.readers.options import FileOptions
 from scalefuse.readers.table_roles import find_roles, row_times
 from scalefuse.readers.table_source import value_column
 from scalefuse.upscaling.api import upscale
@@ -98,7 +97,7 @@ def _read_reference(path: Any, value: str | None, options: dict[str, Any]) -> pd
             else path.to_dataframe()
         )
     shared = {key: options[key] for key in _SHARED_KEYS if key in options}
-    table = read_table(path, FileOptions(path=path, **shared))
+    table = read_table(path, SourceOptions(path=path, site_column=False, **shared))
     with blaming(table.origin):
         likely = (name for name in (options.get("value"), "reference", "estimate") if name)
         value = value or next(filter(None, (find_name(name, table.names) for name in likely)), None)

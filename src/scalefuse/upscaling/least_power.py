@@ -12,7 +12,6 @@ from scalefuse.arrays import Bools, Floats
 from scalefuse.geostat.averages import average_between
 from scalefuse.geostat.models import Variogram
 from scalefuse.geostat.network import Network, gap_patterns, mean_without_gaps
-from scalefuse.kernels.least_power import least_power
 from scalefuse.upscaling.kriged import BlockSystem
 from scalefuse.upscaling.setting import Estimator, Setting
 from scalefuse.upscaling.weighted import sigma_squared, weighable_sensors
@@ -71,6 +70,8 @@ class _Objective:
     series_variance: Floats
 
     def __call__(self, network: Network) -> tuple[Floats, Floats]:
+        from scalefuse.kernels.least_power import least_power
+
         p = self.powers
         q_squared = np.exp(gammaln(3 / p) - gammaln(1 / p))
         q_squared = q_squared / sigma_squared(self.series_variance, network)

@@ -10,7 +10,6 @@ from scalefuse.errors import InputError
 from scalefuse.geostat.fitting import range_limits
 from scalefuse.geostat.network import Network, gap_patterns, mean_without_gaps
 from scalefuse.geostat.pooled import PairBins, spatial_variance
-from scalefuse.kernels.perturbed import krige_realizations, semivariances
 from scalefuse.upscaling.setting import ERROR_VARIANCE, Estimator, Setting
 
 _RANGES = 40
@@ -33,6 +32,8 @@ class _Layout:
 
     def krige(self, readings: Floats, error_variance: Floats) -> tuple[float, float]:
         """No class's nugget may fall below the noise that was added to it."""
+        from scalefuse.kernels.perturbed import krige_realizations, semivariances
+
         count = self.design.shape[1] - 1
         members = np.maximum(np.bincount(self.classes, minlength=count), 1)
         least = np.bincount(self.classes, error_variance, count) / members

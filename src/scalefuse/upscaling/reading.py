@@ -43,8 +43,9 @@ def read_network(
         pieces = open_source(options, columns=columns, default_crs=default_crs)
         readings = concatenate(runner.map(methodcaller("read"), pieces))
         if columns and columns[0] not in readings.columns:
-            raise InputError(unknown_name("column", precision, readings.available_columns))
-        return Network.from_readings(readings, step)
+            unknown = unknown_name("column", precision, readings.available_columns)
+            raise InputError(f"the sensors' error: {unknown}")
+        return Network.from_readings(readings, step, options.path)
 
     try:
         network = read(None)
@@ -68,8 +69,8 @@ def _with_errors(network: Network, stated: Floats | float, *, squared: bool) -> 
     faulty = (present & ~(np.isfinite(errors) & (errors >= 0))).any(axis=0)
     if faulty.any():
         raise InputError(
-            f"the stated error is missing or negative for {listing(network.names[faulty])}. "
-            "Give one, 0 or more, for every reading."
+            f"{network.origin}: the stated error is missing or negative for "
+            f"{listing(network.names[faulty])}. Give one, 0 or more, for every reading."
         )
     return replace(network, columns={ERROR_VARIANCE: errors if squared else errors**2})
 
@@ -90,7 +91,7 @@ def _sensor_classes(options: SourceOptions, network: Network, column: str) -> Ar
             return sites.table.text(column)[sites.rows_of(network.names)]
     table = read_table(options.path, options)
     roles = find_roles(table, besides=options.value)
-    if roles.site is None:
+    if roles.site is None or table.is_blank(roles.site).all():
         places = row_footprints(table, roles, crs)
         keys, wanted = places.x + 1j * places.y, network.points.x + 1j * network.points.y
     else:

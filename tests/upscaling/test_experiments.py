@@ -1,0 +1,25 @@
+"""The published experiments, through the example that reruns them."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="module")
+def example():
+    return runpy.run_path(Path(__file__).parents[2] / "examples" / "upscaling_experiments.py")
+
+
+def test_least_power_withstands_outliers(example):
+    table = example["accuracy_and_outliers"](seeds=2)
+    rise = table["ours, rise %"]
+    assert rise["lpe"] < 5 and rise["gslpe"] < 10 and rise["idwlpe"] < 10 and rise["mean"] > 30
+    assert (table["ours, clean"] - table["paper, clean"]).drop("block-kriging").abs().max() < 0.07
+    assert table["ours, clean"]["gslpe as printed"] == pytest.approx(2.7, abs=0.2)
+
+
+def test_errors_settle_above_twenty_sensors(example):
+    errors = example["stability"]([2, 20, 80], repeats=2)
+    assert (errors.loc[2] > 1.2 * errors.loc[80]).all()
+    assert (errors.loc[20] < 1.07 * errors.loc[80]).all()
