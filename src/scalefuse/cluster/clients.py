@@ -1,6 +1,8 @@
 """A Dask client for each kind of cluster."""
 
 import logging
+import shlex
+import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -118,7 +120,6 @@ def _local(cluster: Cluster, stack: ExitStack) -> Any:
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": _ANY_LOOPBACK_PORT},
         worker_dashboard_address=_ANY_LOOPBACK_PORT,
-        dashboard=False,
         host="127.0.0.1",
         protocol="tcp://",
         silence_logs=logging.CRITICAL,
@@ -146,10 +147,19 @@ def _slurm(cluster: Cluster, stack: ExitStack) -> Any:
     keys["scheduler_options"] = no_dashboard | keys.get("scheduler_options", {})
     quiet = ["--no-dashboard", f"--dashboard-address {_ANY_LOOPBACK_PORT}"]
     keys["worker_extra_args"] = quiet + keys.get("worker_extra_args", [])
-    # Jobs that are submitted with the cluster's start report a refusal; later ones only log it.
-    slurm = stack.enter_context(SLURMCluster(n_workers=jobs * keys["processes"], **keys))
+    slurm = stack.enter_context(SLURMCluster(**keys))
+    _check_submission(slurm.job_cls.submit_command, slurm.job_script())
+    slurm.scale(jobs=jobs)
     slurm.adapt(minimum_jobs=jobs, maximum_jobs=jobs)  # replaces a job that ends
     return slurm
+
+
+def _check_submission(sbatch: str, script: str) -> None:
+    """dask-jobqueue submits in the background, where Slurm's refusal would go unheard."""
+    command = [*shlex.split(sbatch), "--test-only"]
+    tried = subprocess.run(command, input=script, capture_output=True, text=True, check=False)
+    if tried.returncode:
+        raise RuntimeError(" ".join(tried.stderr.split()))
 
 
 def _kubernetes(cluster: Cluster, stack: ExitStack) -> Any:

@@ -61,7 +61,7 @@ class Cluster(Settings):
     """The limit of each worker, such as "4 GB". On Slurm and Kubernetes, 2 GB a core by default."""
     processes: bool | None = None
     """Whether local workers are processes. By default, with `memory` or more than 8 cores."""
-    scheduler: str | None = Field(None, repr=False)
+    scheduler: str | None = Field(default=None, repr=False)
     """The address of a running scheduler, such as "tls://head:8786", or its scheduler file."""
     tls: Tls | None = None
     """Certificates for a running scheduler or for Slurm."""

@@ -33,7 +33,15 @@ _ROW_KEYS = ("crs", "temporal", "node_spacing", "mean_terms", "mixing_terms", "c
 """What a store's rows must share with those that the model was fitted to."""
 
 
+def check_model_file(location: Location) -> None:
+    """A newer model, or another program's file of this name, is not replaced."""
+    content = read_record(location, "model")
+    if (content and "format_version" not in content) or location.children():
+        raise InputError(f"{location} exists and was not written by scalefuse. Move it.")
+
+
 def write_model(fitted: FittedModel, location: Location) -> None:
+    check_model_file(location)
     location.write_bytes(model_bytes(fitted))
 
 

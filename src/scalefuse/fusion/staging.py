@@ -80,7 +80,7 @@ def stage_piece(
         readings = readings.keep(readings.time >= task.start, OUTSIDE_THE_PERIOD)
     readings = _usable(readings, name, setup, covariate_columns)
     columns = _as_columns(readings, name, setup)
-    inside = np.isfinite(centres_of(columns)).all(axis=1)
+    inside = np.asarray(np.isfinite(centres_of(columns)).all(axis=1))
     columns = columns if inside.all() else take_rows(columns, inside)
     if readings.time is not None and setup.domain.step:
         columns = average_repeats(columns)

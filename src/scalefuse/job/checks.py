@@ -14,7 +14,6 @@ from scalefuse.job.predicting import check_output, file_name
 from scalefuse.job.schema import Job, naming
 from scalefuse.location import Location
 from scalefuse.progress import log
-from scalefuse.store.formats import read_record
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.unfinished import check_replaceable
 
@@ -63,13 +62,6 @@ def _refuse_an_input(job: Job, output: Location) -> None:
 
 def _real(location: Location) -> str:
     return os.path.realpath(location.url) if location.is_local else location.url
-
-
-def check_model_file(location: Location) -> None:
-    """A newer model, or another program's file of this name, is not replaced."""
-    content = read_record(location, "model")
-    if (content and "format_version" not in content) or location.children():
-        raise InputError(f"{location} exists and was not written by scalefuse. Move it.")
 
 
 def check_neighbors(job: Setup, observations: int) -> None:

@@ -77,7 +77,7 @@ def naming(place: object) -> Iterator[None]:
         raise InputError(str(error) if named else f"{place}: {error}") from None
 
 
-def _parse(location: Location) -> dict[str, object]:
+def _parse(location: Location) -> dict[str, Any]:
     try:
         content = location.read_bytes()
     except OSError as error:

@@ -13,7 +13,7 @@ from scalefuse.fusion.checkpoint import fit_with_checkpoints
 from scalefuse.fusion.fitted import FittedModel
 from scalefuse.fusion.ingest import ingest
 from scalefuse.fusion.job_settings import first_difference, row_settings
-from scalefuse.fusion.model_file import model_bytes, read_model
+from scalefuse.fusion.model_file import check_model_file, model_bytes, read_model
 from scalefuse.fusion.targets import GridTarget, TableTarget
 from scalefuse.job import checks, fingerprints
 from scalefuse.job.predicting import TargetWriter
@@ -100,7 +100,7 @@ class Run:
         return append_observations(self.job, store, runner, origin | {"appended": True})
 
     def fit(self, store: ObservationStore) -> FittedModel:
-        checks.check_model_file(self.out / _MODEL)
+        check_model_file(self.out / _MODEL)
         made_from = fingerprints.of_model_file(self.job, store)
         with self.together():
             if self._drafts.has_file(_MODEL, made_from):
@@ -177,7 +177,7 @@ class Run:
         from scalefuse.job.reporting import write_report
 
         self.check_targets()
-        checks.check_model_file(self.out / _MODEL)
+        check_model_file(self.out / _MODEL)
         if append:
             self.saved_model()  # refuses before anything is added
             store = self.append_observations()

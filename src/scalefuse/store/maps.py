@@ -77,8 +77,8 @@ class MapWriter:
         for name, (values, described) in axes.items():
             _create(location, name, (name,), described, data=values, chunks=values.shape)
         _create(location, "crs", (), grid.cf_grid_mapping(), data=np.zeros((), "int32"))
-        for name, described in variables.items():
-            described = {**described, "grid_mapping": "crs", "coordinates": "crs"}
+        for name, own in variables.items():
+            described = {**own, "grid_mapping": "crs", "coordinates": "crs"}
             layout = {"shape": shape, "chunks": chunks, "dtype": dtype, "fill_value": np.nan}
             _create(location, name, tuple(axes), described, compressors=_COMPRESSOR, **layout)
         return replace(writer, receipts=new_attempt(location, fingerprint) if fingerprint else None)

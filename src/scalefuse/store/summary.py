@@ -41,7 +41,7 @@ class Summary:
             repeats=np.bincount(
                 rows.source[rows.time != rows.time[first][site]], minlength=sources
             ),
-            error_variances=np.bincount(rows.source, rows.error_variance, sources),
+            error_variances=np.bincount(rows.source, rows.error_variance, sources).astype(float),
             nodes=np.array(len(rows.nodes)),
             period=np.array([rows.time.min(), rows.time.max()]),
             bounds=np.array([rows.x.min(), rows.y.min(), rows.x.max(), rows.y.max()]),

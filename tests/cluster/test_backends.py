@@ -1,0 +1,145 @@
+"""The same bits from threads, a local cluster, worker processes and a scheduler behind TLS."""
+
+import os
+import signal
+import sys
+
+import psutil
+import pytest
+from cluster.cases import free_ports, listening_hosts, results
+from distributed import LocalCluster, Security, default_client
+
+from scalefuse.cluster import clients
+from scalefuse.cluster.connect import connect
+from scalefuse.cluster.dask_runner import DaskRunner
+from scalefuse.cluster.runner import ThreadRunner
+from scalefuse.cluster.spec import Cluster
+from scalefuse.fusion import checkpoint
+from scalefuse.job import runners
+from scalefuse.job.steps import open_run
+
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+    "processes": False,
+}
+
+
+def add(job, text):
+    job.write_text(f"{job.read_text()}\n[cluster]\n{text}\n")
+
+
+def test_threads_and_a_local_cluster_agree(cli, job, tmp_path, expected):
+    assert cli("run", job, "--out", tmp_path / "threads", "--workers", 3).status == 0
+    add(job, "workers = 2")
+    assert cli("run", job, "--out", tmp_path / "dask").status == 0
+    assert results(tmp_path / "threads") == results(tmp_path / "dask") == expected
+
+
+def test_only_a_large_job_starts_a_cluster(job, out, monkeypatch):
+    with open_run(str(job), str(out)) as run:
+        run.observations()
+        assert isinstance(run.runner, ThreadRunner)
+        monkeypatch.setattr(runners, "_MOST_SMALL_NODES", 1000)
+        assert isinstance(run.runner, DaskRunner)
+        assert listening_hosts(os.getpid()) == {"127.0.0.1"}
+
+
+def test_a_worker_killed_during_the_fit(cli, job, out, expected, monkeypatch):
+    add(job, 'workers = 2\nmemory = "2 GB"')
+    write, killed = checkpoint.write_record, []
+
+    def kill_a_holder(*arguments):
+        write(*arguments)
+        if not killed:
+            client = default_client()
+            pids = client.run(os.getpid)
+            assert listening_hosts(os.getpid(), *pids.values()) == {"127.0.0.1"}
+            limits = client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit)
+            assert set(limits.values()) == {2 * 10**9}
+            held = client.has_what()
+            holder = next(a for a in held if any("build_partition" in key for key in held[a]))
+            killed.append(psutil.Process(pids[holder]))
+            killed[0].send_signal(signal.SIGKILL)
+
+    monkeypatch.setattr(checkpoint, "write_record", kill_a_holder)
+    assert cli("run", job, "--out", out).status == 0
+    assert not killed[0].is_running() and results(out) == expected
+
+
+def test_a_scheduler_behind_tls(cli, job, out, expected):
+    security = Security.temporary()
+    (job.parent / "cert.pem").write_text(security.tls_ca_file)
+    (job.parent / "key.pem").write_text(security.tls_client_key)
+    tls = 'tls = { ca_file = "cert.pem", cert = "cert.pem", key = "key.pem" }'
+    with LocalCluster(n_workers=1, protocol="tls://", security=security, **LOOPBACK) as running:
+        without = cli("run", job, "--out", out, "--scheduler", running.scheduler_address)
+        assert without.status == 2 and "[cluster.tls]" in without.err
+        add(job, f'scheduler = "{running.scheduler_address}"\n{tls}')
+        assert cli("run", job, "--out", out).status == 0
+        assert running.scheduler.n_tasks > 10
+    assert results(out) == expected
+
+
+def test_a_scheduler_without_workers_or_not_running(cli, job, out, monkeypatch):
+    with LocalCluster(n_workers=0, protocol="tcp://", **LOOPBACK) as running:
+        add(job, f'scheduler = "{running.scheduler_address}"\nwait = "0.2 s"')
+        assert "no worker joined within 0.2 s" in cli("run", job, "--out", out).err
+    monkeypatch.setattr(clients, "_CONNECT_SECONDS", 0.2)
+    address = f"tcp://127.0.0.1:{free_ports(1)[0]}"
+    outcome = cli("run", job, "--out", out, "--scheduler", address)
+    assert outcome.status == 2 and f"scheduler {address} cannot be used" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("seen", "cause"), [(("0.0.1", True), "has scalefuse 0.0.1"), (None, "cannot see")]
+)
+def test_workers_that_differ_from_the_client(cli, job, out, monkeypatch, seen, cause):
+    add(job, "workers = 1")
+    answer = seen or (runners.release(), False)
+    monkeypatch.setattr(runners, "_look_around", lambda _: answer)
+    outcome = cli("run", job, "--out", out)
+    assert outcome.status == 2 and cause in outcome.err
+
+
+def test_the_current_client_is_used():
+    with connect(workers=1) as started, connect(small=True) as found:
+        assert found.client is started.client
+        assert found.map(pow, [2, 3], 2) == [4, 9] and found.map(pow, [], 2) == []
+
+
+@pytest.mark.parametrize(
+    ("keys", "layout"),
+    [
+        ({"workers": 8}, (1, 8, False)),
+        ({"workers": 64}, (16, 4, True)),
+        ({"workers": 18}, (6, 3, True)),
+        ({"workers": 2, "cores": 2, "memory": "2 GB"}, (2, 2, True)),
+        ({"workers": 2, "processes": True}, (2, 1, True)),
+        ({"workers": 64, "processes": False}, (1, 64, False)),
+    ],
+)
+def test_local_layouts(keys, layout):
+    assert clients.local_layout(Cluster(**keys)) == layout
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('queue = "debug"', "takes no 'queue'"),
+        ('kind = "kubernetes"', "needs the key image"),
+        ('kind = "pbs"', "'slurm'"),
+        ('memory = "lots"', '"4 GB"'),
+        ("worker = 2", "Did you mean 'workers'?"),
+        ('scheduler = "absent.json"', "no such scheduler file"),
+        ('kind = "slurm"', "pip install 'scalefuse[slurm]'"),
+        ('kind = "kubernetes"\nimage = "any"', "pip install 'scalefuse[kubernetes]'"),
+    ],
+)
+def test_a_bad_cluster_section(cli, job, out, monkeypatch, text, cause):
+    for package in ("dask_jobqueue", "dask_kubernetes.operator"):
+        monkeypatch.setitem(sys.modules, package, None)
+    add(job, text)
+    outcome = cli("run", job, "--out", out)
+    assert outcome.status == 2 and cause in outcome.err

@@ -1,0 +1,119 @@
+"""Whole runs with every file in a bucket of a mock S3 server on loopback."""
+
+import logging
+import uuid
+
+import fsspec
+import pytest
+from cluster.cases import edit, results, write_days
+from cluster.crashes import Killed
+
+KEY, SECRET = "dummy-key-id", "dummy/secret-9f3"
+
+
+@pytest.fixture(scope="module")
+def options():
+    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    pytest.importorskip("s3fs")
+    server.start()
+    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("AWS_ENDPOINT_URL", endpoint)
+        patch.setenv("AWS_ACCESS_KEY_ID", KEY)
+        patch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
+        patch.setenv("NO_PROXY", "127.0.0.1")
+        logging.getLogger("werkzeug").setLevel(logging.ERROR)
+        yield {"key": KEY, "secret": SECRET, "endpoint_url": endpoint}
+    server.stop()
+
+
+@pytest.fixture
+def s3(options):
+    return fsspec.filesystem("s3", use_listings_cache=False, **options)
+
+
+@pytest.fixture
+def bucket(s3, job, options):
+    """Its URL. The job file reaches it with credentials of its own."""
+    name = uuid.uuid4().hex
+    s3.mkdir(name)
+    table = "{ " + ", ".join(f'{key} = "{value}"' for key, value in options.items()) + " }"
+    edit(job, 'value = "sm"', f'value = "sm"\nstorage_options = {table}')
+    job.write_text(f"{job.read_text()}\n[output]\nstorage_options = {table}\n")
+    return f"s3://{name}"
+
+
+def upload(s3, job, bucket):
+    for file in job.parent.iterdir():
+        s3.pipe_file(f"{bucket}/case/{file.name}", file.read_bytes())
+    return f"{bucket}/case/job.toml"
+
+
+def download(s3, url, folder):
+    s3.get(url, str(folder), recursive=True)
+    return folder
+
+
+def test_a_whole_run_gives_the_local_bits_and_no_credentials(
+    cli, job, out, s3, bucket, expected, with_report
+):
+    job.write_text(f"{job.read_text()}\n[cluster]\nworkers = 2\n")
+    outcome = cli("run", upload(s3, job, bucket), "--out", f"{bucket}/out")
+    assert outcome.status == 0, outcome.err
+    assert results(download(s3, f"{bucket}/out", out)) == expected
+    written = b"".join(file.read_bytes() for file in out.rglob("*") if file.is_file())
+    for credential in (KEY, SECRET):
+        assert credential.encode() not in written and credential not in outcome.err
+
+
+def test_replacing_and_appending_through_a_kill(cli, job, tmp_path, s3, bucket, monkeypatch):
+    local, remote = tmp_path / "local", f"{bucket}/out"
+    cli("run", job, "--out", remote)
+    write_days(job.parent, [8])
+    copy = s3.copy
+
+    def copy_half(sources, targets):
+        copy(sources[::2], targets[::2])
+        raise Killed
+
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(s3, "copy", copy_half)
+        cli("run", job, "--out", remote)
+    assert not s3.exists(f"{remote}/observations.zarr/zarr.json")
+    for folder in (local, remote):
+        assert cli("run", job, "--out", folder).status == 0
+    write_days(job.parent, [9])
+    for folder in (local, remote):
+        assert cli("run", job, "--out", folder, "--append").status == 0
+    assert results(download(s3, remote, tmp_path / "fetched")) == results(local)
+
+
+def test_a_foreign_prefix_and_a_missing_bucket(cli, job, s3, bucket):
+    s3.pipe_file(f"{bucket}/out/notes.txt", b"mine")
+    assert "did not write: 'notes.txt'" in cli("run", job, "--out", f"{bucket}/out").err
+    outcome = cli("run", job, "--out", f"{bucket}-absent/out")
+    assert outcome.status == 2 and "cannot be written" in outcome.err and SECRET not in outcome.err
+
+
+def test_a_refused_write_is_a_message_without_the_secret(cli, job, s3, bucket, monkeypatch):
+    call = type(s3)._call_s3
+
+    async def refusing(self, method, *arguments, **keys):
+        if method == "put_object" and "/estimate/c/" in keys["Key"]:
+            raise PermissionError(f"Access Denied for {SECRET}")
+        return await call(self, method, *arguments, **keys)
+
+    monkeypatch.setattr(type(s3), "_call_s3", refusing)
+    outcome = cli("run", job, "--out", f"{bucket}/out")
+    assert outcome.status == 2 and "cannot be written: Access Denied for ***" in outcome.err
+    assert not s3.exists(f"{bucket}/out/map.zarr/zarr.json")
+
+
+def test_s3_without_its_extra(cli, job, options, monkeypatch):
+    def missing(*_, **__):
+        raise ImportError("Install s3fs to access S3")
+
+    monkeypatch.setattr(fsspec, "url_to_fs", missing)
+    outcome = cli("run", job, "--out", "s3://bucket/out")
+    assert outcome.status == 2 and "pip install 'scalefuse[s3]'" in outcome.err
