@@ -54,8 +54,7 @@ def test_gaps_are_filled_from_the_patterns(times, sites, noise, modes):
     gaps = np.random.default_rng(1).random(clean.shape) < 0.2
     split = decompose(np.where(gaps, np.nan, values), modes=modes)
     error = (split.mean[:, None] + split.coefficients @ split.patterns.T - clean)[gaps]
-    # With few sites to a time, Bartlett's test also keeps some noise.
-    assert 3 <= split.modes <= (5 if times < sites else 3)
+    assert split.modes == 3
     assert np.sqrt(np.mean(error**2)) < max(noise, 1e-3)
 
 

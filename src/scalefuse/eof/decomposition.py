@@ -1,5 +1,6 @@
 """Split readings into spatial patterns and their coefficients (Perry and Niemann 2008)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -54,11 +55,11 @@ def decompose(values: Floats, *, modes: Modes = None, confidence: float = 0.95) 
             "at no time do the sites differ, so there is no pattern. Check the values."
         )
     sites, gaps = values.shape[1], np.isnan(values)
-    filled = _first_fill(values, gaps) if gaps.any() else values
-    filled, tests = _count_patterns(filled, gaps, confidence)
+    fill = _rough_fills(values, gaps)
+    tests = _count_patterns(fill, gaps, confidence)
     kept = _rounded_mean(tests) if modes is None else min(values.shape) if modes == "all" else modes
-    if gaps.any():
-        filled = _refill(filled, gaps, _rounded_mean(tests) if modes == "all" else kept)
+    filling = min(_rounded_mean(tests) if modes == "all" else kept, *values.shape)
+    filled = _refill(fill(filling), gaps, filling) if gaps.any() else values
     mean = filled.mean(axis=1)
     anomalies = filled - mean[:, None]
     coefficients, singular, axes = np.linalg.svd(anomalies, full_matrices=False)
@@ -94,26 +95,42 @@ def _rounded_mean(tests: tuple[int, int]) -> int:
     return max((sum(tests) + 1) // 2, 1)
 
 
+def _rough_fills(values: Floats, gaps: Bools) -> Callable[[int], Floats]:
+    """The table as filled from a number of modes.
+
+    Each fill starts from one with fewer. Given many at once, it keeps its own errors as patterns.
+    """
+    fills = {0: _first_fill(values, gaps) if gaps.any() else values}
+
+    def fill(modes: int) -> Floats:
+        while modes not in fills:
+            fewer = max(count for count in fills if count < modes)
+            more = min(fewer + 1 + fewer // 4, modes)
+            fills[more] = _refill(fills[fewer], gaps, more, _ROUGH_TOLERANCE)
+        return fills[modes]
+
+    return fill
+
+
 def _count_patterns(
-    table: Floats, gaps: Bools, confidence: float
-) -> tuple[Floats, tuple[int, int]]:
-    """Both tests' counts, and the table as filled on the way.
+    fill: Callable[[int], Floats], gaps: Bools, confidence: float
+) -> tuple[int, int]:
+    """Both tests' counts.
 
     A poor fill's errors look like patterns, so filling and counting take turns until they agree.
     A good fill has no noise, so the tests are given back what the gaps would hold.
     """
 
-    def count(missing: Floats | None) -> tuple[int, int]:
+    def count(table: Floats, missing: Floats | None) -> tuple[int, int]:
         eigenvalues = _modes_of(table - table.mean(axis=1, keepdims=True), missing)[0]
         given = eigenvalues, table.shape[1], confidence
         return bartlett(*given), johnson_wichern(*given)
 
-    tests, tried = count(None), set()
+    tests, tried = count(fill(0), None), set()
     while gaps.any() and (modes := _rounded_mean(tests)) not in tried:
         tried.add(modes)
-        table = _refill(table, gaps, modes, _ROUGH_TOLERANCE)
-        tests = count(_noise_in_gaps(table, gaps, modes))
-    return table, tests
+        tests = count(fill(modes), _noise_in_gaps(fill(modes), gaps, modes))
+    return tests
 
 
 def _noise_in_gaps(table: Floats, gaps: Bools, modes: int) -> Floats:
