@@ -8,11 +8,12 @@ from scalefuse.cluster.connect import connect
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
 from scalefuse.fusion.fitted import FittedModel
+from scalefuse.job import fingerprints
 from scalefuse.job.schema import Job
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.store.folder import PRIVATE
-from scalefuse.store.formats import fingerprint, read_record, write_record
+from scalefuse.store.formats import read_record, write_record
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.tables import write_table
 from scalefuse.validation.diagnostics import calibration, held_out_series
@@ -89,9 +90,4 @@ def _record(out: Location) -> Location:
 
 
 def _fingerprint(job: Job, store: ObservationStore) -> str:
-    """By content, so that reading the same files again changes nothing."""
-    errors = {"error_variance", "site_variance", "additive_bias", "multiplicative_bias"}
-    settings = job.model_dump(
-        include={"variable": True, "domain": True, "model": True, "sources": {"__all__": errors}}
-    )
-    return fingerprint(settings, store.summary.to_json(), store.least_keys.tolist())
+    return f"{fingerprints.of_fit(job, store)} {job.model.prediction_neighbors}"

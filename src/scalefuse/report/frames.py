@@ -4,20 +4,21 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-import pandas as pd
-import zarr
 
 from scalefuse.arrays import Floats, Ints, Times
 from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.target_grids import data_bounds
 from scalefuse.geometry.crs import is_geographic, metres_per_unit, reproject, wrap_longitude
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.supports import count_within
-from scalefuse.geometry.units import as_days
+from scalefuse.geometry.units import as_days, as_timedelta, floor_times
 from scalefuse.location import Location
 from scalefuse.report.images import SPREADS, VALUES, Scale
+from scalefuse.store.formats import ROOT, read_json
+from scalefuse.store.maps import read_region
 from scalefuse.store.observations import ObservationStore
 
-MOST_FRAMES = 20
+_MOST_FRAMES = 20
 _MAP_PIXELS, _INPUT_PIXELS, _MOST_CHUNKS, _MOST_INPUTS = 320, 300, 96, 6
 _STATION_RADIUS, _MOST_LARGE_STATIONS = 3, 1000
 
@@ -60,46 +61,52 @@ class Projector:
     """In days: an observation shows in a frame if it is less than this after the frame's time."""
     runner: Runner
 
-    def slides(
-        self, name: str, grid: Grid, times: Times | None, path: Location | None, most: int
+    def of_map(
+        self, name: str, grid: Grid, times: Times | None, path: Location, *, share: int
     ) -> Slides:
-        """With a `path`, of the map there too."""
+        """The frames are divided among `share` maps."""
         layers = np.arange(1 if times is None else len(times))
-        outputs, scale = [], None
-        if path is None:
-            layers = _spread(layers, most)
-        else:
-            layers, (estimate, sd) = self._read_map(grid, path, layers, most)
-            scale, spreads = Scale.spanning(VALUES, estimate), Scale.spanning(SPREADS, sd)
-            outputs = [
-                _layer("Estimate", estimate, scale),
-                _layer("Standard deviation", sd, spreads),
-            ]
-        shown = None if times is None else times[layers]
-        painted = self._paint(grid, shown)
-        scale = scale or Scale.spanning(VALUES, np.array(list(painted.values())))
-        inputs = [_layer(source, frames, scale) for source, frames in painted.items()]
-        if shown is None:
-            return Slides(name, grid, [""], 0, inputs, outputs, False)
-        ahead = shown.astype(np.int64) > self.store.summary.period[1]
-        labels = [
-            pd.Timestamp(time).isoformat(" ", "minutes").removesuffix(" 00:00")
-            + " (forecast)" * bool(later)
-            for time, later in zip(shown, ahead, strict=True)
+        shown, (estimate, sd) = self._read_map(grid, path, layers, _MOST_FRAMES // share)
+        outputs = [
+            _layer("Estimate", estimate, Scale.spanning(VALUES, estimate)),
+            _layer("Standard deviation", sd, Scale.spanning(SPREADS, sd)),
         ]
+        times = None if times is None else times[shown]
+        return self._with_inputs(name, grid, times, outputs, len(shown) < len(layers))
+
+    def of_inputs(self) -> Slides:
+        """For a run without a map."""
+        crs, (first, last) = self.store.description["crs"], self.store.summary.period
+        west, south, east, north = data_bounds(crs, self.store)
+        margin = np.array([-1, 1]) * max(east - west, north - south) / 25
+        grid = Grid(crs, np.add([west, east], margin), np.add([south, north], margin))
+        if not self.store.description["temporal"]:
+            return self._with_inputs("Observations", grid, None, [], False)
+        moments = first + np.linspace(0, last - first, _MOST_FRAMES).astype(np.int64)
+        times = np.unique(floor_times(moments.astype("M8[ns]"), as_timedelta(self.step)))
+        return self._with_inputs("Observations", grid, times, [], len(times) == _MOST_FRAMES)
+
+    def _with_inputs(
+        self, name: str, grid: Grid, times: Times | None, outputs: list[Layer], thinned: bool
+    ) -> Slides:
+        painted = self._paint(grid, times)
+        stack = np.array(list(painted.values()))
+        scale = outputs[0].scale if outputs else Scale.spanning(VALUES, stack)
+        inputs = [_layer(source, frames, scale) for source, frames in painted.items()]
+        labels = [""] if times is None else [self._label(time) for time in times]
         # Open on the last of the days on which the most sources report.
-        reporting = sum(
-            (np.isfinite(frames).any(axis=(1, 2)) for frames in painted.values()), 0 * layers
-        )
-        first = len(layers) - 1 - int(np.argmax(reporting[::-1]))
-        return Slides(name, grid, labels, first, inputs, outputs, len(layers) < len(times))  # type: ignore[arg-type]
+        reporting = np.isfinite(stack).any(axis=(2, 3)).sum(axis=0)
+        first = len(labels) - 1 - int(np.argmax(reporting[::-1]))
+        return Slides(name, grid, labels, first, inputs, outputs, thinned)
+
+    def _label(self, time: np.datetime64) -> str:
+        is_ahead = time.astype(np.int64) > self.store.summary.period[1]
+        label = str(np.datetime_as_string(time, "m")).removesuffix("T00:00").replace("T", " ")
+        return f"{label} (forecast)" if is_ahead else label
 
     def _read_map(self, grid: Grid, path: Location, layers: Ints, most: int) -> tuple[Ints, Floats]:
-        arrays = [
-            zarr.open_array((path / n).zarr_store(read_only=True), mode="r")
-            for n in ("estimate", "sd")
-        ]
-        chunks = (1, *arrays[0].chunks)[-3:]
+        layout = read_json(path / "estimate" / ROOT)["chunk_grid"]["configuration"]["chunk_shape"]
+        chunks = (1, *layout)[-3:]
         axes = [_thinned(edges) for edges in (grid.y_edges, grid.x_edges)]
         per_slab = np.prod(
             [len(np.unique(a // size)) for a, size in zip(axes, chunks[1:], strict=True)]
@@ -117,7 +124,7 @@ class Projector:
         wanted = [[axis[run] for axis, run in zip(axes, place, strict=True)] for place in places]
         frames = np.empty((2, *map(len, axes)), np.float32)
         for place, values in zip(
-            places, self.runner.stream(_read_chunk, wanted, path), strict=True
+            places, self.runner.stream(_read_chunk, wanted, path, len(layout)), strict=True
         ):
             frames[:, *np.ix_(*place)] = values
         return axes[0], frames
@@ -160,13 +167,11 @@ def _thinned(edges: Floats) -> Ints:
     return cells[np.searchsorted(np.sort(edges), pixels) - 1]
 
 
-def _read_chunk(wanted: list[Ints], path: Location) -> Floats:
-    window = tuple(slice(axis.min(), axis.max() + 1) for axis in wanted)
-    inside, found = np.ix_(*(axis - axis.min() for axis in wanted)), []
-    for name in ("estimate", "sd"):
-        array = zarr.open_array((path / name).zarr_store(read_only=True), mode="r")
-        found.append(np.array(array[window[-array.ndim :]], np.float32, ndmin=3)[inside])
-    return np.array(found)
+def _read_chunk(wanted: list[Ints], path: Location, dimensions: int) -> Floats:
+    window = tuple(slice(axis.min(), axis.max() + 1) for axis in wanted[-dimensions:])
+    inside = np.ix_(*(axis - axis.min() for axis in wanted))
+    blocks = (read_region(path, name, window) for name in ("estimate", "sd"))
+    return np.array([np.array(block, np.float32, ndmin=3)[inside] for block in blocks])
 
 
 def _mark_block(

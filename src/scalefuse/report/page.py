@@ -16,7 +16,7 @@ from scalefuse.report.frames import Slides
 from scalefuse.validation import diagnostics
 from scalefuse.validation.sampling import Sample
 
-_SERIES_SHOWN = 9
+_SERIES_SHOWN, _FEWEST_IN_A_SERIES = 9, 3
 
 
 def diagnostic_plots(sample: Sample) -> list[Plot]:
@@ -86,7 +86,8 @@ def _varied(series: pd.DataFrame) -> pd.DataFrame:
     if not len(series):
         return series
     keys = ["hold_out", "source", "site"]
-    sites = series[keys].drop_duplicates()
+    lengths = series.groupby(keys, sort=False).size()
+    sites = lengths[lengths >= min(lengths.max(), _FEWEST_IN_A_SERIES)].reset_index()[keys]
     turn = sites.groupby(keys[:2]).cumcount().to_numpy()
     return sites.iloc[np.sort(np.argsort(turn, kind="stable")[:_SERIES_SHOWN])].merge(
         series, on=keys

@@ -41,6 +41,7 @@ def latent_draws(batch: Batch, predictor: Predictor, seed: int, draws: range) ->
     carrying = replace(kriging, trend=_TrendWithDraws(**vars(kriging.trend), prior=prior))
     kriged = carrying.blend(rows, predictor.tiles(rows))
     design, errors = np.hsplit(kriged.unexplained_design, [len(kriging.trend)])
+    errors += prior.further_offsets(rows, predictor.new_site_variance(rows))
     covariance, blind = invert_information(predictor.linear_information)
     mean = kriging.trend.mean(rows, kriging.parameters) + kriged.mean
     if blind.size:

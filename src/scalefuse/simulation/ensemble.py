@@ -14,7 +14,7 @@ from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
 from scalefuse.fusion.fitted import FittedModel
-from scalefuse.fusion.outputs import chunks_of, map_attributes, predict_table, table_parts
+from scalefuse.fusion.outputs import grid_chunks, map_attributes, predict_table, table_parts
 from scalefuse.fusion.predictor import Predictor, predict_batch
 from scalefuse.fusion.targets import MOST_VALUES, GridTarget, TableTarget
 from scalefuse.fusion.transforms import Transform, from_latent, is_possible, to_latent
@@ -26,6 +26,7 @@ from scalefuse.simulation.basins import Basins, probability_name
 from scalefuse.simulation.conditional import latent_draws
 from scalefuse.store.maps import MapWriter, Region, open_map
 from scalefuse.store.tables import write_table
+from scalefuse.store.unfinished import check_replaceable, empty_store
 
 _VALUES_PER_TASK, _MOST_DRAWS_PER_TASK, _TABLE_VALUES_AT_ONCE = 4_000_000, 128, 30_000_000
 
@@ -90,7 +91,7 @@ class Simulator:
         return map_attributes(self.variable, as_seen_by) | {"seed": self.options.seed}
 
     def _grid(self, target: GridTarget, folder: Location, basins: Basins) -> Simulation:
-        chunks, count = chunks_of(target, self.predictor), self.options.draws
+        chunks, count = grid_chunks(target, self.predictor.maker), self.options.draws
         times = {} if target.times is None else {"time": target.times}
         at_once = int(np.clip(_VALUES_PER_TASK // np.prod(chunks), 1, _MOST_DRAWS_PER_TASK))
         writer = MapWriter.create(
@@ -127,7 +128,7 @@ class Simulator:
             target.grid,
             {"probability": {"long_name": meaning, "units": "1"}},
             leading={"threshold": np.array(self.thresholds)} | times,
-            chunks=(len(self.thresholds), *chunks_of(target, self.predictor)),
+            chunks=(len(self.thresholds), *grid_chunks(target, self.predictor.maker)),
             attributes=map_attributes(self.variable, target.as_seen_by),
         )
         shared = (target, self.predictor, self.thresholds, writer)
@@ -141,7 +142,8 @@ class Simulator:
         at_once = int(np.clip(_TABLE_VALUES_AT_ONCE // size, 1, min(count, _MOST_DRAWS_PER_TASK)))
         parts = table_parts(target, self.predictor)
         batches, back = list(map(target.batch, parts)), np.argsort(np.concatenate(parts))
-        location.remove()
+        check_replaceable(location, "map")
+        empty_store(location)
         array = zarr.create_array(
             (location / "value").zarr_store(),
             shape=(count, size),

@@ -15,7 +15,7 @@ from scalefuse.store.rows import KEY_BITS, NODE_COLUMNS, Rows
 
 WAVES = 512
 _TIMES_AT_ONCE = 64
-_FIELD, _ERROR, _SITE, _COEFFICIENTS = range(4)
+_FIELD, _ERROR, _SITE, _NEW_SITE, _COEFFICIENTS = range(5)
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,12 @@ class Prior:
         error_variance = sources[:, p.ERROR_VARIANCE] + rows.error_variance
         self._add_noise(sums, _ERROR, hash_columns(rows.key, rows.site), error_variance)
         self._add_noise(sums, _SITE, rows.site, sources[:, p.SITE_VARIANCE])
+        return sums.T
+
+    def further_offsets(self, rows: Rows, variance: Floats) -> Floats:
+        """One for each site, shape (rows, draws)."""
+        sums = np.zeros((len(self.draws), len(rows)))
+        self._add_noise(sums, _NEW_SITE, rows.site, variance)
         return sums.T
 
     def coefficient_errors(self, covariance: Floats) -> Floats:

@@ -153,7 +153,10 @@ class _Fold:
         parameters, own = fusion.kriging.parameters, np.arange(len(targets))
         prior = Covariances(parameters, targets.centre[0]).between(targets, own, own)
         trend = fusion.kriging.trend.mean(targets, parameters)
-        yield MEAN_ALONE, summarise(trend, np.sqrt(prior), fusion.transform)
+        yield (
+            MEAN_ALONE,
+            summarise(trend, np.sqrt(prior + fusion.new_site_variance(targets)), fusion.transform),
+        )
         training, names = fusion.kriging.store, list(fusion.sources)
         if self.split.kind == "forecast":
             yield PERSISTENCE, {"estimate": last_value(targets, training)}

@@ -1,0 +1,87 @@
+import numpy as np
+import pyproj
+import pytest
+import rasterio
+import xarray as xr
+
+from scalefuse.geometry.grid import Grid
+from scalefuse.location import Location
+from scalefuse.store.maps import MapWriter
+
+TIMES = np.array(["2020-03-01", "2020-03-02T06:00"], "M8[ns]")
+GRIDS = {
+    "projected": Grid("EPSG:5070", 1e5 + 3e3 * np.arange(301), 2e6 + 2e3 * np.arange(281)),
+    "north first": Grid("EPSG:6933", 1e5 + 9e3 * np.arange(5), 2e6 - 9e3 * np.arange(4)),
+    "degrees": Grid("EPSG:4326", -156 + 0.1 * np.arange(6), 19 + 0.25 * np.arange(4)),
+}
+
+
+def write_map(path, grid, times=TIMES):
+    """Each cell's value tells its row, column and time."""
+    leading = {} if times is None else {"time": times}
+    writer = MapWriter.create(
+        Location.of(path),
+        grid,
+        {"estimate": {"units": "m3 m-3"}, "sd": {}},
+        leading=leading,
+        chunks=(1, 100, 100)[-2 - len(leading) :],
+        attributes={},
+    )
+    values = np.arange(np.prod(writer.shape), dtype=float).reshape(writer.shape)
+    values[..., 0, 0] = np.nan
+    writer.write((slice(None),), {"estimate": values, "sd": -values})
+    writer.finish()
+    return values
+
+
+@pytest.mark.parametrize("suffix", ["tif", "nc"])
+@pytest.mark.parametrize("name", GRIDS)
+def test_gdal_finds_every_value_at_its_place(cli, tmp_path, name, suffix):
+    grid, out = GRIDS[name], tmp_path / f"new/map.{suffix}"
+    values = write_map(tmp_path / "map.zarr", grid)
+    assert cli("export", tmp_path / "map.zarr", "--out", out).status == 0
+    with rasterio.open(out if suffix == "tif" else f"netcdf:{out}:estimate") as raster:
+        assert pyproj.CRS(raster.crs).equals(grid.crs, ignore_axis_order=True)
+        assert tuple(raster.bounds) == pytest.approx(grid.bounds)
+        cells = grid.footprints()
+        rows, columns = rasterio.transform.rowcol(raster.transform, cells.x, cells.y)
+        np.testing.assert_array_equal(raster.read()[:, rows, columns], values.reshape(2, -1))
+        assert np.isnan(raster.nodata)
+        if suffix == "tif":
+            assert raster.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
+            assert raster.descriptions == ("estimate 2020-03-01", "estimate 2020-03-02T06:00:00")
+    if suffix == "nc":
+        with xr.open_dataset(out) as saved:
+            assert (saved.time.values == TIMES).all() and saved.estimate.units == "m3 m-3"
+            np.testing.assert_array_equal(saved.sd, -values)
+
+
+def test_a_choice_of_variables_and_time(cli, tmp_path):
+    values = write_map(tmp_path / "map.zarr", GRIDS["north first"])
+    options = ("--value", "sd", "--value", "estimate", "--time", "2020-03-02")
+    assert cli("export", tmp_path / "map.zarr", "--out", tmp_path / "m.tif", *options).status == 0
+    with rasterio.open(tmp_path / "m.tif") as raster:
+        np.testing.assert_array_equal(raster.read(), [-values[1], values[1]])
+
+
+def test_a_spatial_map_in_local_metres_goes_to_a_url(cli, tmp_path):
+    values = write_map(tmp_path / "map.zarr", Grid("local", np.arange(4.0), np.arange(3.0)), None)
+    assert cli("export", tmp_path / "map.zarr", "--out", "memory://exports/m.tif").status == 0
+    with rasterio.MemoryFile(Location.of("memory://exports/m.tif").read_bytes()).open() as raster:
+        np.testing.assert_array_equal(raster.read(1), values[::-1])
+
+
+def test_refusals_keep_the_earlier_file(cli, tmp_path):
+    write_map(tmp_path / "uneven.zarr", Grid("EPSG:4326", np.array([0.0, 1, 2, 5]), np.arange(3.0)))
+    (tmp_path / "m.tif").write_text("earlier")
+    for name, out, options, named in [
+        ("uneven.zarr", "m.tif", (), "evenly spaced"),
+        ("uneven.zarr", "m.png", (), ".nc or .tif"),
+        ("uneven.zarr", "m.tif", ("--value", "std"), "Did you mean 'sd'"),
+        ("uneven.zarr", "m.tif", ("--time", "2021"), "2020-03-01"),
+        ("absent.zarr", "m.tif", (), "not a finished map"),
+    ]:
+        outcome = cli("export", tmp_path / name, "--out", tmp_path / out, *options)
+        assert outcome.status == 2 and named in outcome.err
+    assert (tmp_path / "m.tif").read_text() == "earlier"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["m.tif", "uneven.zarr"]
