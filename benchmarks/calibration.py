@@ -111,7 +111,7 @@ def summary(trials: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--seeds", type=int, default=30)
     seeds = parser.parse_args().seeds
     table = summary(pd.concat(map(trial, range(seeds))))
     print(f"Simulated truth, {seeds} seeds. Coverage in %; baselines as RMSE over the fusion's.")

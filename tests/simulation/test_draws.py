@@ -153,7 +153,8 @@ def job(tmp_path):
         variable = { transform = "logit" }
         domain = { crs = "EPSG:3857", step = "1 d" }
         sources.s = { path = "s.csv", value = "value", error_variance = 0.04, site_variance = 0 }
-        model = { neighbors = 16, covariance = [{ variance = 1, range = "30 km", time_range = "4 d" }] }
+        model.neighbors = 16
+        model.covariance = [{ variance = 1, range = "30 km", time_range = "4 d" }]
         targets.map = { resolution = "10 km", bounds = [4e5, 5e6, 5e5, 5.1e6] }
         targets.sites = { path = "s.csv" }
     """)

@@ -1,6 +1,6 @@
 """`scalefuse validate`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -30,7 +30,7 @@ def validate(
     from scalefuse.validation.spec import Validation
 
     options = {"hold_out": hold_out, "folds": folds, "refit": False if reuse_parameters else None}
-    given = {key: value for key, value in options.items() if value is not None}
+    given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
     Validation(**given)  # a fault in these is not the job file's
     with open_run(job, out, workers=workers, scheduler=scheduler) as run:
         spec = Validation(**run.job.validation.model_dump() | given)

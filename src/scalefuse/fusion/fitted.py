@@ -46,7 +46,7 @@ class FittedModel:
 
     @property
     def values(self) -> dict[str, Any]:
-        """The parameters under `sources` and `model`, keyed and written as a job would give them."""
+        """The parameters under `sources` and `model`, written as a job would give them."""
         setup = self.setup
         keyed = with_units(self.parameters.by_key(setup, self.store.description["temporal"]))
         for name, source in setup.sources.items():

@@ -84,7 +84,7 @@ def _read_basins(basins: Any, fitted: FittedModel, has_grid: bool) -> Sites | No
         return None
     if not has_grid:
         raise InputError(
-            "basin totals are sums over a grid. Choose a grid target, or make the basins the target."
+            "basin totals are sums over a grid. Choose a grid target, or leave out the basins."
         )
     options = TargetOptions(path=basins, time_column=False)
     return read_sites(options, default_crs=fitted.setup.default_crs)

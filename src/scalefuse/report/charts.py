@@ -84,11 +84,8 @@ class Panel:
             text((_LEFT + _RIGHT) / 2, _BOTTOM + 33, self.x_label),
             text(-(_TOP + _BOTTOM) / 2, 12, self.y_label, more='transform="rotate(-90)"'),
         ]
-        for style, shade, x, y in self.marks:
-            places = [
-                f"{a:.1f} {b:.1f}"
-                for a, b in zip(across(x).tolist(), down(y).tolist(), strict=True)
-            ]
+        for style, shade, xs, ys in self.marks:
+            places = list(map("{:.1f} {:.1f}".format, across(xs).tolist(), down(ys).tolist()))
             path = "h0M".join(places) + "h0" if style in ("points", "dots") else "L".join(places)
             parts += [f'<path d="M{path}" {_STYLES[style].format(shade)}/>'] * bool(places)
         return "".join(parts)

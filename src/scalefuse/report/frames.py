@@ -1,5 +1,6 @@
 """Small images of the inputs and of a map, for a few days. Tasks thin them; the client paints."""
 
+import math
 from dataclasses import dataclass
 from itertools import product
 
@@ -108,7 +109,7 @@ class Projector:
         layout = read_json(path / "estimate" / ROOT)["chunk_grid"]["configuration"]["chunk_shape"]
         chunks = (1, *layout)[-3:]
         axes = [_thinned(edges) for edges in (grid.y_edges, grid.x_edges)]
-        per_slab = np.prod(
+        per_slab = math.prod(
             [len(np.unique(a // size)) for a, size in zip(axes, chunks[1:], strict=True)]
         )
         # Every chunk that is touched is read whole, so a long and large map shows its end.
@@ -126,7 +127,8 @@ class Projector:
         for place, values in zip(
             places, self.runner.stream(_read_chunk, wanted, path, len(layout)), strict=True
         ):
-            frames[:, *np.ix_(*place)] = values
+            when, down, across = np.ix_(*place)
+            frames[:, when, down, across] = values
         return axes[0], frames
 
     def _paint(self, grid: Grid, times: Times | None) -> dict[str, Floats]:
@@ -178,7 +180,8 @@ def _mark_block(
     block: int, store: ObservationStore, canvas: Grid, days: Floats, step: float, sources: Ints
 ) -> list[tuple[int, Ints, Floats]]:
     """Per source's panel: the pixels that its footprints cover, as squares, and their values."""
-    rows, marks = store.read(block), []
+    rows = store.read(block)
+    marks: list[tuple[int, Ints, Floats]] = []
     start = as_days(rows.time.astype("M8[ns]"))
     frame = np.searchsorted(days, start + 1e-9) - 1
     in_a_frame = (frame >= 0) & (start < days[frame] + step - 1e-9)

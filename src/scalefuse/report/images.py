@@ -11,8 +11,14 @@ from scalefuse.arrays import Floats
 from scalefuse.report.charts import HEIGHT, WIDTH, text
 
 # ColorBrewer's YlGnBu and RdPu, by Cynthia Brewer. Both darken steadily, so any eye can read them.
-VALUES = ("#ffffd9", "#edf8b1", "#c7e9b4", "#7fcdbb", "#41b6c4", "#1d91c0", "#225ea8", "#253494", "#081d58")  # fmt: skip
-SPREADS = ("#fff7f3", "#fde0dd", "#fcc5c0", "#fa9fb5", "#f768a1", "#dd3497", "#ae017e", "#7a0177", "#49006a")  # fmt: skip
+VALUES = (
+    "#ffffd9", "#edf8b1", "#c7e9b4", "#7fcdbb", "#41b6c4", "#1d91c0", "#225ea8",
+    "#253494", "#081d58",
+)  # fmt: skip
+SPREADS = (
+    "#fff7f3", "#fde0dd", "#fcc5c0", "#fa9fb5", "#f768a1", "#dd3497", "#ae017e",
+    "#7a0177", "#49006a",
+)  # fmt: skip
 _NO_VALUE, _LEVELS = (217, 217, 217), 80
 
 
@@ -66,8 +72,8 @@ class ImagePanel:
         stretched = 'preserveAspectRatio="none"'
         return "".join([
             text(WIDTH / 2, 15, self.title, more='font-weight="600"'),
-            f'<image x="{left:.1f}" y="{top}" width="{width:.1f}" height="{height:.1f}" {stretched} '
-            f'href="{self.scale.image(self.values)}"/>',
+            f'<image x="{left:.1f}" y="{top}" width="{width:.1f}" height="{height:.1f}" '
+            f'{stretched} href="{self.scale.image(self.values)}"/>',
             f'<circle cx="{x:.1f}" cy="{y:.1f}" r="3" fill="#fff" stroke="#000"/>',
             f'<image x="90" y="{bar:.1f}" width="160" height="8" {stretched} href="{ramp}"/>',
             *(text(90 + 80 * k, bar + 21, label) for k, label in enumerate(self.scale.labels)),

@@ -47,7 +47,9 @@ def render(
     versions: dict[str, str],
 ) -> str:
     """`validation` holds the scores, the calibration and the series; `notes` are warnings."""
-    sentences, warnings, scores, checks = [], [], [], []
+    sentences: list[str] = []
+    warnings: list[str] = []
+    scores, checks = [], []
     if validation:
         sentences, warnings = scores_in_words(validation["scores"], fitted.setup.variable.units)
         overall = validation["scores"].query("period in ('observed', 'forecast')")

@@ -57,7 +57,7 @@ def covariate_response(table: pd.DataFrame) -> Plot:
             panels.append(panel := Panel(term, term, _SCALES[scale]))
             for source, own in _groups(rows.iloc[:: len(rows) // _MOST_POINTS + 1], "source"):
                 panel.add("points", own["term_value"], own[scale], legend[source])
-    caption = "A sample of observations. The model takes the transformed value as linear in each mean term."
+    caption = "A sample. The model takes the transformed value as linear in each mean term."
     return Plot("Response against covariates", caption, panels, legend)
 
 
@@ -106,8 +106,9 @@ def residual_variograms(table: pd.DataFrame, *, sources: Iterable[str] = ()) -> 
             panel.add("line", own["lag"] / unit, own["modelled"], legend[source])
             panel.add("dots", own["lag"] / unit, own["observed"], legend[source])
     caption = (
-        "Dots: a sample of the residuals from the fitted mean, on the transformed scale. Lines: what "
-        "the model expects of them. Short lags matter most; long ones rest on few independent pairs."
+        "Dots: a sample of the residuals from the fitted mean, on the transformed scale. "
+        "Lines: what the model expects of them. Short lags matter most; long ones rest on few "
+        "independent pairs."
     )
     return Plot("Residual variograms", caption, panels, legend)
 

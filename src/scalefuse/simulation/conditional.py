@@ -41,10 +41,10 @@ def latent_draws(batch: Batch, predictor: Predictor, seed: int, draws: range) ->
     carrying = replace(kriging, trend=_TrendWithDraws(**vars(kriging.trend), prior=prior))
     kriged = carrying.blend(rows, predictor.tiles(rows))
     design, errors = np.hsplit(kriged.unexplained_design, [len(kriging.trend)])
-    errors += prior.further_offsets(rows, predictor.new_site_variance(rows))
+    offsets = prior.further_offsets(rows, predictor.new_site_variance(rows))
     covariance, blind = invert_information(predictor.linear_information)
     mean = kriging.trend.mean(rows, kriging.parameters) + kriged.mean
     if blind.size:
         mean = predictor.latent(rows, Counter())[0]
-    values[:, entries] = mean + (errors + design @ prior.coefficient_errors(covariance)).T
+    values[:, entries] = mean + (errors + offsets + design @ prior.coefficient_errors(covariance)).T
     return values

@@ -1,7 +1,7 @@
 """Write an ensemble of draws, with exceedance probabilities and basin totals."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -57,7 +57,7 @@ class Simulator:
     def __init__(self, fitted: FittedModel, options: Draws, runner: Runner) -> None:
         self.options, self.runner, self.predictor = options, runner, Predictor.of(fitted)
         variable = fitted.setup.variable
-        self.described = {"long_name": f"posterior draw of {variable.name}"}
+        self.described: dict[str, Any] = {"long_name": f"posterior draw of {variable.name}"}
         self.described |= {"units": variable.units} if variable.units else {}
         self.variable, self.thresholds = variable, sorted(set(options.thresholds))
         for threshold in self.thresholds:
@@ -162,8 +162,8 @@ class Simulator:
         attributes = self._attributes(target.whole.as_seen_by)
         MapWriter(location, array.shape, array.chunks, attributes).finish()
         table = predict_table(target, self.predictor, self.runner)[0]
-        latent = (table[name].to_numpy() for name in ("latent_mean", "latent_sd"))
-        above = exceedance(*latent, self.thresholds, self.variable.transform)
+        mean, sd = (table[name].to_numpy() for name in ("latent_mean", "latent_sd"))
+        above = exceedance(mean, sd, self.thresholds, self.variable.transform)
         table = table.assign(
             **dict(zip(map(probability_name, self.thresholds), above, strict=True))
         )

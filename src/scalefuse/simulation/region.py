@@ -100,7 +100,7 @@ class Region:
         mean = INTERCEPT + sum(b * term for b, term in zip(MEAN.values(), terms, strict=True))
         smooth = from_latent(MIXING_COEFFICIENTS[0] + MIXING_COEFFICIENTS[1] * elevation, "logit")
         parts = zip((1 - smooth, smooth), COMPONENTS, fields, strict=True)
-        return mean + sum(weight * component[0] ** 0.5 * z for weight, component, z in parts)
+        return mean + np.sum([weight * given[0] ** 0.5 * z for weight, given, z in parts], axis=0)
 
     @cached_property
     def _cells(self) -> Floats:

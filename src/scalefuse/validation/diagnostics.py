@@ -161,8 +161,8 @@ def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
     """Fits to the same values, best first by AIC, with their Akaike weights."""
     if len({_values_fitted(fitted) for fitted in models.values()}) != 1:
         raise InputError(
-            "AIC compares fits to the same observations under the same transform, and these differ. "
-            "A covariate with gaps drops observations; compare by hold-out scores instead."
+            "AIC compares fits to the same observations under the same transform, and these "
+            "differ. A covariate with gaps drops observations; compare hold-out scores instead."
         )
     columns = ("log_likelihood", "estimated_parameters", "converged", "aic")
     table = pd.DataFrame(

@@ -57,7 +57,8 @@ def group_sites(
     store: ObservationStore, sources: list[int], within: float | None, runner: Runner
 ) -> LinkedSites | Cells:
     """So many sites that they would not fit on the client are grouped by small cells instead."""
-    sites, places = np.empty(0, np.int64), np.empty((0, 3))
+    sites: Ints = np.empty(0, np.int64)
+    places: Floats = np.empty((0, 3))
     for more_sites, more_places in runner.stream(_placed_sites, list(store.blocks), store, sources):
         sites, places = _distinct(np.append(sites, more_sites), np.vstack([places, more_places]))
         if len(sites) > _MOST_LINKED:

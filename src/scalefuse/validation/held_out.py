@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from scalefuse.arrays import Bools, Floats
+from scalefuse.arrays import Array, Bools, Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
 from scalefuse.fusion.covariances import Covariances
@@ -131,7 +131,7 @@ def _not(fold: Filter, rows: Rows) -> Bools:
     return ~fold(rows)
 
 
-def _count_held_out(block: int, store: ObservationStore, split: Split) -> Floats:
+def _count_held_out(block: int, store: ObservationStore, split: Split) -> Array:
     rows = store.read(block)
     held = np.any([fold(rows) for fold in split.folds], axis=0)
     return np.bincount(rows.source, held, len(store.summary.counts))

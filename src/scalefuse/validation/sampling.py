@@ -39,20 +39,25 @@ def sample_observations(fitted: FittedModel, runner: Runner | None = None) -> Sa
     )
     parts = runner.map(_sample_block, blocks, store)
     joined = (Rows.join(list(alike)) for alike in zip(*parts, strict=True))
-    return Sample(fitted, blocks, *(_first(rows, way) for way, rows in enumerate(joined)))
+    return Sample(
+        fitted, blocks, *(_first(rows, way, _ROWS_PER_SOURCE) for way, rows in enumerate(joined))
+    )
 
 
 def _sample_block(block: int, store: ObservationStore) -> list[Rows]:
-    return [_first(store.read(block), way) for way in range(3)]
+    """Twice its share, since a source need not be in every block."""
+    alike = min(int((store.areal == store.areal[block]).sum()), _BLOCKS_OF_A_KIND)
+    most = 2 * _ROWS_PER_SOURCE // max(alike, 2)
+    return [_first(store.read(block), way, most) for way in range(3)]
 
 
-def _first(rows: Rows, way: int) -> Rows:
+def _first(rows: Rows, way: int, most: int) -> Rows:
     priority = (rows.key, hash_columns(rows.time), rows.site)[way]
     chosen: list[Ints] = []
     for source in np.unique(rows.source):
         own = np.flatnonzero(rows.source == source)
-        if len(own) > _ROWS_PER_SOURCE:
-            limit = np.partition(priority[own], _ROWS_PER_SOURCE)[_ROWS_PER_SOURCE]
+        if len(own) > most:
+            limit = np.partition(priority[own], most)[most]
             own = own[priority[own] <= limit]
-        chosen.append(own[np.lexsort([rows.key[own], priority[own]])[:_ROWS_PER_SOURCE]])
+        chosen.append(own[np.lexsort([rows.key[own], priority[own]])[:most]])
     return rows.take(np.concatenate(chosen))

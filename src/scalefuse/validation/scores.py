@@ -14,7 +14,7 @@ _QUANTILE_NODES = np.linspace(-6, 6, 241)
 
 
 def crps(predicted: Mapping[str, Floats], value: Floats, transform: Transform) -> Floats:
-    """In the user's units, as twice the mean quantile loss. For a bare estimate, the absolute error."""
+    """Twice the mean quantile loss, in the user's units; a bare estimate's absolute error."""
     if "latent_sd" not in predicted:
         return np.abs(predicted["estimate"] - value)
     weights, total = np.exp(-(_QUANTILE_NODES**2) / 2), np.zeros(len(value))

@@ -117,8 +117,8 @@ class _Splitter:
             length = min((last - first) // _FORECAST_SHARE + 1, _MOST_FORECAST_STEPS * step)
         if length > last - first:
             raise InputError(
-                f"validation.forecast: {self.spec.forecast} leaves nothing to fit; the observations "
-                f"span {(last - first) / NANOSECONDS_PER_DAY:g} d. Shorten it."
+                f"validation.forecast: {self.spec.forecast} leaves nothing to fit; the "
+                f"observations span {(last - first) / NANOSECONDS_PER_DAY:g} d. Shorten it."
             )
         return Split("forecast", [partial(_after, last - length)], self.cluster)
 
@@ -176,4 +176,4 @@ def _groups_in(block: int, store: ObservationStore, grouping: Grouping, sources:
 def _time_step(store: ObservationStore) -> int:
     """A day, or the usual gap between times if that is longer."""
     gaps = np.diff(np.unique(store.read(int(store.counts.argmax())).time))
-    return max(int(np.median(gaps)) if len(gaps) else 0, NANOSECONDS_PER_DAY)
+    return max(int(np.median(gaps.astype(float))) if len(gaps) else 0, NANOSECONDS_PER_DAY)
