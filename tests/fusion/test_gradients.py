@@ -28,7 +28,10 @@ BIASES = {"additive_bias": "estimate", "multiplicative_bias": "estimate"}
         ({"path": dense.stations(seed=1), **BIASES}, ["wet"], 12),
     ],
 )
-def test_gradient_matches_finite_differences(second, mixing, neighbors, ingested, runner):
+@pytest.mark.parametrize("offset_sources", [[], [0], [0, 1]])
+def test_gradient_matches_finite_differences(
+    second, mixing, neighbors, offset_sources, ingested, runner
+):
     rng = np.random.default_rng(0)
     setup, store = ingested(
         domain={"crs": "local", "step": "1 d"},
@@ -45,7 +48,10 @@ def test_gradient_matches_finite_differences(second, mixing, neighbors, ingested
         },
     )
     start = Start.of(setup, store, measure_scales(store))
-    unknowns, likelihood = start.unknowns, Likelihood.plan(runner, store, setup.model, Metric(1e4))
+    unknowns, likelihood = (
+        start.unknowns,
+        Likelihood.plan(runner, store, setup.model, Metric(1e4), offset_sources=offset_sources),
+    )
     vector = unknowns.to_vector(start.parameters) + start.units * rng.uniform(0, 0.4, len(unknowns))
 
     def evaluate(at, wanted=None):

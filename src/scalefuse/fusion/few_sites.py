@@ -14,10 +14,15 @@ _MANY_SITES = 200
 """From here on the factor is within 2 % of 1, and is left out."""
 
 
+def sites_if_few(store: ObservationStore, source: int) -> Ints | None:
+    known = remembered((store.identity, "sites", source), lambda: _first_sites(store, source))
+    return known if len(known) < _MANY_SITES else None
+
+
 def excess_site_variance(store: ObservationStore, source: int, sites: Ints) -> Floats:
     """What to add for each of these sites, as a share of the source's estimated site variance."""
-    known = remembered((store.identity, "sites", source), lambda: _first_sites(store, source))
-    if len(known) >= _MANY_SITES:
+    known = sites_if_few(store, source)
+    if known is None:
         return np.zeros(len(sites))
     return np.where(np.isin(sites, known), 0.0, _excess(len(known)))
 

@@ -13,7 +13,7 @@ from scalefuse.fusion.covariances import JITTER, gains_from_single_precision
 from scalefuse.fusion.fitted import FittedModel
 from scalefuse.fusion.likelihood import Evaluation, Likelihood, is_exact
 from scalefuse.fusion.metric import Metric
-from scalefuse.fusion.parameters import Parameters
+from scalefuse.fusion.parameters import SITE_VARIANCE, Parameters
 from scalefuse.fusion.scoring import Progress, Scoring
 from scalefuse.fusion.spec import Setup
 from scalefuse.fusion.starting import Start, measure_scales
@@ -104,6 +104,7 @@ class _Fit:
             self.setup.model,
             state.metric,
             sample=None if state.stage else sample,
+            offset_sources=np.flatnonzero(self.start.parameters.sources[:, SITE_VARIANCE]).tolist(),
         )
 
     def request(self, vector: Floats, jitter: float, *, derivatives: bool = True) -> Request:

@@ -1,6 +1,6 @@
 """The likelihood over a cluster: parameters out, small sums back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -17,6 +17,7 @@ from scalefuse.fusion.ordering import choose_ordering, rank_observations
 from scalefuse.fusion.parameters import GAIN
 from scalefuse.fusion.partition import Plan, build_partition, share_per_site
 from scalefuse.fusion.partition_sums import sum_partition
+from scalefuse.fusion.site_offsets import SiteOffsets
 from scalefuse.fusion.spec import Model
 from scalefuse.fusion.sums import Request, Sums
 from scalefuse.fusion.trend import invert_information
@@ -97,6 +98,7 @@ class Likelihood:
     runner: Runner
     partitions: list[Any]
     task: Callable[[Any, Request], Sums]
+    offsets: SiteOffsets | None = None
 
     @classmethod
     def plan(
@@ -107,8 +109,12 @@ class Likelihood:
         metric: Metric,
         *,
         sample: int | None = None,
+        offset_sources: Sequence[int] = (),
     ) -> Self:
-        """With a `sample`, about that many terms in random order stand in for all."""
+        """With a `sample`, about that many terms in random order stand in for all.
+
+        `offset_sources` are those that have a site variance.
+        """
         if is_exact(model, len(store)):
             from scalefuse.fusion.exact import sum_exactly
 
@@ -119,26 +125,34 @@ class Likelihood:
         )
         if sample is not None:
             blocks = _spread(store)
+        (offsets,) = (
+            runner.map(SiteOffsets.of, [store], offset_sources) if offset_sources else [None]
+        )
+        integrated = () if offsets is None else offsets.sources.tolist()
+        published = model.neighbor_distance == "space"
         plan = Plan(
             metric,
             neighbors,
-            per_site=neighbors if model.neighbor_distance == "space" else share_per_site(neighbors),
+            per_site=neighbors if published else share_per_site(neighbors),
             keep_pairs=(sample or len(store)) * (neighbors + 1) * (neighbors + 2) // 2
             <= _MOST_KEPT_ENTRIES,
             sampled_terms=sample and sample // len(blocks),
+            own_site_sources=() if published else tuple(set(offset_sources) - set(integrated)),
         )
         (ranking,) = runner.hold(rank_observations, [ordering], store, metric)
         # The largest first, so that the last tasks of a round are short.
         blocks.sort(key=lambda block: (not store.areal[block], -store.counts[block]))
-        return cls(
-            runner, runner.hold(build_partition, blocks, store, ranking, plan), sum_partition
-        )
+        partitions = runner.hold(build_partition, blocks, store, ranking, plan)
+        return cls(runner, partitions, sum_partition, offsets if integrated else None)
 
     def evaluate(self, request: Request) -> Evaluation:
+        sent = self.offsets.given(request) if self.offsets else request
         # Summed in a fixed order, so that no bit depends on the workers.
-        sums = reduce(add, self.runner.stream(self.task, self.partitions, request))
+        sums = reduce(add, self.runner.stream(self.task, self.partitions, sent))
         with np.errstate(all="ignore"):
-            return Evaluation.of(sums, request)
+            return Evaluation.of(
+                self.offsets.integrate(sums, request) if self.offsets else sums, request
+            )
 
 
 def _spread(store: ObservationStore) -> list[int]:

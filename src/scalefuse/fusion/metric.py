@@ -33,10 +33,8 @@ class Metric:
         in_space, in_time = variance / table[:, p.RANGE], variance / table[:, p.TIME_RANGE]
         shape = in_space @ table[:, [p.STRETCH, p.SHEAR]] / in_space.sum()
         stretch, shear = (np.rint(shape / _ANISOTROPY_STEP) * _ANISOTROPY_STEP + 0.0).tolist()
-        sides = summary.box[4:] - summary.box[:4]
-        if space_only or sides[3] == 0 or not in_time.any():
-            # Time still breaks ties, in favour of the nearest days.
-            return cls(_SLOWEST * max(sides[:3].max(), 1) / max(sides[3], 1), stretch, shear)
+        if space_only or summary.box[3] == summary.box[7] or not in_time.any():
+            return cls(cls.in_space(summary).speed, stretch, shear)
         moving = in_time > 0
         speeds = table[moving, p.RANGE] / table[moving, p.TIME_RANGE]
         doublings = np.average(np.log2(speeds), weights=np.sqrt(in_time * in_space)[moving])
@@ -45,6 +43,12 @@ class Metric:
             stretch,
             shear,
         )
+
+    @classmethod
+    def in_space(cls, summary: Summary) -> Self:
+        """Time only breaks ties, in favour of the nearest days."""
+        sides = summary.box[4:] - summary.box[:4]
+        return cls(float(_SLOWEST * max(sides[:3].max(), 1) / max(sides[3], 1)))
 
     def scale(self, centres: Floats) -> Floats:
         (xx, xy), (_, yy) = p.plane_transform(self.stretch, self.shear)

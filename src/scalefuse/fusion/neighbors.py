@@ -27,7 +27,9 @@ class NeighborSearch:
             rows, ranks = self.store.read(block), self.ranking.of_block(self.store, block)
             return Tree.of(self.metric.scale(rows.centre), ranks, rows.site, block << ROW_BITS)
 
-        return remembered((self.store.identity, self.metric, self.ranking.name, block), build)
+        return remembered(
+            (self.store.identity, self.metric, self.ranking.name, self.ranking.metric, block), build
+        )
 
     def nearest(
         self, queries: Floats, limits: Ints | int, count: int, per_site: int

@@ -21,6 +21,8 @@ class Ranking:
 
     name: str
     table: list[Ints] | None = None
+    metric: Metric | None = None
+    """The one under which the table was made."""
 
     def of_block(self, store: ObservationStore, block: int) -> Ints:
         if self.table is not None:
@@ -62,7 +64,7 @@ def rank_observations(name: str, store: ObservationStore, metric: Metric) -> Ran
     by_key = np.argsort(keys)  # ties then fall the same way whatever the rows' order
     members = (by_key[group[by_key] == areal] for areal in np.unique(group))
     order = np.concatenate([rows[_order(rule, metric.scale(centres[rows]))] for rows in members])
-    return Ranking(name, np.split(np.argsort(order), np.cumsum(store.counts)[:-1]))
+    return Ranking(name, np.split(np.argsort(order), np.cumsum(store.counts)[:-1]), metric)
 
 
 def _order(rule: str, points: Floats) -> Ints:

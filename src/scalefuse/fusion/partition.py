@@ -8,10 +8,10 @@ import numpy as np
 from scalefuse.arrays import Ints
 from scalefuse.fusion.covariances import Pairs
 from scalefuse.fusion.metric import Metric
-from scalefuse.fusion.neighbors import NeighborSearch
+from scalefuse.fusion.neighbors import NeighborSearch, first_distinct
 from scalefuse.fusion.ordering import Ranking
 from scalefuse.kernels.nearest import ID, RANK
-from scalefuse.store.observations import ObservationStore
+from scalefuse.store.observations import ROW_BITS, ObservationStore
 from scalefuse.store.rows import Rows
 
 _SAMPLE_RUN = 256
@@ -62,6 +62,8 @@ class Plan:
     keep_pairs: bool
     sampled_terms: int | None = None
     """Per block, in compact runs; by default all terms."""
+    own_site_sources: tuple[int, ...] = ()
+    """Their terms begin with the nearest times at their own place, which reveal its offset."""
 
 
 def share_per_site(neighbors: int) -> int:
@@ -76,6 +78,19 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
     found, _ = search.nearest(
         tree.points[terms], tree.tags[terms, RANK], plan.neighbors, plan.per_site
     )
+    rows, local = store.read(block), tree.ids[terms] & (2**ROW_BITS - 1)
+    if (anchored := np.isin(rows.source[local], plan.own_site_sources)).any():
+        count, in_place = (
+            -(-plan.neighbors // 8),
+            NeighborSearch(store, Metric.in_space(store.summary), ranking),
+        )
+        own, _ = in_place.nearest(
+            in_place.metric.scale(rows.centre[local[anchored]]),
+            tree.tags[terms, RANK][anchored],
+            count,
+            count,
+        )
+        found[:, anchored] = first_distinct([own, found[:, anchored]], plan.neighbors)
     ids, ranks = (np.column_stack([found[tag], tree.tags[terms, tag]]) for tag in (ID, RANK))
     partition = Partition.of_sets(store, ids, ranks)
     return (

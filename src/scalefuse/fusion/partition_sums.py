@@ -9,7 +9,6 @@ from scalefuse.fusion.covariances import SINGLE_PRECISION_PIVOT, Covariances
 from scalefuse.fusion.parameters import GAIN, MIXING, SITE_VARIANCE
 from scalefuse.fusion.partition import Partition
 from scalefuse.fusion.sums import Request, Sums
-from scalefuse.fusion.unknowns import Unknowns
 from scalefuse.fusion.workspace import round_up, scratch
 from scalefuse.kernels.conditionals import sum_conditionals
 from scalefuse.kernels.correlation import RUN_ROWS
@@ -24,9 +23,11 @@ from scalefuse.kernels.point_conditionals import (
 )
 from scalefuse.kernels.set_factors import LANES
 
+_MOST_POINT_COLUMNS = 24
+
 
 def sum_partition(partition: Partition, request: Request) -> Sums:
-    if partition.is_of_points and _suits_point_kernel(request.unknowns):
+    if partition.is_of_points and _suits_point_kernel(request):
         return _sum_points(partition, request)
     for covariances in Covariances.attempts(
         request.parameters,
@@ -70,10 +71,13 @@ def _sum_terms(partition: Partition, request: Request, covariances: Covariances)
     )
 
 
-def _suits_point_kernel(unknowns: Unknowns | None) -> bool:
-    return unknowns is None or not (
-        unknowns.of_components[:, MIXING:].any() or unknowns.of_sources[:, GAIN].any()
+def _suits_point_kernel(request: Request) -> bool:
+    """It has no mixing or gain derivatives, and cannot skip the zeros of a wide design."""
+    free = request.unknowns
+    lacking = free is not None and (
+        free.of_components[:, MIXING:].any() or free.of_sources[:, GAIN].any()
     )
+    return not lacking and len(request.trend) <= _MOST_POINT_COLUMNS
 
 
 def _sum_points(partition: Partition, request: Request) -> Sums:

@@ -38,25 +38,39 @@ def sum_conditionals(
     columns = data.shape[1]
     last_row, whitened = work[: size * LANES], work[size * LANES :]
     log_variances, least_pivot, starts = 0.0, 1.0, np.empty(LANES, np.int64)
+    used, residuals = np.empty(columns + 1, np.int64), np.empty(columns + 1)
+    squares = np.empty(columns * LANES)
     for first in range(0, terms, LANES):
         _assemble(members, entries, values, data, first, starts, factor)
         pivots = factorise_sets(factor, size, columns)
+        _column_squares(factor, size, squares)
         if jacobian.shape[1]:
             last_row_of_inverse(factor, size, last_row)
         for k in range(min(LANES, terms - first)):
             least_pivot = min(least_pivot, lane(pivots, k))
             log_variances -= 2 * np.log(factor[(size * size - 1) * LANES + k])
-            for c in range(columns):
-                residual = factor[((size + c + 1) * size - 1) * LANES + k]
-                for d in range(columns):
-                    products[c, d] += residual * factor[((size + d + 1) * size - 1) * LANES + k]
+            count = 0
+            for c in range(columns):  # most columns of a design with sites are 0 in any one set
+                used[count], residuals[count] = c, factor[((size + c + 1) * size - 1) * LANES + k]
+                count += squares[c * LANES + k] != 0
+            for c in range(count):
+                for d in range(count):
+                    products[used[c], used[d]] += residuals[c] * residuals[d]
             for column in range(0, jacobian.shape[1], LANES):
                 if column < len(information):
                     _whiten_derivative(
                         entries, first + k, jacobian, column, factor, size, last_row, k, whitened
                     )
                     _add_derivatives(
-                        whitened, column, factor, size, k, by_log_variance, by_products, information
+                        whitened,
+                        column,
+                        factor,
+                        size,
+                        k,
+                        used[:count],
+                        by_log_variance,
+                        by_products,
+                        information,
                     )
     return log_variances, least_pivot
 
@@ -88,6 +102,15 @@ def _assemble(
                 factor[np.uint64(((size + c) * size + r) * LANES + k)] = (
                     data[row, c] if row >= 0 else 0.0
                 )
+
+
+@subroutine
+def _column_squares(factor: Floats, size: int, squares: Floats) -> None:
+    for c in range(len(squares) // LANES):
+        total = repeat(factor, 0.0)
+        for entry in range((size + c) * size * LANES, (size + c + 1) * size * LANES, LANES):
+            total += load(factor, entry) * load(factor, entry)
+        store(squares, c * LANES, total)
 
 
 @subroutine
@@ -142,6 +165,7 @@ def _add_derivatives(
     factor: Floats,
     size: int,
     k: int,
+    used: Ints,
     by_log_variance: Floats,
     by_products: Floats,
     information: Floats,
@@ -151,16 +175,18 @@ def _add_derivatives(
     own = load(whitened, base + last)
     store(by_log_variance, column, load(by_log_variance, column) + own)
     columns = len(by_products)
-    for c in range(columns):
+    for c in used:
+        if c >= columns:
+            break
         row = (size + c) * size * LANES + k
         total = own * (0.5 * factor[row + last])
         for r in range(0, last, LANES):
             total += load(whitened, base + r) * factor[np.uint64(row + r)]
-        for d in range(columns):
-            slot, residual = (
-                (c * columns + d) * width + column,
-                factor[(size + d) * size * LANES + last + k],
-            )
+        for d in used:
+            if d >= columns:
+                break
+            slot = (c * columns + d) * width + column
+            residual = factor[(size + d) * size * LANES + last + k]
             store(by_products, slot, load(by_products, slot) - total * residual)
     for p in range(0, min(column + LANES, len(information)), 4):
         other = (p - p % LANES) * size + p % LANES

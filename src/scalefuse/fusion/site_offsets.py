@@ -1,0 +1,111 @@
+"""The offsets of a network's sites, integrated out of the likelihood exactly.
+
+An offset ties a site's whole record together, which no small set of neighbours can express: each
+term would learn it anew, and count it as new evidence. So for sources with few sites, the
+Vecchia terms are taken given the offsets, as further columns of the design, and the offsets are
+integrated out of the sums by Woodbury's identity.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.fusion.few_sites import sites_if_few
+from scalefuse.fusion.parameters import SITE_VARIANCE, Parameters
+from scalefuse.fusion.sums import Request, Sums
+from scalefuse.fusion.trend import Trend
+from scalefuse.store.observations import ObservationStore
+from scalefuse.store.rows import Rows
+
+_MOST_SITES = 300
+_MOST_PRODUCTS = 2_000_000
+"""Every block sends back sums for each pair of sites."""
+
+
+@dataclass(frozen=True)
+class _TrendWithSites(Trend):
+    sites: Ints
+
+    def __len__(self) -> int:
+        return super().__len__() + len(self.sites)
+
+    def design(self, rows: Rows, parameters: Parameters) -> Floats:
+        return np.hstack([super().design(rows, parameters), rows.site[:, None] == self.sites])
+
+
+@dataclass(frozen=True)
+class SiteOffsets:
+    sites: Ints
+    sources: Ints
+    """Of each site."""
+
+    @classmethod
+    def of(cls, store: ObservationStore, candidates: Sequence[int]) -> Self:
+        """As many of these sources as have room, those with the fewest sites first."""
+        known = {
+            source: own for source in candidates if (own := sites_if_few(store, source)) is not None
+        }
+        sites, sources = np.empty(0, np.int64), np.empty(0, np.int64)
+        room = min(_MOST_SITES, np.sqrt(_MOST_PRODUCTS / len(store.blocks)))
+        for source, own in sorted(known.items(), key=lambda item: len(item[1])):
+            if len(sites) + len(own) <= room:
+                sites, sources = (
+                    np.append(sites, own),
+                    np.append(sources, np.full(len(own), source)),
+                )
+        return cls(sites, sources)
+
+    def given(self, request: Request) -> Request:
+        """The same model with these offsets in the design rather than in the covariance."""
+        sources = request.parameters.sources.copy()
+        sources[self.sources, SITE_VARIANCE] = 0
+        trend = _TrendWithSites(**vars(request.trend), sites=self.sites)
+        return replace(
+            request, parameters=replace(request.parameters, sources=sources), trend=trend
+        )
+
+    def integrate(self, sums: Sums, request: Request) -> Sums:
+        """From the sums of `given(request)` to those of the request itself."""
+        linear, count, products = 1 + len(request.trend), len(self.sites), sums.products
+        offsets = slice(linear, linear + count)
+        deviation = np.sqrt(request.parameters.sources[self.sources, SITE_VARIANCE])
+        scale = np.outer(deviation, deviation)
+        precision = np.eye(count) + scale * np.nan_to_num(products[offsets, offsets])
+        posterior = scale * np.linalg.pinv(precision, rcond=0, hermitian=True)
+        # Each column, less the offsets that best explain it.
+        adjusted = np.eye(len(products))
+        adjusted[offsets] -= posterior @ products[offsets]
+        marginal = products @ adjusted
+        inner = adjusted[: offsets.stop, : offsets.stop]
+        by_products = (inner.T @ sums.by_products.transpose(2, 0, 1) @ inner).transpose(1, 2, 0)
+        by_log_variances = sums.by_log_variances + np.tensordot(
+            posterior, sums.by_products[offsets, offsets], 2
+        )
+
+        information = sums.information.copy()
+        if request.unknowns is not None:
+            places = request.unknowns.source_columns[self.sources, SITE_VARIANCE]
+            groups = {
+                place: linear + np.flatnonzero(places == place)
+                for place in places[places >= 0].tolist()
+            }
+            for place, own in groups.items():
+                by_log_variances[place] = marginal[own, own].sum()
+                by_products[..., place] = (
+                    -marginal[: offsets.stop, own] @ marginal[own, : offsets.stop]
+                )
+            for place, own in groups.items():
+                information[place] = information[:, place] = -by_products[own, own].sum(axis=0) / 2
+        kept = np.delete(np.arange(len(products)), offsets)
+        return Sums(
+            sums.terms,
+            sums.log_variances + float(np.linalg.slogdet(precision)[1]),
+            marginal[np.ix_(kept, kept)],
+            by_log_variances,
+            by_products[:linear, :linear],
+            information,
+            sums.least_pivot,
+        )
