@@ -131,7 +131,7 @@ def days(arguments: argparse.Namespace, folder: Path) -> None:
         time_continent(folder / "15", runner, 0.05, 1)
         short, long = (
             time_continent(folder / str(count), runner, arguments.map_share, repeats)
-            for count, repeats in zip(DAYS, (5, 1), strict=True)
+            for count, repeats in zip(DAYS, (5, 3), strict=True)
         )
         few, many = (
             median_seconds(lambda n=tasks: runner.map(abs, range(n))) for tasks in (2, 1000)

@@ -110,10 +110,10 @@ class Location:
             found = filesystem.find(path, detail=True)
         return {name[len(path) + 1 :]: found[name] for name in sorted(found)}
 
-    def read_bytes(self) -> bytes:
+    def read_bytes(self, start: int | None = None, stop: int | None = None) -> bytes:
         filesystem, path = self.filesystem()
         with self.reading():
-            return bytes(filesystem.cat_file(path))
+            return bytes(filesystem.cat_file(path, start=start, end=stop))
 
     def write_bytes(self, content: bytes) -> None:
         """Replace the file in one step: a reader sees the old content or the new."""

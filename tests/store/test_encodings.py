@@ -11,7 +11,7 @@ from scalefuse.errors import InputError
 from scalefuse.fusion.metric import Metric
 from scalefuse.fusion.staging import order_by_key
 from scalefuse.location import Location, redact
-from scalefuse.store.columns import read_columns, write_columns
+from scalefuse.store.columns import pack_columns, read_columns, unpack_columns, write_columns
 from scalefuse.store.encoding import decode, encode
 
 COLUMNS = [
@@ -22,12 +22,17 @@ COLUMNS = [
 
 
 @pytest.mark.parametrize("column", COLUMNS, ids=["integers", "reals", "text"])
-@pytest.mark.parametrize("chunk_rows", [None, 4])
-def test_columns_are_plain_zarr(tmp_path, column, chunk_rows):
-    write_columns(Location.of(tmp_path), {"a": column, "b": column[::-1]}, chunk_rows=chunk_rows)
+def test_columns_are_plain_zarr(tmp_path, column):
+    write_columns(Location.of(tmp_path), {"a": column, "b": column[::-1]})
     np.testing.assert_equal(zarr.open_array(tmp_path)[1].tolist(), column[::-1].tolist())
-    for rows in (slice(None), slice(3, 9), slice(8, 10), slice(4, 5)):
-        np.testing.assert_array_equal(read_columns(Location.of(tmp_path), rows)["a"], column[rows])
+    np.testing.assert_array_equal(read_columns(Location.of(tmp_path))["a"], column, strict=True)
+
+
+def test_packed_columns_keep_their_types():
+    columns = dict(zip("abc", COLUMNS, strict=True))
+    for name, column in unpack_columns(pack_columns(columns)).items():
+        np.testing.assert_array_equal(column, columns.pop(name), strict=True)
+    assert not columns
 
 
 @pytest.mark.parametrize("kept_bytes", [None, 0, 30])

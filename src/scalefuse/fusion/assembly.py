@@ -15,7 +15,7 @@ from scalefuse.fusion.transforms import to_latent
 from scalefuse.geometry.footprints import Shape
 from scalefuse.geometry.supports import count_within
 from scalefuse.location import Location
-from scalefuse.store.columns import Columns, join_rows, take_rows
+from scalefuse.store.columns import Columns, join_rows, pack_columns, take_rows, unpack_columns
 from scalefuse.store.observations import Block, write_block
 from scalefuse.store.rows import Rows
 
@@ -25,23 +25,24 @@ class Share:
     """The rows of a sorted fragment that belong to one block."""
 
     fragment: Fragment
-    rows: slice
+    start: int
+    stop: int
+    """In bytes, so that a block reads no other block's rows."""
 
 
 def sort_fragment(
     fragment: Fragment, folder: Location, blockings: dict[bool, Blocking]
 ) -> tuple[Fragment, Ints, Ints]:
-    """Returns the sorted copy, the blocks that it has rows for, and how many."""
-    columns = fragment.read(folder)
-    blocks = blockings[fragment.shape != "point"].assign(
-        staging.centres_of(columns), columns["key"]
-    )
+    """Returns the sorted copy, the blocks that it has rows for, and the bytes of each."""
+    columns = unpack_columns((folder / fragment.name).read_bytes())
+    blocking = blockings[fragment.shape != "point"]
+    blocks = blocking.assign(staging.centres_of(columns), columns["key"])
     distinct, counts = np.unique(blocks, return_counts=True)
-    fragment = replace(fragment, sample=fragment.sample[:0])
-    if len(distinct) > 1:
-        fragment = replace(fragment, name=f"{fragment.name}/sorted")
-        fragment.write(folder, take_rows(columns, np.argsort(blocks, kind="stable")))
-    return fragment, distinct, counts
+    runs = np.split(np.argsort(blocks, kind="stable"), np.cumsum(counts)[:-1])
+    packed = [pack_columns(take_rows(columns, rows)) for rows in runs]
+    fragment = replace(fragment, name=f"{fragment.name}-sorted", sample=fragment.sample[:0])
+    (folder / fragment.name).write_bytes(b"".join(packed))
+    return fragment, distinct, np.array([len(part) for part in packed])
 
 
 def assemble_block(
@@ -51,7 +52,8 @@ def assemble_block(
     name, shares = task
     alike: dict[tuple[int, str, Shape], list[Columns]] = {}
     for share in shares:
-        fragment, columns = share.fragment, share.fragment.read(folder, share.rows)
+        fragment = share.fragment
+        columns = unpack_columns((folder / fragment.name).read_bytes(share.start, share.stop))
         columns.setdefault("site name", np.full(len(columns["key"]), "", object))
         alike.setdefault((fragment.source, fragment.crs, fragment.shape), []).append(columns)
     dropped: Counter[tuple[int, str]] = Counter()

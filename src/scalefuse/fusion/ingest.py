@@ -148,12 +148,12 @@ def write_blocks(
     fragments = [fragment for fragment in fragments if fragment.rows]
     shared: tuple[Any, ...] = (staging, _blockings(fragments, maker))
     shares: dict[int, list[Share]] = {}
-    for fragment, blocks, counts in map_once(
+    for fragment, blocks, sizes in map_once(
         runner, sort_fragment, fragments, *shared, receipts=staging / "sort", label="Sorting"
     ):
-        offsets = offsets_of(counts).tolist()
+        offsets = offsets_of(sizes).tolist()
         for block, start, stop in zip(blocks.tolist(), offsets, offsets[1:], strict=False):
-            shares.setdefault(block, []).append(Share(fragment, slice(start, stop)))
+            shares.setdefault(block, []).append(Share(fragment, start, stop))
     names = new_block_names(len(shares), staging.name)
     tasks = zip(names, map(shares.get, sorted(shares)), strict=True)
     shared = (staging, store, setup, maker)

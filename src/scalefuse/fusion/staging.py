@@ -17,14 +17,13 @@ from scalefuse.geometry.footprints import Footprints, Shape
 from scalefuse.geometry.units import NANOSECONDS_PER_DAY, floor_times
 from scalefuse.location import Location
 from scalefuse.readers.readings import Piece, Readings
-from scalefuse.store.columns import Columns, read_columns, take_rows, write_columns
+from scalefuse.store.columns import Columns, pack_columns, take_rows
 
 OFF_THE_CRS = "outside the area of domain.crs"
 OUTSIDE_THE_PERIOD = "outside the period"
 ERROR_VARIANCE = "error variance"
 """The column of per-row error variances; no covariate's name can hold a blank."""
 _CENTRE = ("centre x", "centre y", "centre z", "centre day")
-_CHUNK_ROWS = 16_384
 _ROWS_PER_SAMPLE, _FEWEST_SAMPLED = 64, 512
 
 
@@ -42,7 +41,7 @@ class Fragment:
     """Where a piece's rows wait, and the little that the client needs to know of them."""
 
     name: str
-    """Within the staging folder."""
+    """Of its file in the staging folder."""
     source: int
     crs: str
     shape: Shape
@@ -51,19 +50,10 @@ class Fragment:
     dropped: Counter[str]
     units: str | None
     temporal: bool
-    tables: tuple[str, ...]
     sample: Floats
     """Centres of the rows with the lowest keys."""
     pixel_size: float
     longest_span: int
-
-    def read(self, staging: Location, rows: slice = slice(None)) -> Columns:
-        parts = (read_columns(staging / self.name / table, rows) for table in self.tables)
-        return {name: column for part in parts for name, column in part.items()}
-
-    def write(self, staging: Location, columns: Columns) -> None:
-        for table, named in _by_table(columns).items():
-            write_columns(staging / self.name / table, named, chunk_rows=_CHUNK_ROWS)
 
 
 def wanted_columns(source: Source, covariate_columns: list[str]) -> list[str]:
@@ -96,13 +86,12 @@ def stage_piece(
         readings.dropped + Counter({OFF_THE_CRS: int((~inside).sum())}),
         readings.units,
         readings.time is not None,
-        tuple(_by_table(columns)),
         centres_of(take_rows(columns, lowest)),
         float(np.median(footprints.size_in_metres()[1])) if rows else 0.0,
         int(columns["duration"].max(initial=0)),
     )
     if rows:
-        fragment.write(staging, columns)
+        (staging / task.name).write_bytes(pack_columns(columns))
     return fragment
 
 
@@ -150,14 +139,6 @@ def average_repeats(columns: Columns) -> Columns:
                 np.add.reduceat(columns[name] * columns["values"], starts) / averaged["values"]
             )
     return averaged
-
-
-def _by_table(columns: Columns) -> dict[str, Columns]:
-    tables: dict[str, Columns] = {}
-    for name, column in columns.items():
-        table = {"i": "integers", "f": "reals"}.get(column.dtype.kind, "text")
-        tables.setdefault(table, {})[name] = column
-    return tables
 
 
 def _usable(readings: Readings, name: str, setup: Setup, covariate_columns: list[str]) -> Readings:

@@ -46,10 +46,7 @@ def check_output(location: Location) -> None:
 
 
 def _has_our_header(table: Location) -> bool:
-    filesystem, path = table.filesystem()
-    with table.reading():
-        head = filesystem.cat_file(path, start=0, end=_LONGEST_HEADER)
-    return f",{','.join(OUTPUTS)}\n".encode() in head
+    return f",{','.join(OUTPUTS)}\n".encode() in table.read_bytes(0, _LONGEST_HEADER)
 
 
 @dataclass

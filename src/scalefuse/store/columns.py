@@ -17,30 +17,22 @@ from scalefuse.location import Location
 from scalefuse.store.formats import ROOT
 
 Columns = dict[str, Array]
-FIRST_CHUNK = "c/0/0"
+CHUNK = "c/0/0"
 _TEXT = "string"
 _BLOSC = {"cname": "lz4", "clevel": 1}
 
 
-def write_columns(
-    location: Location, columns: Mapping[str, Array], *, chunk_rows: int | None = None
-) -> None:
-    """The columns have one type, and their names go with the array."""
+def write_columns(location: Location, columns: Mapping[str, Array]) -> None:
+    """In one chunk. The columns have one type, and their names go with the array."""
     table = np.stack(list(columns.values()))
-    is_text, rows = table.dtype.kind in "OTU", table.shape[1]
-    chunk_rows = max(1, min(chunk_rows or rows, rows))
-    for number, start in enumerate(range(0, rows, chunk_rows)):
-        chunk = table[:, start : start + chunk_rows]
-        if chunk.shape[1] < chunk_rows:
-            chunk = np.pad(chunk, ((0, 0), (0, chunk_rows - chunk.shape[1])), mode="edge")
-        plain = VLenUTF8().encode(chunk.astype(object).ravel()) if is_text else chunk.ravel()
-        (location / f"c/0/{number}").write_bytes(Blosc(**_BLOSC).encode(plain))
-    metadata = _metadata(location.name, table, chunk_rows, is_text)
-    metadata["attributes"] = {"columns": list(columns)}
+    is_text = table.dtype.kind in "OTU"
+    plain = VLenUTF8().encode(table.astype(object).ravel()) if is_text else table.ravel()
+    (location / CHUNK).write_bytes(Blosc(**_BLOSC).encode(plain))
+    metadata = _metadata(location.name, table, is_text) | {"attributes": {"columns": list(columns)}}
     (location / ROOT).write_bytes(json.dumps(metadata).encode())
 
 
-def _metadata(name: str, table: Array, chunk_rows: int, is_text: bool) -> dict[str, Any]:
+def _metadata(name: str, table: Array, is_text: bool) -> dict[str, Any]:
     layout = ("vlen-utf8", {}) if is_text else ("bytes", {"endian": "little"})
     blosc = {"shuffle": "shuffle", "typesize": 1 if is_text else table.itemsize, "blocksize": 0}
     return {
@@ -49,10 +41,7 @@ def _metadata(name: str, table: Array, chunk_rows: int, is_text: bool) -> dict[s
         "shape": table.shape,
         "data_type": _TEXT if is_text else table.dtype.name,
         "fill_value": "" if is_text else "NaN" if table.dtype.kind == "f" else 0,
-        "chunk_grid": {
-            "name": "regular",
-            "configuration": {"chunk_shape": [len(table), chunk_rows]},
-        },
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": table.shape}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
         "codecs": [
             {"name": codec, "configuration": configuration}
@@ -62,38 +51,51 @@ def _metadata(name: str, table: Array, chunk_rows: int, is_text: bool) -> dict[s
     }
 
 
-def read_columns(location: Location, rows: slice = slice(None)) -> Columns:
-    """A run of at least one row."""
+def read_columns(location: Location) -> Columns:
     try:
         metadata = json.loads((location / ROOT).read_bytes())
-        shape = metadata["chunk_grid"]["configuration"]["chunk_shape"]
-        start, stop, _ = rows.indices(metadata["shape"][1])
-        parts = [
-            _read_chunk(location / f"c/0/{first // shape[1]}", metadata["data_type"], shape)[
-                :, max(start - first, 0) : stop - first
-            ]
-            for first in range(start - start % shape[1], stop, shape[1])
-        ]
+        plain, kind = _decompress((location / CHUNK).read_bytes()), metadata["data_type"]
+        table = VLenUTF8().decode(plain) if kind == _TEXT else np.frombuffer(plain, kind)
+        table = table.reshape(metadata["shape"])
     except InputError:
         raise
     except (FileNotFoundError, RuntimeError, ValueError):
         raise InputError(
             f"{location} has a lost or damaged chunk. Run `scalefuse ingest --fresh`."
         ) from None
-    table = parts[0] if len(parts) == 1 else np.hstack(parts)
     return dict(zip(metadata["attributes"]["columns"], table, strict=True))
 
 
-def _read_chunk(location: Location, data_type: str, shape: list[int]) -> Array:
-    packed = location.read_bytes()
+def pack_columns(columns: Mapping[str, Array]) -> bytes:
+    """Columns of any types as one run of bytes, for rows on their way into a store."""
+    text = {name: column.tolist() for name, column in columns.items() if column.dtype.kind == "O"}
+    numbers = {name: column for name, column in columns.items() if name not in text}
+    layout = [(name, column.dtype.str, len(column)) for name, column in numbers.items()]
+    head = json.dumps([layout, text]).encode()
+    head += b" " * (-len(head) % 8)  # keeps the numbers aligned
+    parts = [len(head).to_bytes(8, "little"), head, *(c.tobytes() for c in numbers.values())]
+    return bytes(Blosc(**_BLOSC, typesize=8).encode(b"".join(parts)))
+
+
+def unpack_columns(packed: bytes) -> Columns:
+    plain = _decompress(packed)
+    start = 8 + int.from_bytes(plain[:8].tobytes(), "little")
+    layout, text = json.loads(plain[8:start].tobytes())
+    columns = {name: np.array(cells, object) for name, cells in text.items()}
+    for name, kind, rows in layout:
+        columns[name] = np.frombuffer(plain, kind, rows, start)
+        start += columns[name].nbytes
+    return columns
+
+
+def _decompress(packed: bytes) -> Array:
+    """Into writable memory, as compiled kernels expect."""
     # Blosc trusts the length in its header, and would read past the end of a file cut short.
     if len(packed) < 16 or int.from_bytes(packed[12:16], "little") != len(packed):
         raise ValueError("not a whole Blosc frame")
-    if data_type == _TEXT:
-        return np.reshape(VLenUTF8().decode(Blosc().decode(packed)), shape)
-    chunk = np.empty(shape, data_type)
-    Blosc().decode(packed, chunk)
-    return chunk
+    plain = np.empty(int.from_bytes(packed[4:8], "little"), np.uint8)
+    Blosc().decode(packed, plain)
+    return plain
 
 
 def take_rows(columns: Mapping[str, Array], rows: Array | slice) -> Columns:

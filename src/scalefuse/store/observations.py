@@ -16,7 +16,7 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.supports import offsets_of
 from scalefuse.location import Location
 from scalefuse.store.cache import remembered
-from scalefuse.store.columns import FIRST_CHUNK, read_columns, write_columns
+from scalefuse.store.columns import CHUNK, read_columns, write_columns
 from scalefuse.store.formats import ROOT, fingerprint, header, read_attributes, write_group
 from scalefuse.store.rows import NODE_COLUMNS, Rows
 from scalefuse.store.summary import Summary
@@ -194,7 +194,7 @@ class ObservationStore:
             f"{name}/{array}/{file}" in files
             for name, named in zip(self.names, self.named, strict=True)
             for array in (*_ARRAYS, *["text"] * int(named))
-            for file in (ROOT, FIRST_CHUNK)
+            for file in (ROOT, CHUNK)
         )
 
     def __len__(self) -> int:
