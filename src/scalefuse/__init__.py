@@ -4,37 +4,44 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from scalefuse import advisor, downscaling, eof, geostat, transfer, upscaling
     from scalefuse.errors import InputError
     from scalefuse.fusion.fitted import FittedModel
     from scalefuse.fusion.spec import Covariance, Covariate, Domain, Model, Source, Variable
     from scalefuse.fusion.targets import Target
     from scalefuse.job.api import fit, load, run
+    from scalefuse.job.simulating import simulate
+    from scalefuse.job.validating import validate
+    from scalefuse.validation.spec import Validation
 
 __all__ = [
-    "Covariance",
-    "Covariate",
-    "Domain",
-    "FittedModel",
-    "InputError",
-    "Model",
-    "Source",
-    "Target",
-    "Variable",
-    "fit",
-    "load",
-    "run",
-]
+    "Covariance", "Covariate", "Domain", "FittedModel", "InputError", "Model", "Source", "Target",
+    "Validation", "Variable", "advisor", "downscaling", "eof", "fit", "geostat", "load", "run",
+    "simulate", "transfer", "upscaling", "validate",
+]  # fmt: skip
 
-_MODULES = ("errors", "fusion.spec", "fusion.targets", "fusion.fitted", "job.api")
+_HOMES = {
+    "errors": ["InputError"],
+    "fusion.fitted": ["FittedModel"],
+    "fusion.spec": ["Covariance", "Covariate", "Domain", "Model", "Source", "Variable"],
+    "fusion.targets": ["Target"],
+    "job.api": ["fit", "load", "run"],
+    "job.simulating": ["simulate"],
+    "job.validating": ["validate"],
+    "validation.spec": ["Validation"],
+}
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line starts at once."""
-    if name in __all__:
-        for module in (import_module(f"{__name__}.{path}") for path in _MODULES):
-            if hasattr(module, name):
-                return getattr(module, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    return import_module(f"{__name__}.{name}")
 
 
 def __dir__() -> list[str]:

@@ -1,19 +1,23 @@
 """The `scalefuse` command."""
 
 import sys
-from importlib import import_module
-from importlib.util import find_spec
+from typing import Annotated
 
 import typer
 
+import scalefuse
+from scalefuse.cli.advise import advise
+from scalefuse.cli.downscale import downscale
+from scalefuse.cli.eof import eof
+from scalefuse.cli.export import export
+from scalefuse.cli.fusion import demo, fit, ingest, predict, run
+from scalefuse.cli.init import init
+from scalefuse.cli.inspect import inspect
+from scalefuse.cli.report import report
+from scalefuse.cli.simulate import simulate
+from scalefuse.cli.upscale import upscale
+from scalefuse.cli.validate import validate
 from scalefuse.errors import InputError
-
-_COMMANDS = {
-    "demo": "fusion", "init": "init", "inspect": "inspect", "run": "fusion", "ingest": "fusion",
-    "fit": "fusion", "predict": "fusion", "simulate": "simulate", "validate": "validate",
-    "report": "report", "export": "export", "upscale": "upscale", "eof": "eof",
-    "downscale": "downscale", "advise": "advise",
-}  # fmt: skip
 
 app = typer.Typer(
     help="Fuse stations and satellite footprints, and predict at any scale with uncertainty.",
@@ -21,14 +25,28 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    context_settings={"max_content_width": 120, "help_option_names": ["-h", "--help"]},
 )
-for _name, _module in _COMMANDS.items():
-    if find_spec(f"scalefuse.cli.{_module}"):
-        app.command(_name)(getattr(import_module(f"scalefuse.cli.{_module}"), _name))
+for _command in (
+    demo, init, inspect, run, ingest, fit, predict, simulate, validate, report, export,
+    upscale, eof, downscale, advise,
+):  # fmt: skip
+    # The list of commands would cut a summary short at the terminal's edge.
+    app.command(short_help=str(_command.__doc__).splitlines()[0])(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"scalefuse {scalefuse.__version__}")
+        raise typer.Exit
 
 
 @app.callback()
-def _before_any_command() -> None:
+def _before_any_command(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
     from scalefuse.progress import show_progress
 
     show_progress()

@@ -1,0 +1,97 @@
+"""Every public name, signature, flag and job key, a line each. Run this to record them."""
+
+import dataclasses
+import inspect
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import Literal, get_args, get_origin
+
+import typer
+
+import scalefuse as sf
+from scalefuse.cli.main import app
+from scalefuse.job.schema import Job
+from scalefuse.settings import Settings
+from scalefuse.simulation.ensemble import Simulation
+from scalefuse.validation.results import ValidationResult
+
+RECORD = Path(__file__).with_suffix(".txt")
+MORE_MODULES = ("scalefuse.validation.diagnostics", "scalefuse.report.plots")
+# The engine's own state, which the manual does not list.
+INTERNAL = {"setup", "store", "parameters", "trend", "linear_information", "metric"}
+
+
+def signature(function):
+    given = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in given.parameters.values()]
+    return str(given.replace(parameters=bare, return_annotation=given.empty))
+
+
+def class_lines(name, kind):
+    if issubclass(kind, Settings):
+        return [f"{name}({key}=)" for key in kind.model_fields]
+    fields = (
+        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    )
+    hidden = INTERNAL if kind is sf.FittedModel else ()
+    lines = [
+        name,
+        *(f"{name}.{field}" for field in fields if field[0] != "_" and field not in hidden),
+    ]
+    for member, value in vars(kind).items():
+        if member[0] != "_" and isinstance(value, property | cached_property):
+            lines.append(f"{name}.{member}")
+        elif member[0] != "_" and member not in fields and callable(getattr(kind, member)):
+            lines.append(f"{name}.{member}{signature(getattr(kind, member))}")
+    return lines
+
+
+def module_lines(module):
+    for name in module.__all__:
+        value, path = getattr(module, name), f"{module.__name__}.{name}"
+        if inspect.ismodule(value):
+            yield from module_lines(value)
+        elif inspect.isclass(value):
+            yield from class_lines(path, value)
+        else:
+            yield path + signature(value)
+
+
+def kinds_in(annotation):
+    yield annotation
+    for inner in get_args(annotation) if get_origin(annotation) is not Literal else ():
+        yield from kinds_in(inner)
+
+
+def job_lines(section, prefix):
+    for key, field in section.model_fields.items():
+        default = f" = {field.default!r}" if isinstance(field.default, str | int | float) else ""
+        yield f"job {prefix}{key}{default}"
+        for kind in kinds_in(field.annotation):
+            if get_origin(kind) is Literal:
+                yield from (f"job {prefix}{key} takes {choice!r}" for choice in get_args(kind))
+            elif inspect.isclass(kind) and issubclass(kind, Settings):
+                yield from job_lines(kind, f"{prefix}{key}.")
+
+
+def command_lines():
+    for name, command in typer.main.get_command(app).commands.items():
+        for parameter in command.params:
+            default = "" if parameter.default is None else f" = {parameter.default!r}"
+            required = " (required)" * parameter.required
+            yield f"command {name} {' '.join(parameter.opts)}{required}{default}"
+
+
+def interface():
+    lines = [
+        line for module in (sf, *map(import_module, MORE_MODULES)) for line in module_lines(module)
+    ]
+    lines += [
+        line for kind in (Simulation, ValidationResult) for line in class_lines(kind.__name__, kind)
+    ]
+    return sorted({*lines, *job_lines(Job, ""), *command_lines()})
+
+
+if __name__ == "__main__":
+    RECORD.write_text("\n".join(interface()) + "\n")

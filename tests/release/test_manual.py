@@ -1,0 +1,66 @@
+"""The manual's snippets run as written."""
+
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import pytest
+import typer
+
+from scalefuse.cli.main import app
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    """Language, file name if the block has one, and text."""
+    pattern = r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```$'
+    return re.findall(pattern, page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def expanded(word):
+    return sorted(Path().glob(word)) if "*" in word else [word]
+
+
+def commands(text):
+    lines = [shlex.split(line, comments=True) for line in text.replace("\\\n", " ").splitlines()]
+    return [words[1:] for words in lines if words[:1] == ["scalefuse"]]
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if any(block[0] == "python" for block in blocks(page))],
+    ids=lambda page: page.name,
+)
+def test_python_blocks_and_the_tutorial_run(page, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for language, title, text in blocks(page):
+        if title:
+            Path(title).write_text(text)
+        elif language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        elif language == "sh" and page.name == "tutorial.md":
+            for words in commands(text):
+                outcome = cli(*(path for word in words for path in expanded(word)))
+                assert outcome.status == 0, outcome.err
+                assert "warning" not in outcome.err
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_commands_and_flags_exist_and_jobs_parse(page):
+    known = typer.main.get_command(app).commands
+    for language, _, text in blocks(page):
+        if language == "toml":
+            assert tomllib.loads(text)
+        for name, *words in commands(text) if language == "sh" else ():
+            flags = {
+                flag
+                for parameter in known[name].params
+                for flag in parameter.opts + parameter.secondary_opts
+            }
+            assert {word.partition("=")[0] for word in words if word.startswith("--")} <= flags
