@@ -19,6 +19,7 @@ from scalefuse.location import Location, redact
 from scalefuse.progress import log
 from scalefuse.report.frames import Projector, Slides
 from scalefuse.report.page import diagnostic_plots, render
+from scalefuse.store.drafts import Drafts
 from scalefuse.store.formats import read_attributes
 from scalefuse.validation.baselines import step_in_days
 from scalefuse.validation.sampling import sample_observations
@@ -31,6 +32,8 @@ _PACKAGES = ("scalefuse", "numpy", "scipy", "numba", "dask", "xarray", "zarr", "
 def write_report(job: Job, fitted: FittedModel, out: Location, runner: Runner) -> None:
     """Write `report.html` from what the folder holds."""
     notes: list[str] = []
+    if not Drafts(out).has_file("model.json", fingerprints.of_model_file(job, fitted.store)):
+        notes.append("model.json was not fitted to just this job and these observations.")
     page = render(
         fitted,
         validation=_validation(job, fitted, out, runner, notes),

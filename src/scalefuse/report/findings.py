@@ -38,7 +38,8 @@ def scores_in_words(scores: pd.DataFrame, units: str | None) -> tuple[list[str],
                 f"{subject}: RMSE {rmse}, and {fusion['coverage']:.0%} of {fusion['values']:,} "
                 f"values lie inside their 95% intervals.{_against_baselines(rows)}"
             )
-            if fusion["coverage"] < _LEAST_COVERAGE:
+            could_be_chance = (fusion["coverage_upper"] or 0) >= 0.95
+            if fusion["coverage"] < _LEAST_COVERAGE and not could_be_chance:
                 warnings.append(
                     f"{subject}: the 95% intervals cover only {fusion['coverage']:.0%}."
                 )

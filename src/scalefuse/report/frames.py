@@ -18,6 +18,7 @@ from scalefuse.report.images import SPREADS, VALUES, Scale
 from scalefuse.store.formats import ROOT, read_json
 from scalefuse.store.maps import read_region
 from scalefuse.store.observations import ObservationStore
+from scalefuse.store.rows import Rows
 
 _MOST_FRAMES = 20
 _MAP_PIXELS, _INPUT_PIXELS, _MOST_CHUNKS, _MOST_INPUTS = 320, 300, 96, 6
@@ -179,8 +180,9 @@ def _read_chunk(wanted: list[Ints], path: Location, dimensions: int) -> Floats:
 def _mark_block(
     block: int, store: ObservationStore, canvas: Grid, days: Floats, step: float, sources: Ints
 ) -> list[tuple[int, Ints, Floats]]:
-    """Per source's panel: the pixels that its footprints cover, as squares, and their values."""
+    """Per source's panel: the pixels that its footprints cover, as rectangles, and their values."""
     rows = store.read(block)
+    shapes = [account["shape"] for account in store.description["sources"].values()]
     marks: list[tuple[int, Ints, Floats]] = []
     start = as_days(rows.time.astype("M8[ns]"))
     frame = np.searchsorted(days, start + 1e-9) - 1
@@ -192,8 +194,10 @@ def _mark_block(
             few = (
                 store.summary.counts[source] - store.summary.repeats[source] <= _MOST_LARGE_STATIONS
             )
+            is_pixel = shapes[source] == "pixel"
+            height = _pixel_height(rows.take(own)) if is_pixel else rows.size[own]
             which, row, column = _covered(
-                canvas, x, y, rows.size[own], _STATION_RADIUS if few else 0
+                canvas, x, y, (height, rows.size[own]), _STATION_RADIUS * few
             )
             cells = np.ravel_multi_index(
                 (frame[own][which], row, column), (len(days), *canvas.shape)
@@ -202,16 +206,29 @@ def _mark_block(
     return marks
 
 
+def _pixel_height(rows: Rows) -> Floats:
+    """The store keeps only widths; a whole pixel's nodes, which run row by row, tell its height."""
+    whole = int(rows.node_counts.argmax())
+    nodes = rows.nodes[rows.offsets[whole] : rows.offsets[whole + 1]]
+    nodes = nodes[nodes[:, 3] == nodes[0, 3], :3]
+    apart = np.linalg.norm(nodes - nodes[0], axis=1)
+    across = round(rows.size[whole] / apart[1]) if len(nodes) > 1 and apart[1] else 0
+    if not 0 < across < len(nodes):
+        return rows.size
+    return np.full(len(rows), apart[across] * len(nodes) / across)
+
+
 def _covered(
-    canvas: Grid, x: Floats, y: Floats, size: Floats, radius: int
+    canvas: Grid, x: Floats, y: Floats, sizes: tuple[Floats, Floats], radius: int
 ) -> tuple[Ints, Ints, Ints]:
     """Footprint, row and column of each pixel that a footprint, or a station's mark, covers."""
     if is_geographic(canvas.crs):
         x = wrap_longitude(x, canvas.x.mean() - 180)
-    half, spans = size / 2 / np.maximum(metres_per_unit(canvas.crs, y)[0], 1e-9), []
-    for centre, edges in ((y, canvas.y_edges), (x, canvas.x_edges)):
-        pixel = edges[1] - edges[0]
-        reach = np.maximum(half / pixel + 0.05, np.where(size > 0, 0.5, radius + 0.5))
+    units, spans = metres_per_unit(canvas.crs, y)[::-1], []
+    axes = zip((y, x), (canvas.y_edges, canvas.x_edges), sizes, units, strict=True)
+    for centre, edges, size, metres in axes:
+        pixel, half = edges[1] - edges[0], size / 2 / np.maximum(metres, 1e-9)
+        reach = np.maximum(half / pixel + 0.25, np.where(size > 0, 0.5, radius + 0.5))
         middle = np.nan_to_num((centre - edges[0]) / pixel, nan=-1e9)
         low, high = (
             np.clip(np.floor(middle + side * reach + 0.5), 0, len(edges) - 1).astype(int)
