@@ -35,7 +35,7 @@ def scale_note(fitted: "FittedModel") -> str:
     if variable.transform != "identity":
         return f"Coefficients, biases and variances are on the {variable.transform} scale."
     units = variable.units or "the values' units"
-    return f"The intercept and additive biases are in {units}, and variances in its square."
+    return f"The intercept and additive biases are in {units}, and variances in the square of that."
 
 
 def parameter_lines(fitted: "FittedModel") -> list[Line]:
