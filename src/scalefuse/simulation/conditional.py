@@ -43,7 +43,7 @@ def latent_draws(batch: Batch, predictor: Predictor, seed: int, draws: range) ->
     design, errors = np.hsplit(kriged.unexplained_design, [len(kriging.trend)])
     offsets = prior.further_offsets(rows, predictor.new_site_variance(rows))
     covariance, blind = invert_information(predictor.linear_information)
-    mean = kriging.trend.mean(rows, kriging.parameters) + kriged.mean
+    mean: Floats = kriging.trend.mean(rows, kriging.parameters) + kriged.mean
     if blind.size:
         mean = predictor.latent(rows, Counter())[0]
     values[:, entries] = mean + (errors + offsets + design @ prior.coefficient_errors(covariance)).T
