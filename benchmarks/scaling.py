@@ -101,9 +101,10 @@ def time_continent(case: Path, runner: Any, map_share: float, repeats: int) -> d
     likelihood, seconds["planning"] = timed(planned, runner, store, job, fitted.metric)
     describe(store, runner)
     start = Start.of(job, store, *runner.map(measure_scales, [store]))
-    for name, unknowns in (("likelihood", None), ("with derivatives", start.unknowns)):
+    kinds = (("likelihood", None, repeats), ("with derivatives", start.unknowns, repeats // 2))
+    for name, unknowns, count in kinds:
         request = Request(fitted.parameters, start.trend, unknowns, True)
-        runs = [timed(likelihood.evaluate, request)[1] for _ in range(repeats)]
+        runs = [timed(likelihood.evaluate, request)[1] for _ in range(count)]
         seconds[name] = float(np.median(runs))
     likelihood.partitions.clear()
 
@@ -128,10 +129,10 @@ def days(arguments: argparse.Namespace, folder: Path) -> None:
         return
     with capped_workers(arguments.workers) as runner:
         print("warming up")  # loading the kernels would flatter the ratios
-        time_continent(folder / "15", runner, 0.05, 1)
+        time_continent(folder / "15", runner, 0.05, 2)
         short, long = (
             time_continent(folder / str(count), runner, arguments.map_share, repeats)
-            for count, repeats in zip(DAYS, (5, 3), strict=True)
+            for count, repeats in zip(DAYS, (7, 3), strict=True)
         )
         few, many = (
             median_seconds(lambda n=tasks: runner.map(abs, range(n))) for tasks in (2, 1000)

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import dask
 from distributed import Client, LocalCluster, Security
 
 from scalefuse.cluster.kubernetes import cluster_manifest
@@ -22,6 +23,8 @@ _ANY_LOOPBACK_PORT = "127.0.0.1:0"
 _MOST_CORES_IN_ONE_PROCESS, _THREADS_PER_PROCESS = 8, 4
 _DEFAULT_WORKERS = 2
 _CONNECT_SECONDS, _SECONDS_PER_DAY = 10, 86_400
+_MEMORY_SHARES = {"distributed.worker.memory.spill": 0.8, "distributed.worker.memory.pause": 0.9}
+"""Higher than Dask's: tasks are small, and every round reads back whatever was spilled."""
 _CURES = {
     "local": "Check [cluster]; a script must start worker processes under `if __name__ == ...`.",
     "scheduler": "Check its address, that it is running, and [cluster.tls].",
@@ -112,6 +115,8 @@ def _threads_per_process(cores: int) -> int:
 
 def _local(cluster: Cluster, stack: ExitStack) -> Any:
     workers, threads, processes = local_layout(cluster)
+    if processes:
+        stack.enter_context(dask.config.set(_MEMORY_SHARES))
     local = LocalCluster(
         n_workers=workers,
         threads_per_worker=threads,

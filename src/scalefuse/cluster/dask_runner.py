@@ -1,5 +1,8 @@
 """Tasks on a Dask cluster."""
 
+import ctypes
+import os
+import platform
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -16,6 +19,8 @@ from scalefuse.errors import InputError
 
 _TASKS_PER_GATHER = 4
 """For each core. More would keep the progress bar waiting; fewer cost round trips."""
+_MALLOC_LIMITS = {-1: 64 << 20, -3: 32 << 20}
+"""M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, at the most that glibc would itself raise them to."""
 
 
 class _Opaque:
@@ -30,15 +35,18 @@ def _wrap(argument: Any) -> Any:
 
 
 @cache
-def _limit_blas() -> None:
-    """Every core already has a task."""
+def _prepare_worker() -> None:
     import scipy.linalg  # noqa: F401  (a library is limited only once it is loaded)
 
-    threadpool_limits(1)
+    threadpool_limits(1)  # every core already has a task
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        # Dask sets this for its workers, and every array then costs a page fault per 4 kB.
+        for parameter, size in _MALLOC_LIMITS.items():
+            ctypes.CDLL(None).mallopt(parameter, size)
 
 
 def _call(item: Any, task: _Opaque, *shared: Any) -> Any:
-    _limit_blas()
+    _prepare_worker()
     return task.value(*(a.value if isinstance(a, _Opaque) else a for a in (item, *shared)))
 
 

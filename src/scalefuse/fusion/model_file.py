@@ -12,10 +12,12 @@ from scalefuse.fusion.fitted import FittedModel
 from scalefuse.fusion.job_settings import first_difference, model_settings
 from scalefuse.fusion.metric import Metric
 from scalefuse.fusion.parameters import TIME_RANGE, Parameters
+from scalefuse.fusion.site_offsets import OffsetEstimates, SiteOffsets
 from scalefuse.fusion.spec import Covariate, Setup, Source
 from scalefuse.fusion.trend import Trend
 from scalefuse.location import Location
 from scalefuse.readers.options import is_in_memory
+from scalefuse.store.encoding import decode, encode
 from scalefuse.store.formats import header, read_record
 from scalefuse.store.observations import ObservationStore
 
@@ -29,6 +31,7 @@ _PLAIN = (
     "warnings",
     "standard_errors",
 )
+_TREND_KEYS = ("fits_coefficients", "biased_sources", "scaled_sources")
 _ROW_KEYS = ("crs", "temporal", "node_spacing", "mean_terms", "mixing_terms", "categories")
 """What a store's rows must share with those that the model was fitted to."""
 
@@ -61,10 +64,23 @@ def model_bytes(fitted: FittedModel) -> bytes:
         "rows": {key: description[key] for key in _ROW_KEYS},
         "settings": model_settings(fitted.setup),
         "neighbor_metric": asdict(fitted.metric),
-        "linear": asdict(trend)
+        "linear": {key: getattr(trend, key) for key in _TREND_KEYS}
         | {"standard": trend.standard.tolist(), "information": fitted.linear_information.tolist()},
+        "site_offsets": fitted.site_offsets and _offsets_to_json(fitted.site_offsets),
     }
     return (json.dumps(content, indent=2, allow_nan=False) + "\n").encode()
+
+
+def _offsets_to_json(estimates: OffsetEstimates) -> dict[str, Any]:
+    arrays = {**vars(estimates.offsets), "values": estimates.values}
+    return {name: array.tolist() for name, array in arrays.items()} | {
+        "information": encode(estimates.information)
+    }
+
+
+def _offsets_from_json(stored: dict[str, Any]) -> OffsetEstimates:
+    offsets = SiteOffsets(*(np.array(stored[name], np.int64) for name in ("sites", "sources")))
+    return OffsetEstimates(offsets, np.array(stored["values"]), decode(stored["information"]))
 
 
 def _storable(covariate: Covariate) -> dict[str, Any]:
@@ -163,5 +179,6 @@ def _from_json(
         trend=trend,
         linear_information=np.reshape(linear["information"], (len(trend), len(trend))),
         metric=Metric(**content["neighbor_metric"]),
+        site_offsets=content.get("site_offsets") and _offsets_from_json(content["site_offsets"]),
         **{name: content[name] for name in _PLAIN},
     )
