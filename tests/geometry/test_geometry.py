@@ -127,3 +127,12 @@ def test_a_span_has_a_node_at_each_step():
     nodes = points.at_times(start, np.array([8, 0]) * DAY, DAY)
     assert (nodes.time == np.append(start[0] + np.arange(8) * DAY, start[1])).all()
     assert nodes.weight.tolist() == [1 / 8] * 8 + [1]
+
+
+@pytest.mark.parametrize("diameter", [400.0, 2e4, 2e6])
+def test_a_cosmic_ray_disc_of_any_size_has_its_nodes_near_the_probe(diameter):
+    one = np.ones(1)
+    nodes = make_supports(
+        Footprints("local", "cosmic-ray", one, one, diameter * one, diameter * one), 50
+    )
+    assert 50 < np.sqrt(nodes.weight @ (nodes.x**2 + nodes.y**2)) < 150

@@ -153,7 +153,7 @@ def test_a_dask_client_gives_the_same():
         (["--bounds", ALL, "--error-sd", "-1"], "negative"),
         (["--bounds", ALL, "--error-sd", "A=1", "--class-column", "kind"], "classes 'B'"),
         (["--bounds", ALL, "--variogram", "spherical,range=1 km"], "variance and range"),
-        (["--bounds", ALL, "--read", "dateorder=dmy"], "date_order"),
+        (["--bounds", ALL, "--set", "dateorder=dmy"], "date_order"),
         (["--bounds", ALL, "--plot", "plot.xyz"], ".png"),
         (["--bounds", ALL, "--out", "long.csv"], "is an input"),
     ],

@@ -20,7 +20,7 @@ BLOCK = (np.indices((20, 20)).reshape(2, -1).T[None] + 0.5) * 50
 RANDOM = np.random.default_rng(3)
 POINTS = RANDOM.uniform(0, 1000, (25, 2))
 ERROR_SD = np.tile([0.005, 0.01, 0.02, 0.01, 0.005], 5)
-VALUES = simulate_field(POINTS, MODEL, realizations=60, mean=0.25, seed=4)
+VALUES = simulate_field(POINTS, MODEL, members=60, mean=0.25, seed=4)
 VALUES += 0.01 * RANDOM.standard_t(2, VALUES.shape)
 VALUES[RANDOM.random(VALUES.shape) < 0.2] = np.nan
 
@@ -119,12 +119,13 @@ def test_least_power_spans_mean_to_median():
     assert_allclose(estimate, np.nanmedian(values, axis=1), rtol=1e-12)
 
 
-def test_least_power_sd_is_at_most_a_fifth_short_with_one_heavy_sensor():
+def test_least_power_sd_holds_with_one_heavy_sensor():
     values = np.random.default_rng(0).laplace(size=(4000, 12))
     weights = np.tile([8.0, *np.ones(11)], (4000, 1))
     for power in (2.0, 1.3):
         estimate, sd = least_power(values, weights, np.full(12, power))
-        assert np.sqrt(np.mean(sd**2)) == pytest.approx(estimate.std(), rel=0.2)
+        assert np.sqrt(np.mean(sd**2)) == pytest.approx(estimate.std(), rel=0.12)
+        assert np.mean(abs(estimate) < 1.96 * sd) > (0.93 if power == 2 else 0.8)
 
 
 @pytest.fixture(scope="module")
@@ -133,7 +134,7 @@ def with_truth():
     random = np.random.default_rng(5)
     points, error_sd = random.uniform(0, 1000, (40, 2)), np.tile([0.002, 0.04], 20)
     places = Places.of(points).followed_by(Places.of(BLOCK))
-    fields = simulate_field(places, MODEL, realizations=1000, seed=6)
+    fields = simulate_field(places, MODEL, members=1000, seed=6)
     fields = 0.3 + fields * random.uniform(0.7, 2, (1000, 1))
     noise = error_sd * random.normal(size=(1000, 40))
     return (

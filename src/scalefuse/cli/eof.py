@@ -5,16 +5,17 @@ from typing import Annotated, Any
 
 import typer
 
+from scalefuse.cli import reading
 from scalefuse.cli import upscale as shared
 from scalefuse.cli.options import Crs, Scheduler, Workers
-from scalefuse.cli.upscale import text_option
+from scalefuse.cli.reading import text_option
 from scalefuse.errors import InputError
 
 
 def eof(
     table: shared.NetworkTable,
     out: Annotated[str, text_option("PATH", "CSV for sites (- is standard output), else Zarr.")],
-    value: shared.Value = None,
+    value: reading.Value = None,
     at: Annotated[str | None, text_option("SITES", "A table of sites, or a raster's grid.")] = None,
     resolution: Annotated[str | None, text_option("LENGTH", 'Or a new grid: "10 m".')] = None,
     bounds: Annotated[
@@ -46,10 +47,15 @@ def eof(
     scored_times: Annotated[int, typer.Option(min=1, help="Times to score, at most.")] = 100,
     seed: shared.Seed = 0,
     plot: shared.Plot = None,
-    sites: shared.SiteTable = None,
-    depth: shared.Depth = None,
+    sites: reading.Sites = None,
+    depth: reading.Depth = None,
     step: shared.Step = None,
-    read: shared.Read = None,
+    keep_flagged: reading.KeepFlagged = False,
+    date_order: reading.DateOrder = None,
+    decimal: reading.Decimal = None,
+    time_zone: reading.TimeZone = None,
+    time_units: reading.TimeUnits = None,
+    settings: reading.Keys = None,
     crs: Crs = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -63,9 +69,12 @@ def eof(
     files = [getattr(raster, "path", None) for raster in (*covariates, heights)]
     shared.check_outputs([out, scores], plot, [table, sites, at, *files])
     count: Any = int(modes) if modes and modes.isdecimal() else modes
+    keys = reading.reading_keys(
+        settings, value=value, keep_flagged=keep_flagged, crs=crs, sites=sites, depth=depth,
+        date_order=date_order, decimal=decimal, time_zone=time_zone, time_units=time_units,
+    )  # fmt: skip
     model = fit_eof(
         table,
-        value=value,
         at=at,
         resolution=resolution,
         bounds=None if bounds is None else shared.parse_bounds(bounds),
@@ -79,7 +88,7 @@ def eof(
         confidence=confidence,
         min_sensors=min_sensors,
         step=step,
-        **shared.reading_keys(read, crs=crs, sites=sites, depth=depth),
+        **keys,
     )
     to_grid = isinstance(model.target, Grid)
     if to_grid and (out == "-" or out.lower().endswith(".csv")):
@@ -103,8 +112,8 @@ def eof(
 def _raster(text: str) -> Any:
     """FILE or FILE:NAME; None for what can only be the name of a column."""
     from scalefuse.readers import CovariateOptions
+    from scalefuse.readers.detect import split_name
 
-    path, _, name = text.rpartition(":")
-    if Path(text).is_file() or text.rstrip("/").endswith(".zarr") or "/" in name or "\\" in name:
-        return CovariateOptions(path=text)
-    return CovariateOptions(path=path, value=name) if path else None
+    path, name = split_name(text)
+    is_raster = name or "/" in path or "\\" in path or Path(path).is_file() or ".zarr" in path
+    return CovariateOptions(path=path, value=name) if is_raster else None

@@ -1,25 +1,31 @@
-"""The options with which `inspect` and `init` read files. Each is also a key of a job."""
+"""The options with which commands read files. Each is also a key of a job."""
 
 from typing import Annotated, Any
 
 import typer
 
 
-def _text(help: str, metavar: str = "TEXT") -> Any:
+def text_option(metavar: str, help: str) -> Any:
     return typer.Option(help=help, metavar=metavar, show_default=False)
 
 
-Value = Annotated[str | None, _text("The column, variable or band to read.", "NAME")]
-Sites = Annotated[str | None, _text("A table of the sites' coordinates.", "PATH")]
-Depth = Annotated[str | None, _text('A sensor depth such as "5 cm", or a range "0 cm,10 cm".')]
-Overpass = Annotated[str | None, _text("am, pm, ascending or descending.")]
+Value = Annotated[str | None, text_option("NAME", "The column, variable or band to read.")]
+Sites = Annotated[str | None, text_option("PATH", "A table of the sites' coordinates.")]
+Depth = Annotated[str | None, text_option("LENGTH", 'A sensor depth, "5 cm", or "0 cm,10 cm".')]
+Overpass = Annotated[str | None, text_option("PASS", "am, pm, ascending or descending.")]
 KeepFlagged = Annotated[
     bool, typer.Option("--keep-flagged", help="Keep every value that is not fill.")
 ]
-DateOrder = Annotated[str | None, _text("dmy, mdy or ymd, for dates such as 01/02/2024.")]
-Decimal = Annotated[str | None, _text('"." or ",", for numbers such as 1,234.')]
-TimeZone = Annotated[str | None, _text("Of times that state none, such as America/Chicago.")]
-TimeUnits = Annotated[str | None, _text('Of times written as numbers: "hours since 2016-08-04".')]
+DateOrder = Annotated[
+    str | None, text_option("ORDER", "dmy, mdy or ymd, for dates such as 01/02/2024.")
+]
+Decimal = Annotated[str | None, text_option("MARK", '"." or ",", for numbers such as 1,234.')]
+TimeZone = Annotated[
+    str | None, text_option("ZONE", "Of times that state none, such as America/Chicago.")
+]
+TimeUnits = Annotated[
+    str | None, text_option("UNITS", 'Of times written as numbers: "hours since 2016-08-04".')
+]
 Keys = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Any other reading key of a job's source."),

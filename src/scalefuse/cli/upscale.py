@@ -5,27 +5,15 @@ from typing import Annotated, Any
 
 import typer
 
+from scalefuse.cli import reading
 from scalefuse.cli.options import Crs, Scheduler, Workers
+from scalefuse.cli.reading import text_option
 from scalefuse.errors import InputError
-
-
-def text_option(metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help, show_default=False)
-
 
 NetworkTable = Annotated[
     str, typer.Argument(metavar="TABLE", help="Readings: a long or wide table, or an ISMN zip.")
 ]
-Value = Annotated[str | None, text_option("NAME", "The column of values.")]
-SiteTable = Annotated[
-    str | None, text_option("FILE", "Sites' coordinates, for a table that has none.")
-]
-Depth = Annotated[str | None, text_option("LENGTH", 'Sensor depth in a station file: "5 cm".')]
 Step = Annotated[str | None, text_option("DURATION", 'Average each sensor over steps: "1 d".')]
-Read = Annotated[
-    list[str] | None,
-    text_option("KEY=VALUE", "Any reading key of a job's source, such as date_order=dmy."),
-]
 Plot = Annotated[str | None, text_option("FILE", "Also draw the result (.png, .svg, .pdf).")]
 Seed = Annotated[int, typer.Option(min=0, help="Seed of the random numbers.")]
 
@@ -33,7 +21,7 @@ Seed = Annotated[int, typer.Option(min=0, help="Seed of the random numbers.")]
 def upscale(
     table: NetworkTable,
     out: Annotated[str, text_option("CSV", "The series; - is standard output.")],
-    value: Value = None,
+    value: reading.Value = None,
     bounds: Annotated[
         list[str] | None, text_option("X0,Y0,X1,Y1", "A rectangle; repeat for several.")
     ] = None,
@@ -85,10 +73,15 @@ def upscale(
     ] = None,
     seed: Seed = 0,
     plot: Plot = None,
-    sites: SiteTable = None,
-    depth: Depth = None,
+    sites: reading.Sites = None,
+    depth: reading.Depth = None,
     step: Step = None,
-    read: Read = None,
+    keep_flagged: reading.KeepFlagged = False,
+    date_order: reading.DateOrder = None,
+    decimal: reading.Decimal = None,
+    time_zone: reading.TimeZone = None,
+    time_units: reading.TimeUnits = None,
+    settings: reading.Keys = None,
     crs: Crs = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -101,9 +94,12 @@ def upscale(
     scores = f"{stem}_scores.csv" if compare and out != "-" else None
     plot = plot or (f"{stem}.png" if scores else None)
     check_outputs([out, scores], plot, [table, sites, footprints, reference])
+    keys = reading.reading_keys(
+        settings, value=value, keep_flagged=keep_flagged, crs=crs, sites=sites, depth=depth,
+        date_order=date_order, decimal=decimal, time_zone=time_zone, time_units=time_units,
+    )  # fmt: skip
     options: dict[str, Any] = {
-        **reading_keys(read, crs=crs, sites=sites, depth=depth),
-        "value": value,
+        **keys,
         "bounds": [parse_bounds(text) for text in bounds] if bounds else None,
         "disc": None if disc is None else [part.strip() for part in disc.split(",")],
         "grid": grid,
@@ -140,17 +136,6 @@ def upscale(
         from scalefuse.upscaling.plots import plot_series
 
         save_figure(comparison.plot() if compare else plot_series(series), plot)
-
-
-def reading_keys(pairs: list[str] | None, **named: str | None) -> dict[str, Any]:
-    from scalefuse.errors import unknown_name
-    from scalefuse.readers import SourceOptions
-
-    known = [key for key in SourceOptions.model_fields if key not in ("path", "value", "support")]
-    keys = {key: _toml_value(text) for key, text in _pairs(pairs or [], "--read").items()}
-    for key in keys.keys() - known:
-        raise InputError(f"--read: {unknown_name('key', key, known)}")
-    return keys | {key: text for key, text in named.items() if text is not None}
 
 
 def parse_bounds(text: str) -> tuple[float, float, float, float]:

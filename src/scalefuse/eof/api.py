@@ -9,14 +9,13 @@ from scalefuse.eof import covariates as covariate
 from scalefuse.eof.decomposition import Modes, decompose
 from scalefuse.eof.interpolators import METHODS, Choices, Interpolator, Points
 from scalefuse.eof.model import EofModel
-from scalefuse.eof.targets import in_crs_of_readings, new_grid, read_target
+from scalefuse.eof.targets import new_grid, read_target
 from scalefuse.errors import InputError, listing, unknown_name
-from scalefuse.geometry.crs import LOCAL
 from scalefuse.geometry.grid import Bounds, Grid
 from scalefuse.geostat.network import Network
 from scalefuse.geostat.places import Places
 from scalefuse.progress import log
-from scalefuse.readers import Sites, SourceOptions, concatenate, read_source
+from scalefuse.readers import XY_IN_METRES, Sites, SourceOptions, concatenate, read_source
 from scalefuse.readers.files import blaming
 
 _FEWEST_SITES = 3
@@ -54,14 +53,12 @@ def fit_eof(
     if (at is not None and resolution is not None) or (bounds is not None and resolution is None):
         raise InputError("give the targets in one way: at, or a resolution with or without bounds.")
     options = SourceOptions(path=data, value=value, **reading)
-    crs = options.crs or LOCAL
     columns, rasters = covariate.split_given(covariates)
-    target = None if at is None else read_target(at, crs, _first_variable(at, rasters), **reading)
+    default_crs, variable = options.crs or XY_IN_METRES, _first_variable(at, rasters)
+    target = None if at is None else read_target(at, default_crs, variable, **options.habits())
     guess = choices.method == "regression" and not (columns or rasters) and dem is None
     columns = covariate.likely_columns(target, value) if guess else columns
-    parts = in_crs_of_readings(
-        lambda default: read_source(options, columns=columns, default_crs=default), LOCAL
-    )
+    parts = read_source(options, columns=columns, default_crs=XY_IN_METRES)
     everything = Network.from_readings(concatenate(parts), step, data)
     with blaming(everything.origin):
         network = _usable(everything, min_sensors)

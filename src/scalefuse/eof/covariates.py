@@ -8,14 +8,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from scalefuse.arrays import Floats
-from scalefuse.eof.targets import in_crs_of_readings
 from scalefuse.eof.terrain import terrain_attributes
 from scalefuse.errors import InputError, listing
 from scalefuse.geometry.crs import LOCAL, is_geographic, positions, reproject
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geostat.network import Network, mean_without_gaps
-from scalefuse.readers import CovariateOptions, Raster, Sites, open_raster
+from scalefuse.readers import CovariateOptions, Raster, Sites, default_beside, open_raster
 from scalefuse.readers.names import usual_name
 
 if TYPE_CHECKING:
@@ -89,7 +88,7 @@ def split_given(given: Given) -> tuple[list[str], dict[str, Any]]:
 
 def open_static(given: Any, crs: str) -> Raster:
     options = given if isinstance(given, CovariateOptions) else CovariateOptions(path=given)
-    raster = in_crs_of_readings(lambda default: open_raster(options, default_crs=default), crs)
+    raster = open_raster(options, default_crs=default_beside(crs))
     if raster.times is not None and len(raster.times) > 1:
         raise InputError(f"{raster.name!r} changes with time, and patterns do not. Give one layer.")
     return raster

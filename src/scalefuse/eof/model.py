@@ -19,7 +19,7 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.grid import Grid
 from scalefuse.geostat.network import Network
 from scalefuse.location import Location
-from scalefuse.readers import Sites
+from scalefuse.readers import Sites, default_beside
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -122,7 +122,7 @@ class EofModel:
         return Field(self.times, mean, coefficients, self.interpolator, covariates, units, step)
 
     def _target(self, at: Any) -> Sites | Grid:
-        target = self.target if at is None else read_target(at, self.covariates.crs)
+        target = self.target if at is None else read_target(at, default_beside(self.covariates.crs))
         if target is None:
             raise InputError("give the targets: at (sites or a raster), a resolution, or a dem.")
         return target

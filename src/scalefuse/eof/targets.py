@@ -1,7 +1,6 @@
 """Where to interpolate to: the rows of a table, or the cells of a grid."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -19,44 +18,28 @@ from scalefuse.readers import (
     read_sites,
 )
 from scalefuse.readers.detect import TABLE_FORMATS, data_files
-from scalefuse.readers.table_roles import CrsIsUnknown
 
-Read = TypeVar("Read")
-
-_HABITS = ("date_order", "time_zone", "decimal", "storage_options")
 _MOST_CELLS = 2_000_000_000
 
 
-def in_crs_of_readings(read: Callable[[str | None], Read], crs: str) -> Read:
-    """Read with no default, so that lon and lat stay degrees; x and y then fall back on `crs`."""
-    try:
-        return read(None)
-    except CrsIsUnknown:
-        if is_geographic(crs):
-            raise
-        return read(crs)
-
-
-def read_target(at: Any, crs: str, value: str | None = None, /, **reading: Any) -> Sites | Grid:
-    """A table gives sites, and a raster its grid. `value` picks one of a raster's variables.
-
-    Of the `reading` keys of the network's own table, those on how a user writes apply here too.
-    """
+def read_target(
+    at: Any, default_crs: str | None, value: str | None = None, **habits: Any
+) -> Sites | Grid:
+    """A table gives sites, and a raster its grid. `value` picks one of a raster's variables."""
     if isinstance(at, Sites | Grid):
         return at
     if hasattr(at, "to_dataframe"):
-        return in_crs_of_readings(lambda default: grid_of(at, default), crs)
-    habits = {key: reading[key] for key in _HABITS if key in reading}
-    options = TargetOptions(path=at, crs=LOCAL if reading.get("crs") == LOCAL else None, **habits)
+        return grid_of(at, default_crs=default_crs)
+    options = TargetOptions(path=at, **habits)
     if hasattr(at, "to_xarray") or data_files(at, options)[0][1] in TABLE_FORMATS:
-        sites = in_crs_of_readings(lambda default: read_sites(options, default_crs=default), crs)
+        sites = read_sites(options, default_crs=default_crs)
         if sites.footprints.shape != "point":
             raise InputError("at: EOF interpolation gives points. Give sites or a raster.")
         for name in {"estimate", "reason"}.intersection(sites.table.columns):
             raise InputError(f"at: the column {name!r} would be replaced. Rename it.")
         return sites
     raster = CovariateOptions(path=at, value=value)
-    return in_crs_of_readings(lambda default: open_raster(raster, default_crs=default).grid, crs)
+    return open_raster(raster, default_crs=default_crs).grid
 
 
 def new_grid(resolution: str, bounds: Bounds | None, sites: Footprints, crs: str) -> Grid:

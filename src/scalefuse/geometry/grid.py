@@ -1,11 +1,11 @@
 """Rectilinear grids of cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
-from scalefuse.arrays import Floats, Ints
+from scalefuse.arrays import Array, Floats, Ints
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import (
     LOCAL,
@@ -36,6 +36,8 @@ class Grid:
     crs: str
     x_edges: Floats
     y_edges: Floats
+    labels: tuple[Array, Array] | None = field(default=None, kw_only=True)
+    """A file's own y and x. Outputs carry them, because xarray aligns on every bit."""
 
     @classmethod
     def covering(cls, bounds: Bounds, width: float, height: float, crs: str) -> Self:
@@ -79,7 +81,15 @@ class Grid:
     def window(self, rows: slice, columns: slice) -> Self:
         top, bottom, _ = rows.indices(self.shape[0])
         left, right, _ = columns.indices(self.shape[1])
-        return type(self)(self.crs, self.x_edges[left : right + 1], self.y_edges[top : bottom + 1])
+        edges = self.x_edges[left : right + 1], self.y_edges[top : bottom + 1]
+        labels = self.labels and (self.labels[0][top:bottom], self.labels[1][left:right])
+        return type(self)(self.crs, *edges, labels=labels)
+
+    def labelled(self, y: Array, x: Array) -> Self:
+        """With these as its `labels`, if each lies inside its cell."""
+        pairs = ((y, self.y_edges), (x, self.x_edges))
+        inside = all(((at - edges[:-1]) * (at - edges[1:]) < 0).all() for at, edges in pairs)
+        return replace(self, labels=(y, x)) if inside else self
 
     def footprints(self, rows: Ints | None = None, columns: Ints | None = None) -> Footprints:
         """The given cells, or all of them row by row."""
@@ -101,16 +111,11 @@ class Grid:
 
     def cf_axes(self) -> dict[str, tuple[Floats, dict[str, Any]]]:
         """Cell centres and CF attributes, by dimension."""
+        y, x = self.labels or (self.y, self.x)
         if is_geographic(self.crs):
             return {
-                "lat": (
-                    self.y,
-                    {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
-                ),
-                "lon": (
-                    self.x,
-                    {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
-                ),
+                "lat": (y, {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"}),
+                "lon": (x, {"standard_name": "longitude", "units": "degrees_east", "axis": "X"}),
             }
         metres = float(metres_per_unit(self.crs, np.zeros(1))[0][0])
         units = "m" if metres == 1 else f"{metres!r} m"
@@ -123,7 +128,7 @@ class Grid:
                     "axis": name.upper(),
                 },
             )
-            for name, values in (("y", self.y), ("x", self.x))
+            for name, values in (("y", y), ("x", x))
         }
 
     def cf_grid_mapping(self) -> dict[str, Any]:

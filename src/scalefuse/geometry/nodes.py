@@ -20,6 +20,8 @@ _MOST_POLYGON_CELLS = 1024
 _FEWEST_POLYGON_CELLS = 16
 _SPOKES = 6
 _MOST_RINGS = 12
+_FARTHEST_NEUTRON = 2000.0
+"""Metres. A cosmic-ray probe has under 1e-8 of its weight beyond."""
 
 
 def make_supports(footprints: Footprints, spacing: float | None) -> Supports:
@@ -90,6 +92,8 @@ def _polygon_nodes(outline: shapely.Geometry | None, crs: str, spacing: float | 
 def _ring_radii(shape: str, diameter: float, rings: int) -> Floats:
     """The rms radius of each of `rings` rings of equal weight, which keeps the second moment."""
     reach = 2.5 * diameter if shape == "gaussian" else diameter / 2
+    if shape == "cosmic-ray":
+        reach = min(reach, _FARTHEST_NEUTRON)
     radius = (np.arange(rings * 2000) + 0.5) / (rings * 2000) * reach
     if shape == "cosmic-ray":
         # Weight per unit radius in average conditions: `Wr_approx` of the UFZ's CoRNy 0.62.

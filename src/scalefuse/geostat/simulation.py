@@ -22,7 +22,7 @@ def simulate_field(
     targets: Where,
     variogram: Variogram,
     *,
-    realizations: int = 1,
+    members: int = 1,
     mean: float | None = None,
     data: Where | None = None,
     values: ArrayLike | None = None,
@@ -32,7 +32,7 @@ def simulate_field(
     seed: Seed = None,
     crs: str | None = None,
 ) -> Floats:
-    """Exact draws on any supports, shape (realizations, targets); through the data, if given.
+    """Exact draws on any supports, shape (members, targets); through the data, if given.
 
     Without a `mean`, unconditional fields have mean 0 and conditional ones carry the uncertainty
     of ordinary or external-drift kriging.
@@ -40,14 +40,14 @@ def simulate_field(
     random = np.random.default_rng(seed)
     if data is None and values is None:
         variogram.require_sill("unconditional simulation")
-        return (mean or 0.0) + _draw(Places.of(targets, crs), variogram, realizations, random, 0).T
+        return (mean or 0.0) + _draw(Places.of(targets, crs), variogram, members, random, 0).T
     if data is None or values is None:
         raise InputError("give both data and values, or neither.")
     observed, wanted = place_pair(data, targets, crs)
     count = len(observed)
-    free = _draw(observed.followed_by(wanted), variogram, realizations, random, count)
+    free = _draw(observed.followed_by(wanted), variogram, members, random, count)
     error_sd = np.sqrt(np.maximum(per_place(error_variance, count, "error_variance"), 0))
-    seen = free[:count] + error_sd[:, None] * random.standard_normal((count, realizations))
+    seen = free[:count] + error_sd[:, None] * random.standard_normal((count, members))
     correction = krige(
         observed,
         per_place(values, count, "values")[:, None] - seen,
@@ -66,11 +66,11 @@ def simulate_grid(
     spacing: float | tuple[float, float],
     variogram: Variogram,
     *,
-    realizations: int = 1,
+    members: int = 1,
     mean: float = 0.0,
     seed: Seed = None,
 ) -> Floats:
-    """Unconditional draws at the points of a regular grid, shape (realizations, rows, columns).
+    """Unconditional draws at the points of a regular grid, shape (members, rows, columns).
 
     `spacing` is metres between rows and between columns. By circulant embedding, so a million
     points are cheap.
@@ -78,7 +78,7 @@ def simulate_grid(
     variogram.require_sill("unconditional simulation")
     random = np.random.default_rng(seed)
     amplitude = _embedded_amplitude(shape, np.broadcast_to(spacing, 2), variogram)
-    fields = np.empty((realizations, *shape))
+    fields = np.empty((members, *shape))
     for field in fields:
         spectrum = fft.rfft2(random.standard_normal(amplitude.shape))
         spectrum *= amplitude[:, : spectrum.shape[1]]

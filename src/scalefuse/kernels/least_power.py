@@ -36,16 +36,19 @@ def least_power(values: Floats, weights: Floats, powers: Floats) -> tuple[Floats
 
 @numba.njit(error_model="numpy")
 def _slope_error(terms: Floats, centre: float) -> float:
-    """A heavy term draws the estimate to itself, so each residual is enlarged by its leverage."""
-    typical = total = squares = 0.0
-    for i in range(len(terms)):
-        typical += abs(terms[i, 0] - centre) / len(terms)
-    for i in range(len(terms)):
-        total += terms[i, 1] * typical ** (terms[i, 2] - 2)
-    for i in range(len(terms)):
-        leverage = terms[i, 1] * typical ** (terms[i, 2] - 2) / total
-        pull = terms[i, 1] * abs(terms[i, 0] - centre) ** (terms[i, 2] - 1)
-        squares += pull * pull / max(1 - leverage, 1e-12)
+    """A heavy term draws the estimate to itself, so each residual is enlarged by its leverage.
+
+    One residual says little of its spread, so a heavy term also borrows from the others'.
+    """
+    count, residuals = len(terms), np.abs(terms[:, 0] - centre)
+    leverage = terms[:, 1] * residuals.mean() ** (terms[:, 2] - 2)
+    leverage /= leverage.sum()
+    shrinkage = np.maximum(1 - 2 * leverage + (leverage**2).sum(), 1e-12)
+    pooled, squares = (residuals**2 / shrinkage).mean(), 0.0
+    for i in range(count):
+        borrowed, exponent = max(leverage[i] - 1 / count, 0.0), terms[i, 2] - 1
+        own = (residuals[i] ** 2 / shrinkage[i]) ** exponent
+        squares += terms[i, 1] ** 2 * ((1 - borrowed) * own + borrowed * pooled**exponent)
     return np.sqrt(squares)
 
 

@@ -8,8 +8,10 @@ from scalefuse.readers.sites import Sites, read_sites
 from scalefuse.readers.sources import open_source, read_source, source_files, source_grid
 from scalefuse.readers.table import Table
 from scalefuse.readers.table_files import read_table
+from scalefuse.readers.table_roles import XY_IN_METRES, default_beside
 
 __all__ = [
+    "XY_IN_METRES",
     "CovariateOptions",
     "Piece",
     "Raster",
@@ -20,6 +22,7 @@ __all__ = [
     "TargetOptions",
     "Window",
     "concatenate",
+    "default_beside",
     "grid_of",
     "open_raster",
     "open_source",

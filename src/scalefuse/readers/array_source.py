@@ -132,6 +132,8 @@ class FieldReader:
             absent = [name for name in self.field.product.quality if name not in self._alongside]
             if absent:
                 return (f"not filtered on {' or '.join(absent)}, which the file lacks",)
+        if self.field.product.name == "ASCAT L2" and not self.request.options.quality:
+            return ("not filtered on snow, frost, wetland or relief; set quality to do so",)
         return ()
 
     def _times(self, cells: Cells) -> tuple[Times | None, Array | None]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -13,7 +14,7 @@ from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic, metres_per_unit
 from scalefuse.geometry.grid import Grid, edges_from_centres
 from scalefuse.geometry.named_grids import snap_to_named_grid
 from scalefuse.readers.names import usual_name
-from scalefuse.readers.table_roles import CrsIsUnknown
+from scalefuse.readers.table_roles import CrsIsUnknown, crs_of_xy
 from scalefuse.readers.variables import Group, Variable, as_text
 
 _STANDARD_NAMES = {
@@ -89,7 +90,7 @@ def _shortest(crs: str) -> str:
 
 
 def require_crs(*candidates: str | None) -> str:
-    crs = next(filter(None, candidates), None)
+    crs = crs_of_xy(next(filter(None, candidates), None))
     if crs is None:
         raise CrsIsUnknown(
             "it states no coordinate system. Set crs (--crs on the command line) to a code "
@@ -105,7 +106,8 @@ def find_grid(
     if (grid := group.grid) is not None:
         crs = require_crs(crs, grid.crs, default_crs)
         snapped = snap_to_named_grid(grid.x, grid.y, crs)
-        return snapped or Grid(crs, grid.x_edges, grid.y_edges), "y", "x"
+        found_grid = snapped or replace(grid, crs=crs)
+        return found_grid.labelled(*grid.labels or (grid.y, grid.x)), "y", "x"
     found = find_coordinates(group, variable, variable.dims, crs, default_crs)
     if found is None:
         return None
@@ -127,7 +129,13 @@ def find_grid(
         _edges(group, x, centres[0], centres[1], crs),
         _edges(group, y, centres[1], centres[0], crs),
     )
-    return grid, y.dims[0], x.dims[0]
+    return grid.labelled(_as_written(y), _as_written(x)), y.dims[0], x.dims[0]
+
+
+def _as_written(axis: Variable) -> Array:
+    """In single precision too, so that `_edges` knows an axis that is read a second time."""
+    values = axis.read()
+    return values.astype(np.float32) if axis.dtype.str[1:] == "f4" else values
 
 
 def find_coordinates(

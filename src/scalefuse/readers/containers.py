@@ -2,9 +2,10 @@
 
 import io
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from scalefuse.arrays import Array
 from scalefuse.errors import InputError
 from scalefuse.readers.detect import refuse_what_is_not_data
 from scalefuse.readers.files import InputFile, blaming, damaged
-from scalefuse.readers.variables import Group, Variable
+from scalefuse.readers.variables import Group, Slab, Variable
 
 _LIBRARY_LOCK = threading.RLock()
 """The netCDF and HDF5 libraries crash when two threads are inside them."""
@@ -30,13 +31,26 @@ class InMemory:
     def __str__(self) -> str:
         return self.name or f"the {type(self.data).__name__}"
 
+    def group(self) -> Group:
+        return self.data if isinstance(self.data, Group) else group_of_xarray(self.data)
+
+    def cut_to(self, slab: Slab, names: Collection[str]) -> "InMemory":
+        """The named variables keep their shapes, but hold only the values in `slab`."""
+        group = self.group()
+        cut = {
+            name: replace(variable, data=variable.data.cut_to(slab))
+            for name, variable in group.variables.items()
+            if name in names
+        }
+        return InMemory(replace(group, variables=group.variables | cut), str(self))
+
 
 @contextmanager
 def open_groups(file: InputFile | InMemory, kind: str) -> Iterator[list[Group]]:
     """Faults, also those in reading the variables, are reported with the file's name."""
     with blaming(file), ExitStack() as stack:
         if isinstance(file, InMemory):
-            yield [group_of_xarray(file.data)]
+            yield [file.group()]
         elif kind == "geotiff":
             from scalefuse.readers.geotiff import open_geotiff
 
@@ -162,8 +176,18 @@ class _XarrayData:
     variable: Any
     lock: bool
     """For objects that may be backed by a netCDF file."""
+    corner: tuple[int, ...] = ()
+    """Where `variable` starts in the whole array, if it is a part."""
+
+    def cut_to(self, slab: Slab) -> "_XarrayData":
+        index = tuple(slab.get(dim, slice(0, None)) for dim in self.variable.dims)
+        return _XarrayData(self.variable[index], self.lock, tuple(part.start for part in index))
 
     def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        index = tuple(
+            slice(part.start - first, part.stop - first) if first else part
+            for part, first in zip_longest(index, self.corner)
+        )
         with ExitStack() as stack:
             if self.lock:
                 stack.enter_context(_LIBRARY_LOCK)

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import Any
 
 from scalefuse.errors import InputError, listing
+from scalefuse.location import Location
 from scalefuse.readers.files import InputFile, find_files
 from scalefuse.readers.options import FileOptions
 
@@ -33,6 +34,16 @@ _USCRN_LINE = re.compile(rb"\s*\d{5} +\d{8} +\S+( +\S+){25} *[\r\n]")
 _ISMN_LINES = re.compile(rb"[^\r\n,;]+( +-?\d+\.\d+){3}[^\r\n]*\s+\d{4}/\d\d/\d\d \d\d:\d\d ")
 _SCAN_COLUMN = re.compile(rb"SMS\.I-\d+:|Soil Moisture Percent +-\d+in")
 _WEB_PAGE = re.compile(rb"\s*<(!doctype html|html)", re.IGNORECASE)
+
+
+def split_name(text: str) -> tuple[str, str | None]:
+    """PATH:NAME. The colons of a drive, a URL's scheme and its port belong to the path."""
+    head = re.match(r"[A-Za-z]:[/\\]|.*://[^/]*|", text)
+    assert head is not None
+    path, colon, name = text[head.end() :].rpartition(":")
+    if not colon or ("://" not in text and Location.of(text).exists()):
+        return text, None
+    return head[0] + path, name or None
 
 
 def data_files(

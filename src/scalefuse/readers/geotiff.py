@@ -115,4 +115,8 @@ def _grid(dataset: Any) -> Grid:
     elif crs and (code := dataset.crs.to_epsg(confidence_threshold=100)):
         crs = f"EPSG:{code}"
     x_edges = transform.c + transform.a * np.arange(dataset.width + 1)
-    return Grid(crs, x_edges, transform.f + transform.e * np.arange(dataset.height + 1))
+    y_edges = transform.f + transform.e * np.arange(dataset.height + 1)
+    # Rounded as rioxarray rounds them.
+    y = np.arange(dataset.height) * transform.e + (transform.e / 2 + transform.f)
+    x = np.arange(dataset.width) * transform.a + (transform.a / 2 + transform.c)
+    return Grid(crs, x_edges, y_edges, labels=(y, x))

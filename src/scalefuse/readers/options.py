@@ -147,6 +147,11 @@ class FileOptions(Settings):
             keys["sites"] = [Location.of(path, options.storage_options) for path in paths]
         return cls.model_construct(path=None, **keys)
 
+    def habits(self) -> dict[str, Any]:
+        """The keys on how a user writes, which hold for their other tables too."""
+        keys = ("date_order", "time_zone", "decimal", "storage_options")
+        return {key: getattr(self, key) for key in keys}
+
     def relative_to(self, folder: Location) -> Self:
         """Resolve relative paths against the job's folder."""
         paths = {key: getattr(self, key, None) for key in ("path", "sites")}

@@ -112,6 +112,8 @@ def _smos(group: Group) -> tuple[Product, Group] | None:
         "SMOS CATDS L3",
         "Soil_Moisture",
         VOLUMETRIC,
+        # The limit on radio interference that CATDS gives in announcing its version 3.3.
+        {"Rfi_Prob": Condition(max=0.2), "Ratio_RFI": Condition(max=0.2)},
         clock={"Mean_Acq_Time_Days": "days since 2000-01-01", "Mean_Acq_Time_Seconds": "s"},
         morning="ascending",
         is_morning=_pass_in(group.file_name, r"(?:MIR_C[LD]F3.|_L\d_+)([AD])_", "A"),

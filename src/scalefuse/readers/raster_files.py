@@ -57,12 +57,12 @@ def open_raster(options: CovariateOptions, *, default_crs: str | None = None) ->
     return Raster(grid, times, units, name, layers, periods, options, default_crs, identity)
 
 
-def grid_of(data: Any, crs: str | None = None) -> Grid:
+def grid_of(data: Any, crs: str | None = None, *, default_crs: str | None = None) -> Grid:
     """The grid of an xarray DataArray or Dataset."""
     group = group_of_xarray(data)
     with blaming(InMemory(data)):
         for name in cf.data_variables(group):
-            if found := cf.find_grid(group, group.variables[name], crs):
+            if found := cf.find_grid(group, group.variables[name], crs, default_crs):
                 return found[0]
         raise InputError("it is not on a grid. Give it coordinates lon and lat, or x and y.")
 

@@ -50,6 +50,8 @@ class Readings:
     """The column or variable that the values came from."""
     notes: tuple[str, ...] = ()
     """Choices made in reading, which the user should know of."""
+    labels: dict[str, Array] = field(default_factory=dict)
+    """The further text columns that were asked for, empty where missing."""
 
     def __len__(self) -> int:
         return len(self.value)
@@ -66,6 +68,7 @@ class Readings:
             duration=None if self.duration is None else self.duration[rows],
             site=None if self.site is None else self.site[rows],
             columns={name: column[rows] for name, column in self.columns.items()},
+            labels={name: column[rows] for name, column in self.labels.items()},
             dropped=self.dropped + Counter({reason: int((~rows).sum())}),
         )
 
@@ -103,6 +106,7 @@ def concatenate(parts: Sequence[Readings]) -> Readings:
     }
     has_names = any(part.site is not None for part in filled)
     names = dict.fromkeys(name for part in filled for name in part.columns)
+    labelled = dict.fromkeys(name for part in filled for name in part.labels)
     return replace(
         first,
         footprints=replace(first.footprints, **geometry),
@@ -111,6 +115,7 @@ def concatenate(parts: Sequence[Readings]) -> Readings:
         duration=joined([part.duration for part in filled], np.timedelta64(0, "ns")),
         site=joined([site_names(p.footprints, p.site) if has_names else None for p in filled], ""),
         columns={n: joined([part.columns.get(n) for part in filled], np.nan) for n in names},
+        labels={n: joined([part.labels.get(n) for part in filled], "") for n in labelled},
         **summary,
     )
 

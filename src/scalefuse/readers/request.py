@@ -25,6 +25,7 @@ class Request:
     default_crs: str | None = None
     """For x and y of which neither the file nor the options give the system."""
     need_coordinates: bool = True
+    labels: tuple[str, ...] = ()
 
     def finish(self, readings: Readings) -> Readings:
         """Apply the support, span, window and units."""

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 
 import numpy as np
@@ -12,7 +12,8 @@ from scalefuse.arrays import Array, Ints
 from scalefuse.errors import InputError, listing
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.readers.files import blaming
-from scalefuse.readers.names import usual_names
+from scalefuse.readers.names import find_name, usual_names
+from scalefuse.readers.readings import Readings
 from scalefuse.readers.request import Request
 from scalefuse.readers.table import Table
 from scalefuse.readers.table_files import read_table
@@ -68,6 +69,15 @@ class SiteTable:
                 "Check that table, or set site_column."
             )
         return rows[codes]
+
+    def label(self, readings: Readings, wanted: Sequence[str]) -> Readings:
+        """Add those of the text columns that this table has, by the sites' names."""
+        names = [name for name in wanted if find_name(name, self.table.names)]
+        if not names or readings.site is None:
+            return readings
+        rows = self.rows_for(readings.site)
+        own = {name: np.where(rows >= 0, self.table.text(name)[rows], "") for name in names}
+        return replace(readings, labels=own | readings.labels)
 
     def _require_one_place(self, column: str, first_rows: Ints, used: Ints) -> None:
         x, y = self.footprints.x, self.footprints.y

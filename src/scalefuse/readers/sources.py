@@ -18,9 +18,10 @@ from scalefuse.location import Location
 from scalefuse.readers import ismn, table_files
 from scalefuse.readers.array_source import FieldReader
 from scalefuse.readers.cells import Centres
+from scalefuse.readers.cf import data_variables
 from scalefuse.readers.containers import InMemory, open_groups
 from scalefuse.readers.detect import ARRAY_FORMATS, TABLE_FORMATS, data_files
-from scalefuse.readers.fields import find_fields
+from scalefuse.readers.fields import Field, find_fields
 from scalefuse.readers.files import InputFile, blaming
 from scalefuse.readers.options import FileOptions, SourceOptions, is_in_memory
 from scalefuse.readers.products import MODIS_QUALITY
@@ -64,7 +65,8 @@ class _Items:
             with blaming(item.file):
                 parts += [self.request.finish(part) for part in self._read(item, sites)]
         with blaming(self.items[0].file):
-            return concatenate(parts)
+            readings = concatenate(parts)
+            return readings if sites is None else sites.label(readings, self.request.labels)
 
     def _read(self, item: _Item, sites: SiteTable | None) -> list[Readings]:
         file, request = item.file, self.request
@@ -102,17 +104,18 @@ def open_source(
     *,
     window: Window = _EVERYTHING,
     columns: Sequence[str] = (),
+    labels: Sequence[str] = (),
     default_crs: str | None = None,
     need_coordinates: bool = True,
 ) -> list[Piece]:
     """Plan the reading of a source, looking at names and headers only.
 
-    `columns` are further numeric columns or variables to return. `default_crs` serves x and y
-    of which neither the file nor the options give the system. Without `need_coordinates`, a SCAN
-    report is read even with no site table, and its coordinates are NaN.
+    `columns` are further numeric columns or variables to return, and `labels` columns of text.
+    `default_crs` serves x and y of which neither the file nor the options give the system. Without
+    `need_coordinates`, a SCAN report is read even with no site table, and its coordinates are NaN.
     """
     keys = SourceOptions.for_workers(options)
-    request = Request(keys, window, tuple(columns), default_crs, need_coordinates)
+    request = Request(keys, window, tuple(columns), default_crs, need_coordinates, tuple(labels))
     pieces: list[Piece] = []
     for _, alike in groupby(_whole_items(options), _family):
         pieces += [_Items(tuple(batch), request) for batch in _batches(alike, request)]
@@ -196,12 +199,22 @@ def _parts(item: _Item, request: Request) -> list[_Item]:
         with ExitStack() as stack:
             readers = enumerate(_field_readers(item, request, stack))
             return [
-                replace(item, slab=(n, slab)) for n, reader in readers for slab in reader.slabs()
+                replace(item, file=_needed_of(file, reader.field, slab), slab=(n, slab))
+                for n, reader in readers
+                for slab in reader.slabs()
             ]
     if isinstance(file, InMemory):
         return [item]
     parts = table_files.table_parts(file, item.kind, request.options)
     return [replace(item, part=part) for part in parts]
+
+
+def _needed_of(file: InputFile | InMemory, field: Field, slab: Slab) -> InputFile | InMemory:
+    """An object in memory travels with each piece, so it sheds the other pieces' values."""
+    if isinstance(file, InputFile):
+        return file
+    names = set(data_variables(field.group)) - {field.time.name if field.time else ""}
+    return file.cut_to(slab, names)
 
 
 def _site_files(options: FileOptions) -> list[tuple[InputFile, str]]:

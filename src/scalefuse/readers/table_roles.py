@@ -29,6 +29,19 @@ _PAIR = r"^(?:POINT ?\(|\[) *([-+\d.eE]+)[, ]+([-+\d.eE]+)"
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 
 
+XY_IN_METRES = "local for x and y"
+"""A `default_crs` that leaves lon and lat in degrees, whereas "local" makes metres of them too."""
+
+
+def default_beside(crs: str) -> str | None:
+    """The `default_crs` of an input that goes with another in `crs`."""
+    return XY_IN_METRES if crs == LOCAL else None if is_geographic(crs) else crs
+
+
+def crs_of_xy(default_crs: str | None) -> str | None:
+    return LOCAL if default_crs == XY_IN_METRES else default_crs
+
+
 class CrsIsUnknown(InputError):
     """An input has x and y, and nothing says in which system."""
 
@@ -155,12 +168,13 @@ def row_footprints(table: Table, roles: Roles, default_crs: str | None) -> Footp
     """Points or polygons, with NaN where coordinates are missing."""
     crs = table.options.crs
     if table.outlines is not None:
-        return _outline_footprints(table.outlines, crs or table.outlines_crs or default_crs)
+        crs = crs or table.outlines_crs or crs_of_xy(default_crs)
+        return _outline_footprints(table.outlines, crs)
     if not roles.place:
         raise no_coordinates(table)
     if roles.in_degrees and not (crs and is_geographic(crs)):
         crs = LOCAL if crs is None and default_crs == LOCAL else LONLAT
-    crs = crs or default_crs
+    crs = crs or crs_of_xy(default_crs)
     if crs is None:
         raise CrsIsUnknown(
             f"the columns {listing(roles.place)} need a coordinate system. Set crs (--crs on the "

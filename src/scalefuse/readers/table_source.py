@@ -118,6 +118,7 @@ class Rows:
             available_columns=tuple(available),
             product="table",
             variable=value,
+            labels={n: table.text(n) for n in request.labels if find_name(n, table.names)},
         ).keep_passing(tests)
 
 
@@ -129,7 +130,7 @@ def _wide_readings(
     table: Table, request: Request, sites: SiteTable, roles: Roles, names: list[str]
 ) -> Readings:
     known = {name: row for name, row in zip(names, sites.rows_of(names), strict=True) if row >= 0}
-    asked = [*request.columns, *request.options.filters({})]
+    asked = [*request.columns, *request.labels, *request.options.filters({})]
     unknown = [n for n in names if n not in known and not any(find_name(a, [n]) for a in asked)]
     rows, count = Rows(table, request, roles, sites), len(table)
     readings = concatenate(

@@ -104,11 +104,9 @@ def _free_fields(grid: Grid, variogram: Variogram, count: int, rng: np.random.Ge
     """Shape (members, cells), with mean 0."""
     cells = grid.footprints()
     if len(cells) <= _MOST_DENSE_CELLS:
-        return simulate_field(
-            replace(cells, shape="point"), variogram, realizations=count, seed=rng
-        )
+        return simulate_field(replace(cells, shape="point"), variogram, members=count, seed=rng)
     width, height = (float(np.median(size)) for size in cells.size_in_metres())
-    fields = simulate_grid(grid.shape, (height, width), variogram, realizations=count, seed=rng)
+    fields = simulate_grid(grid.shape, (height, width), variogram, members=count, seed=rng)
     return fields.reshape(count, -1)
 
 

@@ -36,6 +36,9 @@ class Raster:
     def crs_from(self, other: "Raster") -> Self:
         return self.assuming(other.grid.crs)
 
+    def has_cells_of(self, other: "Raster") -> bool:
+        return self.crs_from(other).grid.matches(other.crs_from(self).grid)
+
     def attached_to(self, array: xr.DataArray) -> xr.DataArray:
         """For `raster_of` to find: coordinates alone can lose the cells' edges."""
         return array.assign_attrs({_ATTACHED: self})

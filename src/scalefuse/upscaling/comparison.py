@@ -19,8 +19,6 @@ from scalefuse.upscaling.api import upscale
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SHARED_KEYS = ("date_order", "time_zone", "decimal", "storage_options")
-
 
 @dataclass(frozen=True)
 class Comparison:
@@ -96,7 +94,7 @@ def _read_reference(path: Any, value: str | None, options: dict[str, Any]) -> pd
             if hasattr(path, "name")
             else path.to_dataframe()
         )
-    shared = {key: options[key] for key in _SHARED_KEYS if key in options}
+    shared = SourceOptions.model_construct(**options).habits()
     table = read_table(path, SourceOptions(path=path, site_column=False, **shared))
     with blaming(table.origin):
         likely = (name for name in (options.get("value"), "reference", "estimate") if name)

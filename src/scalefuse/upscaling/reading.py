@@ -7,16 +7,11 @@ from operator import methodcaller
 import numpy as np
 import pandas as pd
 
-from scalefuse.arrays import Array, Floats
+from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError, listing, unknown_name
-from scalefuse.geometry.crs import LOCAL
 from scalefuse.geostat.network import Network
-from scalefuse.readers import SourceOptions, concatenate, open_source, read_table
-from scalefuse.readers.names import find_name
-from scalefuse.readers.request import Request
-from scalefuse.readers.table_roles import CrsIsUnknown, find_roles, row_footprints
-from scalefuse.readers.table_source import SiteTable
+from scalefuse.readers import XY_IN_METRES, Readings, SourceOptions, concatenate, open_source
 from scalefuse.upscaling.setting import ERROR_VARIANCE
 
 Precision = float | str | Mapping[str, float] | None
@@ -38,26 +33,22 @@ def read_network(
     if isinstance(precision, Mapping) != (class_column is not None):
         raise InputError("class_column and an error_sd for each class go together. Give both.")
     columns = [precision] if isinstance(precision, str) else []
-
-    def read(default_crs: str | None) -> Network:
-        pieces = open_source(options, columns=columns, default_crs=default_crs)
-        readings = concatenate(runner.map(methodcaller("read"), pieces))
-        if columns and columns[0] not in readings.columns:
-            unknown = unknown_name("column", precision, readings.available_columns)
-            raise InputError(f"the sensors' error: {unknown}")
-        return Network.from_readings(readings, step, options.path)
-
-    try:
-        network = read(None)
-    except CrsIsUnknown:
-        network = read(LOCAL)
+    labels = [] if class_column is None else [class_column]
+    pieces = open_source(options, columns=columns, labels=labels, default_crs=XY_IN_METRES)
+    readings = concatenate(runner.map(methodcaller("read"), pieces))
+    for name in {*columns, *labels} - readings.columns.keys() - readings.labels.keys():
+        unknown = unknown_name("column", name, readings.available_columns)
+        raise InputError(f"the sensors' error: {unknown}")
+    if isinstance(precision, Mapping):
+        readings = _with_class_errors(readings, precision)
+    network = Network.from_readings(readings, step, options.path)
     if precision is None:
         return network
     stated: Floats | float
     if isinstance(precision, str):
         stated = network.columns[precision]
     elif isinstance(precision, Mapping):
-        stated = _by_class(precision, _sensor_classes(options, network, str(class_column)))
+        stated = _filled_by_sensor(network.columns[labels[0]])
     else:
         stated = precision
     return _with_errors(network, stated, squared=error_sd is None)
@@ -75,33 +66,17 @@ def _with_errors(network: Network, stated: Floats | float, *, squared: bool) -> 
     return replace(network, columns={ERROR_VARIANCE: errors if squared else errors**2})
 
 
-def _by_class(precision: Mapping[str, float], classes: Array) -> Floats:
+def _with_class_errors(readings: Readings, precision: Mapping[str, float]) -> Readings:
+    ((column, labels),) = readings.labels.items()
     known = {str(name).strip().casefold(): number for name, number in precision.items()}
-    if unknown := sorted({name for name in classes if name.casefold() not in known}):
+    which, classes = pd.factorize(labels)
+    if unknown := sorted(name for name in classes if name and name.casefold() not in known):
         raise InputError(f"no error is given for the classes {listing(unknown)}. Add them.")
-    return np.array([known[name.casefold()] for name in classes], float)
+    errors = np.array([known.get(name.casefold(), np.nan) for name in classes], float)
+    return replace(readings, columns={column: errors[which]})
 
 
-def _sensor_classes(options: SourceOptions, network: Network, column: str) -> Array:
-    """From the site table, or else from the rows of the readings."""
-    crs = network.points.crs
-    if options.sites is not None:
-        sites = SiteTable.of(Request(options, default_crs=crs))
-        if find_name(column, sites.table.names):
-            return sites.table.text(column)[sites.rows_of(network.names)]
-    table = read_table(options.path, options)
-    roles = find_roles(table, besides=options.value)
-    if roles.site is None or table.is_blank(roles.site).all():
-        places = row_footprints(table, roles, crs)
-        keys, wanted = places.x + 1j * places.y, network.points.x + 1j * network.points.y
-    else:
-        keys, wanted = table.text(roles.site), network.names
-    rows = pd.DataFrame({"sensor": keys, "kind": table.text(column)}).drop_duplicates()
-    rows = rows[rows.kind != ""].drop_duplicates("sensor", keep=False)
-    classes = rows.set_index("sensor").kind.reindex(wanted)
-    if classes.isna().any():
-        raise InputError(
-            f"{table.origin}: column {column!r} gives no class, or several, for "
-            f"{listing(network.names[classes.isna()])}. Give each sensor a name and one class."
-        )
-    return classes.to_numpy(object)
+def _filled_by_sensor(errors: Floats) -> Floats:
+    """A sensor of one class may state it on only some of its rows."""
+    least, most = np.fmin.reduce(errors), np.fmax.reduce(errors)
+    return np.where(np.isnan(errors) & (least == most), least, errors)

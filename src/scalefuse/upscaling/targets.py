@@ -11,9 +11,8 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.crs import LOCAL, is_geographic, reproject
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.named_grids import named_grid
-from scalefuse.readers import TargetOptions, read_sites
+from scalefuse.readers import TargetOptions, default_beside, read_sites
 from scalefuse.readers.support import Support
-from scalefuse.readers.table_roles import CrsIsUnknown
 
 Named = list[tuple[str, Footprints]]
 
@@ -67,12 +66,7 @@ def given_footprints(given: Any, support: Any, crs: str) -> Named:
             raise InputError("footprints: every polygon must be valid and have an area.")
         return _numbered(Footprints.of_polygons(given, crs))
     options = TargetOptions(path=given, support=support, time_column=False)
-    try:
-        sites = read_sites(options, default_crs=LOCAL if crs == LOCAL else None)
-    except CrsIsUnknown:
-        if is_geographic(crs):
-            raise
-        sites = read_sites(options, default_crs=crs)
+    sites = read_sites(options, default_crs=LOCAL if crs == LOCAL else default_beside(crs))
     return _numbered(sites.footprints, sites.site)
 
 
