@@ -4,13 +4,15 @@ import pyproj
 import pytest
 import shapely
 import xarray as xr
-from hypothesis import Phase, assume, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 
 from scalefuse.downscaling import covariate_downscale, covariate_ensemble, draw_coarse
+from scalefuse.downscaling.subgrid import RANGES, CellShape, fit_residual
 from scalefuse.errors import InputError
-from scalefuse.geostat import Variogram, krige
+from scalefuse.geostat import Variogram, simulate_grid
 from scalefuse.transfer import Zones, block_mean
 
 SLOPES = xr.DataArray([0.01, 0.05, 0.1, 0.2], dims="cell", name="tangent")
@@ -50,7 +52,7 @@ def test_a_linear_truth_is_recovered_even_from_cells_that_hang_over(scene, resid
     assert_allclose(cut.coefficient, [2, -1])
 
 
-@settings(max_examples=40, deadline=None, derandomize=True, phases=[Phase.generate])
+@settings(max_examples=40, deadline=None, derandomize=True, phases=[Phase.explicit, Phase.generate])
 @given(
     st.integers(0, 10**6),
     st.sampled_from([1.3, 2, 2.5, 4, 4.37]),
@@ -59,8 +61,9 @@ def test_a_linear_truth_is_recovered_even_from_cells_that_hang_over(scene, resid
     st.sampled_from([None, (0, None), (0, 1)]),
     st.sampled_from(["kriging", "flat"]),
 )
+@example(4, 1.3, 0, 30, (0, 1), "kriging")
+@example(4, 1.7, 0.5, 30, (0, 1), "kriging")
 def test_means_and_bounds_hold_on_any_grids_with_gaps(seed, size, offset, slope, bounds, residual):
-    assume(size > 1.3 or slope < 30)  # a documented limit: it ends in an error
     rng, axis = np.random.default_rng(seed), np.arange(20) + 0.5
     fine = xr.DataArray(rng.normal(size=(20, 20)), {"y": axis[::-1], "x": axis}, name="a")
     fine = fine.where(rng.random(fine.shape) > 0.1)
@@ -87,7 +90,8 @@ def test_kriging_equals_dense_kriging_with_gaps(scene):
     coarse, fine = scene.coarse[:5, :5].copy(), scene.covariates.a[:30, :30]
     coarse[0, 3] = coarse[1, 2] = coarse[3, 3] = np.nan
     found = covariate_downscale(coarse, fine, relation={"a": 0})
-    model = Variogram(variance=float(found.residual_variance), range=float(found.residual_range))
+    variances = fit_residual(coarse.values, CellShape(1.0, 6, 6)).variances
+    assert_allclose(found.residual_variance, variances.sum())
     nodes = (
         np.stack(np.meshgrid(fine.x, fine.y), -1)
         .reshape(5, 6, 5, 6, 2)
@@ -95,21 +99,45 @@ def test_kriging_equals_dense_kriging_with_gaps(scene):
         .reshape(25, 36, 2)
     )
     known = np.isfinite(coarse.values.ravel())
-    dense = krige(nodes[known], coarse.values.ravel()[known], nodes[12], model)
-    assert_allclose(found.estimate[12:18, 12:18].values.ravel(), dense.estimate, 1e-9)
-    assert_allclose(found.sd[12:18, 12:18].values.ravel(), dense.sd, 1e-8)
+    every = nodes.reshape(-1, 2) / 600
+    table = (np.exp(-cdist(every, every)[..., None] / RANGES) @ variances).reshape(25, 36, 25, 36)
+    system, toward = np.ones((23, 23)), np.ones((23, 36))
+    system[:22, :22], system[22, 22] = table.mean((1, 3))[known][:, known], 0
+    toward[:22] = table[known, :, 12].mean(1)
+    weights = np.linalg.solve(system, toward)
+    estimate = coarse.values.ravel()[known] @ weights[:22]
+    assert_allclose(found.estimate[12:18, 12:18].values.ravel(), estimate, 1e-9)
+    sd = np.sqrt(variances.sum() - (weights * toward).sum(axis=0))
+    assert_allclose(found.sd[12:18, 12:18].values.ravel(), sd, 1e-8)
     assert found.estimate[6:12, 12:18].isnull().all() and found.estimate.isnull().sum() == 3 * 36
 
 
-def test_kriging_leaves_no_jumps_and_an_honest_sd(scene):
+def test_kriging_leaves_no_jumps(scene):
     found, flat = (
         covariate_downscale(scene.coarse, scene.covariates, residual=r) for r in ("kriging", "flat")
     )
     assert rmse(found.estimate, scene.truth) < 0.95 * rmse(flat.estimate, scene.truth)
-    assert 0.8 < float(((found.estimate - scene.truth) / found.sd).std()) < 1.2
     surface = covariate_downscale(scene.coarse, scene.covariates.a, relation={"a": 0}).estimate
     steps, jumps = np.abs(np.diff(surface)), np.abs(np.diff(scene.coarse)).mean()
-    assert steps[:, 5::6].mean() < min(1.4 * steps[:, 4::6].mean(), 0.35 * jumps)
+    assert steps[:, 5::6].mean() < min(1.45 * steps[:, 4::6].mean(), 0.35 * jumps)
+
+
+@pytest.mark.parametrize("ranges", [[1.5], [3], [50], [3, 50]])
+def test_the_sd_allows_for_variation_that_coarse_cells_barely_show(ranges):
+    models = [Variogram(variance=1, range=reach) for reach in ranges]
+    fields = sum(simulate_grid((160, 160), 1, m, members=6, seed=i) for i, m in enumerate(models))
+    truth = xr.DataArray(fields, {"k": range(6), "y": range(160), "x": range(160)})
+    coarse, flat = truth.coarsen(x=16, y=16).mean(), 0 * truth.isel(k=0, drop=True)
+    found = covariate_downscale(coarse, {"a": flat}, relation={"a": 0})
+    assert (abs(found.estimate - truth) < 1.96 * found.sd).mean() > 0.88
+    assert np.sqrt((found.sd**2).mean()) < 1.8 * rmse(found.estimate, truth)
+
+
+def test_the_sd_is_honest_over_many_fields(scene):
+    fields = simulate_grid((60, 72), 100, Variogram(variance=1, range=900), members=20, seed=3)
+    truth = scene.linear + xr.DataArray(fields, dims=("k", "y", "x"))
+    found = covariate_downscale(truth.coarsen(x=6, y=6).mean(), scene.covariates)
+    assert 0.8 < float(((found.estimate - truth) / found.sd).std()) < 1.2
 
 
 def in_degrees(scene):

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import cg
 
 from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.cluster.runner import Runner
+from scalefuse.downscaling.settling import solve_response
 from scalefuse.downscaling.tiles import Balance, Scene, Step, balance
 from scalefuse.errors import InputError
 from scalefuse.progress import progress_bar
@@ -51,7 +51,7 @@ class Search:
             response = sparse.csr_array((values, (rows, columns)), shape=(count, count))
             response = response[self.binding][:, self.binding]
             if linear:
-                self.move, self.done = _solve(response, self.area * error, 1e-14)
+                self.move, self.done = solve_response(response, self.area * error, 1e-14)
                 self.error = error * (not self.done)
             else:
                 self.move = self._cautious_move(response, overshot) * outer
@@ -67,14 +67,8 @@ class Search:
         first = np.where(self.radius == 0, size / np.maximum(free, 0.1) * 2, size)
         self.radius = np.maximum(np.where(overshot, moved / 2, wider), first)
         ridge = sparse.diags_array(1e-9 * self.area)
-        newton = _solve(response + ridge, self.area * self.error, 1e-6)[0]
+        newton = solve_response(response + ridge, self.area * self.error, 1e-6)[0]
         return np.clip(newton, -self.radius, self.radius)
-
-
-def _solve(matrix: sparse.csr_array, right: Floats, accuracy: float) -> tuple[Floats, bool]:
-    unit = sparse.diags_array(1 / np.sqrt(matrix.diagonal()))
-    scaled, unsolved = cg(unit @ matrix @ unit, unit @ right, rtol=accuracy, maxiter=1000)
-    return unit @ scaled, not unsolved
 
 
 def keep_means(

@@ -11,13 +11,12 @@ import xarray as xr
 from scalefuse.arrays import Floats, Ints
 from scalefuse.downscaling.positions import bilinear, box_around, positions_in
 from scalefuse.errors import InputError
-from scalefuse.geometry.crs import same_crs
 from scalefuse.geometry.grid import Grid
 from scalefuse.progress import log
 from scalefuse.transfer.blocks import Window
 from scalefuse.transfer.cells import as_dataset
 from scalefuse.transfer.grouping import on_same_cells
-from scalefuse.transfer.rasters import Raster, raster_of
+from scalefuse.transfer.rasters import raster_of
 
 CovariatesLike: TypeAlias = xr.DataArray | xr.Dataset | Mapping[str, xr.DataArray]
 READER = "scalefuse_reader"
@@ -61,7 +60,7 @@ class Covariate:
         """`fine` has just the fine dimensions, and `steps` the other ones of the coarse values."""
         own, wanted = raster_of(array), raster_of(fine)
         grids, dims = None, fine.dims
-        if own is not None and wanted is not None and not _same_cells(own, wanted):
+        if own is not None and wanted is not None and not own.has_cells_of(wanted):
             grids, dims = (own.crs_from(wanted).grid, wanted.crs_from(own).grid), own.dims
             log.info(f"covariate {name!r} is interpolated to the finest covariate's grid")
         elif own is not None and wanted is not None:
@@ -103,18 +102,6 @@ class Covariate:
         return np.array(
             self.array.variable[*layer, *window].compute(scheduler="synchronous"), float
         )
-
-
-def _same_cells(one: Raster, other: Raster) -> bool:
-    a, b = one.crs_from(other).grid, other.crs_from(one).grid
-    return (
-        a.shape == b.shape
-        and same_crs(a.crs, b.crs)
-        and all(
-            np.abs(p - q).max() <= 0.01 * np.abs(np.diff(q)).min()
-            for p, q in ((a.x_edges, b.x_edges), (a.y_edges, b.y_edges))
-        )
-    )
 
 
 def _match(name: str, labels: xr.DataArray, steps: xr.DataArray) -> Ints:

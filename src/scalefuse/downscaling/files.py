@@ -12,7 +12,7 @@ from scalefuse.cluster.connect import connect
 from scalefuse.cluster.runner import Runner
 from scalefuse.downscaling.bounds import BoundsLike, draw_coarse
 from scalefuse.downscaling.cellwise import with_members
-from scalefuse.downscaling.inputs import open_array, split_name
+from scalefuse.downscaling.inputs import open_array
 from scalefuse.downscaling.maps import described_fit, jobs_of
 from scalefuse.downscaling.problem import Problem, crop_to
 from scalefuse.downscaling.solution import Solution
@@ -20,6 +20,7 @@ from scalefuse.downscaling.tiles import Scene, Step, render
 from scalefuse.errors import InputError
 from scalefuse.location import Location
 from scalefuse.progress import log
+from scalefuse.readers.detect import split_name
 from scalefuse.store.maps import MapWriter
 from scalefuse.transfer.blocks import Window
 from scalefuse.transfer.means import lasting_attributes
@@ -106,8 +107,6 @@ def _write(solution: Solution, out: Location, runner: Runner, *, with_sd: bool) 
         )
     except OSError as error:
         raise InputError(f"{out} cannot be written: {error.strerror}.") from None
-    for name, dim in zip(grid.dimensions, problem.fine.dims, strict=True):
-        writer.write((slice(None),), {name: problem.fine[dim].values})
     runner.map(_write_tile, jobs_of(solution), problem.scene, writer, with_sd, label="Writing")
     writer.finish()
 

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 
 from scalefuse.arrays import Floats
-from scalefuse.downscaling.residual import differences
 
 _LEAST_VARIATION = 1e-6
 """Block means that differ by less, beside the covariate's size, differ by rounding."""
@@ -49,7 +48,7 @@ class Products:
         products = cls(levels, count - 1)
         if not correlated:
             return products
-        steps = np.concatenate([differences(table, 0, 1), differences(table, 1, 0)], axis=1)
+        steps = np.hstack([np.diff(table, axis=axis).reshape(len(table), -1) for axis in (2, 1)])
         steps = steps[:, np.isfinite(steps).all(axis=0)]
         for _ in range(3 if steps.shape[1] > len(table) else 0):
             to_residual = np.append(-products.solve(magnitude).values, 1)

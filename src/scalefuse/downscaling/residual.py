@@ -13,43 +13,24 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from scalefuse.arrays import Floats
 from scalefuse.downscaling.positions import Positions, bilinear, box_around, positions_in
+from scalefuse.downscaling.subgrid import (
+    FARTHEST_LAG,
+    RANGES,
+    CellShape,
+    ResidualModel,
+    between_cells,
+    unit_covariances,
+)
 from scalefuse.geometry.crs import metres_per_unit, positions
 from scalefuse.geometry.grid import Grid
-from scalefuse.geostat import Variogram, kriging_weights, mean_covariance
-from scalefuse.geostat.places import Places
-from scalefuse.geostat.system import System
 from scalefuse.transfer.blocks import Window
 
-REACH = 2
+REACH = FARTHEST_LAG // 2
 """Each coarse cell is kriged from those up to this many rows and columns away."""
 _SIDE = 2 * REACH + 1
 _MOST_NODES_PER_AXIS = 12
-_RANGES = 2.0 ** np.arange(-3, 5.5, 0.5)
-_LAGS = ((0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0), (0, 3), (3, 0))
-_FEWEST_PAIRS = 3
 _CELLS_AT_ONCE = 1024
 _WAVES = 256
-
-
-@dataclass(frozen=True)
-class CellShape:
-    """A coarse cell's width, and the nodes down and across it at which the residual is kriged."""
-
-    width: float
-    down: int
-    across: int
-
-    def nodes(self, row: int, column: int) -> Floats:
-        i, j = np.indices((self.down, self.across)).reshape(2, -1) + 0.5
-        return np.column_stack([(column + j / self.across) * self.width, row + i / self.down])
-
-
-@dataclass(frozen=True)
-class ResidualModel:
-    """An exponential covariance between fine cells."""
-
-    variance: float
-    range: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,54 +82,25 @@ class Lattice:
         return surfaces
 
 
-def differences(values: Floats, down: int, across: int) -> Floats:
-    """Between all cells (the last two axes) and their partners at this lag, flattened."""
-    if across < 0:
-        values, across = values[..., ::-1], -across
-    partners = values[..., down:, across:]
-    apart = partners - values[..., : partners.shape[-2], : partners.shape[-1]]
-    return apart.reshape(*values.shape[:-2], apart.shape[-2] * apart.shape[-1])
-
-
-def fit_residual(residual: Floats, cell: CellShape) -> ResidualModel:
-    """The covariance whose averages over cells best match the coarse variogram at short lags.
-
-    With too few neighbouring cells the variance is unknown: NaN.
-    """
-    squares = [differences(residual, *lag) ** 2 / 2 for lag in _LAGS]
-    pairs = np.array([np.isfinite(square).sum() for square in squares])
-    if pairs.sum() < _FEWEST_PAIRS:
-        return ResidualModel(np.nan, 1.0)
-    observed = np.array([np.nansum(square) for square in squares]) / np.maximum(pairs, 1)
-    weight = pairs / np.square(_LAGS).sum(axis=1)
-    # Ratios to the model have about equal errors, whatever the lag.
-    ratios = observed / _coarse_variograms(cell)
-    variances = np.average(ratios, axis=1, weights=weight)
-    if not variances.all():
-        return ResidualModel(0.0, 1.0)
-    losses = np.average((ratios / variances[:, None] - 1) ** 2, axis=1, weights=weight)
-    # A slight pull to one cell decides where the lags cannot.
-    best = np.argmin(losses + 0.1 * np.log(_RANGES) ** 2 / weight.sum())
-    return ResidualModel(float(variances[best]), float(_RANGES[best]))
-
-
 @lru_cache(maxsize=16)
-def _coarse_variograms(cell: CellShape) -> Floats:
-    """For unit variance, a row for each range."""
-    cells = np.array([cell.nodes(*lag) for lag in ((0, 0), *_LAGS)])
-    models = [Variogram(variance=1, range=reach) for reach in _RANGES]
-    covariances = np.array([mean_covariance(model, cells[:1], cells)[0] for model in models])
-    return covariances[:, :1] - covariances[:, 1:]
+def _stencil_covariances(cell: CellShape) -> tuple[Floats, Floats]:
+    """For each range: between the neighbours, and from the middle cell's nodes to them."""
+    places = np.indices((_SIDE, _SIDE)).reshape(2, -1).T - REACH
+    cells = np.array([cell.nodes(*place) for place in places])
+    return between_cells(cell, places), unit_covariances(cell.nodes(0, 0), cells)
 
 
-@lru_cache(maxsize=64)
-def _stencil(cell: CellShape, reach: float) -> tuple[Floats, Floats, Floats]:
-    """With all neighbours known: weights and variances by node, and the neighbours' precision."""
-    cells = np.array([cell.nodes(i - REACH, j - REACH) for i, j in np.ndindex(_SIDE, _SIDE)])
-    model, count = Variogram(variance=1, range=reach), len(cells)
-    weights, variances = kriging_weights(cells, cell.nodes(0, 0), model)
-    system = System.of(model, Places.of(cells), 0.0, np.ones((count, 1)))
-    return weights, variances, system.inverse()[:count, :count]
+def _stencil(cell: CellShape, model: ResidualModel) -> tuple[Floats, Floats, Floats]:
+    """With all neighbours known: weights and variances by node, and the neighbours' precision.
+
+    Covariances are linear in the model's variances, so a new time costs one small inversion.
+    """
+    between, toward = (np.tensordot(model.shares, t, 1) for t in _stencil_covariances(cell))
+    system = np.pad(between, (0, 1), constant_values=1)
+    system[-1, -1] = 0
+    inverse, toward = np.linalg.inv(system), np.column_stack([toward, np.ones(len(toward))])
+    solved = toward @ inverse
+    return solved[:, :-1], 1 - (solved * toward).sum(axis=1), inverse[:-1, :-1]
 
 
 def _krige_nodes(
@@ -159,7 +111,7 @@ def _krige_nodes(
     Kriging without some neighbours equals kriging with their own kriged values in their place,
     and their errors add to the variance. So gaps need no new weights.
     """
-    weights, least, precision = _stencil(cell, model.range)
+    weights, least, precision = _stencil(cell, model)
     padded = np.pad(residual, REACH, constant_values=np.nan)
     around = sliding_window_view(padded, (_SIDE, _SIDE)).reshape(residual.size, -1)
     missing = np.isnan(around)
@@ -190,12 +142,12 @@ class Waves:
     @classmethod
     def draw(cls, lattice: Lattice, model: ResidualModel, rng: np.random.Generator) -> Self:
         """One wave from each band of the spectrum, from beyond the range to a fine cell."""
-        bands = np.geomspace(0.02 / max(model.range, 1), 30 / min(lattice.fine_size), _WAVES - 1)
-        above = np.concatenate([[1], 1 / np.hypot(1, bands * model.range), [0]])
-        power = -np.diff(above)
-        frequency = np.sqrt((above[:-1] - power * rng.random(_WAVES)) ** -2.0 - 1) / model.range
+        edges = np.geomspace(0.02 / RANGES[-1], 30 / min(lattice.fine_size), _WAVES + 1)
+        above = 1 / np.hypot(1, edges[1:-1, None] * RANGES) @ model.shares
+        power = -np.diff([1, *above, 0]) * np.nan_to_num(model.variance)
+        frequency = edges[:-1] + np.diff(edges) * rng.random(_WAVES)
         turn = rng.uniform(0, 2 * np.pi, _WAVES)
-        amplitude = np.sqrt(model.variance * power) * rng.standard_normal((2, _WAVES))
+        amplitude = np.sqrt(power) * rng.standard_normal((2, _WAVES))
         height, width = lattice.fine_size
         return cls(frequency * np.sin(turn) * height, frequency * np.cos(turn) * width, amplitude)
 

@@ -14,7 +14,8 @@ from scalefuse.downscaling.cellwise import MEMBER
 from scalefuse.downscaling.correction import Search, keep_means
 from scalefuse.downscaling.problem import Problem, given_slopes
 from scalefuse.downscaling.relation import Products, Slopes
-from scalefuse.downscaling.residual import Waves, fit_residual
+from scalefuse.downscaling.residual import Waves
+from scalefuse.downscaling.subgrid import fit_residual
 from scalefuse.downscaling.tiles import Scene, Step, Terms, tally
 from scalefuse.errors import InputError
 from scalefuse.progress import log, progress_bar
@@ -199,8 +200,7 @@ def _randomised(
     if scene.lattice is not None:
         for number, (step, rng) in enumerate(zip(steps, rngs, strict=True)):
             assert step.model is not None
-            known = replace(step.model, variance=float(np.nan_to_num(step.model.variance)))
-            terms[number] = replace(step.terms, waves=Waves.draw(scene.lattice, known, rng))
+            terms[number] = replace(step.terms, waves=Waves.draw(scene.lattice, step.model, rng))
             slopes[number] = np.append(slopes[number], 1.0)
         surveys = _survey(scene, terms, runner)
     members = [

@@ -10,7 +10,9 @@ from scipy import sparse
 from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.downscaling.bounds import Limits
 from scalefuse.downscaling.covariates import Covariate
-from scalefuse.downscaling.residual import REACH, Lattice, ResidualModel, Waves
+from scalefuse.downscaling.residual import REACH, Lattice, Waves
+from scalefuse.downscaling.settling import response_of, settle
+from scalefuse.downscaling.subgrid import ResidualModel
 from scalefuse.transfer.blocks import Blocks, Overlap, Window
 from scalefuse.transfer.cells import Labels, Model, cell_name, run_on_cells
 
@@ -142,7 +144,8 @@ class Balance:
 def balance(job: tuple[Step, Window, Bools, float], scene: Scene) -> Balance:
     """Under bounds, first settle the `enclosed` blocks to within the tolerance."""
     step, window, enclosed, tolerance = job
-    shifts, low, high = np.zeros(len(step.means)), scene.limits.low, scene.limits.high
+    shifts: Floats = np.zeros(len(step.means))
+    limits = scene.limits
     if not np.isfinite(step.means).any():
         return Balance(shifts, shifts, sparse.coo_array((len(shifts),) * 2))
     overlap = scene.overlap(window)
@@ -150,25 +153,14 @@ def balance(job: tuple[Step, Window, Bools, float], scene: Scene) -> Balance:
     areas = overlap.areas.tocsr()
     areas.data[np.isnan(values)[areas.indices]] = 0
     areas.eliminate_zeros()
-    shares = areas.data / overlap.cell_areas[areas.indices]
-    if not scene.limits.unbounded:
-        from scalefuse.kernels.shifts import relax_blocks
-
-        weights = areas.data / np.repeat(areas.sum(axis=1), np.diff(areas.indptr))
-        by_block, by_cell = (areas.indptr, areas.indices, weights, shares), areas.tocsc()
-        movable, limits = enclosed & np.isfinite(step.means), np.array([low, high], float)
-        shifts = relax_blocks(
-            values,
-            by_block,
-            (by_cell.indptr, by_cell.indices),
-            step.means,
-            movable,
-            limits,
-            tolerance,
-        )
-    free = ((values >= low) & (values <= high))[areas.indices]
-    moving = sparse.csr_array((shares * free, areas.indices, areas.indptr), areas.shape)
-    return Balance(shifts, areas @ np.clip(values, low, high), (moving @ areas.T).tocoo())
+    shares = sparse.csr_array(
+        (areas.data / overlap.cell_areas[areas.indices], areas.indices, areas.indptr), areas.shape
+    )
+    if not limits.unbounded:
+        movable = enclosed & np.isfinite(step.means)
+        shifts = settle(values, areas, shares, step.means, movable, limits, tolerance)
+    sums = areas @ np.clip(values, limits.low, limits.high)
+    return Balance(shifts, sums, response_of(values, areas, shares, limits).tocoo())
 
 
 def render(job: tuple[Step, Window], scene: Scene, with_sd: bool) -> Floats:

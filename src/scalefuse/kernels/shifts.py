@@ -5,7 +5,7 @@ import numpy as np
 from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.kernels.compile import kernel
 
-_MOST_SWEEPS = 20_000
+_MOST_SWEEPS = 100
 
 
 @kernel
@@ -42,8 +42,8 @@ def relax_blocks(
     movable: Bools,
     limits: Floats,
     tolerance: float,
-) -> Floats:
-    """Update `values` and return the shifts. Infinite values are held on their bound.
+) -> tuple[Floats, bool]:
+    """Update `values`; return the shifts and whether they settled. Infinite values are held.
 
     `by_block` has offsets, cells, their weights in the block and their shares in it; `by_cell`
     has offsets and blocks. Each move descends one convex function, so the sweeps converge.
@@ -66,4 +66,4 @@ def relax_blocks(
                 for neighbour in blocks[cell_starts[cell] : cell_starts[cell + 1]]:
                     unsettled[neighbour] = movable[neighbour]
             unsettled[block] = False
-    return shifts
+    return shifts, not unsettled.any()
