@@ -49,7 +49,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         fitted = simulated_fit(folder)
         partition = build_partition(
-            0, fitted.store, Ranking("separate-random"), Plan(fitted.metric, 30, 10, True)
+            0, fitted.store, Ranking("separate-random"), Plan(fitted.metric, 30, 10)
         )
     rows, (pairs, _) = partition.rows, partition.pairs()
     node_pairs = int(

@@ -107,7 +107,6 @@ def divergences(
             metric,
             neighbors,
             share_per_site(neighbors) if name == "default" else neighbors,
-            keep_pairs=True,
         )
         for block in store.blocks:
             partition = build_partition(

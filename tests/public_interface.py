@@ -19,7 +19,7 @@ from scalefuse.validation.results import ValidationResult
 RECORD = Path(__file__).with_suffix(".txt")
 MORE_MODULES = ("scalefuse.validation.diagnostics", "scalefuse.report.plots")
 # The engine's own state, which the manual does not list.
-INTERNAL = {"setup", "store", "parameters", "trend", "linear_information", "metric"}
+INTERNAL = {"setup", "store", "parameters", "trend", "linear_information", "metric", "site_offsets"}
 
 
 def signature(function):

@@ -53,3 +53,16 @@ def test_with_many_sites_each_term_keeps_its_own_record_in_view(monkeypatch):
     exact = fit("all", **keys)
     monkeypatch.setattr(few_sites, "_MANY_SITES", 5)
     assert abs(fit(30, **keys).log_likelihood - exact.log_likelihood) < 0.03 * len(TABLE)
+
+
+def test_predictions_use_what_the_whole_record_says_of_the_offsets(tmp_path):
+    keys = {"error_variance": 0.04, "site_variance": 2.0}
+    fit(30, **keys).save(tmp_path)
+    ours, exact = sf.load(tmp_path), fit("all", **keys)
+    forecast = TABLE[:12].drop(columns="value").assign(time="2020-05-01")
+    moved = forecast.assign(x=forecast.x + 500)
+    targets = [sf.Target(resolution="10 km", start="2020-04-01", end="2020-04-01")]
+    for target in targets + [sf.Target(path=sites, as_seen_by="s") for sites in (forecast, moved)]:
+        one, other = (fitted.predict(target).compute() for fitted in (ours, exact))
+        assert np.abs((one.estimate - other.estimate) / other.sd).max() < 0.1
+        np.testing.assert_allclose(one.sd, other.sd, rtol=0.02)

@@ -1,44 +1,74 @@
-"""A site variance estimated from few sites is too sure of the next one.
+"""Sources with few enough sites to list them."""
 
-For n Gaussian offsets with unknown mean and variance, a further one has `(n + 1) / (n - 3)` times
-the maximum-likelihood variance: that of Student's predictive distribution.
-"""
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from scalefuse.arrays import Floats, Ints
+from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.store.cache import remembered
 from scalefuse.store.observations import ObservationStore
+from scalefuse.store.rows import Rows
 
 _MANY_SITES = 200
-"""From here on the factor is within 2 % of 1, and is left out."""
+_SAME_PLACE_METRES = 10.0
 
 
-def sites_if_few(store: ObservationStore, source: int) -> Ints | None:
+@dataclass(frozen=True)
+class KnownSites:
+    sites: Ints
+    """Distinct and ascending."""
+    places: Floats
+    """In metres."""
+
+    @classmethod
+    def among(cls, sites: Ints, centres: Floats) -> Self:
+        distinct, first = np.unique(sites, return_index=True)
+        return cls(distinct, centres[first, :3])
+
+    def __len__(self) -> int:
+        return len(self.sites)
+
+    @property
+    def nbytes(self) -> int:
+        return self.sites.nbytes + self.places.nbytes
+
+    def elsewhere(self, targets: Rows) -> Bools:
+        """Which targets have the name of one of these sites, but stand somewhere else."""
+        match = np.minimum(np.searchsorted(self.sites, targets.site), len(self) - 1)
+        apart = np.linalg.norm(self.places[match] - targets.centre[:, :3], axis=1)
+        return (self.sites[match] == targets.site) & (apart > _SAME_PLACE_METRES + targets.size / 2)
+
+
+def sites_if_few(store: ObservationStore, source: int) -> KnownSites | None:
     known = remembered((store.identity, "sites", source), lambda: _first_sites(store, source))
-    return known if len(known) < _MANY_SITES else None
+    return known if 0 < len(known) < _MANY_SITES else None
 
 
-def excess_site_variance(store: ObservationStore, source: int, sites: Ints) -> Floats:
-    """What to add for each of these sites, as a share of the source's estimated site variance."""
-    known = sites_if_few(store, source)
-    if known is None:
-        return np.zeros(len(sites))
-    return np.where(np.isin(sites, known), 0.0, _excess(len(known)))
+def excess_site_variance(count: int) -> float:
+    """What a new site adds to a variance that was estimated from so many, as a share of it.
 
-
-def _excess(count: int) -> float:
-    """Kriging has `1 + 1 / n` already. Under four sites the variance is infinite; four stand in."""
+    For n Gaussian offsets of unknown mean and variance, a further one follows Student's
+    distribution, with `(n + 1) / (n - 3)` times the maximum-likelihood variance. Kriging has
+    `1 + 1 / n` of that already. Under four sites it is infinite; four stand in.
+    """
     count = max(count, 4)
     return (count + 1) / (count - 3) - (1 + 1 / count)
 
 
-def _first_sites(store: ObservationStore, source: int) -> Ints:
-    known, unseen = np.empty(0, np.int64), store.summary.counts[source]
-    for block in store.blocks:
+def _first_sites(store: ObservationStore, source: int) -> KnownSites:
+    known, unseen = (
+        KnownSites(np.empty(0, np.int64), np.empty((0, 3))),
+        store.summary.counts[source],
+    )
+    areal = list(store.description["sources"].values())[source]["shape"] != "point"
+    for block in np.argsort(store.areal != areal, kind="stable").tolist():
         if unseen <= 0 or len(known) >= _MANY_SITES:
             break
         rows = store.read(block)
-        own = rows.site[rows.source == source]
-        known, unseen = np.union1d(known, own), unseen - len(own)
+        own = rows.source == source
+        known = KnownSites.among(
+            np.append(known.sites, rows.site[own]), np.vstack([known.places, rows.centre[own, :3]])
+        )
+        unseen -= own.sum()
     return known

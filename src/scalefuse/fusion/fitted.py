@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from scalefuse.arrays import Floats
 from scalefuse.fusion.metric import Metric
 from scalefuse.fusion.parameters import Parameters, with_units
+from scalefuse.fusion.site_offsets import OffsetEstimates
 from scalefuse.fusion.spec import Setup
 from scalefuse.fusion.trend import Trend
 from scalefuse.location import Location
@@ -38,6 +39,7 @@ class FittedModel:
     standard_errors: dict[str, Any]
     """Keyed like `values`, for what was estimated; None on a bound or where not identified."""
     warnings: list[str] = field(default_factory=list)
+    site_offsets: OffsetEstimates | None = None
 
     @property
     def aic(self) -> float:

@@ -199,4 +199,5 @@ class _Fit:
             iterations=state.earlier_steps + state.progress.steps,
             standard_errors=findings.standard_errors(),
             warnings=warnings,
+            site_offsets=likelihood.estimate_offsets(replace(request, parameters=parameters)),
         )

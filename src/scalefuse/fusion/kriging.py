@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scalefuse.arrays import Floats, Ints
+from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
 from scalefuse.fusion.covariances import JITTER, SINGLE_PRECISION_PIVOT, SINGULAR_PIVOT, Covariances
+from scalefuse.fusion.few_sites import KnownSites
 from scalefuse.fusion.parameters import SITE_VARIANCE, Parameters
 from scalefuse.fusion.partition import Partition
 from scalefuse.fusion.tiles import Tiles
@@ -19,7 +20,6 @@ from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
 
 _ENTRIES_AT_ONCE = 24_000_000
-_SAME_PLACE_METRES = 10.0
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Kriging:
             sets.members, entries, values,
             records, rows.offsets, rows.site, data,
             tiles.offsets, tiles.targets, target_records, targets.offsets,
-            shared_sites(targets, rows),
+            np.where(KnownSites.among(rows.site, rows.centre).elsewhere(targets), -1, targets.site),
             self.parameters.sources[targets.source[0], SITE_VARIANCE], dtype == np.float32,
             covariances.components, covariances.tables,
             scratch("factor", (size, size + 8)),  # padded, so that rows share no cache set
@@ -110,11 +110,3 @@ class Kriging:
             results,
         )  # fmt: skip
         return results[:, :-PANEL], least_pivot
-
-
-def shared_sites(targets: Rows, observations: Rows) -> Ints:
-    """The targets' sites; -1 where an observation of that name stands somewhere else."""
-    sites, first = np.unique(observations.site, return_index=True)
-    match = first[np.minimum(np.searchsorted(sites, targets.site), len(sites) - 1)]
-    apart = np.linalg.norm(observations.centre[match, :3] - targets.centre[:, :3], axis=1)
-    return np.where(apart <= _SAME_PLACE_METRES + targets.size / 2, targets.site, -1)

@@ -17,7 +17,7 @@ from scalefuse.fusion.ordering import choose_ordering, rank_observations
 from scalefuse.fusion.parameters import GAIN
 from scalefuse.fusion.partition import Plan, build_partition, share_per_site
 from scalefuse.fusion.partition_sums import sum_partition
-from scalefuse.fusion.site_offsets import SiteOffsets
+from scalefuse.fusion.site_offsets import OffsetEstimates, SiteOffsets
 from scalefuse.fusion.spec import Model
 from scalefuse.fusion.sums import Request, Sums
 from scalefuse.fusion.trend import invert_information
@@ -25,7 +25,6 @@ from scalefuse.store.observations import ObservationStore
 
 MOST_EXACT = 10_000
 MOST_NEIGHBORS = 400
-_MOST_KEPT_ENTRIES = 80_000_000
 _MOST_SAMPLED_BLOCKS = 24
 
 
@@ -134,25 +133,29 @@ class Likelihood:
             metric,
             neighbors,
             per_site=neighbors if published else share_per_site(neighbors),
-            keep_pairs=(sample or len(store)) * (neighbors + 1) * (neighbors + 2) // 2
-            <= _MOST_KEPT_ENTRIES,
             sampled_terms=sample and sample // len(blocks),
             own_site_sources=() if published else tuple(set(offset_sources) - set(integrated)),
         )
         (ranking,) = runner.hold(rank_observations, [ordering], store, metric)
-        # The largest first, so that the last tasks of a round are short.
-        blocks.sort(key=lambda block: (not store.areal[block], -store.counts[block]))
+        # Points last, so that a round ends on short tasks; near blocks stay together, for the cache.
+        blocks.sort(key=lambda block: not store.areal[block])
         partitions = runner.hold(build_partition, blocks, store, ranking, plan)
         return cls(runner, partitions, sum_partition, offsets if integrated else None)
 
     def evaluate(self, request: Request) -> Evaluation:
-        sent = self.offsets.given(request) if self.offsets else request
-        # Summed in a fixed order, so that no bit depends on the workers.
-        sums = reduce(add, self.runner.stream(self.task, self.partitions, sent))
+        sums = self._sums(request)
         with np.errstate(all="ignore"):
             return Evaluation.of(
                 self.offsets.integrate(sums, request) if self.offsets else sums, request
             )
+
+    def estimate_offsets(self, request: Request) -> OffsetEstimates | None:
+        return self.offsets and self.offsets.estimate(self._sums(request), request)
+
+    def _sums(self, request: Request) -> Sums:
+        sent = self.offsets.given(request) if self.offsets else request
+        # Summed in a fixed order, so that no bit depends on the workers.
+        return reduce(add, self.runner.stream(self.task, self.partitions, sent))
 
 
 def _spread(store: ObservationStore) -> list[int]:

@@ -1,6 +1,6 @@
 """A partition: one block's Vecchia terms, with all the rows that they need."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -23,7 +23,6 @@ class Partition:
     """In the order of their ranks."""
     members: Ints
     """Per term, its neighbours and then its own row, ascending and padded in front with -1."""
-    kept_pairs: tuple[Pairs, Ints] | None = None
 
     @classmethod
     def of_sets(cls, store: ObservationStore, ids: Ints, ranks: Ints) -> Self:
@@ -38,18 +37,12 @@ class Partition:
         return len(self.rows.nodes) == len(self.rows)
 
     def pairs(self) -> tuple[Pairs, Ints]:
-        return self.kept_pairs or Pairs.within(self.rows, self.members)
-
-    def keeping_pairs(self) -> Self:
-        """Trades 3 kB a term (at 30 neighbours) for not indexing the pairs again."""
-        pairs, entries = self.pairs()
-        kept = Pairs(pairs.left.copy(), pairs.right.copy(), pairs.order.copy())
-        return replace(self, kept_pairs=(kept, entries.copy()))
+        """Found anew each time: keeping them would triple the memory, to save a tenth of the time."""
+        return Pairs.within(self.rows, self.members)
 
     def __sizeof__(self) -> int:
         """Tells Dask what moving or spilling it costs."""
-        kept = [self.kept_pairs[1], *vars(self.kept_pairs[0]).values()] if self.kept_pairs else []
-        return self.rows.nbytes + sum(array.nbytes for array in [self.members, *kept])
+        return self.rows.nbytes + self.members.nbytes
 
 
 @dataclass(frozen=True)
@@ -59,7 +52,6 @@ class Plan:
     metric: Metric
     neighbors: int
     per_site: int
-    keep_pairs: bool
     sampled_terms: int | None = None
     """Per block, in compact runs; by default all terms."""
     own_site_sources: tuple[int, ...] = ()
@@ -92,10 +84,7 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
         )
         found[:, anchored] = first_distinct([own, found[:, anchored]], plan.neighbors)
     ids, ranks = (np.column_stack([found[tag], tree.tags[terms, tag]]) for tag in (ID, RANK))
-    partition = Partition.of_sets(store, ids, ranks)
-    return (
-        partition.keeping_pairs() if plan.keep_pairs and not partition.is_of_points else partition
-    )
+    return Partition.of_sets(store, ids, ranks)
 
 
 def _sample(terms: int, wanted: int | None) -> Ints:

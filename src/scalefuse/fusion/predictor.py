@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.fusion.covariances import JITTER, gains_from_single_precision
+from scalefuse.fusion.covariances import JITTER, Covariances, gains_from_single_precision
 from scalefuse.fusion.features import Features
-from scalefuse.fusion.few_sites import excess_site_variance
-from scalefuse.fusion.identity import hash_places, hash_sites, normalised
+from scalefuse.fusion.few_sites import excess_site_variance, sites_if_few
+from scalefuse.fusion.identity import hash_columns, hash_places, hash_sites, normalised
 from scalefuse.fusion.kriging import Kriging
 from scalefuse.fusion.likelihood import is_exact
 from scalefuse.fusion.neighbors import NeighborSearch
@@ -18,6 +18,7 @@ from scalefuse.fusion.ordering import Ranking
 from scalefuse.fusion.parameters import SITE_VARIANCE, Parameters
 from scalefuse.fusion.quantities import ESTIMATE
 from scalefuse.fusion.row_maker import RowMaker
+from scalefuse.fusion.sums import Request
 from scalefuse.fusion.targets import Batch
 from scalefuse.fusion.tiles import Tiler, Tiles
 from scalefuse.fusion.transforms import Transform, summarise
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from scalefuse.fusion.fitted import FittedModel
 
 _TILE_PER_NEIGHBOR, _SMALLEST_TILE, _LARGEST_TILE = 8, 128, 1024
+_DESIGN_ENTRIES_AT_ONCE = 6_000_000
 JITTERED = (
     f"needed a jitter of {JITTER:g} of the variance, as duplicate sites without error variance do"
 )
@@ -53,8 +55,10 @@ class Predictor:
     transform: Transform
     sources: dict[str, float]
     """In order, with the typical error variance of those that give one per row."""
+    site_variances: Floats
+    """Of each source and the process, whether or not the kriging's covariance holds them."""
     estimated_site_variances: tuple[int, ...]
-    """The numbers of those sources."""
+    """The numbers of the sources whose site variance was estimated."""
     only_time: int | None
 
     @classmethod
@@ -73,18 +77,24 @@ class Predictor:
             c.time_range == ESTIMATE for c in model.covariance
         )
         row_errors = summary.error_variances / np.maximum(summary.counts, 1)
-        errors = fitted.standard_errors["sources"]
+        errors, parameters = fitted.standard_errors["sources"], _with_process(fitted.parameters)
+        kriged, information = Request(parameters, fitted.trend, None), fitted.linear_information
+        # A store that has lost observations, or gained sites, no longer bears the estimates out.
+        known = fitted.site_offsets
+        if known and len(store) >= fitted.observations > size and known.offsets.covers(store):
+            kriged, information = known.offsets.given(kriged, known.values), known.information
         return cls(
             RowMaker(
                 Features.of(setup, description["categories"]),
                 description["node_spacing"],
                 setup.domain.min_coverage,
             ),
-            Kriging(store, _with_process(fitted.parameters), fitted.trend, fitted.jitter, single),
+            Kriging(store, kriged.parameters, kriged.trend, fitted.jitter, single),
             Tiler(search, size) if size < len(store) else None,
-            fitted.linear_information,
+            information,
             setup.variable.transform,
             dict(zip(setup.sources, row_errors.tolist(), strict=True)),
+            parameters.sources[:, SITE_VARIANCE],
             tuple(
                 n for n, name in enumerate(setup.sources) if "site_variance" in errors.get(name, {})
             ),
@@ -124,13 +134,12 @@ class Predictor:
         )
         source = len(self.sources) if name is None else list(self.sources).index(name)
         error_variance = np.full(len(kept), 0.0 if name is None else self.sources[name])
-        return (
-            replace(
-                rows, source=np.full(len(kept), source), site=site, error_variance=error_variance
-            ),
-            entries,
-            notes,
+        rows = replace(
+            rows, source=np.full(len(kept), source), site=site, error_variance=error_variance
         )
+        if self.site_variances[source] and (known := sites_if_few(self.kriging.store, source)):
+            rows = replace(rows, site=np.where(known.elsewhere(rows), hash_columns(site), site))
+        return rows, entries, notes
 
     def tiles(self, rows: Rows) -> list[Tiles]:
         if self.tiler is not None:
@@ -140,13 +149,27 @@ class Predictor:
         return [Tiles.single(ids, np.arange(len(rows)))]
 
     def new_site_variance(self, rows: Rows) -> Floats:
-        """What not knowing a source's site variance adds, at sites that it has not observed."""
-        added = np.zeros(len(rows))
-        for source in self.estimated_site_variances:
-            if (own := rows.source == source).any():
-                share = excess_site_variance(self.kriging.store, source, rows.site[own])
-                added[own] = share * self.kriging.parameters.sources[source, SITE_VARIANCE]
+        """What the kriging leaves out at sites that the rows' sources have not observed."""
+        added, in_kriging = np.zeros(len(rows)), self.kriging.parameters.sources[:, SITE_VARIANCE]
+        for source in np.flatnonzero(self.site_variances).tolist():
+            own, variance = rows.source == source, self.site_variances[source]
+            if own.any() and (known := sites_if_few(self.kriging.store, source)):
+                excess = excess_site_variance(len(known)) * (
+                    source in self.estimated_site_variances
+                )
+                added[own & ~np.isin(rows.site, known.sites)] = (
+                    variance * (1 + excess) - in_kriging[source]
+                )
         return added
+
+    def prior(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Latent mean and standard deviation from the mean terms alone."""
+        parameters, trend, own = self.kriging.parameters, self.kriging.trend, np.arange(len(rows))
+        variance = Covariances(parameters, rows.centre[0]).between(
+            rows, own, own
+        ) + self.new_site_variance(rows)
+        variance += self.site_variances[rows.source] * np.isin(rows.site, trend.sites)
+        return replace(trend, offsets=0 * trend.offsets).mean(rows, parameters), np.sqrt(variance)
 
     def latent(self, rows: Rows, notes: Counter[str]) -> tuple[Floats, Floats]:
         """Mean and standard deviation on the transformed scale, as by universal kriging."""
@@ -168,8 +191,11 @@ class Predictor:
 def predict_batch(batch: Batch, predictor: Predictor) -> Prediction:
     rows, entries, notes = predictor.rows(batch)
     mean, sd = np.full((2, len(batch.place)), np.nan)
-    if len(rows):
-        mean[entries], sd[entries] = predictor.latent(rows, notes)
+    at_once = _DESIGN_ENTRIES_AT_ONCE // (1 + len(predictor.kriging.trend))
+    for first in range(0, len(rows), at_once):
+        part = np.arange(first, min(first + at_once, len(rows)))
+        some = rows if len(part) == len(rows) else rows.take(part)
+        mean[entries[part]], sd[entries[part]] = predictor.latent(some, notes)
     return Prediction(summarise(mean, sd, predictor.transform), +notes)
 
 

@@ -14,11 +14,9 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.fusion.few_sites import sites_if_few
-from scalefuse.fusion.parameters import SITE_VARIANCE, Parameters
+from scalefuse.fusion.parameters import SITE_VARIANCE
 from scalefuse.fusion.sums import Request, Sums
-from scalefuse.fusion.trend import Trend
 from scalefuse.store.observations import ObservationStore
-from scalefuse.store.rows import Rows
 
 _MOST_SITES = 300
 _MOST_PRODUCTS = 2_000_000
@@ -26,14 +24,13 @@ _MOST_PRODUCTS = 2_000_000
 
 
 @dataclass(frozen=True)
-class _TrendWithSites(Trend):
-    sites: Ints
+class OffsetEstimates:
+    """What all observations say of the offsets. A tile's own few would say less, and unevenly."""
 
-    def __len__(self) -> int:
-        return super().__len__() + len(self.sites)
-
-    def design(self, rows: Rows, parameters: Parameters) -> Floats:
-        return np.hstack([super().design(rows, parameters), rows.site[:, None] == self.sites])
+    offsets: "SiteOffsets"
+    values: Floats
+    information: Floats
+    """Of the linear parameters and then the offsets, with their prior."""
 
 
 @dataclass(frozen=True)
@@ -45,26 +42,47 @@ class SiteOffsets:
     @classmethod
     def of(cls, store: ObservationStore, candidates: Sequence[int]) -> Self:
         """As many of these sources as have room, those with the fewest sites first."""
-        known = {
-            source: own for source in candidates if (own := sites_if_few(store, source)) is not None
-        }
+        known = {s: own.sites for s in candidates if (own := sites_if_few(store, s))}
         sites, sources = np.empty(0, np.int64), np.empty(0, np.int64)
         room = min(_MOST_SITES, np.sqrt(_MOST_PRODUCTS / len(store.blocks)))
-        for source, own in sorted(known.items(), key=lambda item: len(item[1])):
-            if len(sites) + len(own) <= room:
-                sites, sources = (
-                    np.append(sites, own),
-                    np.append(sources, np.full(len(own), source)),
-                )
+        for source, own_sites in sorted(known.items(), key=lambda item: len(item[1])):
+            if len(sites) + len(own_sites) <= room:
+                sites = np.append(sites, own_sites)
+                sources = np.append(sources, np.full(len(own_sites), source))
         return cls(sites, sources)
 
-    def given(self, request: Request) -> Request:
+    def covers(self, store: ObservationStore) -> bool:
+        """Whether these are just the sites that their sources have in the store."""
+        return all(
+            (known := sites_if_few(store, source))
+            and np.array_equal(known.sites, self.sites[self.sources == source])
+            for source in np.unique(self.sources).tolist()
+        )
+
+    def given(self, request: Request, values: Floats | None = None) -> Request:
         """The same model with these offsets in the design rather than in the covariance."""
         sources = request.parameters.sources.copy()
         sources[self.sources, SITE_VARIANCE] = 0
-        trend = _TrendWithSites(**vars(request.trend), sites=self.sites)
+        values = np.zeros(len(self.sites)) if values is None else values
+        trend = replace(request.trend, sites=self.sites, offsets=values)
         return replace(
             request, parameters=replace(request.parameters, sources=sources), trend=trend
+        )
+
+    def estimate(self, sums: Sums, request: Request) -> OffsetEstimates:
+        """From the sums of `given(request)`, whose linear parameters are at their best."""
+        variances, linear = (
+            request.parameters.sources[self.sources, SITE_VARIANCE],
+            len(request.trend),
+        )
+        real = np.flatnonzero(variances > 0)
+        kept = 1 + np.concatenate([np.arange(linear), linear + real])
+        information = sums.products[np.ix_(kept, kept)] + np.diag(
+            np.pad(1 / variances[real], (linear, 0))
+        )
+        values = np.linalg.solve(information[linear:, linear:], sums.products[kept[linear:], 0])
+        return OffsetEstimates(
+            SiteOffsets(self.sites[real], self.sources[real]), values, information
         )
 
     def integrate(self, sums: Sums, request: Request) -> Sums:

@@ -1,10 +1,10 @@
 """The mean of the observations, and its linear coefficients, which are profiled out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from scalefuse.arrays import Floats
+from scalefuse.arrays import Floats, Ints
 from scalefuse.fusion.parameters import GAIN, Parameters
 from scalefuse.store.rows import Rows
 
@@ -21,22 +21,27 @@ class Trend:
     biased_sources: tuple[int, ...]
     scaled_sources: tuple[int, ...]
     """Those whose multiplicative bias is estimated."""
+    sites: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    """Those whose offsets are the last linear parameters, rather than part of the covariance."""
+    offsets: Floats = field(default_factory=lambda: np.empty(0))
 
     @property
     def coefficient_count(self) -> int:
         return (self.standard.shape[1] + 1) * self.fits_coefficients
 
     def __len__(self) -> int:
-        return self.coefficient_count + len(self.biased_sources)
+        return self.coefficient_count + len(self.biased_sources) + len(self.sites)
 
     def mean(self, rows: Rows, parameters: Parameters) -> Floats:
         gain = parameters.sources[rows.source, GAIN]
-        return gain * _process_mean(rows, parameters) + parameters.additive_biases[rows.source]
+        mean = gain * _process_mean(rows, parameters) + parameters.additive_biases[rows.source]
+        return mean + (rows.site[:, None] == self.sites) @ self.offsets
 
     def design(self, rows: Rows, parameters: Parameters) -> Floats:
         """How the mean changes with each linear parameter."""
         scaled = self._terms(rows) * parameters.sources[rows.source, GAIN, None]
-        return np.column_stack([scaled, *(rows.source == source for source in self.biased_sources)])
+        biased = rows.source[:, None] == np.array(self.biased_sources)
+        return np.hstack([scaled, biased, rows.site[:, None] == self.sites])
 
     def columns(self, rows: Rows, parameters: Parameters, *, with_gains: bool = False) -> Floats:
         """The residual and the design; `with_gains`, per scaled source its own mean and terms."""

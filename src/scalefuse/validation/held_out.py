@@ -13,7 +13,6 @@ import pandas as pd
 from scalefuse.arrays import Array, Bools, Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
-from scalefuse.fusion.covariances import Covariances
 from scalefuse.fusion.fitted import FittedModel
 from scalefuse.fusion.fitting import fit_store
 from scalefuse.fusion.predictor import Predictor
@@ -150,13 +149,7 @@ class _Fold:
         fusion = self.predictors[FUSION]
         for method, predictor in self.predictors.items():
             yield method, summarise(*predictor.latent(targets, Counter()), fusion.transform)
-        parameters, own = fusion.kriging.parameters, np.arange(len(targets))
-        prior = Covariances(parameters, targets.centre[0]).between(targets, own, own)
-        trend = fusion.kriging.trend.mean(targets, parameters)
-        yield (
-            MEAN_ALONE,
-            summarise(trend, np.sqrt(prior + fusion.new_site_variance(targets)), fusion.transform),
-        )
+        yield MEAN_ALONE, summarise(*fusion.prior(targets), fusion.transform)
         training, names = fusion.kriging.store, list(fusion.sources)
         if self.split.kind == "forecast":
             yield PERSISTENCE, {"estimate": last_value(targets, training)}
