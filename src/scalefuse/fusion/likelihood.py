@@ -137,7 +137,7 @@ class Likelihood:
             own_site_sources=() if published else tuple(set(offset_sources) - set(integrated)),
         )
         (ranking,) = runner.hold(rank_observations, [ordering], store, metric)
-        # Points last, so that a round ends on short tasks; near blocks stay together, for the cache.
+        # Points last, so a round ends on short tasks; near blocks stay together, for the cache.
         blocks.sort(key=lambda block: not store.areal[block])
         partitions = runner.hold(build_partition, blocks, store, ranking, plan)
         return cls(runner, partitions, sum_partition, offsets if integrated else None)

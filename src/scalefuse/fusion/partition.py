@@ -37,7 +37,7 @@ class Partition:
         return len(self.rows.nodes) == len(self.rows)
 
     def pairs(self) -> tuple[Pairs, Ints]:
-        """Found anew each time: keeping them would triple the memory, to save a tenth of the time."""
+        """Found anew each time: keeping them would triple the memory to save a tenth."""
         return Pairs.within(self.rows, self.members)
 
     def __sizeof__(self) -> int:
