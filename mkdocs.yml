@@ -23,6 +23,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            show_if_no_docstring: true
             show_bases: false
             separate_signature: true
             show_signature_annotations: true

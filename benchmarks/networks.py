@@ -114,10 +114,10 @@ def perturbed_survey() -> None:
     columns = {"x": points[:, 0], "y": points[:, 1], "sm": random.normal(field, error_sd)}
     with tempfile.TemporaryDirectory() as folder:
         pd.DataFrame(columns | {"sigma": error_sd}).to_csv(f"{folder}/survey.csv", index=False)
-        options = ["--bounds", "0,0,4000,4000", "--error-sd", "sigma", "--realizations", 5000]
+        options = ["--bounds", "0,0,4000,4000", "--error-sd", "sigma", "--draws", 5000]
         seconds = command_seconds(f"{folder}/survey.csv", "--method", "perturbed-kriging", *options)
     print(
-        f"5000 perturbed realisations of 180 simulated sensors, whole command: {seconds:.2f} s, "
+        f"5000 perturbed draws of 180 simulated sensors, whole command: {seconds:.2f} s, "
         f"{seconds / LIMIT_SECONDS:.2f} of {LIMIT_SECONDS} s"
     )
 

@@ -12,6 +12,7 @@ from pydantic.fields import FieldInfo
 import scalefuse as sf
 from scalefuse.cli.main import app
 from scalefuse.cluster.spec import Cluster, Tls
+from scalefuse.fusion.fitted import ENGINE_STATE
 from scalefuse.job.schema import Output
 from scalefuse.readers.options import FileOptions
 from scalefuse.settings import Settings
@@ -33,8 +34,10 @@ MODULES = (
     "geostat", "upscaling", "eof", "transfer", "downscaling", "advisor",
     "validation.diagnostics", "report.plots",
 )  # fmt: skip
-_FUSION = ("fit", "FittedModel", "load", "run", "validate", "simulate", "InputError")
-_RESULTS = ("validation.results.ValidationResult", "simulation.ensemble.Simulation")
+_FUSION = (
+    "fit", "FittedModel", "load", "run", "validate", "ValidationResult", "simulate", "Simulation",
+    "InputError",
+)  # fmt: skip
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
@@ -96,15 +99,17 @@ def _commands() -> str:
     return "\n\n".join(parts)
 
 
+def _entry(value: Any) -> str:
+    hidden = ["_.*", "model_config", *(ENGINE_STATE if value is sf.FittedModel else ())]
+    filters = json.dumps([f"!^{name}$" for name in hidden])
+    return f"::: {value.__module__}.{value.__name__}\n    options:\n      filters: {filters}"
+
+
 def _python() -> str:
     def entries(module: Any, names: list[str] | tuple[str, ...]) -> list[str]:
-        return [f"::: {getattr(module, name).__module__}.{name}" for name in names]
+        return [_entry(getattr(module, name)) for name in names]
 
-    parts = [
-        "## `scalefuse`",
-        *entries(sf, _FUSION),
-        *(f"::: scalefuse.{path}" for path in _RESULTS),
-    ]
+    parts = ["## `scalefuse`", *entries(sf, _FUSION)]
     for name in MODULES:
         module = import_module(f"scalefuse.{name}")
         parts += [f"## `scalefuse.{name}`", *entries(module, module.__all__)]

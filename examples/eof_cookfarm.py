@@ -9,8 +9,8 @@ package GSIF, written as CSV. The data are the work of Gasch et al. (2015), Spat
 import argparse
 from pathlib import Path
 
+from scalefuse import Covariate
 from scalefuse.eof import fit_eof
-from scalefuse.readers import CovariateOptions
 
 
 def main() -> None:
@@ -23,11 +23,12 @@ def main() -> None:
         value="Port1VW",
         sites=given.folder / "profiles.csv",
         crs="EPSG:26911",
-        dem=CovariateOptions(path=given.folder / "grids.csv", value="DEM"),
+        dem=Covariate(path=given.folder / "grids.csv", value="DEM"),
         method="regression",
     )
     print(model.summary().round(3).to_string(index=False), end="\n\n")
-    print(model.cross_validate(folds=len(model.network)).round(4).to_string(index=False))
+    scores = model.cross_validate(folds=42)  # each of the 42 stations is left out alone
+    print(scores.round(4).to_string(index=False))
     if given.plot:
         model.plot(modes=2).savefig(given.plot, dpi=80)
 

@@ -37,7 +37,7 @@ def all_scores(table: pd.DataFrame, reference: pd.DataFrame) -> pd.DataFrame:
         reference=reference,
         method=WITH_PRECISION,
         error_sd=ERROR_SD,
-        realizations=20,
+        draws=20,
         **CELL,
     )
     return pd.concat([plain.scores, precise.scores]).set_index("method")
@@ -46,7 +46,7 @@ def all_scores(table: pd.DataFrame, reference: pd.DataFrame) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument("--subsets", type=int, default=20)
     parser.add_argument("--plot")
     given = parser.parse_args()
     table, random = daily_table(given.folder), np.random.default_rng(0)
@@ -57,12 +57,12 @@ def main() -> None:
     )
     print(all_scores(table, full)[["bias", "rmse", "mean_sd"]].round(4).to_string())
     for count in (6, 12):
-        subsets = [random.choice(stations, count, replace=False) for _ in range(given.draws)]
+        subsets = [random.choice(stations, count, replace=False) for _ in range(given.subsets)]
         scores = pd.concat([all_scores(table[table.site.isin(s)], full) for s in subsets])
         means = scores.groupby("method", sort=False)[
             ["rmse", "ubrmse", "mean_sd", "coverage"]
         ].mean()
-        print(f"\n{count} stations against the full network, mean of {given.draws} draws\n")
+        print(f"\n{count} stations against the full network, mean of {given.subsets} subsets\n")
         print(means.round(4).to_string())
     if given.plot:
         sparse = table[table.site.isin(subsets[0])]

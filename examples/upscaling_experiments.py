@@ -43,7 +43,7 @@ def accuracy_and_outliers(seeds: int) -> pd.DataFrame:
     runs = []
     for seed in range(seeds):
         random = np.random.default_rng(seed)
-        clean = simulate_field(POINTS, MODEL, members=FIELDS, mean=TRUTH, seed=random)
+        clean = simulate_field(POINTS, MODEL, draws=FIELDS, mean=TRUTH, seed=random)
         factors = random.choice([1, 5, 0.2], clean.shape, p=[0.95, 0.025, 0.025])
         run = {}
         for name, values in (("ours, clean", clean), ("ours, outliers", clean * factors)):
@@ -62,7 +62,7 @@ def accuracy_and_outliers(seeds: int) -> pd.DataFrame:
 def stability(counts: list[int], repeats: int = 10) -> pd.DataFrame:
     """Errors of random subsets of the sensors. Two give no variogram, so the true one is used."""
     random = np.random.default_rng(0)
-    values = simulate_field(POINTS, MODEL, members=FIELDS, mean=TRUTH, seed=random)
+    values = simulate_field(POINTS, MODEL, draws=FIELDS, mean=TRUTH, seed=random)
     rows = {}
     for count in counts:
         subsets = [random.choice(len(POINTS), count, replace=False) for _ in range(repeats)]

@@ -11,15 +11,12 @@ import typer
 
 import scalefuse as sf
 from scalefuse.cli.main import app
+from scalefuse.fusion.fitted import ENGINE_STATE
 from scalefuse.job.schema import Job
 from scalefuse.settings import Settings
-from scalefuse.simulation.ensemble import Simulation
-from scalefuse.validation.results import ValidationResult
 
 RECORD = Path(__file__).with_suffix(".txt")
 MORE_MODULES = ("scalefuse.validation.diagnostics", "scalefuse.report.plots")
-# The engine's own state, which the manual does not list.
-INTERNAL = {"setup", "store", "parameters", "trend", "linear_information", "metric", "site_offsets"}
 
 
 def signature(function):
@@ -29,14 +26,15 @@ def signature(function):
 
 
 def class_lines(name, kind):
-    if issubclass(kind, Settings):
+    if issubclass(kind, Settings) and kind is not sf.advisor.ResearchChain:
         return [f"{name}({key}=)" for key in kind.model_fields]
     fields = (
         [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     )
-    hidden = INTERNAL if kind is sf.FittedModel else ()
+    hidden = ENGINE_STATE if kind is sf.FittedModel else ()
     lines = [
         name,
+        *(f"{name}({key}=)" for key in getattr(kind, "model_fields", ())),
         *(f"{name}.{field}" for field in fields if field[0] != "_" and field not in hidden),
     ]
     for member, value in vars(kind).items():
@@ -80,15 +78,13 @@ def command_lines():
         for parameter in command.params:
             default = "" if parameter.default is None else f" = {parameter.default!r}"
             required = " (required)" * parameter.required
-            yield f"command {name} {' '.join(parameter.opts)}{required}{default}"
+            flags = " ".join(parameter.opts + parameter.secondary_opts)
+            yield f"command {name} {flags}{required}{default}"
 
 
 def interface():
     lines = [
         line for module in (sf, *map(import_module, MORE_MODULES)) for line in module_lines(module)
-    ]
-    lines += [
-        line for kind in (Simulation, ValidationResult) for line in class_lines(kind.__name__, kind)
     ]
     return sorted({*lines, *job_lines(Job, ""), *command_lines()})
 

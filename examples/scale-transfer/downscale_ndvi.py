@@ -42,7 +42,7 @@ def downscale_every_way(folder: Path, factor: int) -> tuple[xr.DataArray, dict[s
         dim: truth[dim].clip(coarse[dim].min(), coarse[dim].max()).values for dim in truth.dims
     }
     bilinear = flat.copy(data=coarse.interp(within).values).fillna(flat)
-    options = {"bounds": (-1, 1)}
+    options = {"limits": (-1, 1)}
     return truth, {
         "flat cells": flat.to_dataset(),
         "bilinear": bilinear.to_dataset(),

@@ -12,12 +12,14 @@ if TYPE_CHECKING:
     from scalefuse.job.api import fit, load, run
     from scalefuse.job.simulating import simulate
     from scalefuse.job.validating import validate
+    from scalefuse.simulation.ensemble import Simulation
+    from scalefuse.validation.results import ValidationResult
     from scalefuse.validation.spec import Validation
 
 __all__ = [
-    "Covariance", "Covariate", "Domain", "FittedModel", "InputError", "Model", "Source", "Target",
-    "Validation", "Variable", "advisor", "downscaling", "eof", "fit", "geostat", "load", "run",
-    "simulate", "transfer", "upscaling", "validate",
+    "Covariance", "Covariate", "Domain", "FittedModel", "InputError", "Model", "Simulation",
+    "Source", "Target", "Validation", "ValidationResult", "Variable", "advisor", "downscaling",
+    "eof", "fit", "geostat", "load", "run", "simulate", "transfer", "upscaling", "validate",
 ]  # fmt: skip
 
 _HOMES = {
@@ -28,6 +30,8 @@ _HOMES = {
     "job.api": ["fit", "load", "run"],
     "job.simulating": ["simulate"],
     "job.validating": ["validate"],
+    "simulation.ensemble": ["Simulation"],
+    "validation.results": ["ValidationResult"],
     "validation.spec": ["Validation"],
 }
 

@@ -1,6 +1,7 @@
 """The one error that bad input raises, and help with its wording."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 _MOST_LISTED = 30
@@ -8,6 +9,16 @@ _MOST_LISTED = 30
 
 class InputError(ValueError):
     """Bad input. The message names the file or key, the cause and the cure."""
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Put the file or key in front of any complaint."""
+    try:
+        yield
+    except InputError as error:
+        named = str(error).startswith(f"{place}: ")
+        raise InputError(str(error) if named else f"{place}: {error}") from None
 
 
 def listing(names: Iterable[object]) -> str:

@@ -1,5 +1,7 @@
 """The base of every section of a job file, which is also a class of the Python API."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import pydantic
@@ -33,6 +35,19 @@ class Settings(pydantic.BaseModel):
                 if key not in cls.model_fields:
                     raise ValueError(unknown_name("key", key, cls.model_fields))
         return keys
+
+
+def checked_by(parse: Callable[[str], object], *words: str) -> pydantic.BeforeValidator:
+    """Keep a value as it was written, if it parses or is one of the `words`."""
+
+    def check(written: Any) -> Any:
+        if written == math.inf and "inf" in words:
+            return "inf"
+        if written not in words:
+            parse(str(written))
+        return written
+
+    return pydantic.BeforeValidator(check)
 
 
 class _SettingError(InputError):

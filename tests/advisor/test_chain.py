@@ -60,7 +60,7 @@ def test_faults_are_named(changes, named):
 def test_the_command_lists_and_draws(cli, tmp_path):
     chain = tmp_path / "chain.toml"
     chain.write_text(EXAMPLE.read_text().replace("soil map", "$soil_^ <map>$"))
-    result = cli("advise", chain, "--draw", tmp_path / "chain.svg", "--json")
+    result = cli("advise", chain, "--plot", tmp_path / "chain.svg", "--json")
     steps = [t["advice"] for t in json.loads(result.out)["transfers"] if t["advice"]]
     assert [a["methods"][0]["id"] for a in steps] == ["D1.1", "D1.1", "D3.3", "U1.3", "U1.1"]
     assert "$soil_^ &lt;map&gt;$" in (tmp_path / "chain.svg").read_text()

@@ -4,8 +4,11 @@ import logging
 import uuid
 
 import fsspec
+import numpy as np
+import pandas as pd
 import pytest
-from cluster.cases import edit, results, write_days
+import xarray as xr
+from cluster.cases import START, edit, results, write_days
 from cluster.crashes import Killed
 
 KEY, SECRET = "dummy-key-id", "dummy/secret-9f3"
@@ -65,6 +68,24 @@ def test_a_whole_run_gives_the_local_bits_and_no_credentials(
     written = b"".join(file.read_bytes() for file in out.rglob("*") if file.is_file())
     for credential in (KEY, SECRET):
         assert credential.encode() not in written and credential not in outcome.err
+
+
+@pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_64BIT"])
+def test_netcdf_sources_and_covariates_give_the_local_bits(cli, job, tmp_path, s3, bucket, kind):
+    random = np.random.default_rng(0)
+    cells = {"y": np.arange(1000.0, 8000, 2000), "x": np.arange(1000.0, 12000, 2000)}
+    for day in pd.date_range(START, periods=3):
+        layer = xr.DataArray(random.normal(size=(1, 4, 6)), {"time": [day], **cells}, name="sm")
+        layer.to_netcdf(job.parent / f"sat_{day:%Y%m%d}.nc", format=kind)
+    clay = xr.DataArray(random.normal(size=(4, 6)), cells, name="clay")
+    clay.to_netcdf(job.parent / "clay.nc", format=kind)
+    edit(job, "[model]", '[covariates.clay]\npath = "clay.nc"\n[model]\nmean = ["clay"]')
+    edit(job, "[sources.radar]", '[sources.sat]\npath = "sat_*.nc"\n[sources.radar]')
+    for name, path in (("local", job), ("remote", upload(s3, job, bucket))):
+        outcome = cli("run", path, "--out", tmp_path / name)
+        assert outcome.status == 0 and "sat: 72 observations" in outcome.err, outcome.err
+    for name in ("sites.csv", "map.zarr/estimate/c/0/0/0"):
+        assert (tmp_path / "remote" / name).read_bytes() == (tmp_path / "local" / name).read_bytes()
 
 
 def test_replacing_and_appending_through_a_kill(cli, job, tmp_path, s3, bucket, monkeypatch):

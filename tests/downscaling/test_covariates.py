@@ -63,7 +63,7 @@ def test_a_linear_truth_is_recovered_even_from_cells_that_hang_over(scene, resid
 )
 @example(4, 1.3, 0, 30, (0, 1), "kriging")
 @example(4, 1.7, 0.5, 30, (0, 1), "kriging")
-def test_means_and_bounds_hold_on_any_grids_with_gaps(seed, size, offset, slope, bounds, residual):
+def test_means_and_limits_hold_on_any_grids_with_gaps(seed, size, offset, slope, limits, residual):
     rng, axis = np.random.default_rng(seed), np.arange(20) + 0.5
     fine = xr.DataArray(rng.normal(size=(20, 20)), {"y": axis[::-1], "x": axis}, name="a")
     fine = fine.where(rng.random(fine.shape) > 0.1)
@@ -73,7 +73,7 @@ def test_means_and_bounds_hold_on_any_grids_with_gaps(seed, size, offset, slope,
     means = block_mean(truth, template)
     coarse = means.estimate.where(rng.random(template.shape) > 0.15)
     found = covariate_downscale(
-        coarse, fine, relation={"a": slope}, bounds=bounds, residual=residual
+        coarse, fine, relation={"a": slope}, limits=limits, residual=residual
     ).estimate
     solid = coarse.notnull() & (
         (means.coverage > 0.99) | (means.coverage * size**2 > 0.5 * (size + 1) ** 2)
@@ -83,7 +83,7 @@ def test_means_and_bounds_hold_on_any_grids_with_gaps(seed, size, offset, slope,
         < 1e-9
     )
     assert found.isnull().where(fine.isnull(), True).all()
-    assert bounds is None or (found.min() >= 0 and found.max() <= (bounds[1] or np.inf))
+    assert limits is None or (found.min() >= 0 and found.max() <= (limits[1] or np.inf))
 
 
 def test_kriging_equals_dense_kriging_with_gaps(scene):
@@ -125,7 +125,7 @@ def test_kriging_leaves_no_jumps(scene):
 @pytest.mark.parametrize("ranges", [[1.5], [3], [50], [3, 50]])
 def test_the_sd_allows_for_variation_that_coarse_cells_barely_show(ranges):
     models = [Variogram(variance=1, range=reach) for reach in ranges]
-    fields = sum(simulate_grid((160, 160), 1, m, members=6, seed=i) for i, m in enumerate(models))
+    fields = sum(simulate_grid((160, 160), 1, m, draws=6, seed=i) for i, m in enumerate(models))
     truth = xr.DataArray(fields, {"k": range(6), "y": range(160), "x": range(160)})
     coarse, flat = truth.coarsen(x=16, y=16).mean(), 0 * truth.isel(k=0, drop=True)
     found = covariate_downscale(coarse, {"a": flat}, relation={"a": 0})
@@ -134,7 +134,7 @@ def test_the_sd_allows_for_variation_that_coarse_cells_barely_show(ranges):
 
 
 def test_the_sd_is_honest_over_many_fields(scene):
-    fields = simulate_grid((60, 72), 100, Variogram(variance=1, range=900), members=20, seed=3)
+    fields = simulate_grid((60, 72), 100, Variogram(variance=1, range=900), draws=20, seed=3)
     truth = scene.linear + xr.DataArray(fields, dims=("k", "y", "x"))
     found = covariate_downscale(truth.coarsen(x=6, y=6).mean(), scene.covariates)
     assert 0.8 < float(((found.estimate - truth) / found.sd).std()) < 1.2
@@ -149,16 +149,16 @@ def in_degrees(scene):
     return block_mean(scene.truth, template)
 
 
-@pytest.mark.parametrize("bounds", [None, (3, 17)])
-def test_tiles_chunks_and_another_crs(scene, small_tiles, bounds):
+@pytest.mark.parametrize("limits", [None, (3, 17)])
+def test_tiles_chunks_and_another_crs(scene, small_tiles, limits):
     means = in_degrees(scene)
     coarse = means.estimate.where(means.coverage > 0.3)
-    whole = covariate_downscale(coarse, scene.covariates, bounds=bounds)
+    whole = covariate_downscale(coarse, scene.covariates, limits=limits)
     estimate = whole.estimate
     assert_allclose(block_mean(estimate, coarse).estimate.where(coarse.notnull()), coarse, 1e-11)
     assert rmse(estimate, scene.truth) < 0.7
     small_tiles()
-    tiled = covariate_downscale(coarse, scene.covariates.chunk(x=31), bounds=bounds)
+    tiled = covariate_downscale(coarse, scene.covariates.chunk(x=31), limits=limits)
     assert len(tiled.estimate.chunks[0]) == 3
     xr.testing.assert_allclose(tiled.compute(), whole, rtol=1e-9)
 
@@ -226,7 +226,7 @@ def test_zones_polygons_and_time(scene):
 def test_errors_name_the_cell(scene):
     scene.coarse[2, 1] = 99
     with pytest.raises(InputError, match="99 of cell y=4304500, x=700900 lies outside"):
-        covariate_downscale(scene.coarse, scene.covariates, bounds=(None, 50))
+        covariate_downscale(scene.coarse, scene.covariates, limits=(None, 50))
     scene.covariates.a[1, 2] = 77
     with pytest.raises(InputError, match=r"nan for fine cell y=4305850, x=700250 \(a=77"):
         covariate_downscale(
@@ -242,11 +242,11 @@ def test_means_that_shared_cells_make_impossible_are_refused():
     fine = xr.DataArray(np.arange(5.0), {"x": np.arange(5) + 0.5}, name="a")
     with pytest.raises(InputError, match=r"mean of cell x=\S+ cannot be kept"):
         covariate_downscale(
-            xr.DataArray([0, 0.99], {"x": [1.25, 3.75]}), fine, relation={"a": 0}, bounds=(0, 1)
+            xr.DataArray([0, 0.99], {"x": [1.25, 3.75]}), fine, relation={"a": 0}, limits=(0, 1)
         )
 
 
-def test_members_spread_as_their_parameter_does():
+def test_draws_spread_as_their_parameter_does():
     u = storage(SLOPES, 1)
     for options in (
         {
@@ -256,33 +256,33 @@ def test_members_spread_as_their_parameter_does():
         },
         {"covariates": u, "sampler": lambda r: {"tangent": r.normal(0.002, 0.001)}},
     ):
-        members = covariate_ensemble(0.5, members=300, **options).estimate
-        assert_allclose(members.mean("cell"), 0.5)
-        assert_allclose(members.std("member"), 0.001 * abs(u - u.mean()), 0.1)
+        draws = covariate_ensemble(0.5, draws=300, **options).estimate
+        assert_allclose(draws.mean("cell"), 0.5)
+        assert_allclose(draws.std("draw"), 0.001 * abs(u - u.mean()), 0.1)
 
 
-def test_unconditional_members_are_their_draws_shifted():
-    means = draw_coarse(xr.DataArray(0.5), 0.1, members=30)
-    members = covariate_ensemble(means, SLOPES, relation=storage).estimate
-    assert_allclose(members, means + storage(SLOPES) - storage(SLOPES).mean())
+def test_unconditional_draws_are_their_draws_shifted():
+    means = draw_coarse(xr.DataArray(0.5), 0.1, draws=30)
+    draws = covariate_ensemble(means, SLOPES, relation=storage).estimate
+    assert_allclose(draws, means + storage(SLOPES) - storage(SLOPES).mean())
 
 
-def test_simulated_members_match_the_estimate_and_its_sd(scene, small_tiles):
-    members = covariate_ensemble(scene.coarse, scene.covariates, members=60, seed=3).estimate
+def test_simulated_draws_match_the_estimate_and_its_sd(scene, small_tiles):
+    draws = covariate_ensemble(scene.coarse, scene.covariates, draws=60, seed=3).estimate
     single = covariate_downscale(scene.coarse, scene.covariates)
-    assert_allclose(members.coarsen(x=6, y=6).mean(), [scene.coarse] * 60)
-    assert_allclose(np.sqrt(members.var("member", ddof=1).mean() / (single.sd**2).mean()), 1, 0.05)
-    assert rmse(members.mean("member"), single.estimate) < 0.16 * single.sd.mean()
+    assert_allclose(draws.coarsen(x=6, y=6).mean(), [scene.coarse] * 60)
+    assert_allclose(np.sqrt(draws.var("draw", ddof=1).mean() / (single.sd**2).mean()), 1, 0.05)
+    assert rmse(draws.mean("draw"), single.estimate) < 0.16 * single.sd.mean()
     small_tiles()
     assert_allclose(
-        covariate_ensemble(scene.coarse, scene.covariates, members=2, seed=3).estimate, members[:2]
+        covariate_ensemble(scene.coarse, scene.covariates, draws=2, seed=3).estimate, draws[:2]
     )
 
 
 @pytest.mark.parametrize("factor", [2, 6, 36])
 def test_tight_bounds_hold_where_blocks_span_tiles(scene, small_tiles, factor):
     share = (scene.truth / 4 - 2).clip(0, 1)
-    coarse, options = block_mean(share, factor).estimate, {"relation": {"a": 3}, "bounds": (0, 1)}
+    coarse, options = block_mean(share, factor).estimate, {"relation": {"a": 3}, "limits": (0, 1)}
     whole = covariate_downscale(coarse, scene.covariates.a, **options).estimate
     small_tiles()
     tiled = covariate_downscale(coarse, scene.covariates.a, **options).estimate

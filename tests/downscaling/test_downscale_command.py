@@ -83,14 +83,14 @@ def test_the_fine_coordinates_come_back_bit_for_bit(run, scene, tmp_path):
 def test_an_ensemble_on_a_cluster(run, scene, tmp_path):
     from distributed import LocalCluster
 
-    options = ("--members", 3, "--seed", 4, "--coefficient", "a=2", "--coefficient", "b=-1")
+    options = ("--draws", 3, "--seed", 4, "--coefficient", "a=2", "--coefficient", "b=-1")
     assert run(*options).status == 0
-    members = xr.open_zarr(tmp_path / "out.zarr").estimate.load()
-    assert_allclose(members.coarsen(x=6, y=6).mean(), [scene.coarse] * 3)
+    draws = xr.open_zarr(tmp_path / "out.zarr").estimate.load()
+    assert_allclose(draws.coarsen(x=6, y=6).mean(), [scene.coarse] * 3)
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
     with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **local) as cluster:
         assert run(*options, "--scheduler", cluster.scheduler_address).status == 0
-    assert_allclose(xr.open_zarr(tmp_path / "out.zarr").estimate, members, 1e-12)
+    assert_allclose(xr.open_zarr(tmp_path / "out.zarr").estimate, draws, 1e-12)
     assert run(*options, "--coarse-sd", 0.5).status == 0
     drawn = xr.open_zarr(tmp_path / "out.zarr").estimate.coarsen(x=6, y=6).mean()
     assert_allclose(np.std(drawn.values - scene.coarse.values), 0.5, 0.15)
@@ -99,13 +99,13 @@ def test_an_ensemble_on_a_cluster(run, scene, tmp_path):
 @pytest.mark.parametrize(
     ("options", "named"),
     [
-        (("--max", 10), "lies outside the bounds"),
+        (("--max", 10), "lies outside the limits"),
         (("--coefficient", "a=1"), "no coefficient for 'b'"),
         (("--coefficient", "a=x"), "NAME=NUMBER"),
         (("--residual", "krigin"), "Did you mean 'kriging'"),
         (("--value", "q"), "'t'"),
         (("--covariate", "absent.nc:z"), "absent.nc"),
-        (("--coarse-sd", 1), "--members"),
+        (("--coarse-sd", 1), "--draws"),
     ],
 )
 def test_bad_input_exits_2_and_keeps_the_earlier_map(run, tmp_path, options, named):

@@ -46,27 +46,27 @@ def test_failures_name_the_cell():
         mechanistic_downscale(lambda p: soil(1 / p), coarse, APRIL, bracket=(0, 30))
     with pytest.raises(InputError, match="jumps past 7"):
         mechanistic_downscale(lambda p: soil(np.floor(p)), coarse, APRIL, bracket=(-30, 30))
-    with pytest.raises(InputError, match="returned nan for cell member=0, plot=a"):
+    with pytest.raises(InputError, match="returned nan for cell draw=0, plot=a"):
         mechanistic_ensemble(lambda amplitude: soil(np.nan), coarse, APRIL, sampler=sampler)
-    with pytest.raises(InputError, match="12 of cell member=0, plot=b lies outside"):
-        mechanistic_ensemble(soil, coarse, APRIL, sampler=sampler, bounds=(0, 10))
+    with pytest.raises(InputError, match="12 of cell draw=0, plot=b lies outside"):
+        mechanistic_ensemble(soil, coarse, APRIL, sampler=sampler, limits=(0, 10))
 
 
 @pytest.mark.parametrize("correction", ["shift", "scale"])
-@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (5.8, 6.9)])
-def test_each_member_keeps_the_mean(correction, bounds):
+@pytest.mark.parametrize("limits", [(-np.inf, np.inf), (5.8, 6.9)])
+def test_each_draw_keeps_the_mean(correction, limits):
     found = mechanistic_ensemble(
-        soil, 6.0, APRIL, sampler=sampler, correction=correction, bounds=bounds
+        soil, 6.0, APRIL, sampler=sampler, correction=correction, limits=limits
     )
     assert_allclose(found.estimate.mean("day"), 6, 1e-13)
-    assert bounds[0] <= found.estimate.min() < found.estimate.max() <= bounds[1]
-    assert found.estimate.std("member").max() > 0.05
+    assert limits[0] <= found.estimate.min() < found.estimate.max() <= limits[1]
+    assert found.estimate.std("draw").max() > 0.05
 
 
 def test_unconditional_means_follow_their_distribution():
-    means = draw_coarse(xr.DataArray(6.0), 0.5, bounds=(5.5, None), members=400)
+    means = draw_coarse(xr.DataArray(6.0), 0.5, limits=(5.5, None), draws=400)
     found = mechanistic_ensemble(soil, means, APRIL, sampler=sampler).estimate.mean("day")
     assert_allclose(found, means)
     assert stats.kstest(found, stats.truncnorm(-1, np.inf, 6, 0.5).cdf).pvalue > 0.01
-    free = mechanistic_ensemble(soil, 6.0, APRIL, sampler=sampler, correction="none", members=400)
+    free = mechanistic_ensemble(soil, 6.0, APRIL, sampler=sampler, correction="none", draws=400)
     assert_allclose(free.estimate.mean("day").std(), 3 * (10 - 5.87) / 10, 0.1)

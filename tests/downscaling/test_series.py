@@ -62,11 +62,11 @@ def test_the_rough_spline_minimises_its_penalty():
 
 def test_months_to_days_with_a_gap_bounds_and_chunks():
     monthly = series([0, 9, 0.1, np.nan, 4, 5], "MS") * xr.DataArray([1, 2], dims="site")
-    daily = equal_area_spline(monthly.chunk(site=1, time=2), "1D", bounds=(0, None)).estimate
+    daily = equal_area_spline(monthly.chunk(site=1, time=2), "1D", limits=(0, None)).estimate
     assert daily.chunks and daily.sizes["time"] == 182 and daily.min() == 0
     xr.testing.assert_allclose(daily.resample(time="MS").mean(skipna=False), monthly)
     with pytest.raises(InputError, match="18 of cell site=1, time=2024-02-01 lies outside"):
-        equal_area_spline(monthly, 2, bounds=(0, 10))
+        equal_area_spline(monthly, 2, limits=(0, 10))
 
 
 def test_the_spline_neither_guesses_edges_nor_extrapolates():
@@ -80,7 +80,7 @@ def test_the_spline_neither_guesses_edges_nor_extrapolates():
 @pytest.mark.parametrize("proportional", [False, True])
 def test_cascade_pairs_keep_their_parent_and_reach_the_variance(proportional):
     coarse = series(np.random.default_rng(0).uniform(20, 60, 500))
-    options = {"detail_variance": [4, 1], "proportional": proportional, "members": 10}
+    options = {"detail_variance": [4, 1], "proportional": proportional, "draws": 10}
     fine = wavelet_cascade(coarse, 2, **options).estimate
     assert fine.time[1] == np.datetime64("2024-01-01T06")
     assert_allclose(fine.coarsen(time=4).mean(), [coarse] * 10)
@@ -90,18 +90,18 @@ def test_cascade_pairs_keep_their_parent_and_reach_the_variance(proportional):
 
 def test_the_cascade_finds_the_details_of_a_random_walk():
     walk = series(np.random.default_rng(0).normal(size=2**16).cumsum(), "h").coarsen(time=8).mean()
-    fine = wavelet_cascade(walk.coarsen(time=4).mean(), 2, members=1).estimate.values[0]
+    fine = wavelet_cascade(walk.coarsen(time=4).mean(), 2, draws=1).estimate.values[0]
     assert_allclose(np.var(np.diff(fine)[::2]), np.var(np.diff(walk)[::2]), 0.15)
 
 
 def test_cascades_are_seeded_bounded_and_blind_to_chunks():
     flow = xr.DataArray(np.random.default_rng(0).lognormal(0, 2, (3, 32)), dims=("site", "time"))
     flow[1, 4] = np.nan
-    fine = wavelet_cascade(flow, 3, proportional=True, members=2).estimate
-    lazy = wavelet_cascade(flow.chunk(site=2, time=9), 3, proportional=True, members=2).estimate
+    fine = wavelet_cascade(flow, 3, proportional=True, draws=2).estimate
+    lazy = wavelet_cascade(flow.chunk(site=2, time=9), 3, proportional=True, draws=2).estimate
     assert lazy.chunks and fine.min() >= 0 and fine.isnull().sum() == 16
     xr.testing.assert_equal(fine, lazy.compute())
-    assert not fine.equals(wavelet_cascade(flow, 3, proportional=True, members=2, seed=1).estimate)
+    assert not fine.equals(wavelet_cascade(flow, 3, proportional=True, draws=2, seed=1).estimate)
 
 
 def test_denver():
@@ -109,7 +109,7 @@ def test_denver():
     assert round(DENVER.variance(1), 2) == 0.18
     # The book prints 0.85 at lag 1, from a formula that lacks a square.
     assert [round(DENVER.correlation(1, lag), 2) for lag in (1, 2, 3)] == [0.90, 0.76, 0.64]
-    rain = DENVER.simulate(1, 3_000_000, np.random.default_rng(0))
+    rain = DENVER.simulate(1, 3_000_000, seed=0)
     assert_allclose([rain.mean(), rain.var()], [DENVER.mean, DENVER.variance(1)], 0.04)
     assert_allclose(np.corrcoef(rain[1:], rain[:-1])[0, 1], DENVER.correlation(1, 1), 0.005)
     assert_allclose(np.mean(rain == 0), DENVER.dry_probability(1), 0.003)
@@ -127,11 +127,11 @@ def test_moments_give_back_the_pulses(rate, intensity, duration):
 
 
 def test_pulses_keep_the_coarse_moments_but_not_the_values():
-    coarse = series(DENVER.simulate(6, 40_000, np.random.default_rng(1)), "6h")
-    result = pulse_downscale(coarse, 6, members=8)
+    coarse = series(DENVER.simulate(6, 40_000, seed=1), "6h")
+    result = pulse_downscale(coarse, 6, draws=8)
     again = result.estimate.coarsen(time=6).mean().values
     assert_allclose([again.mean(), again.var()], [coarse.mean(), coarse.var()], 0.06)
     assert_allclose(result.duration, 6, 0.15)
     assert abs(np.corrcoef(again[0], coarse)[0, 1]) < 0.05
-    with pytest.raises(InputError, match=r"cell member=0.*lag-1"):
+    with pytest.raises(InputError, match=r"cell draw=0.*lag-1"):
         pulse_downscale(series([0, 1.0] * 9), 2)

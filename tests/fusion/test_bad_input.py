@@ -35,11 +35,7 @@ def finished(tmp_path_factory):
 
 
 def contents(folder):
-    return {
-        path: path.read_bytes()
-        for path in folder.rglob("*")
-        if path.is_file() and "drafts" not in path.parts
-    }
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize(
@@ -97,3 +93,10 @@ def test_message_and_earlier_results(old, new, words, finished, cli, tmp_path):
     message = outcome.err[outcome.err.index("error: ") :]
     assert all(word in message for word in [*words, "job.toml"]), message
     assert contents(tmp_path / "out") == before
+
+
+def test_a_bare_table_where_python_wants_names_or_a_target(finished):
+    with pytest.raises(sf.InputError, match="give each source a name"):
+        sf.fit(dense.stations())
+    with pytest.raises(sf.InputError, match=r"Target\(path=sites\)"):
+        sf.load(finished / "out").predict(dense.stations())

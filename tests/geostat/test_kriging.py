@@ -120,14 +120,14 @@ def test_bad_input(change, message):
 @pytest.mark.parametrize("model", [MODEL, Variogram("power", variance=1, range=20)])
 def test_conditional_draws_have_krigings_moments(model):
     targets = np.r_[TARGETS, POINTS[:1]]
-    draws = simulate_field(targets, model, members=8000, data=POINTS, values=VALUES, seed=1)
+    draws = simulate_field(targets, model, draws=8000, data=POINTS, values=VALUES, seed=1)
     kriged = krige(POINTS, VALUES, targets, model)
     assert_allclose(draws.mean(axis=0), kriged.estimate, atol=0.05)
     assert_allclose(draws.var(axis=0), kriged.variance, rtol=0.06, atol=1e-9)
 
 
 def test_grid_draws_have_the_models_covariance():
-    draws = simulate_grid((3, 4), (10, 25), MODEL, members=6000, seed=2).reshape(-1, 12)
+    draws = simulate_grid((3, 4), (10, 25), MODEL, draws=6000, seed=2).reshape(-1, 12)
     points = np.indices((3, 4)).reshape(2, -1).T * [10, 25]
     expected = 2 * np.exp(-cdist(points, points) / 30) + 0.3 * np.eye(12)
     assert_allclose(np.cov(draws.T), expected, atol=0.13)

@@ -82,3 +82,19 @@ def test_the_job_from_init_runs_as_written(cli, inputs, tmp_path):
     farms = pd.read_csv(tmp_path / "results/farms.csv")
     assert farms.estimate.between(0.2, 0.4).all()
     assert (tmp_path / "results/map.zarr").is_dir()
+
+
+def test_init_names_the_table_that_lacks_a_crs(cli, inputs, save):
+    save("time,x,y,sm\n2020-01-01,700000,5200000,0.3\n2020-01-02,710000,5210000,0.2\n", "xy.csv")
+    outcome = cli("init", "xy.csv", "sat.nc")
+    assert outcome.status == 2 and "xy.csv: " in outcome.err and "--crs" in outcome.err
+    assert cli("init", "xy.csv", "sat.nc", "--crs", "EPSG:32632").status == 0
+
+
+def test_ingest_gives_a_note_once_for_all_files_of_a_source(cli, save, tmp_path):
+    for part in (1, 2):
+        rows = "".join(f"probe,{part}.{k},40,0.{k}\n" for k in range(1, 9))
+        save(f"id,lon,lat,sm\n{rows}", f"walk{part}.csv")
+    job = save('[sources.walk]\npath = "walk*.csv"\n', "job.toml")
+    outcome = cli("ingest", job, "--out", tmp_path / "out")
+    assert outcome.err.count("walk: column 'id' is not taken for site names") == 1

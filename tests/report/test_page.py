@@ -160,6 +160,6 @@ def test_the_summary_gives_units_and_standard_errors(demo, tmp_path):
     numbers = re.search(r" range +([\d.]+) km +([\d.]+) km", repr(fitted)).groups()
     assert float(numbers[0]) == pytest.approx(float(value.split()[0]), rel=1e-3)
     assert float(numbers[1]) == pytest.approx(float(error.split()[0]), rel=0.05)
-    table = diagnostics.source_pairs(diagnostics.sample_observations(fitted))
+    table = diagnostics.source_pairs(fitted)
     plots.source_pairs(table).save(tmp_path / "pairs.svg")
     assert "satellite_b" in "".join(ElementTree.parse(tmp_path / "pairs.svg").getroot().itertext())

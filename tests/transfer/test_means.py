@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from scalefuse.errors import InputError
 from scalefuse.geometry.footprints import Footprints
-from scalefuse.transfer import Zones, aggregation_error, block_mean, closure_term, compare_models
+from scalefuse.transfer import Zones, aggregation_error, block_mean, closure_term, lumping_error
 
 
 def raster(values, x_edges, y_edges, names=("y", "x"), **attrs):
@@ -150,9 +150,9 @@ def reservoir(recharge, rate):
 def test_lumping_a_reservoir_is_exact_only_while_it_is_linear(fine):
     recharge = fine * xr.DataArray([1.0, 0, 0, 2, 0], dims="step")
     uniform = xr.Dataset({"recharge": recharge, "rate": 0.3})
-    same = compare_models(reservoir, reservoir, uniform, 6, along="step")
+    same = lumping_error(reservoir, reservoir, uniform, 6, along="step")
     assert_allclose([same.bias, same.rmse], 0, atol=1e-14)
-    varied = compare_models(reservoir, reservoir, uniform.assign(rate=fine), 6, along="step")
+    varied = lumping_error(reservoir, reservoir, uniform.assign(rate=fine), 6, along="step")
     first = fine[:6, :6]
     exact = (first * -np.expm1(-first)).mean()
     assert_allclose(

@@ -13,7 +13,7 @@ from scalefuse.transfer.metamodel import aic
 def test_a_linear_model_has_its_analytical_moments():
     slopes = xr.DataArray([1.0, -3], {"well": ["a", "b"]})
     found = ensemble_moments(
-        lambda k: 1e9 + slopes * k, lambda r: {"k": r.normal(2, 0.5)}, members=2000
+        lambda k: 1e9 + slopes * k, lambda r: {"k": r.normal(2, 0.5)}, draws=2000
     )
     assert (abs(found.estimate - 1e9 - 2 * slopes) < 3 * found.estimate_se).all()
     assert (abs(found.variance - slopes**2 / 4) < 3 * found.variance_se).all()
@@ -21,7 +21,7 @@ def test_a_linear_model_has_its_analytical_moments():
 
 
 def test_the_mean_gradient_is_not_the_books():
-    found = ensemble_moments(lambda k: -1 / k, lambda r: {"k": r.lognormal()}, members=4000)
+    found = ensemble_moments(lambda k: -1 / k, lambda r: {"k": r.lognormal()}, draws=4000)
     assert abs(found.estimate + 1.649) < 3 * found.estimate_se < 0.2
 
 
@@ -34,13 +34,13 @@ def test_the_books_head_variance_is_that_of_the_linearised_flow():
     found = ensemble_moments(
         lambda log_k: np.exp(-0.5) * log_k.sum() * 0.5,
         lambda rng: {"log_k": root @ rng.standard_normal(len(x))},
-        members=4000,
+        draws=4000,
     )
     assert abs(found.variance - 2 * 36.78) < 3 * found.variance_se < 6
 
 
-def test_a_failing_member_is_named():
-    with pytest.raises(InputError, match=r"returned inf for member \d"):
+def test_a_failing_draw_is_named():
+    with pytest.raises(InputError, match=r"returned inf for draw \d"):
         ensemble_moments(lambda k: np.inf if k > 1 else k, lambda r: {"k": r.normal()})
 
 

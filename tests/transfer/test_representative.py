@@ -62,15 +62,15 @@ def test_from_points_at_full_coverage(fine, method):
 
 
 @pytest.mark.parametrize("with_drift", [False, True])
-def test_members_pass_through_the_samples(fine, with_drift):
+def test_draws_pass_through_the_samples(fine, with_drift):
     samples = fine.stack(site=["y", "x"]).reset_index("site")[::5]
-    options = {"rule": "geometric", "log": True, "members": 3, "model": np.sqrt}
+    options = {"rule": "geometric", "log": True, "draws": 3, "model": np.sqrt}
     options["drift"] = np.cos(fine) if with_drift else None
-    members = representative_ensemble(samples, fine, 1, **options)
-    assert_allclose(members.estimate.values.reshape(3, -1)[:, ::5], [samples] * 3, 1e-8)
-    assert members.estimate.std("member").values.ravel()[1::5].min() > 0
-    assert_allclose(members.output**2, members.estimate)
-    xr.testing.assert_identical(members, representative_ensemble(samples, fine, 1, **options))
+    draws = representative_ensemble(samples, fine, 1, **options)
+    assert_allclose(draws.estimate.values.reshape(3, -1)[:, ::5], [samples] * 3, 1e-8)
+    assert draws.estimate.std("draw").values.ravel()[1::5].min() > 0
+    assert_allclose(draws.output**2, draws.estimate)
+    xr.testing.assert_identical(draws, representative_ensemble(samples, fine, 1, **options))
 
 
 def test_the_books_transmissivities():
@@ -91,13 +91,11 @@ def test_large_blocks_tend_to_the_geometric_mean():
     assert_allclose(huge.variance / huge.estimate**2, 1.326 * 2 * np.pi * (750 / 1e7) ** 2, 1e-3)
 
 
-def test_unconditional_members_approach_the_exact_moments():
+def test_unconditional_draws_approach_the_exact_moments():
     axis = np.arange(400) * 100.0
     cells = xr.DataArray(np.zeros((400, 400)), {"y": axis, "x": axis})
     model = {"variogram": Variogram(variance=1.326, range=750), "mean": 6.908, "log": True}
-    blocks = representative_ensemble(
-        None, cells, 10, rule="geometric", members=20, **model
-    ).estimate
+    blocks = representative_ensemble(None, cells, 10, rule="geometric", draws=20, **model).estimate
     exact = block_moments(**BOOK, cells=10, lags=[1000])
     anomaly = (blocks - exact.estimate).values
     assert_allclose(blocks.mean(), exact.estimate, 0.04)
@@ -110,8 +108,8 @@ def test_van_genuchten_parameters_are_recovered():
         saturation = (1 + (alpha * np.geomspace(5, 5000, 12)) ** n) ** (1 / n - 1)
         return (0.45 - residual) * (1 - saturation)
 
-    start, bounds = {"alpha": 0.05, "n": 1.3, "residual": 0.1}, {"alpha": (1e-4, 1), "n": (1.01, 5)}
-    fit = calibrate(outflow, outflow(0.02, 1.8, 0.06), start, bounds=bounds)
+    start, limits = {"alpha": 0.05, "n": 1.3, "residual": 0.1}, {"alpha": (1e-4, 1), "n": (1.01, 5)}
+    fit = calibrate(outflow, outflow(0.02, 1.8, 0.06), start, limits=limits)
     assert_allclose(fit.estimate, [0.02, 1.8, 0.06], 1e-7)
     assert fit.ssd < 1e-18 and fit.condition < 100 and fit.converged
 

@@ -115,7 +115,7 @@ def test_xarray_and_steps():
 def test_comparison_scores_against_a_reference(cli, command, tmp_path):
     reference = (mean_of(LONG.sm > 0) + 0.02).rename("probe").iloc[2:]
     reference.set_axis(reference.index + pd.Timedelta("20min")).to_csv("probe.csv")
-    options = ("--bounds", ALL, "--reference", "probe.csv", "--realizations", 4, "--out", "all.csv")
+    options = ("--bounds", ALL, "--reference", "probe.csv", "--draws", 4, "--out", "all.csv")
     outcome = cli("upscale", "long.csv", "--value", "sm", *options)
     scores = pd.read_csv("all_scores.csv", index_col="method")
     assert len(scores) == 9 and "filtered-kriging" in outcome.out
@@ -127,14 +127,14 @@ def test_comparison_scores_against_a_reference(cli, command, tmp_path):
 
 def test_comparison_of_one_survey_names_the_methods_that_cannot_serve(cli, command):
     LONG[:16].drop(columns="time").to_csv("survey.csv", index=False)
-    options = ("--bounds", ALL, "--compare", "--realizations", 4, "--out", "all.csv")
+    options = ("--bounds", ALL, "--compare", "--draws", 4, "--out", "all.csv")
     assert cli("upscale", "survey.csv", "--value", "sm", *options).status == 0
     scores = pd.read_csv("all_scores.csv", index_col="method")
     assert scores.times["block-kriging"] == 1 and "one value" in scores.reason["lse"]
 
 
 def test_a_dask_client_gives_the_same():
-    options = {"value": "sm", "bounds": (-99, 30, -98, 31), "method": "all", "realizations": 4}
+    options = {"value": "sm", "bounds": (-99, 30, -98, 31), "method": "all", "draws": 4}
     expected = upscale(LONG, **options)
     with connect(workers=1):
         assert_frame_equal(upscale(LONG, **options), expected)

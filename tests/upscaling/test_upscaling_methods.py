@@ -20,7 +20,7 @@ BLOCK = (np.indices((20, 20)).reshape(2, -1).T[None] + 0.5) * 50
 RANDOM = np.random.default_rng(3)
 POINTS = RANDOM.uniform(0, 1000, (25, 2))
 ERROR_SD = np.tile([0.005, 0.01, 0.02, 0.01, 0.005], 5)
-VALUES = simulate_field(POINTS, MODEL, members=60, mean=0.25, seed=4)
+VALUES = simulate_field(POINTS, MODEL, draws=60, mean=0.25, seed=4)
 VALUES += 0.01 * RANDOM.standard_t(2, VALUES.shape)
 VALUES[RANDOM.random(VALUES.shape) < 0.2] = np.nan
 
@@ -134,7 +134,7 @@ def with_truth():
     random = np.random.default_rng(5)
     points, error_sd = random.uniform(0, 1000, (40, 2)), np.tile([0.002, 0.04], 20)
     places = Places.of(points).followed_by(Places.of(BLOCK))
-    fields = simulate_field(places, MODEL, members=1000, seed=6)
+    fields = simulate_field(places, MODEL, draws=1000, seed=6)
     fields = 0.3 + fields * random.uniform(0.7, 2, (1000, 1))
     noise = error_sd * random.normal(size=(1000, 40))
     return (
@@ -163,11 +163,11 @@ def test_perturbing_by_nothing_is_block_kriging_and_noise_widens_it():
     points = np.random.default_rng(7).uniform(0, 1000, (120, 2))
     survey = table(simulate_field(points, MODEL, mean=0.25, seed=8), points, kind=[*"abc"] * 40)
     plain = run("block-kriging", survey)
-    still = run("perturbed-kriging", survey, error_sd=0, realizations=2)
+    still = run("perturbed-kriging", survey, error_sd=0, draws=2)
     assert_allclose(still.estimate, plain.estimate, atol=0.05 * plain.sd[0])
     assert_allclose(still.sd, plain.sd, rtol=0.03)
     classes = {"error_sd": {"a": 0.01, "b": 0.01, "c": 0.01}, "class_column": "kind"}
-    noisy = run("perturbed-kriging", survey, realizations=400, **classes)
+    noisy = run("perturbed-kriging", survey, draws=400, **classes)
     # Independent noise adds at least its variance over the count to any unbiased estimate.
     assert 1 < (noisy.sd[0] ** 2 - still.sd[0] ** 2) / (0.01**2 / 120) < 1.6
 
@@ -176,13 +176,13 @@ def test_perturbed_kriging_trusts_the_precise_class():
     values = simulate_field(POINTS, Variogram(variance=1e-6, range=400), mean=0.2, seed=9)
     values[0, ERROR_SD == 0.02] += 0.05
     data = table(values, sigma=ERROR_SD)
-    found = run("perturbed-kriging", data, error_sd="sigma", realizations=200)
+    found = run("perturbed-kriging", data, error_sd="sigma", draws=200)
     assert abs(found.estimate[0] - 0.2) < 0.004 < abs(values.mean() - 0.2)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_results_follow_the_unit_and_not_the_order_of_rows(method):
-    data, options = table(sigma=ERROR_SD), {"error_sd": "sigma", "realizations": 4}
+    data, options = table(sigma=ERROR_SD), {"error_sd": "sigma", "draws": 4}
     percent = data.assign(sm=100 * data.sm + 5, sigma=100 * data.sigma).sample(
         frac=1, random_state=0
     )
@@ -199,13 +199,13 @@ def test_thin_times_get_a_reason_and_no_made_up_sd(method):
     values[1] = 0.3
     outside = table(np.full((60, 1), 9.0), np.array([[5000.0, 0]]))
     values[2] = np.nan
-    found = run(method, pd.concat([table(values), outside]), realizations=4)
+    found = run(method, pd.concat([table(values), outside]), draws=4)
     assert found.sd[[0, 2]].isna().all() and (found.reason[[0, 2]] != "").all()
     assert found.reason[2] == "no sensor has a reading"
     assert not found.sd[1] > 1e-12
     assert ((found.reason != "") == found[["estimate", "sd"]].isna().any(axis=1)).all()
     assert found.estimate.max() < 1
-    assert "fewer than 3" in run(method, table(values), min_sensors=3, realizations=2).reason[0]
+    assert "fewer than 3" in run(method, table(values), min_sensors=3, draws=2).reason[0]
 
 
 def test_a_constant_sensor_is_left_out_of_the_weights(caplog):
@@ -234,6 +234,6 @@ def test_what_cannot_be_done_says_why(method, data, message):
 @pytest.mark.parametrize("method", ["block-kriging", "gslpe", "ckt", "perturbed-kriging"])
 def test_sensors_may_share_a_place(method):
     data = table(VALUES, np.r_[POINTS[:24], POINTS[:1]], site=[f"s{n}" for n in range(25)])
-    found = run(method, data, realizations=4)
+    found = run(method, data, draws=4)
     assert found.sensors.max() == np.isfinite(VALUES).sum(axis=1).max()
     assert np.abs(found.estimate - np.nanmean(VALUES, axis=1)).mean() < 0.01

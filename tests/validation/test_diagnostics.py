@@ -8,6 +8,7 @@ import scalefuse as sf
 from benchmarks import calibration
 from scalefuse.validation import diagnostics
 from scalefuse.validation.results import ValidationResult
+from scalefuse.validation.sampling import sample_of
 
 LOCAL = sf.Domain(crs="local", step="1 d")
 
@@ -29,7 +30,7 @@ def sample():
     }
     model = sf.Model(mean=["y / 1000"], mixing=["x"], covariance=components)
     fitted = sf.fit(sources, variable=sf.Variable(transform="log"), domain=LOCAL, model=model)
-    return diagnostics.sample_observations(fitted)
+    return sample_of(fitted)
 
 
 def mixed(x, other_x, distance, lag=0.0):
@@ -80,7 +81,7 @@ def test_variograms_of_a_true_model_agree_with_it():
     )
     model = sf.Model(covariance=[sf.Covariance(variance=1, range="30 km", time_range="4 d")])
     fitted = sf.fit({"stations": source}, domain=LOCAL, model=model)
-    table = diagnostics.residual_variograms(diagnostics.sample_observations(fitted))
+    table = diagnostics.residual_variograms(fitted)
     expected = 1.04 - np.exp(-table.lag / np.where(table.axis == "space", 30e3, 4))
     assert table.modelled.values == pytest.approx(expected.values, abs=0.02)
     ratios = (table.observed / table.modelled).groupby(table.axis).median()

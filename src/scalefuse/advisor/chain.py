@@ -12,7 +12,7 @@ import pydantic
 
 from scalefuse.advisor.documents import read_document
 from scalefuse.advisor.tree import Advice, Direction, advise, parse_answers
-from scalefuse.errors import InputError, listing, unknown_name
+from scalefuse.errors import InputError, listing, naming, unknown_name
 from scalefuse.geometry.units import parse_duration, parse_length
 from scalefuse.location import Location
 from scalefuse.settings import Settings
@@ -118,10 +118,8 @@ class ResearchChain(Settings):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         document = read_document(path)
-        try:
+        with naming(Location.of(path)):
             return cls(**document)
-        except InputError as error:
-            raise InputError(f"{Location.of(path)}: {error}") from None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         import tomli_w
@@ -139,7 +137,7 @@ class ResearchChain(Settings):
             for axis in ("space", "time")
         ]
 
-    def draw(self, path: str | os.PathLike[str]) -> None:
+    def save_plot(self, path: str | os.PathLike[str]) -> None:
         """Plot the nodes by their supports, as PNG, SVG or PDF."""
         from scalefuse.advisor.drawing import draw_chain
 

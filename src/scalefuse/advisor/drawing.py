@@ -38,10 +38,7 @@ def draw_chain(chain: "ResearchChain", location: Location) -> None:
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     content = io.BytesIO()
     figure.savefig(content, format=kind, dpi=110)
-    try:
-        location.write_bytes(content.getvalue())
-    except OSError as error:
-        raise InputError(f"{location} cannot be written: {error.strerror}.") from None
+    location.write_bytes(content.getvalue())
 
 
 def _draw_links(plot: Axes, chain: "ResearchChain", places: dict[str, tuple[float, float]]) -> None:

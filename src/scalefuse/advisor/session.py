@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from scalefuse.advisor.tree import Advice, advise, parse_answer, parse_answers, parse_direction
-from scalefuse.errors import InputError
+from scalefuse.errors import InputError, naming
 
 Parsed = TypeVar("Parsed")
 
@@ -14,13 +14,11 @@ def answers_in(document: Mapping[str, Any], where: str) -> tuple[str | None, dic
     """The direction, and the answers at the top level or in the table `answers`."""
     rest = dict(document)
     direction, table = rest.pop("direction", None), rest.pop("answers", {})
-    try:
+    with naming(where):
         if not isinstance(table, Mapping):
             raise InputError("answers must be a table, with lines such as model = true.")
         answers = parse_answers(rest) | parse_answers(table)
         return None if direction is None else parse_direction(direction), answers
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
 
 
 def answers_from_options(options: list[str]) -> dict[str, bool]:

@@ -21,7 +21,7 @@ def advise(
         str | None, typer.Option(metavar="ID", help="Show one method, such as U1.3.")
     ] = None,
     list_methods: Annotated[bool, typer.Option("--list", help="List all methods.")] = False,
-    draw: Annotated[
+    plot: Annotated[
         str | None, typer.Option(metavar="PATH", help="Draw the chain as PNG, SVG or PDF.")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
@@ -34,8 +34,8 @@ def advise(
 
     document = {} if file is None else read_document(file)
     data: Any
-    if draw is not None and "nodes" not in document:
-        raise InputError("--draw needs a research chain: a file with [nodes.NAME] tables.")
+    if plot is not None and "nodes" not in document:
+        raise InputError("--plot needs a research chain: a file with [nodes.NAME] tables.")
     if list_methods:
         text, data = wording.method_table(), [asdict(m) for m in all_methods().values()]
     elif method is not None:
@@ -44,8 +44,8 @@ def advise(
         if direction or answer:
             raise InputError("a chain sets its own directions; put answers under its nodes.")
         chain = ResearchChain.load(file)
-        if draw is not None:
-            chain.draw(draw)
+        if plot is not None:
+            chain.save_plot(plot)
         text, data = wording.chain_text(chain.transfers()), wording.chain_data(chain.transfers())
     else:
         way, answers = session.answers_in(document, str(Location.of(file or "")))

@@ -29,9 +29,11 @@ def downscale(
         bool, typer.Option("--fill-gaps", help="Estimate cells that lack a covariate too.")
     ] = False,
     pool: Annotated[bool, typer.Option("--pool", help="Fit one relation for all times.")] = False,
-    members: Annotated[int | None, typer.Option(min=1, help="Write an ensemble.")] = None,
+    draws: Annotated[
+        int | None, typer.Option(min=1, help="Write an ensemble of this size.")
+    ] = None,
     coarse_sd: Annotated[
-        float | None, typer.Option(min=0, help="Draw each member's coarse means with this sd.")
+        float | None, typer.Option(min=0, help="Perturb each draw's coarse means with this sd.")
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="For the ensemble.")] = 0,
     crs: Crs = None,
@@ -48,10 +50,10 @@ def downscale(
         out=out,
         coefficients=dict(map(_coefficient, coefficient)) if coefficient else None,
         residual=residual,
-        bounds=(lower, upper),
+        limits=(lower, upper),
         fill_gaps=fill_gaps,
         pool=pool,
-        members=members,
+        draws=draws,
         coarse_sd=coarse_sd,
         seed=seed,
         crs=crs,

@@ -5,15 +5,14 @@ from typing import Annotated, Any
 
 import typer
 
-from scalefuse.cli import reading
-from scalefuse.cli import upscale as shared
+from scalefuse.cli import networks, reading
 from scalefuse.cli.options import Crs, Scheduler, Workers
 from scalefuse.cli.reading import text_option
 from scalefuse.errors import InputError
 
 
 def eof(
-    table: shared.NetworkTable,
+    table: networks.NetworkTable,
     out: Annotated[str, text_option("PATH", "CSV for sites (- is standard output), else Zarr.")],
     value: reading.Value = None,
     at: Annotated[str | None, text_option("SITES", "A table of sites, or a raster's grid.")] = None,
@@ -45,11 +44,11 @@ def eof(
     ] = None,
     folds: Annotated[int, typer.Option(min=2, help="Groups of sites to leave out.")] = 10,
     scored_times: Annotated[int, typer.Option(min=1, help="Times to score, at most.")] = 100,
-    seed: shared.Seed = 0,
-    plot: shared.Plot = None,
+    seed: networks.Seed = 0,
+    plot: networks.Plot = None,
     sites: reading.Sites = None,
     depth: reading.Depth = None,
-    step: shared.Step = None,
+    step: networks.Step = None,
     keep_flagged: reading.KeepFlagged = False,
     date_order: reading.DateOrder = None,
     decimal: reading.Decimal = None,
@@ -62,12 +61,11 @@ def eof(
 ) -> None:
     """Interpolate a network's spatial patterns to sites or a grid, at all of its times."""
     from scalefuse.eof import fit_eof
-    from scalefuse.geometry.grid import Grid
 
     covariates = [_raster(text) or text for text in covariate or []]
     heights = None if dem is None else _raster(dem) or dem
     files = [getattr(raster, "path", None) for raster in (*covariates, heights)]
-    shared.check_outputs([out, scores], plot, [table, sites, at, *files])
+    networks.check_outputs([out, scores], plot, [table, sites, at, *files])
     count: Any = int(modes) if modes and modes.isdecimal() else modes
     keys = reading.reading_keys(
         settings, value=value, keep_flagged=keep_flagged, crs=crs, sites=sites, depth=depth,
@@ -77,7 +75,7 @@ def eof(
         table,
         at=at,
         resolution=resolution,
-        bounds=None if bounds is None else shared.parse_bounds(bounds),
+        bounds=None if bounds is None else networks.parse_bounds(bounds),
         method=method,
         modes=count,
         covariates=covariates,
@@ -90,19 +88,18 @@ def eof(
         step=step,
         **keys,
     )
-    to_grid = isinstance(model.target, Grid)
-    if to_grid and (out == "-" or out.lower().endswith(".csv")):
+    if model.on_grid and (out == "-" or out.lower().endswith(".csv")):
         raise InputError(f"--out {out}: a grid is written as Zarr. End the name in .zarr.")
     cluster: dict[str, Any] = {"workers": workers, "scheduler": scheduler}
     if scores:
-        found = model.cross_validate(folds=folds, times=scored_times, seed=seed, **cluster)
-    if to_grid or out.rstrip("/").lower().endswith(".zarr"):
+        found = model.cross_validate(folds=folds, scored_times=scored_times, seed=seed, **cluster)
+    if model.on_grid or out.rstrip("/").lower().endswith(".zarr"):
         model.to_zarr(out, **cluster)
     else:
-        shared.write_csv(model.predict(**cluster), out)
+        networks.write_csv(model.predict(**cluster), out)
     if scores:
-        shared.write_csv(found, scores)
-        shared.print_scores(found, to_error="-" in (out, scores))
+        networks.write_csv(found, scores)
+        networks.print_scores(found, to_error="-" in (out, scores))
     if plot:
         from scalefuse.geostat.plots import save_figure
 

@@ -34,7 +34,6 @@ def init(
     from scalefuse.job.template import draft_job
     from scalefuse.location import Location
     from scalefuse.progress import log
-    from scalefuse.store.tables import write_text
 
     keys = reading.reading_keys(
         settings, value=value, keep_flagged=keep_flagged, crs=crs, sites=sites, depth=depth,
@@ -47,6 +46,6 @@ def init(
         raise InputError(f"{job}: it exists already. Give another --out, or --force.")
     text = draft_job(files, keys, job)
     if job:
-        write_text(text, job)
+        job.write_bytes(text.encode())
         log.info("Wrote %s. Next: scalefuse run %s --out results", job, job.name)
     sys.stdout.write(text)

@@ -10,7 +10,7 @@ from scalefuse.cli.options import JobFile, OutFolder, Scheduler, Workers
 def simulate(
     job: JobFile,
     out: OutFolder,
-    draws: Annotated[int, typer.Option(min=1, help="Members of the ensemble.")] = 100,
+    draws: Annotated[int, typer.Option(min=1, help="The size of the ensemble.")] = 100,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same draws.")] = 0,
     target: Annotated[
         list[str] | None,

@@ -1,25 +1,18 @@
-"""`scalefuse upscale`, and the options for reading a network that `eof` shares."""
+"""`scalefuse upscale`."""
 
 import tomllib
 from typing import Annotated, Any
 
 import typer
 
-from scalefuse.cli import reading
+from scalefuse.cli import networks, reading
 from scalefuse.cli.options import Crs, Scheduler, Workers
 from scalefuse.cli.reading import text_option
 from scalefuse.errors import InputError
 
-NetworkTable = Annotated[
-    str, typer.Argument(metavar="TABLE", help="Readings: a long or wide table, or an ISMN zip.")
-]
-Step = Annotated[str | None, text_option("DURATION", 'Average each sensor over steps: "1 d".')]
-Plot = Annotated[str | None, text_option("FILE", "Also draw the result (.png, .svg, .pdf).")]
-Seed = Annotated[int, typer.Option(min=0, help="Seed of the random numbers.")]
-
 
 def upscale(
-    table: NetworkTable,
+    table: networks.NetworkTable,
     out: Annotated[str, text_option("CSV", "The series; - is standard output.")],
     value: reading.Value = None,
     bounds: Annotated[
@@ -67,15 +60,15 @@ def upscale(
     as_printed: Annotated[
         bool, typer.Option("--as-printed", help="gslpe, idwlpe and ckt in Liu and Li's own form.")
     ] = False,
-    realizations: Annotated[
+    draws: Annotated[
         int | None,
         typer.Option(min=1, help="Of perturbed-kriging.", show_default="5000; fewer if long"),
     ] = None,
-    seed: Seed = 0,
-    plot: Plot = None,
+    seed: networks.Seed = 0,
+    plot: networks.Plot = None,
     sites: reading.Sites = None,
     depth: reading.Depth = None,
-    step: Step = None,
+    step: networks.Step = None,
     keep_flagged: reading.KeepFlagged = False,
     date_order: reading.DateOrder = None,
     decimal: reading.Decimal = None,
@@ -93,14 +86,14 @@ def upscale(
     stem = out.removesuffix(".csv")
     scores = f"{stem}_scores.csv" if compare and out != "-" else None
     plot = plot or (f"{stem}.png" if scores else None)
-    check_outputs([out, scores], plot, [table, sites, footprints, reference])
+    networks.check_outputs([out, scores], plot, [table, sites, footprints, reference])
     keys = reading.reading_keys(
         settings, value=value, keep_flagged=keep_flagged, crs=crs, sites=sites, depth=depth,
         date_order=date_order, decimal=decimal, time_zone=time_zone, time_units=time_units,
     )  # fmt: skip
     options: dict[str, Any] = {
         **keys,
-        "bounds": [parse_bounds(text) for text in bounds] if bounds else None,
+        "bounds": [networks.parse_bounds(text) for text in bounds] if bounds else None,
         "disc": None if disc is None else [part.strip() for part in disc.split(",")],
         "grid": grid,
         "footprints": footprints,
@@ -114,7 +107,7 @@ def upscale(
         "variogram": _variogram(variogram),
         "nodes": nodes,
         "as_printed": as_printed,
-        "realizations": realizations,
+        "draws": draws,
         "seed": seed,
         "workers": workers,
         "scheduler": scheduler,
@@ -126,51 +119,16 @@ def upscale(
         series = comparison.series
     else:
         series = upscaling.upscale(table, method=method, **options)
-    write_csv(series, out)
+    networks.write_csv(series, out)
     if scores:
-        write_csv(comparison.scores, scores)
+        networks.write_csv(comparison.scores, scores)
     if compare:
-        print_scores(comparison.scores.drop(columns="reason"), to_error=out == "-")
+        networks.print_scores(comparison.scores.drop(columns="reason"), to_error=out == "-")
     if plot:
         from scalefuse.geostat.plots import save_figure
         from scalefuse.upscaling.plots import plot_series
 
         save_figure(comparison.plot() if compare else plot_series(series), plot)
-
-
-def parse_bounds(text: str) -> tuple[float, float, float, float]:
-    try:
-        west, south, east, north = map(float, text.replace("\N{MINUS SIGN}", "-").split(","))
-    except ValueError:
-        raise InputError(f"--bounds {text!r}: give four numbers, X0,Y0,X1,Y1.") from None
-    return west, south, east, north
-
-
-def check_outputs(outputs: list[str | None], plot: str | None, inputs: list[str | None]) -> None:
-    """Before any work: no output may replace an input, and a plot needs a known format."""
-    from pathlib import Path
-
-    given = {Path(path).expanduser().resolve() for path in inputs if path}
-    for path in filter(None, [*outputs, plot]):
-        if Path(path).expanduser().resolve() in given:
-            raise InputError(f"{path} is an input and would be lost. Choose another output.")
-    if plot:
-        from scalefuse.geostat.plots import figure_format
-
-        figure_format(plot)
-
-
-def write_csv(frame: Any, out: str) -> None:
-    from scalefuse.store.tables import csv_text, write_table
-
-    if out == "-":
-        print(csv_text(frame), end="")
-    else:
-        write_table(frame, out)
-
-
-def print_scores(scores: Any, *, to_error: bool) -> None:
-    typer.echo(scores.to_string(index=False, float_format="{:.4g}".format), err=to_error)
 
 
 def _pairs(texts: list[str], option: str) -> dict[str, str]:

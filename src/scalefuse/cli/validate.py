@@ -15,9 +15,12 @@ def validate(
         typer.Option(metavar="KIND", help="sites, blocks, source or forecast; repeat for more."),
     ] = None,
     folds: Annotated[int | None, typer.Option(help="Groups of sites or blocks.")] = None,
-    reuse_parameters: Annotated[
-        bool, typer.Option("--reuse-parameters", help="Fit once to all data: quick, optimistic.")
-    ] = False,
+    refit: Annotated[
+        bool | None,
+        typer.Option(
+            "--refit/--no-refit", help="Fit in each fold, or once to all data: quick, optimistic."
+        ),
+    ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
@@ -29,7 +32,7 @@ def validate(
     from scalefuse.job.validating import write_validation
     from scalefuse.validation.spec import Validation
 
-    options = {"hold_out": hold_out, "folds": folds, "refit": False if reuse_parameters else None}
+    options = {"hold_out": hold_out, "folds": folds, "refit": refit}
     given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
     Validation(**given)  # a fault in these is not the job file's
     with open_run(job, out, workers=workers, scheduler=scheduler) as run:

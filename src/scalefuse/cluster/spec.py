@@ -4,11 +4,11 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, PositiveInt, model_validator
+from pydantic import Field, PositiveInt, model_validator
 
 from scalefuse.errors import InputError, listing
 from scalefuse.geometry.units import parse_duration
-from scalefuse.settings import Settings
+from scalefuse.settings import Settings, checked_by
 
 _BYTES = re.compile(r"\s*(\d*\.?\d+)\s*([MGT])(i?)B?\s*", re.IGNORECASE)
 _LEAST_MEMORY = 5 * 10**8
@@ -33,10 +33,6 @@ def parse_memory(text: str) -> int:
     return amount
 
 
-def _checked_by(parse: Any) -> AfterValidator:
-    return AfterValidator(lambda text: (parse(text), text)[1])
-
-
 class Tls(Settings):
     """Files for Dask's TLS, in PEM form. Without this table, Dask's own configuration holds."""
 
@@ -57,7 +53,7 @@ class Cluster(Settings):
     """Local workers, Slurm jobs or pods. By default enough for every local core, or else 2."""
     cores: PositiveInt | None = None
     """Of each worker; 1 by default."""
-    memory: Annotated[str, _checked_by(parse_memory)] | None = None
+    memory: Annotated[str, checked_by(parse_memory)] | None = None
     """The limit of each worker, such as "4 GB". On Slurm and Kubernetes, 2 GB a core by default."""
     processes: bool | None = None
     """Whether local workers are processes. By default, with `memory` or more than 8 cores."""
@@ -65,7 +61,7 @@ class Cluster(Settings):
     """The address of a running scheduler, such as "tls://head:8786", or its scheduler file."""
     tls: Tls | None = None
     """Certificates for a running scheduler or for Slurm."""
-    wait: Annotated[str, _checked_by(parse_duration)] | None = None
+    wait: Annotated[str, checked_by(parse_duration)] | None = None
     """How long to wait for the first worker: by default a day on Slurm, else 10 minutes."""
     queue: str | None = None
     """Slurm's partition."""

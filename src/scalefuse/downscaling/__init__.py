@@ -1,7 +1,7 @@
 """The scale-transfer toolbox, downwards: fine values that keep coarse means."""
 
-from scalefuse.downscaling.bounds import draw_coarse
 from scalefuse.downscaling.cascade import wavelet_cascade
+from scalefuse.downscaling.limits import draw_coarse
 from scalefuse.downscaling.maps import covariate_downscale, covariate_ensemble
 from scalefuse.downscaling.mechanistic import mechanistic_downscale, mechanistic_ensemble
 from scalefuse.downscaling.pulses import Pulses, pulse_downscale

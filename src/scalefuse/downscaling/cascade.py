@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from scalefuse.arrays import Floats
-from scalefuse.downscaling.bounds import BoundsLike, Limits
-from scalefuse.downscaling.cellwise import Cell, each_cell, with_members
+from scalefuse.downscaling.cellwise import Cell, each_cell, with_draws
+from scalefuse.downscaling.limits import Limits, LimitsLike
 from scalefuse.errors import InputError
 from scalefuse.transfer import axes
 from scalefuse.transfer.cells import require_count
@@ -23,27 +23,27 @@ def wavelet_cascade(
     dim: str | None = None,
     detail_variance: Sequence[float] | None = None,
     proportional: bool = False,
-    bounds: BoundsLike = None,
-    members: int | None = None,
+    limits: LimitsLike = None,
+    draws: int | None = None,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Split each value Z into `Z + W` and `Z - W`, `levels` times, for each `member`.
+    """Split each value Z into `Z + W` and `Z - W`, `levels` times, for each `draw`.
 
     W is normal with the `detail_variance` of its level, coarsest first. By default that follows
     a power law fitted to each series at its four finest supports. With `proportional`, W scales
-    with Z and values stay at or above 0. W is cut short where it would cross a bound.
+    with Z and values stay at or above 0. W is cut short where it would cross a limit.
     """
-    dim, limits = axes.choose_dimension(coarse, dim), Limits.of(bounds)
+    dim, allowed = axes.choose_dimension(coarse, dim), Limits.of(limits)
     require_count("levels", levels)
     if proportional:
-        limits = Limits.of((max(limits.low, 0), limits.high))
+        allowed = Limits.of((max(allowed.low, 0), allowed.high))
     given = None if detail_variance is None else np.asarray(detail_variance, float)
     if given is not None and not (given.shape == (levels,) and (given >= 0).all()):
         raise InputError(f"detail_variance needs {levels} values, one a level, none negative.")
     edges, steps = axes.edges_along(coarse, dim), {dim: coarse[dim].values}
 
     def cascade(series: Floats, cell: Cell) -> Floats:
-        values = limits.admit(series, lambda step: f"{Cell(steps, step)} in the series of {cell}")
+        values = allowed.admit(series, lambda step: f"{Cell(steps, step)} in the series of {cell}")
         if not np.isfinite(values).any():
             return np.full(len(values) * 2**levels, np.nan)
         rng = cell.rng(seed)
@@ -51,13 +51,13 @@ def wavelet_cascade(
             detail = rng.normal(0, np.sqrt(variance), len(values))
             if proportional:
                 detail *= values / (np.sqrt(np.nanmean(values**2)) or 1)
-            room = np.minimum(values - limits.low, limits.high - values)
+            room = np.minimum(values - allowed.low, allowed.high - values)
             detail = np.clip(detail, -room, room)
             values = np.column_stack([values + detail, values - detail]).ravel()
-        return np.clip(values, limits.low, limits.high)
+        return np.clip(values, allowed.low, allowed.high)
 
     fine = {dim: axes.labels_between(axes.subdivide(edges, 2**levels))}
-    return each_cell(cascade, with_members(coarse, members), fine, along=dim)
+    return each_cell(cascade, with_draws(coarse, draws), fine, along=dim)
 
 
 def _extrapolate(values: Floats, levels: int, cell: Cell) -> Floats:

@@ -13,8 +13,8 @@ from scalefuse.transfer.cells import Labels, cell_name, labels_of, require_count
 from scalefuse.transfer.means import described_as
 from scalefuse.transfer.moments import generator
 
-MEMBER = "member"
-_DEFAULT_MEMBERS = 20
+DRAW = "draw"
+_DEFAULT_DRAWS = 20
 
 
 @dataclass(frozen=True)
@@ -29,15 +29,15 @@ class Cell:
         return generator(seed, self.index)
 
 
-def with_members(coarse: xr.DataArray, members: int | None) -> xr.DataArray:
-    """With `member` first. Where `coarse` already has members, each keeps its own means."""
-    if MEMBER in coarse.dims:
-        if members not in (None, coarse.sizes[MEMBER]):
-            raise InputError(f"coarse has {coarse.sizes[MEMBER]} members, not {members}.")
-        return coarse.transpose(MEMBER, ...)
-    members = _DEFAULT_MEMBERS if members is None else members
-    require_count("members", members)
-    return coarse.expand_dims({MEMBER: np.arange(members)})
+def with_draws(coarse: xr.DataArray, draws: int | None) -> xr.DataArray:
+    """With `draw` first. Where `coarse` already has draws, each keeps its own means."""
+    if DRAW in coarse.dims:
+        if draws not in (None, coarse.sizes[DRAW]):
+            raise InputError(f"coarse has {coarse.sizes[DRAW]} draws, not {draws}.")
+        return coarse.transpose(DRAW, ...)
+    draws = _DEFAULT_DRAWS if draws is None else draws
+    require_count("draws", draws)
+    return coarse.expand_dims({DRAW: np.arange(draws)})
 
 
 def each_cell(

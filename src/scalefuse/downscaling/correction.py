@@ -1,4 +1,4 @@
-"""Find the shift of each block that makes its fine cells average to its mean, within bounds.
+"""Find the shift of each block that makes its fine cells average to its mean, within limits.
 
 Cells that straddle blocks tie the shifts together, and clipping makes the problem non-linear.
 In each pass the tiles settle the blocks that they enclose, and a Newton step moves the others.
@@ -100,7 +100,7 @@ def keep_means(
             worst = search.binding[np.abs(search.error).argmax()]
             raise InputError(
                 f"the mean of {name(number, worst)} cannot be kept (it stays off by {miss:.3g}): "
-                "the fine cells that it shares with its neighbours are pressed against the bounds. "
-                "Use a fine grid that nests in the coarse one, wider bounds or a weaker relation."
+                "the fine cells that it shares with its neighbours are pressed against the limits. "
+                "Use a fine grid that nests in the coarse one, wider limits or a weaker relation."
             )
     return [search.step for search in searches]

@@ -10,9 +10,9 @@ import xarray as xr
 
 from scalefuse.cluster.connect import connect
 from scalefuse.cluster.runner import Runner
-from scalefuse.downscaling.bounds import BoundsLike, draw_coarse
-from scalefuse.downscaling.cellwise import with_members
+from scalefuse.downscaling.cellwise import with_draws
 from scalefuse.downscaling.inputs import open_array
+from scalefuse.downscaling.limits import LimitsLike, draw_coarse
 from scalefuse.downscaling.maps import described_fit, jobs_of
 from scalefuse.downscaling.problem import Problem, crop_to
 from scalefuse.downscaling.solution import Solution
@@ -38,10 +38,10 @@ class Request:
     out: str
     coefficients: Mapping[str, float] | None = None
     residual: Any = "kriging"
-    bounds: BoundsLike = None
+    limits: LimitsLike = None
     fill_gaps: bool = False
     pool: bool = False
-    members: int | None = None
+    draws: int | None = None
     coarse_sd: float | None = None
     seed: int = 0
     crs: str | None = None
@@ -52,8 +52,8 @@ def downscale_files(request: Request, *, workers: int | None, scheduler: str | N
     for path in (request.coarse, *(path for path, _ in sources)):
         if f"{Location.of(path).url}/".startswith(f"{out.url}/"):
             raise InputError(f"{out} holds an input. Choose another --out.")
-    if request.coarse_sd is not None and request.members is None:
-        raise InputError("--coarse-sd draws the means of an ensemble, so give --members too.")
+    if request.coarse_sd is not None and request.draws is None:
+        raise InputError("--coarse-sd draws the means of an ensemble, so give --draws too.")
     coarse = open_array(request.coarse, request.value, request.crs)
     covariates: dict[str, xr.DataArray] = {}
     for path, name in sources:
@@ -66,7 +66,7 @@ def downscale_files(request: Request, *, workers: int | None, scheduler: str | N
         problem = _problem(coarse, covariates, request)
         small = problem.fine.size * len(problem.means) <= _MOST_CELLS_ON_THREADS
         with connect(workers=workers, scheduler=scheduler, small=small) as runner:
-            seed = None if request.members is None else request.seed
+            seed = None if request.draws is None else request.seed
             solution = Solution.find(problem, runner, pool=request.pool, seed=seed)
             _write(solution, out, runner, with_sd=seed is None and request.residual == "kriging")
     except InputError as error:
@@ -78,16 +78,16 @@ def downscale_files(request: Request, *, workers: int | None, scheduler: str | N
 
 def _problem(coarse: xr.DataArray, fine: Mapping[str, xr.DataArray], request: Request) -> Problem:
     if request.coarse_sd is not None:
-        draws = {"bounds": request.bounds, "members": request.members, "seed": request.seed}
-        coarse = draw_coarse(crop_to(coarse, fine), request.coarse_sd, **draws)  # type: ignore[arg-type]
-    elif request.members is not None:
-        coarse = with_members(coarse, request.members)
+        options = {"limits": request.limits, "draws": request.draws, "seed": request.seed}
+        coarse = draw_coarse(crop_to(coarse, fine), request.coarse_sd, **options)  # type: ignore[arg-type]
+    elif request.draws is not None:
+        coarse = with_draws(coarse, request.draws)
     return Problem.of(
         coarse,
         fine,
         relation=request.coefficients,
         residual=request.residual,
-        bounds=request.bounds,
+        limits=request.limits,
         fill_gaps=request.fill_gaps,
     )
 

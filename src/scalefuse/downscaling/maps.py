@@ -8,9 +8,9 @@ import xarray as xr
 
 from scalefuse.arrays import Floats
 from scalefuse.cluster.connect import connect
-from scalefuse.downscaling.bounds import BoundsLike
-from scalefuse.downscaling.cellwise import with_members
+from scalefuse.downscaling.cellwise import with_draws
 from scalefuse.downscaling.covariates import CovariatesLike
+from scalefuse.downscaling.limits import LimitsLike
 from scalefuse.downscaling.problem import Problem, Relation, Residual
 from scalefuse.downscaling.solution import Solution
 from scalefuse.downscaling.tiles import Step, render
@@ -29,7 +29,7 @@ def covariate_downscale(
     relation: Relation = None,
     blocks: BlocksLike | None = None,
     residual: Residual = "kriging",
-    bounds: BoundsLike = None,
+    limits: LimitsLike = None,
     fill_gaps: bool = False,
     pool: bool = False,
 ) -> xr.Dataset:
@@ -49,7 +49,7 @@ def covariate_downscale(
         relation=relation,
         blocks=blocks,
         residual=residual,
-        bounds=bounds,
+        limits=limits,
         fill_gaps=fill_gaps,
     )
     with connect(small=True) as runner:
@@ -62,19 +62,19 @@ def covariate_ensemble(
     covariates: CovariatesLike,
     *,
     sampler: Sampler | None = None,
-    members: int | None = None,
+    draws: int | None = None,
     seed: int = 0,
     pool: bool = False,
     **options: Any,
 ) -> xr.Dataset:
-    """Equally likely fine fields along `member`, each of which keeps the coarse means.
+    """Equally likely fine fields along `draw`, each of which keeps the coarse means.
 
-    `sampler` draws a member's coefficients, or further arguments of a `relation` function.
+    `sampler` gives one draw's coefficients, or further arguments of a `relation` function.
     Without one, fitted coefficients are drawn from their uncertainty. A kriged residual is
     simulated. For uncertain means, pass the result of `draw_coarse`. The other `options` are
     those of `covariate_downscale`.
     """
-    problem = Problem.of(with_members(xr.DataArray(coarse), members), covariates, **options)
+    problem = Problem.of(with_draws(xr.DataArray(coarse), draws), covariates, **options)
     if sampler is not None and problem.slopes is not None and problem.scene.relation is None:
         raise InputError("the sampler draws the coefficients, so give no fixed ones as relation.")
     with connect(small=True) as runner:

@@ -8,8 +8,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from scalefuse.arrays import Floats
-from scalefuse.downscaling.bounds import BoundsLike, Limits
-from scalefuse.downscaling.cellwise import Cell, each_cell, with_members
+from scalefuse.downscaling.cellwise import Cell, each_cell, with_draws
+from scalefuse.downscaling.limits import Limits, LimitsLike
 from scalefuse.errors import InputError, listing
 from scalefuse.transfer.cells import Model, require_choice, run_once
 from scalefuse.transfer.grouping import on_same_cells
@@ -70,27 +70,27 @@ def mechanistic_ensemble(
     *,
     sampler: Sampler,
     correction: Literal["shift", "scale", "none"] = "shift",
-    bounds: BoundsLike = None,
+    limits: LimitsLike = None,
     inputs: xr.Dataset | None = None,
     weights: ArrayLike = 1.0,
-    members: int | None = None,
+    draws: int | None = None,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Run `model(**sampler(rng))` for each cell and `member`, and correct it to the coarse mean.
+    """Run `model(**sampler(rng))` for each cell and `draw`, and correct it to the coarse mean.
 
     Scaling suits positive quantities. Either correction can violate the model's equations;
     `model_mean` is the mean before it. For uncertain means, pass the result of `draw_coarse`.
     """
     require_choice("correction", correction, ("shift", "scale", "none"))
-    if correction == "none" and bounds is not None:
-        raise InputError('bounds are kept by the correction, so choose "shift" or "scale".')
-    coarse, limits = xr.DataArray(coarse), Limits.of(bounds)
+    if correction == "none" and limits is not None:
+        raise InputError('limits are kept by the correction, so choose "shift" or "scale".')
+    coarse, allowed = xr.DataArray(coarse), Limits.of(limits)
     inside = _Inside(coarse, fine, weights, inputs)
 
-    def member(mean: float, cell: Cell, /, **given: Any) -> tuple[Floats, float]:
+    def draw(mean: float, cell: Cell, /, **given: Any) -> tuple[Floats, float]:
         if not np.isfinite(mean):
             return inside.missing, np.nan
-        mean = float(limits.admit(mean, lambda _: str(cell)))
+        mean = float(allowed.admit(mean, lambda _: str(cell)))
         output = inside.run(model, str(cell), **given, **draw_parameters(sampler, cell.rng(seed)))
         own = inside.mean(output)
         if correction == "none":
@@ -102,10 +102,10 @@ def mechanistic_ensemble(
                     'Use correction="shift".'
                 )
             output = output * (mean / own if mean else 0)
-        return limits.shift(output, inside.weights, mean), own
+        return allowed.shift(output, inside.weights, mean), own
 
-    coarse = with_members(coarse, members)
-    return each_cell(member, coarse, inside.coords, scalars=("model_mean",), inputs=inside.inputs)
+    coarse = with_draws(coarse, draws)
+    return each_cell(draw, coarse, inside.coords, scalars=("model_mean",), inputs=inside.inputs)
 
 
 class _Inside:

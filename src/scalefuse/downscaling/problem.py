@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from scalefuse.arrays import Floats
-from scalefuse.downscaling.bounds import BoundsLike, Limits
 from scalefuse.downscaling.covariates import Covariate, CovariatesLike, by_name, finest
+from scalefuse.downscaling.limits import Limits, LimitsLike
 from scalefuse.downscaling.positions import box_around, positions_in
 from scalefuse.downscaling.residual import Lattice
 from scalefuse.downscaling.tiles import Scene
@@ -48,11 +48,11 @@ class Problem:
         relation: Relation = None,
         blocks: BlocksLike | None = None,
         residual: Residual = "kriging",
-        bounds: BoundsLike = None,
+        limits: LimitsLike = None,
         fill_gaps: bool = False,
     ) -> Self:
         require_choice("residual", residual, ("kriging", "flat"))
-        arrays, limits = by_name(covariates), Limits.of(bounds)
+        arrays, allowed = by_name(covariates), Limits.of(limits)
         coarse, fine = xr.DataArray(coarse), finest(arrays)
         coarse, layout, lattice = _arrange(coarse, fine, blocks)
         fine = fine.isel({dim: 0 for dim in fine.dims if dim not in layout.fine_sizes}, drop=True)
@@ -60,7 +60,7 @@ class Problem:
         coarse = coarse.transpose(..., *layout.sizes.dims).compute().astype(float)
         labels = labels_of(coarse)
         means = np.where(np.isfinite(coarse), coarse, np.nan)
-        coarse = coarse.copy(data=limits.admit(means, lambda index: cell_name(labels, index)))
+        coarse = coarse.copy(data=allowed.admit(means, lambda index: cell_name(labels, index)))
         steps = coarse.isel(dict.fromkeys(layout.sizes.dims, 0))
         function = relation if callable(relation) else None
         if function is not None and isinstance(covariates, xr.DataArray):
@@ -71,7 +71,7 @@ class Problem:
             {name: Covariate.of(name, array, fine, steps) for name, array in arrays.items()},
             function,
             lattice if residual == "kriging" else None,
-            limits,
+            allowed,
             fill_gaps,
         )
         return cls(scene, coarse, fine, given_slopes(relation, list(arrays)))

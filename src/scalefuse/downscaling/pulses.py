@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from scalefuse.arrays import Array, Floats, Ints
-from scalefuse.downscaling.bounds import Limits
-from scalefuse.downscaling.cellwise import Cell, each_cell, with_members
-from scalefuse.errors import InputError
+from scalefuse.downscaling.cellwise import Cell, each_cell, with_draws
+from scalefuse.downscaling.limits import Limits
+from scalefuse.errors import InputError, naming
 from scalefuse.transfer import axes
 from scalefuse.transfer.cells import require_count
 
@@ -60,8 +60,9 @@ class Pulses:
     def dry_probability(self, step: float) -> float:
         return float(np.exp(-self.rate * (step + self.duration)))
 
-    def simulate(self, step: float, count: int, rng: np.random.Generator) -> Floats:
+    def simulate(self, step: float, count: int, *, seed: int | np.random.Generator = 0) -> Floats:
         """Mean intensities over `count` steps, starting in the stationary state."""
+        rng = np.random.default_rng(seed)
         arrivals = rng.uniform(0, count, rng.poisson(self.rate * step * count))
         # Durations have no memory, so pulses under way at the start may as well begin there.
         start = np.append(arrivals, np.zeros(rng.poisson(self.rate * self.duration)))
@@ -84,7 +85,7 @@ def pulse_downscale(
     *,
     dim: str | None = None,
     pulses: Pulses | None = None,
-    members: int | None = None,
+    draws: int | None = None,
     seed: int = 0,
 ) -> xr.Dataset:
     """Rain at `parts` steps to each coarse one, with the coarse statistics but not their values.
@@ -105,12 +106,12 @@ def pulse_downscale(
         if pulses is None and not np.isfinite(series).any():
             return np.full(count, np.nan), np.nan, np.nan, np.nan
         process = pulses or _fit(series, step, cell)
-        rain = process.simulate(step / parts, count, cell.rng(seed))
+        rain = process.simulate(step / parts, count, seed=cell.rng(seed))
         return rain, process.rate, process.intensity, process.duration
 
     fine = {dim: axes.labels_between(axes.subdivide(edges, parts))}
     scalars = ("rate", "intensity", "duration")
-    return each_cell(simulate, with_members(coarse, members), fine, along=dim, scalars=scalars)
+    return each_cell(simulate, with_draws(coarse, draws), fine, along=dim, scalars=scalars)
 
 
 def _fit(series: Floats, step: float, cell: Cell) -> Pulses:
@@ -120,7 +121,5 @@ def _fit(series: Floats, step: float, cell: Cell) -> Pulses:
     products = (series[1:] - mean) * (series[:-1] - mean)
     products = products[np.isfinite(products)]
     correlation = products.mean() / variance if len(products) and variance else np.nan
-    try:
+    with naming(f"the series of {cell}"):
         return Pulses.from_moments(mean, variance, correlation, step=step)
-    except InputError as error:
-        raise InputError(f"the series of {cell}: {error}") from None

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from scalefuse.arrays import Bools, Floats
-from scalefuse.downscaling.bounds import Limits
+from scalefuse.downscaling.limits import Limits
 
 _MOST_ROUNDS = 300
 _LONGEST_STEP = 2.0**20
@@ -75,7 +75,7 @@ def _newton_step(
     direction = solve_response(matrix, shortfall(values), 1e-8)[0]
     change = direction @ shares
 
-    # Stop short of the least value, which lies infinitely far if only the bounds give a mean.
+    # Stop short of the least value, which lies infinitely far if only the limits give a mean.
     enough = 0.01 * direction @ shortfall(values)
 
     def descent(length: float) -> float:

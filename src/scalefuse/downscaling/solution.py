@@ -1,4 +1,4 @@
-"""Everything that is decided at the coarse scale: relation, residual, members and corrections."""
+"""Everything that is decided at the coarse scale: relation, residual, draws and corrections."""
 
 import operator
 from collections.abc import Hashable, Mapping
@@ -10,7 +10,7 @@ import numpy as np
 
 from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.cluster.runner import Runner
-from scalefuse.downscaling.cellwise import MEMBER
+from scalefuse.downscaling.cellwise import DRAW
 from scalefuse.downscaling.correction import Search, keep_means
 from scalefuse.downscaling.problem import Problem, given_slopes
 from scalefuse.downscaling.relation import Products, Slopes
@@ -54,16 +54,16 @@ class Solution:
         sampler: Sampler | None = None,
         seed: int | None = None,
     ) -> Self:
-        """With a `seed`, each step is a random member of an ensemble."""
+        """With a `seed`, each step is a random draw of an ensemble."""
         scene, sizes = problem.scene, problem.step_sizes
         indices = [dict(zip(sizes, index, strict=True)) for index in np.ndindex(*sizes.values())]
-        members = range(sizes[MEMBER]) if sampler else ()
-        drawn = [draw_parameters(sampler, generator(seed or 0, m)) for m in members if sampler]
+        draws = range(sizes[DRAW]) if sampler else ()
+        drawn = [draw_parameters(sampler, generator(seed or 0, m)) for m in draws if sampler]
         terms, surveys = _first_surveys(scene, indices, drawn, runner)
         _check_overlap(problem, surveys)
         if drawn and scene.relation is None:
             names = list(scene.covariates)
-            given = [given_slopes(drawn[index[MEMBER]], names) for index in indices]
+            given = [given_slopes(drawn[index[DRAW]], names) for index in indices]
         else:
             given = [problem.slopes] * len(indices)
         slopes = [Slopes.given(a) for a in given if a is not None] or _fit(problem, surveys, pool)
@@ -90,7 +90,7 @@ def _first_surveys(
     """Steps with the same covariates and parameters share one survey."""
     varies = bool(drawn) and scene.relation is not None
     keys = [
-        (tuple(c.layer(index) for c in scene.covariates.values()), index[MEMBER] if varies else 0)
+        (tuple(c.layer(index) for c in scene.covariates.values()), index[DRAW] if varies else 0)
         for index in indices
     ]
     terms = {key: Terms(key[0], drawn[key[1]] if varies else {}) for key in keys}
@@ -203,11 +203,11 @@ def _randomised(
             terms[number] = replace(step.terms, waves=Waves.draw(scene.lattice, step.model, rng))
             slopes[number] = np.append(slopes[number], 1.0)
         surveys = _survey(scene, terms, runner)
-    members = [
+    draws = [
         replace(_step(scene, own, survey, Slopes.given(slope), step.means), model=step.model)
         for step, own, survey, slope in zip(steps, terms, surveys, slopes, strict=True)
     ]
-    return members, surveys
+    return draws, surveys
 
 
 def _scale(step: Step, survey: Survey) -> float:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from scalefuse.arrays import Array, Floats
-from scalefuse.downscaling.bounds import BoundsLike, Limits
+from scalefuse.downscaling.limits import Limits, LimitsLike
 from scalefuse.errors import InputError
 from scalefuse.transfer import axes
 from scalefuse.transfer.cells import cell_name, labels_of, require_count
@@ -23,7 +23,7 @@ def equal_area_spline(
     edges: ArrayLike | None = None,
     end_slopes: tuple[float, float] = (0.0, 0.0),
     roughness: float = 0.0,
-    bounds: BoundsLike = None,
+    limits: LimitsLike = None,
 ) -> xr.Dataset:
     """Means over new intervals of the smoothest curve that has each coarse interval's mean.
 
@@ -32,7 +32,7 @@ def equal_area_spline(
     the integral of the squared slope against the mean squared misfit, and gives up exact means.
     Slopes in time are per hour. A gap splits a series; an interval that touches one is missing.
     """
-    dim, limits = axes.choose_dimension(coarse, dim), Limits.of(bounds)
+    dim, allowed = axes.choose_dimension(coarse, dim), Limits.of(limits)
     old = _coarse_edges(coarse, dim, edges)
     if isinstance(fine, int | np.integer):
         require_count("fine", fine)
@@ -53,8 +53,8 @@ def equal_area_spline(
 
     def on_chunk(means: Floats, first: Array) -> Floats:
         rows, count = means.reshape(-1, means.shape[-1]), means.shape[-1]
-        rows = limits.admit(rows, lambda i: cell_name(labels, first.flat[i // count] + i % count))
-        return curve.averages(rows, limits).reshape(*means.shape[:-1], -1)
+        rows = allowed.admit(rows, lambda i: cell_name(labels, first.flat[i // count] + i % count))
+        return curve.averages(rows, allowed).reshape(*means.shape[:-1], -1)
 
     estimate = xr.apply_ufunc(
         on_chunk,

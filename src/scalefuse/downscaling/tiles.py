@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from scalefuse.arrays import Bools, Floats, Ints
-from scalefuse.downscaling.bounds import Limits
 from scalefuse.downscaling.covariates import Covariate
+from scalefuse.downscaling.limits import Limits
 from scalefuse.downscaling.residual import REACH, Lattice, Waves
 from scalefuse.downscaling.settling import response_of, settle
 from scalefuse.downscaling.subgrid import ResidualModel
@@ -47,7 +47,7 @@ class Scene:
 
 @dataclass(frozen=True)
 class Terms:
-    """The fine fields that the estimate is linear in, at one time and for one member."""
+    """The fine fields that the estimate is linear in, at one time and for one draw."""
 
     layers: tuple[tuple[int, ...], ...]
     parameters: Mapping[str, Any] = field(default_factory=dict)
@@ -142,7 +142,7 @@ class Balance:
 
 
 def balance(job: tuple[Step, Window, Bools, float], scene: Scene) -> Balance:
-    """Under bounds, first settle the `enclosed` blocks to within the tolerance."""
+    """Under limits, first settle the `enclosed` blocks to within the tolerance."""
     step, window, enclosed, tolerance = job
     shifts: Floats = np.zeros(len(step.means))
     limits = scene.limits

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from scalefuse.eof import covariates as covariate
-from scalefuse.eof.decomposition import Modes, decompose
+from scalefuse.eof.decomposition import Decomposition, Modes, decompose
 from scalefuse.eof.interpolators import METHODS, Choices, Interpolator, Points
 from scalefuse.eof.model import EofModel
 from scalefuse.eof.targets import new_grid, read_target
@@ -79,9 +79,8 @@ def fit_eof(
     sites = Points(Places.of(network.points).nodes, known.at_sensors(network, target))
     with blaming(network.origin):
         interpolator = Interpolator.fit(sites, split.patterns, choices)
-    model = EofModel(network, everything.times, split, modes, choices, known, interpolator, target)
-    _report(model)
-    return model
+    _report(network, split, modes)
+    return EofModel(network, everything.times, split, modes, choices, known, interpolator, target)
 
 
 def _choices(
@@ -135,17 +134,16 @@ def _guessed(
     return replace(known, columns=tuple(columns))
 
 
-def _report(model: EofModel) -> None:
-    split = model.decomposition
+def _report(network: Network, split: Decomposition, wanted: Modes) -> None:
     log.info(
         "%d sites, %d times: %d of %d patterns kept (Bartlett %d, Johnson and Wichern %d), "
         "with %.1f %% of the spatial variance",
-        *model.network.values.shape[::-1],
+        *network.values.shape[::-1],
         split.modes,
         len(split.eigenvalues),
         split.bartlett,
         split.johnson_wichern,
         100 * split.explained[: split.modes].sum(),
     )
-    if model.wanted_modes is None and split.bartlett == split.johnson_wichern == 0:
+    if wanted is None and split.bartlett == split.johnson_wichern == 0:
         log.warning("no pattern is significant, so only the first is kept. Give modes for more.")

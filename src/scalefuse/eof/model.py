@@ -30,28 +30,33 @@ if TYPE_CHECKING:
 class EofModel:
     """Made by `fit_eof`."""
 
-    network: Network
-    times: Times | None
+    _network: Network
+    _times: Times | None
     """All times, with those at which too few sites report."""
-    decomposition: Decomposition
-    wanted_modes: Modes
-    choices: Choices
-    covariates: Covariates
-    interpolator: Interpolator
-    target: Sites | Grid | None
+    _decomposition: Decomposition
+    _wanted_modes: Modes
+    _choices: Choices
+    _covariates: Covariates
+    _interpolator: Interpolator
+    _target: Sites | Grid | None
 
     def __repr__(self) -> str:
-        kept, method = self.decomposition.modes, self.choices.method
-        return f"<EofModel: {kept} patterns of {len(self.network)} sites, by {method}>"
+        kept, method = self._decomposition.modes, self._choices.method
+        return f"<EofModel: {kept} patterns of {len(self._network)} sites, by {method}>"
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether the targets that `fit_eof` was given are a grid rather than sites."""
+        return isinstance(self._target, Grid)
 
     def summary(self) -> pd.DataFrame:
         """A row for each kept pattern: its share of the variance, and how it is interpolated."""
-        split, between = self.decomposition, self.interpolator.between
-        fits = [self.choices.method] * split.modes
+        split, between = self._decomposition, self._interpolator.between
+        fits = [self._choices.method] * split.modes
         if isinstance(between, Kriging):
             fits = [str(variogram) for variogram in between.variograms]
         elif isinstance(between, Regression):
-            names = np.array(self.covariates.names)
+            names = np.array(self._covariates.names)
             fits = [", ".join(names[slopes != 0]) or "no covariate" for slopes in between.slopes.T]
         columns = {
             "mode": np.arange(split.modes) + 1,
@@ -65,11 +70,11 @@ class EofModel:
         self, at: Any = None, *, workers: int | None = None, scheduler: str | None = None
     ) -> "pd.DataFrame | xr.Dataset":
         """For sites, their columns with `time` and `estimate`; for a grid, a lazy Dataset."""
-        target = self._target(at)
+        target = self._resolve(at)
         if isinstance(target, Grid):
-            return lazy_maps(self.field(), target)
+            return lazy_maps(self._field(), target)
         with connect(workers=workers, scheduler=scheduler, small=True) as runner:
-            return site_table(self.field(), target, runner)
+            return site_table(self._field(), target, runner)
 
     def to_zarr(
         self,
@@ -80,49 +85,53 @@ class EofModel:
         scheduler: str | None = None,
     ) -> None:
         """Write a grid's estimates tile by tile."""
-        target = self._target(at)
+        target = self._resolve(at)
         if not isinstance(target, Grid):
             raise InputError("Zarr holds grids. Give a raster or a resolution, or write a CSV.")
         with connect(workers=workers, scheduler=scheduler, small=True) as runner:
-            write_maps(self.field(), target, Location.of(path), runner)
+            write_maps(self._field(), target, Location.of(path), runner)
 
     def cross_validate(
         self,
         *,
         folds: int = 10,
-        times: int = 100,
+        scored_times: int = 100,
         seed: int = 0,
         workers: int | None = None,
         scheduler: str | None = None,
     ) -> pd.DataFrame:
         """Scores at held-out sites, of each interpolator through patterns and directly."""
-        methods = [name for name in METHODS if name != "regression" or self.covariates.names]
-        choices = [replace(self.choices, method=name) for name in methods]
-        given = (self.interpolator.sites, self.network.values, self.wanted_modes, choices)
+        methods = [name for name in METHODS if name != "regression" or self._covariates.names]
+        choices = [replace(self._choices, method=name) for name in methods]
+        given = (self._interpolator.sites, self._network.values, self._wanted_modes, choices)
         with connect(workers=workers, scheduler=scheduler, small=True) as runner:
-            return pd.DataFrame(cross_validate(*given, runner, folds=folds, times=times, seed=seed))
+            return pd.DataFrame(
+                cross_validate(*given, runner, folds=folds, times=scored_times, seed=seed)
+            )
 
     def plot(self, modes: int = 3) -> "Figure":
         """The eigenvalues, and the leading patterns with their coefficients."""
         from scalefuse.eof.plots import plot_modes
 
-        return plot_modes(self.network, self.decomposition, self.field(), self.target, modes)
+        return plot_modes(self._network, self._decomposition, self._field(), self._target, modes)
 
-    def field(self) -> Field:
+    def _field(self) -> Field:
         """What workers need for predictions."""
-        split, used = self.decomposition, self.network.times
-        every = np.zeros(1) if self.times is None else self.times
+        split, used = self._decomposition, self._network.times
+        every = np.zeros(1) if self._times is None else self._times
         rows = np.zeros(1, int) if used is None else np.searchsorted(every, used)
         mean: Floats = np.full(len(every), np.nan)
         coefficients = np.zeros((len(every), split.modes))
         mean[rows], coefficients[rows] = split.mean, split.coefficients
-        regress = self.choices.method == "regression"
-        covariates = self.covariates if regress else Covariates(self.covariates.crs)
-        units, step = self.network.units, self.network.step
-        return Field(self.times, mean, coefficients, self.interpolator, covariates, units, step)
+        regress = self._choices.method == "regression"
+        covariates = self._covariates if regress else Covariates(self._covariates.crs)
+        units, step = self._network.units, self._network.step
+        return Field(self._times, mean, coefficients, self._interpolator, covariates, units, step)
 
-    def _target(self, at: Any) -> Sites | Grid:
-        target = self.target if at is None else read_target(at, default_beside(self.covariates.crs))
+    def _resolve(self, at: Any) -> Sites | Grid:
+        target = (
+            self._target if at is None else read_target(at, default_beside(self._covariates.crs))
+        )
         if target is None:
             raise InputError("give the targets: at (sites or a raster), a resolution, or a dem.")
         return target

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from scalefuse.arrays import Bools, Floats, Ints
-from scalefuse.store.cache import remembered
+from scalefuse.cluster.cache import remembered
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
 

@@ -18,6 +18,12 @@ if TYPE_CHECKING:
 
     from scalefuse.fusion.targets import Target
 
+ENGINE_STATE = (
+    "setup", "store", "parameters", "trend", "linear_information", "metric", "jitter",
+    "site_offsets",
+)  # fmt: skip
+"""Fields for the other packages of scalefuse. The manual leaves them out, and they may change."""
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FittedModel:
@@ -33,12 +39,17 @@ class FittedModel:
     log_likelihood: float
     """Of the transformed values, without the transform's Jacobian."""
     observations: int
+    """How many it was fitted to."""
     estimated_parameters: int
+    """How many were not held fixed."""
     converged: bool
+    """Whether the optimiser reached a maximum."""
     iterations: int
+    """The optimiser's steps."""
     standard_errors: dict[str, Any]
     """Keyed like `values`, for what was estimated; None on a bound or where not identified."""
     warnings: list[str] = field(default_factory=list)
+    """What to know before relying on the fit."""
     site_offsets: OffsetEstimates | None = None
 
     @property

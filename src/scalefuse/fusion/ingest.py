@@ -102,6 +102,8 @@ def stage_sources(
         runner, stage_piece, pieces, *shared, receipts=staging / "read", label="Reading"
     )
     names = list(setup.sources)
+    for source, note in dict.fromkeys((f.source, note) for f in fragments for note in f.notes):
+        log.info("%s: %s.", names[source], note.rstrip("."))
     dated, undated = (
         {names[f.source] for f in fragments if f.rows and f.temporal == wanted}
         for wanted in (True, False)

@@ -150,7 +150,7 @@ class Likelihood:
             )
 
     def estimate_offsets(self, request: Request) -> OffsetEstimates | None:
-        return self.offsets and self.offsets.estimate(self._sums(request), request)
+        return self.offsets.estimate(self._sums(request), request) if self.offsets else None
 
     def _sums(self, request: Request) -> Sums:
         sent = self.offsets.given(request) if self.offsets else request

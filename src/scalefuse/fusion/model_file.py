@@ -131,7 +131,8 @@ def _saved_setup(content: dict[str, Any], covariates: Mapping[str, Covariate]) -
     for name, keys in content["covariates"].items():
         if name not in covariates and "path" not in keys:
             raise InputError(
-                f"the covariate {name!r} was given in memory, so it is not saved. Give it again."
+                f"the covariate {name!r} was given in memory, so it is not saved. Give it again: "
+                f"load(folder, covariates={{{name!r}: ...}})."
             )
     return Setup(
         variable=content["variable"],

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
+from scalefuse.cluster.cache import remembered
 from scalefuse.fusion.metric import Metric
 from scalefuse.fusion.ordering import Ranking
 from scalefuse.fusion.tree import Tree
 from scalefuse.kernels.nearest import ID, box_is_needed, improve_nearest
-from scalefuse.store.cache import remembered
 from scalefuse.store.observations import ROW_BITS, ObservationStore
 
 NO_LIMIT = np.iinfo(np.int64).max

@@ -11,8 +11,9 @@ import pandas as pd
 from pydantic import AfterValidator, BeforeValidator
 
 from scalefuse.fusion.terms import parse_term
-from scalefuse.geometry.crs import LOCAL, parse_crs
+from scalefuse.geometry.crs import crs_text
 from scalefuse.geometry.units import parse_duration, parse_length
+from scalefuse.settings import checked_by
 
 ESTIMATE: Literal["estimate"] = "estimate"
 
@@ -30,17 +31,6 @@ def number_or_estimate(expected: str, allowed: Callable[[float], bool]) -> Calla
         raise ValueError(f'{value!r} is not allowed. Give {expected}, or "estimate".')
 
     return check
-
-
-def _parsed_by(parse: Callable[[Any], object], *words: str) -> BeforeValidator:
-    def check(value: Any) -> Any:
-        if value == math.inf and "inf" in words:
-            return "inf"
-        if value not in words:
-            parse(value)
-        return value
-
-    return BeforeValidator(check)
 
 
 def _numbers_or_estimate(value: Any) -> Any:
@@ -72,13 +62,6 @@ def _moment(value: Any) -> str:
     return (moment.tz_convert(None) if moment.tzinfo else moment).isoformat()
 
 
-def _crs(value: Any) -> str:
-    text = f"EPSG:{value}" if isinstance(value, int) else str(value)
-    if text != LOCAL:
-        parse_crs(text)
-    return text
-
-
 Fixed = float | Literal["estimate"]
 check_variance = number_or_estimate("a number that is 0 or more", lambda number: number >= 0)
 Variance = Annotated[Fixed, BeforeValidator(check_variance)]
@@ -94,11 +77,11 @@ Smoothness = Annotated[
     BeforeValidator(number_or_estimate("a number from 0.05 to 50", lambda n: 0.05 <= n <= 50)),
 ]
 Numbers = Annotated[list[float] | Literal["estimate"], BeforeValidator(_numbers_or_estimate)]
-Length = Annotated[str, _parsed_by(parse_length)]
-Duration = Annotated[str, _parsed_by(parse_duration)]
-Range = Annotated[str, _parsed_by(parse_length, ESTIMATE)]
-TimeRange = Annotated[str, _parsed_by(parse_duration, ESTIMATE, "inf")]
+Length = Annotated[str, checked_by(parse_length)]
+Duration = Annotated[str, checked_by(parse_duration)]
+Range = Annotated[str, checked_by(parse_length, ESTIMATE)]
+TimeRange = Annotated[str, checked_by(parse_duration, ESTIMATE, "inf")]
 TermText = Annotated[str, AfterValidator(lambda text: parse_term(text).text)]
 Edges = Annotated[tuple[float, float, float, float], AfterValidator(_bounds)]
 Moment = Annotated[str, BeforeValidator(_moment)]
-CrsText = Annotated[str, BeforeValidator(_crs)]
+CrsText = Annotated[str, BeforeValidator(crs_text)]

@@ -54,6 +54,8 @@ class Fragment:
     """Centres of the rows with the lowest keys."""
     pixel_size: float
     longest_span: int
+    notes: tuple[str, ...]
+    """What the reader assumed or converted."""
 
 
 def wanted_columns(source: Source, covariate_columns: list[str]) -> list[str]:
@@ -89,6 +91,7 @@ def stage_piece(
         centres_of(take_rows(columns, lowest)),
         float(np.median(footprints.size_in_metres()[1])) if rows else 0.0,
         int(columns["duration"].max(initial=0)),
+        readings.notes,
     )
     if rows:
         (staging / task.name).write_bytes(pack_columns(columns))

@@ -15,7 +15,7 @@ from scalefuse.geometry.crs import (
 from scalefuse.geometry.grid import Bounds, Grid
 from scalefuse.geometry.named_grids import named_grid
 from scalefuse.geometry.units import parse_length
-from scalefuse.readers import source_grid
+from scalefuse.readers import open_raster, source_grid
 from scalefuse.store.observations import ObservationStore
 
 MOST_CELLS = 2 * 10**9
@@ -64,18 +64,28 @@ def grid_of_resolution(resolution: str, bounds: Bounds, crs: str) -> Grid:
     return Grid(crs, grid.x_edges, np.minimum(grid.y_edges, 90)) if is_geographic(crs) else grid
 
 
-def grid_like(name: str, bounds: Bounds, setup: Setup) -> Grid:
-    """The cells of a source's grid, or a named one, that the bounds reach into."""
-    grid = (
-        source_grid(setup.sources[name], default_crs=setup.default_crs)
-        if name in setup.sources
-        else named_grid(name)
-    )
+def _whole_grid(name: str, setup: Setup) -> Grid:
+    if name not in setup.sources:
+        if name in setup.covariates:
+            return open_raster(setup.covariates[name], default_crs=setup.default_crs).grid
+        return named_grid(name)
+    if setup.sources[name].path is None:
+        raise InputError(
+            f"like: a loaded model does not hold the grid of the source {name!r}. Give a "
+            "resolution, or load with covariates={'grid': RASTER} and use like='grid'."
+        )
+    grid = source_grid(setup.sources[name], default_crs=setup.default_crs)
     if grid is None:
         raise InputError(
             f"like: the source {name!r} is not on a grid. Name a gridded source, or give a "
             "resolution."
         )
+    return grid
+
+
+def grid_like(name: str, bounds: Bounds, setup: Setup) -> Grid:
+    """The cells of a source's, a covariate's or a named grid, that the bounds reach into."""
+    grid = _whole_grid(name, setup)
     west, south, east, north = bounds
     inset = np.linspace(1e-7, 1 - 1e-7, 201)  # an edge that only touches a cell does not take it
     across, down = np.meshgrid(west + inset * (east - west), south + inset * (north - south))

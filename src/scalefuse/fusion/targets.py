@@ -31,7 +31,7 @@ class Target(TargetOptions):
     resolution: str | None = None
     """A grid's cell size, such as "3 km"; on the sphere also "0.1 deg"."""
     like: str | None = None
-    """The grid of this source, or a named grid such as "EASE2_M09"."""
+    """The grid of this source or covariate, or a named grid such as "EASE2_M09"."""
     bounds: q.Edges | None = None
     """The grid's west, south, east and north edges in the domain's CRS; by default the data's."""
     start: q.Moment | None = None
@@ -117,12 +117,14 @@ class TableTarget:
 
 def check_target(target: Target, setup: Setup) -> None:
     """Refuse what can be seen to be wrong before any observation is read."""
+    if not isinstance(target, Target):
+        raise InputError('give a Target, such as Target(path=sites) or Target(resolution="5 km").')
     if target.as_seen_by is not None and target.as_seen_by not in setup.sources:
         raise InputError(f"as_seen_by: {unknown_name('source', target.as_seen_by, setup.sources)}")
-    if target.like is not None and target.like not in setup.sources and not grid_name(target.like):
-        raise InputError(
-            f"like: {unknown_name('source or grid', target.like, [*setup.sources, *GRID_NAMES])}"
-        )
+    grids = [*setup.sources, *setup.covariates]
+    if target.like is not None and target.like not in grids and not grid_name(target.like):
+        known = [*grids, *GRID_NAMES]
+        raise InputError(f"like: {unknown_name('source, covariate or grid', target.like, known)}")
     if target.path is not None:
         _term_columns(read_sites(target, default_crs=setup.default_crs), setup)
     elif bounds := target.bounds or setup.domain.bounds:

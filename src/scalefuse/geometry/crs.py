@@ -26,6 +26,15 @@ def parse_crs(crs: str) -> pyproj.CRS:
         ) from None
 
 
+def crs_text(given: object) -> str:
+    """Checked text for an EPSG number, a pyproj object or any text that names a system."""
+    text = f"EPSG:{given}" if isinstance(given, int) else str(given).strip()
+    if text.lower() == LOCAL:
+        return LOCAL
+    parse_crs(text)
+    return text
+
+
 @lru_cache(maxsize=64)
 def is_geographic(crs: str) -> bool:
     return crs != LOCAL and parse_crs(crs).is_geographic

@@ -80,9 +80,10 @@ class Variogram:
             return self.variance * (1 - d * (1.5 - 0.5 * d * d))
         return self.variance * matern(d, self.smoothness if self.kind == "matern" else 0.5)
 
-    def require_sill(self, purpose: str) -> None:
-        if self.kind == "power":
-            raise InputError(f"{purpose} needs a variogram with a sill. Choose another than power.")
+
+def require_sill(variogram: Variogram, purpose: str) -> None:
+    if variogram.kind == "power":
+        raise InputError(f"{purpose} needs a variogram with a sill. Choose another than power.")
 
 
 def exponent_limit(kind: str) -> int:

@@ -10,7 +10,7 @@ from scalefuse.arrays import Floats, Ints
 from scalefuse.errors import InputError
 from scalefuse.geostat.fitting import fit_variogram
 from scalefuse.geostat.models import Variogram
-from scalefuse.geostat.sample import SampleVariogram
+from scalefuse.geostat.sample import SampleVariogram, variogram_of_sums
 
 _FEWEST_SITES = 4
 _SITES_FOR_HALF_REACH = 20
@@ -61,7 +61,7 @@ class PairBins:
         pairs = (present.T @ present)[i, j]
         terms = (pairs, pairs * self.distance, squares)
         sums = np.array([np.bincount(self.bin, term, len(self.edges) - 1) for term in terms])
-        return SampleVariogram.from_sums(self.edges, *sums)
+        return variogram_of_sums(self.edges, *sums)
 
 
 def spatial_variance(values: Floats) -> Floats:

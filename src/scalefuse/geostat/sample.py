@@ -3,7 +3,6 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,16 +26,18 @@ class SampleVariogram:
     """The mean distance of a bin's pairs."""
     semivariance: Floats
 
-    @classmethod
-    def from_sums(cls, edges: Floats, pairs: Floats, distance: Floats, squares: Floats) -> Self:
-        """From each bin's count and its sums of distances and of squared differences."""
-        held = pairs > 0
-        count = pairs[held]
-        means = distance[held] / count, squares[held] / count / 2
-        return cls(edges[:-1][held], edges[1:][held], count.astype(np.int64), *means)
-
     def __len__(self) -> int:
         return len(self.pairs)
+
+
+def variogram_of_sums(
+    edges: Floats, pairs: Floats, distance: Floats, squares: Floats
+) -> SampleVariogram:
+    """From each bin's count and its sums of distances and of squared differences."""
+    held = pairs > 0
+    count = pairs[held]
+    means = distance[held] / count, squares[held] / count / 2
+    return SampleVariogram(edges[:-1][held], edges[1:][held], count.astype(np.int64), *means)
 
 
 def sample_variogram(
@@ -85,7 +86,7 @@ def sample_variogram(
     shares = np.array_split(np.arange(len(usable)), len(usable) ** 2 // _PAIRS_PER_TASK + 1)
     with ThreadPoolExecutor(workers or os.cpu_count()) as pool:
         sums = np.sum(list(pool.map(lambda rows: bin_point_pairs(rows, *shared), shares)), axis=0)
-    return SampleVariogram.from_sums(edges, *sums.T)
+    return variogram_of_sums(edges, *sums.T)
 
 
 def bin_edges(points: Floats, cutoff: float | None, bins: int | ArrayLike) -> Floats:

@@ -8,7 +8,7 @@ from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
 from scalefuse.geostat.averages import average_between
 from scalefuse.geostat.kriging import krige
-from scalefuse.geostat.models import Variogram
+from scalefuse.geostat.models import Variogram, require_sill
 from scalefuse.geostat.places import Places, Where, per_place, place_pair
 
 Seed = int | np.random.Generator | None
@@ -22,32 +22,32 @@ def simulate_field(
     targets: Where,
     variogram: Variogram,
     *,
-    members: int = 1,
+    draws: int = 1,
     mean: float | None = None,
     data: Where | None = None,
     values: ArrayLike | None = None,
     drift: ArrayLike | None = None,
     target_drift: ArrayLike | None = None,
     error_variance: ArrayLike = 0.0,
-    seed: Seed = None,
+    seed: Seed = 0,
     crs: str | None = None,
 ) -> Floats:
-    """Exact draws on any supports, shape (members, targets); through the data, if given.
+    """Exact draws on any supports, shape (draws, targets); through the data, if given.
 
     Without a `mean`, unconditional fields have mean 0 and conditional ones carry the uncertainty
     of ordinary or external-drift kriging.
     """
     random = np.random.default_rng(seed)
     if data is None and values is None:
-        variogram.require_sill("unconditional simulation")
-        return (mean or 0.0) + _draw(Places.of(targets, crs), variogram, members, random, 0).T
+        require_sill(variogram, "unconditional simulation")
+        return (mean or 0.0) + _draw(Places.of(targets, crs), variogram, draws, random, 0).T
     if data is None or values is None:
         raise InputError("give both data and values, or neither.")
     observed, wanted = place_pair(data, targets, crs)
     count = len(observed)
-    free = _draw(observed.followed_by(wanted), variogram, members, random, count)
+    free = _draw(observed.followed_by(wanted), variogram, draws, random, count)
     error_sd = np.sqrt(np.maximum(per_place(error_variance, count, "error_variance"), 0))
-    seen = free[:count] + error_sd[:, None] * random.standard_normal((count, members))
+    seen = free[:count] + error_sd[:, None] * random.standard_normal((count, draws))
     correction = krige(
         observed,
         per_place(values, count, "values")[:, None] - seen,
@@ -66,19 +66,19 @@ def simulate_grid(
     spacing: float | tuple[float, float],
     variogram: Variogram,
     *,
-    members: int = 1,
+    draws: int = 1,
     mean: float = 0.0,
-    seed: Seed = None,
+    seed: Seed = 0,
 ) -> Floats:
-    """Unconditional draws at the points of a regular grid, shape (members, rows, columns).
+    """Unconditional draws at the points of a regular grid, shape (draws, rows, columns).
 
     `spacing` is metres between rows and between columns. By circulant embedding, so a million
     points are cheap.
     """
-    variogram.require_sill("unconditional simulation")
+    require_sill(variogram, "unconditional simulation")
     random = np.random.default_rng(seed)
     amplitude = _embedded_amplitude(shape, np.broadcast_to(spacing, 2), variogram)
-    fields = np.empty((members, *shape))
+    fields = np.empty((draws, *shape))
     for field in fields:
         spectrum = fft.rfft2(random.standard_normal(amplitude.shape))
         spectrum *= amplitude[:, : spectrum.shape[1]]

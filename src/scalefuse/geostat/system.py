@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scalefuse.arrays import Floats, Ints
 from scalefuse.errors import InputError
 from scalefuse.geostat.averages import average_between, average_paired, average_within
-from scalefuse.geostat.models import Variogram
+from scalefuse.geostat.models import Variogram, require_sill
 from scalefuse.geostat.places import Places, per_place
 
 _WORST_CONDITION = 1e13
@@ -37,7 +37,7 @@ class System:
         if len(data) < max(trend.shape[1], 1):
             raise InputError(f"{len(data)} observations are too few for this kriging. Give more.")
         if not trend.shape[1]:
-            variogram.require_sill("simple kriging")
+            require_sill(variogram, "simple kriging")
         return cls(variogram, data, error + variogram.nugget * data.is_point, trend)
 
     @property

@@ -1,13 +1,11 @@
 """The functions of the Python API."""
 
 import os
-import tempfile
-import uuid
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
 from scalefuse.cluster.connect import connect
+from scalefuse.errors import InputError
 from scalefuse.fusion.fitted import FittedModel
 from scalefuse.fusion.fitting import fit_store
 from scalefuse.fusion.ingest import ingest
@@ -16,6 +14,7 @@ from scalefuse.fusion.spec import Covariate, Domain, Model, Setup, Source, Varia
 from scalefuse.job.checks import row_limit
 from scalefuse.job.steps import open_run
 from scalefuse.location import Location
+from scalefuse.store.folder import scratch_path
 from scalefuse.store.observations import ObservationStore
 
 PathOrUrl = str | os.PathLike[str]
@@ -52,9 +51,7 @@ def fit(
         covariates=_sections(Covariate, covariates),
         model=model or Model(),
     )
-    location = Location.of(
-        store or f"{_temporary_folder().name}/{uuid.uuid4().hex}", storage_options
-    )
+    location = Location.of(store or scratch_path(), storage_options)
     with connect(workers=workers, small=True) as runner:
         observations = ingest(setup, location, runner, check_rows=row_limit(setup))
         return fit_store(setup, observations, runner)
@@ -98,13 +95,10 @@ def run(
 
 
 def _sections(kind: Any, given: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        what = kind.__name__.lower()
+        raise InputError(f"give each {what} a name, as in {{'name': {kind.__name__}(path=...)}}.")
     return {
         name: item if isinstance(item, kind | dict) else kind(path=item)
         for name, item in (given or {}).items()
     }
-
-
-@cache
-def _temporary_folder() -> "tempfile.TemporaryDirectory[str]":
-    """One for the process, because lazy predictions can outlive their model."""
-    return tempfile.TemporaryDirectory(prefix="scalefuse-")

@@ -4,14 +4,14 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 
-from scalefuse.errors import InputError
+from scalefuse.errors import InputError, naming
 from scalefuse.fusion.likelihood import MOST_EXACT, is_exact
 from scalefuse.fusion.ordering import choose_ordering
 from scalefuse.fusion.spec import Setup
 from scalefuse.fusion.targets import GridTarget, TableTarget, check_target, resolve_target
 from scalefuse.job import fingerprints
 from scalefuse.job.predicting import check_output, file_name
-from scalefuse.job.schema import Job, naming
+from scalefuse.job.schema import Job
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.store.observations import ObservationStore

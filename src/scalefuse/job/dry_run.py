@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalefuse.cluster.runner import thread_runner
-from scalefuse.errors import InputError
+from scalefuse.errors import InputError, naming
 from scalefuse.fusion.blocking import BLOCK_ROWS
 from scalefuse.fusion.features import Features
 from scalefuse.fusion.ingest import ingest, plan_pieces
@@ -20,7 +20,7 @@ from scalefuse.fusion.staging import SourcePiece
 from scalefuse.fusion.targets import GridTarget, TableTarget
 from scalefuse.job import checks
 from scalefuse.job.predicting import count_predictions, file_name
-from scalefuse.job.schema import Job, naming, read_job
+from scalefuse.job.schema import Job, read_job
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.store.folder import check_folder
@@ -146,7 +146,9 @@ def _outputs(
             size = count * len(OUTPUTS) * _MAP_BYTES_PER_VALUE
             along = zip(target.shape, grid_chunks(target, maker), strict=True)
             chunks = math.prod(math.ceil(length / chunk) for length, chunk in along)
-            layout = f" ({' x '.join(map(str, target.shape))}) in {chunks:,} chunks"
+            layout = (
+                f" ({' x '.join(map(str, target.shape))}) in {chunks:,} chunk{'s' * (chunks > 1)}"
+            )
         else:
             sample = target.table.head(100)
             size = count * (

@@ -80,4 +80,7 @@ def of_predictions(setup: Setup, store: ObservationStore, model_file: bytes) -> 
 
 def of_target(target: Target, setup: Setup, predictions: str) -> str:
     period = (target.start, target.end)
-    return fingerprint(predictions, of_definition(target, setup), period, of_files([target]))
+    # A covariate that only lends its grid is in no other fingerprint.
+    lender = [c for name, c in setup.covariates.items() if name == target.like]
+    inputs = [of_files([target, *lender]), *(job_settings.keys_of("", c) for c in lender)]
+    return fingerprint(predictions, of_definition(target, setup), period, *inputs)

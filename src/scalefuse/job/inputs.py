@@ -8,6 +8,8 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from scalefuse.errors import InputError
+from scalefuse.geometry.crs import LOCAL
+from scalefuse.location import redact
 from scalefuse.progress import log
 from scalefuse.readers import (
     CovariateOptions,
@@ -75,7 +77,26 @@ def sort_inputs(paths: Sequence[str], keys: dict[str, Any]) -> Inputs:
         if not inputs.sources:
             raise fault
         _add_without_values(inputs, given, fault)
+    _require_real_crs(inputs)
     return inputs
+
+
+def _require_real_crs(inputs: Inputs) -> None:
+    """Plain metres cannot be placed beside an input that is tied to the Earth."""
+    systems = [(one, one.overview.shown_crs) for one in inputs.sources if one.overview]
+    systems += [(one, one.raster.grid.crs) for one in inputs.covariates if one.raster]
+    local = [one for one, crs in systems if crs == LOCAL]
+    placed = [one for one, crs in systems if crs != LOCAL]
+    if local and placed:
+        path, other = (redact(_first_path(some[0].keys)) for some in (local, placed))
+        raise InputError(
+            f"{path}: its x and y have no coordinate system, so they cannot be placed beside "
+            f"{other}. Give theirs with --crs, such as --crs EPSG:32614."
+        )
+
+
+def _first_path(keys: dict[str, Any]) -> str:
+    return keys["path"] if isinstance(keys["path"], str) else str(keys["path"][0])
 
 
 def _families(paths: Sequence[str]) -> Iterator[str | list[str]]:
@@ -105,7 +126,7 @@ def _applicable(path: str | list[str], keys: dict[str, Any]) -> dict[str, Any]:
 
 
 def _hint(keys: dict[str, Any]) -> str:
-    path = PurePosixPath(keys["path"] if isinstance(keys["path"], str) else keys["path"][0])
+    path = PurePosixPath(_first_path(keys))
     stem = path.name.split(".")[0]
     return stem if _LETTERS.search(stem) else path.parent.name
 

@@ -22,7 +22,7 @@ from scalefuse.report.page import diagnostic_plots, render
 from scalefuse.store.drafts import Drafts
 from scalefuse.store.formats import read_attributes
 from scalefuse.validation.baselines import step_in_days
-from scalefuse.validation.sampling import sample_observations
+from scalefuse.validation.sampling import take_sample
 
 _MOST_MAPS = 4
 _MAY_HOLD_SECRETS = {"storage_options", "cluster", "output"}
@@ -38,7 +38,7 @@ def write_report(job: Job, fitted: FittedModel, out: Location, runner: Runner) -
         fitted,
         validation=_validation(job, fitted, out, runner, notes),
         slides=_slides(job, fitted, out, runner, notes),
-        figures=diagnostic_plots(sample_observations(fitted, runner)),
+        figures=diagnostic_plots(take_sample(fitted, runner)),
         notes=notes,
         job=tomli_w.dumps(_as_given(job)),
         versions={name: version(name) for name in _PACKAGES}

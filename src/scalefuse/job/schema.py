@@ -2,14 +2,12 @@
 
 import re
 import tomllib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, Self
 
 from pydantic import Field, model_validator
 
 from scalefuse.cluster.spec import Cluster
-from scalefuse.errors import InputError
+from scalefuse.errors import InputError, naming
 from scalefuse.fusion.spec import Setup
 from scalefuse.fusion.targets import Target
 from scalefuse.location import Location
@@ -65,16 +63,6 @@ def read_job(location: Location) -> Job:
         job.cluster.relative_to(folder.url) if job.cluster and folder.is_local else job.cluster
     )
     return job.model_copy(update={**resolved, "cluster": cluster})
-
-
-@contextmanager
-def naming(place: object) -> Iterator[None]:
-    """Put the file or key in front of any complaint."""
-    try:
-        yield
-    except InputError as error:
-        named = str(error).startswith(f"{place}: ")
-        raise InputError(str(error) if named else f"{place}: {error}") from None
 
 
 def _parse(location: Location) -> dict[str, Any]:

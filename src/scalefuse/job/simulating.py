@@ -1,22 +1,19 @@
 """Joint draws, for a job and in Python."""
 
 import os
-import tempfile
 from collections.abc import Sequence
 from typing import Any
 
 from scalefuse.cluster.connect import connect
-from scalefuse.errors import InputError, unknown_name
+from scalefuse.errors import InputError, naming, unknown_name
 from scalefuse.fusion.fitted import FittedModel
 from scalefuse.fusion.targets import GridTarget, Target, check_target, resolve_target
-from scalefuse.job.api import _temporary_folder
-from scalefuse.job.schema import naming
 from scalefuse.job.steps import Run
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.readers import Sites, TargetOptions, read_sites
 from scalefuse.simulation.ensemble import Draws, Simulation, Simulator
-from scalefuse.store.folder import claim_folder
+from scalefuse.store.folder import claim_folder, scratch_path
 
 
 def simulate(
@@ -49,7 +46,7 @@ def simulate(
     check_target(target, fitted.setup)
     resolved = resolve_target(target, fitted.setup, fitted.store)
     polygons = _read_basins(basins, fitted, isinstance(resolved, GridTarget))
-    folder = Location.of(out or tempfile.mkdtemp(dir=_temporary_folder().name), storage_options)
+    folder = Location.of(out or scratch_path(), storage_options)
     with connect(workers=workers, small=True) as runner:
         simulator = Simulator(fitted, options, runner)
         simulator.check(resolved, polygons)

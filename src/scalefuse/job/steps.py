@@ -3,11 +3,11 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from scalefuse.cluster.runner import Runner
-from scalefuse.errors import InputError
+from scalefuse.errors import InputError, naming
 from scalefuse.fusion.appending import append_observations
 from scalefuse.fusion.checkpoint import fit_with_checkpoints
 from scalefuse.fusion.fitted import FittedModel
@@ -18,7 +18,7 @@ from scalefuse.fusion.targets import GridTarget, TableTarget
 from scalefuse.job import checks, fingerprints
 from scalefuse.job.predicting import TargetWriter
 from scalefuse.job.runners import Runners, has_small_sources, is_small
-from scalefuse.job.schema import Job, naming, read_job
+from scalefuse.job.schema import Job, read_job
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.store.drafts import Drafts
@@ -55,6 +55,11 @@ class Run:
         self._depth += 1
         try:
             yield
+        except InputError:
+            with suppress(InputError):
+                self._lock.check()  # or the drafts are another command's
+                self._drafts.discard_if_unfitted()
+            raise
         finally:
             self._depth -= 1
         if not self._depth:

@@ -10,13 +10,13 @@ import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from scalefuse.errors import InputError, unknown_name
-from scalefuse.geometry.crs import LOCAL, parse_crs
+from scalefuse.geometry.crs import crs_text
 from scalefuse.geometry.units import parse_duration, parse_length
 from scalefuse.location import Location
 from scalefuse.readers.conditions import Condition
 from scalefuse.readers.support import Support, span_lengths
 from scalefuse.readers.times import parse_time_units, parse_zone
-from scalefuse.settings import Settings
+from scalefuse.settings import Settings, checked_by
 
 FORMATS = (
     "csv", "excel", "parquet", "geojson", "ismn", "uscrn", "scan", "netcdf", "zarr", "geotiff",
@@ -51,22 +51,6 @@ def _check_format(name: str) -> str:
     return standard
 
 
-def _check_crs(crs: Any) -> str:
-    text = f"EPSG:{crs}" if isinstance(crs, int) else str(crs).strip()
-    if text.lower() == LOCAL:
-        return LOCAL
-    parse_crs(text)
-    return text
-
-
-def _checked_by(parse: Any) -> AfterValidator:
-    def check(written: Any) -> Any:
-        parse(written)
-        return written
-
-    return AfterValidator(check)
-
-
 def depth_range(depth: str | tuple[str, str]) -> tuple[float, float]:
     """Metres below the surface."""
     ends = (depth, depth) if isinstance(depth, str) else depth
@@ -82,7 +66,7 @@ def _check_depth(depth: Any) -> Any:
 
 
 Paths = Annotated[Any, BeforeValidator(_check_path)]
-Span = Annotated[str, _checked_by(lambda span: span_lengths(span, np.empty(0, "datetime64[ns]")))]
+Span = Annotated[str, checked_by(lambda span: span_lengths(span, np.empty(0, "datetime64[ns]")))]
 Conditions = dict[str, Annotated[Condition, BeforeValidator(Condition.of)]]
 SupportKey = Annotated[
     Support, BeforeValidator(lambda given: Support.of(given) if isinstance(given, str) else given)
@@ -96,7 +80,7 @@ class FileOptions(Settings):
     """A file, folder, zip, glob or URL, or a list of them; in Python, also the data itself."""
     format: Annotated[str, AfterValidator(_check_format)] | None = None
     """The file format, if its name and content do not show it."""
-    crs: Annotated[str, BeforeValidator(_check_crs)] | None = None
+    crs: Annotated[str, BeforeValidator(crs_text)] | None = None
     """The coordinate system, if the file states none or a wrong one; "local" is plain metres."""
     span: Span | None = None
     """The period that each value averages over from its time on, such as "8 d" or "1 month"."""
@@ -110,9 +94,9 @@ class FileOptions(Settings):
     """Keep only the rows, or the level, with these values, such as { split = "train" }."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     """The order of day, month and year in dates such as 01/02/2024."""
-    time_zone: Annotated[str, _checked_by(parse_zone)] | None = None
+    time_zone: Annotated[str, checked_by(parse_zone)] | None = None
     """The zone of clock times that state none, such as "America/Chicago" or "-06:00"; else UTC."""
-    time_units: Annotated[str, _checked_by(parse_time_units)] | None = None
+    time_units: Annotated[str, checked_by(parse_time_units)] | None = None
     """The meaning of times written as numbers, such as "hours since 2016-08-04"."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, where numbers such as 1,234 leave it open."""
@@ -219,7 +203,7 @@ class CovariateOptions(FileOptions):
     """The variable, band or column to read, if there are several."""
     categorical: bool = False
     """Whether the values are class codes."""
-    antecedent: Annotated[str, _checked_by(parse_duration)] | None = None
+    antecedent: Annotated[str, checked_by(parse_duration)] | None = None
     """Use the mean over this period, such as "3 d", which ends with the node's time step."""
 
     @pydantic.model_validator(mode="after")

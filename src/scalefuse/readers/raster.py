@@ -1,8 +1,6 @@
 """A static or dated raster, from one file or many, that is read a tile at a time."""
 
-import threading
-from collections import OrderedDict
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints, Times
+from scalefuse.cluster.cache import Cache
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import reproject
 from scalefuse.geometry.grid import Grid
@@ -25,33 +24,9 @@ if TYPE_CHECKING:
 
 _TILE = 512
 _CHUNK = 2048
-_CACHE_BYTES = 192 << 20
 _MOST_CATEGORIES = 200
-
-
-class _TileCache:
-    """The tiles last used in this process. No file is kept open, so any can be rewritten."""
-
-    def __init__(self) -> None:
-        self._tiles: OrderedDict[Hashable, Floats] = OrderedDict()
-        self._bytes = 0
-        self._lock = threading.Lock()
-
-    def get(self, key: Hashable) -> Floats | None:
-        with self._lock:
-            if key in self._tiles:
-                self._tiles.move_to_end(key)
-            return self._tiles.get(key)
-
-    def put(self, key: Hashable, tile: Floats) -> None:
-        with self._lock:
-            if self._tiles.setdefault(key, tile) is tile:
-                self._bytes += tile.nbytes + 1000
-            while self._bytes > _CACHE_BYTES:
-                self._bytes -= self._tiles.popitem(last=False)[1].nbytes + 1000
-
-
-_CACHE = _TileCache()
+_remembered_tile = Cache()
+"""No file is kept open, so any can be rewritten."""
 
 
 @dataclass(frozen=True)
@@ -242,11 +217,8 @@ class _Reader(ExitStack):
         file = source.file
         version = "" if isinstance(file, InMemory) else (file, file.current_stamp())
         key = (self._raster._identity, version, source.step, top, left)
-        tile = _CACHE.get(key)
-        if tile is None:
-            tile = self.block(layer, slice(top, top + _TILE), slice(left, left + _TILE))
-            _CACHE.put(key, tile)
-        return tile
+        window = slice(top, top + _TILE), slice(left, left + _TILE)
+        return _remembered_tile(key, lambda: self.block(layer, *window))
 
     def block(self, layer: int, rows: slice, columns: slice) -> Floats:
         source = self._raster._layers[layer]

@@ -150,6 +150,8 @@ def _is_footer(cells: list[str]) -> bool:
 
 def table_of_frame(frame: Any, options: FileOptions, origin: str = "the data frame") -> Table:
     if not isinstance(frame, pd.DataFrame):
+        if not isinstance(frame, pd.Series) and hasattr(frame, "to_series") and frame.name is None:
+            frame = frame.rename("value")  # xarray makes no table of an unnamed array
         frame = frame.to_frame() if isinstance(frame, pd.Series) else frame.to_dataframe()
     if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
         frame = frame.rename_axis("time")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from scalefuse.arrays import Array, Floats, Ints, Times
 from scalefuse.errors import InputError, listing
+from scalefuse.geometry.crs import is_geographic, wrap_longitude
 from scalefuse.readers.names import find_name, no_value, units_in_name, usual_names
 from scalefuse.readers.readings import Readings, concatenate, site_names
 from scalefuse.readers.request import Request
@@ -58,7 +59,11 @@ def _is_roving(readings: Readings) -> bool:
     if readings.site is None or not len(readings):
         return False
     names, _ = pd.factorize(readings.site[:_ROWS_TO_JUDGE])
-    places = (readings.footprints.x + 1j * readings.footprints.y)[:_ROWS_TO_JUDGE]
+    at = readings.footprints
+    x, y = at.x[:_ROWS_TO_JUDGE], at.y[:_ROWS_TO_JUDGE]
+    if is_geographic(at.crs):  # -160.1 and 199.9 are one longitude, but for rounding
+        x = wrap_longitude(x).round(9)
+    places = x + 1j * y
     visits = pd.DataFrame({"name": names, "place": pd.factorize(places)[0]}).drop_duplicates()
     return len(visits) > _MOST_PLACES_OF_A_SITE * (names.max() + 1)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from scalefuse.arrays import Floats
+from scalefuse.errors import InputError
 from scalefuse.location import Location
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000")
@@ -97,17 +98,21 @@ class Plot:
 
     title: str
     caption: str
-    panels: Sequence[Drawing]
-    legend: dict[str, str] = field(default_factory=dict)
+    _panels: Sequence[Drawing]
+    _legend: dict[str, str] = field(default_factory=dict)
     """Colours by name."""
 
     def __repr__(self) -> str:
-        return f"<Plot: {self.title}, {len(self.panels)} panels>"
+        return f"<Plot: {self.title}, {len(self._panels)} panels>"
+
+    def __len__(self) -> int:
+        return len(self._panels)
 
     def svg(self) -> str:
-        columns = min(max(len(self.panels), 1), _PANELS_PER_ROW)
+        """The text of an SVG image."""
+        columns = min(max(len(self._panels), 1), _PANELS_PER_ROW)
         parts, x, y = [], _LEFT, 14
-        for name, shade in self.legend.items():
+        for name, shade in self._legend.items():
             width = 30 + 6.5 * min(len(name), 48)
             if x > _LEFT and x + width > columns * WIDTH:
                 x, y = _LEFT, y + _LEGEND_LINE
@@ -116,12 +121,12 @@ class Plot:
                 text(x + 9, y, name, "start"),
             ]
             x += round(width)
-        top = y + 10 if self.legend else 0
-        for number, panel in enumerate(self.panels):
+        top = y + 10 if self._legend else 0
+        for number, panel in enumerate(self._panels):
             row, column = divmod(number, columns)
             shift = f"translate({column * WIDTH} {top + row * HEIGHT})"
             parts.append(f'<g transform="{shift}">{panel.svg()}</g>')
-        width, height = columns * WIDTH, top + -(-len(self.panels) // columns) * HEIGHT
+        width, height = columns * WIDTH, top + -(-len(self._panels) // columns) * HEIGHT
         return (
             f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" '
             f'width="{width}" height="{height}" role="img" aria-label="{escape(self.title)}" '
@@ -133,6 +138,8 @@ class Plot:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an SVG file."""
+        if not os.fspath(path).lower().endswith(".svg"):
+            raise InputError(f"{Location.of(path)}: this plot is an SVG. End the name in .svg.")
         Location.of(path).write_bytes(self.svg().encode())
 
 

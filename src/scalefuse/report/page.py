@@ -73,11 +73,11 @@ def render(
         sentences=sentences,
         slides=slides,
         scores=scores,
-        checks=[plot for plot in checks if plot.panels],
+        checks=[plot for plot in checks if len(plot)],
         headings=readable.HEADINGS,
         parameters=readable.parameter_lines(fitted),
         scale_note=readable.scale_note(fitted),
-        figures=[plot for plot in figures if plot.panels],
+        figures=[plot for plot in figures if len(plot)],
         job=job,
         versions=versions,
     )

@@ -64,6 +64,12 @@ class Drafts:
                 _copy(draft, final)
         self._waiting.clear()
 
+    def discard_if_unfitted(self) -> None:
+        """Drafts that hold a fit or a prediction are kept for the corrected job."""
+        if set(self.folder.children()) <= {"observations.zarr"}:
+            self.folder.remove()
+            self._waiting.clear()
+
     def _receipt(self, name: str) -> Location:
         return self.out / PRIVATE / "receipts" / f"{name}.json"
 

@@ -1,7 +1,10 @@
 """An output folder: whose it is, and where a run keeps its own records."""
 
+import tempfile
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 
 from scalefuse.errors import InputError, listing
 from scalefuse.location import Location
@@ -11,6 +14,16 @@ from scalefuse.store.lock import Lock
 PRIVATE = ".scalefuse"
 """The sub-folder for the lock, checkpoints and drafts. Its presence marks the folder as ours."""
 _LEFT_BY_SYSTEMS = ("lost+found", "Thumbs.db", "desktop.ini")
+
+
+def scratch_path() -> str:
+    """A new name in a folder that lasts as long as the process, as lazy results may."""
+    return f"{_scratch_folder().name}/{uuid.uuid4().hex}"
+
+
+@cache
+def _scratch_folder() -> "tempfile.TemporaryDirectory[str]":
+    return tempfile.TemporaryDirectory(prefix="scalefuse-")
 
 
 def claim_folder(folder: Location) -> None:

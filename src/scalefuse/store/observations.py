@@ -12,10 +12,10 @@ from typing import Any, Self
 import numpy as np
 
 from scalefuse.arrays import Array, Floats, Ints
+from scalefuse.cluster.cache import remembered
 from scalefuse.errors import InputError
 from scalefuse.geometry.supports import offsets_of
 from scalefuse.location import Location
-from scalefuse.store.cache import remembered
 from scalefuse.store.columns import CHUNK, read_columns, write_columns
 from scalefuse.store.formats import ROOT, fingerprint, header, read_attributes, write_group
 from scalefuse.store.rows import NODE_COLUMNS, Rows

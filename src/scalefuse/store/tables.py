@@ -5,7 +5,6 @@ import re
 
 import pandas as pd
 
-from scalefuse.errors import InputError
 from scalefuse.location import Location
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -14,15 +13,7 @@ _SIGNED_NUMBER = re.compile(r"\s*[-+](?:\d[\d.,]*|[.,]\d+)?(?:[eE][-+]?\d+)?\s*"
 
 def write_table(frame: pd.DataFrame, location: Location | str | os.PathLike[str]) -> None:
     """Replace the file in one step."""
-    write_text(csv_text(frame), Location.of(location))
-
-
-def write_text(text: str, location: Location) -> None:
-    try:
-        location.write_bytes(text.encode())
-    except OSError as error:
-        cause = error.strerror or type(error).__name__
-        raise InputError(f"{location}: cannot be written: {cause}. Choose another path.") from None
+    Location.of(location).write_bytes(csv_text(frame).encode())
 
 
 def csv_text(frame: pd.DataFrame) -> str:

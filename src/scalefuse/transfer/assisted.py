@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from scalefuse.arrays import Array, Bools, Floats, Ints
-from scalefuse.errors import InputError
+from scalefuse.errors import InputError, naming
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.supports import Supports, offsets_of
 from scalefuse.geostat import Variogram, krige
@@ -188,10 +188,8 @@ def _stratified_kriging(survey: _Survey) -> Estimates:
     for label, cells in survey.classes().items():
         rows, values = cells[survey.cell], survey.sites.values
         share = survey.share(cells, survey.known)
-        try:
+        with naming(f"class {label!r}, with {rows.sum()} sites"):
             part = survey.krige_part(cells, rows, values, survey.model_of(values, rows))
-        except InputError as error:
-            raise InputError(f"class {label!r}, with {rows.sum()} sites: {error}") from None
         estimate, variance = estimate + share * part[0], variance + share**2 * part[1]
     return {"estimate": estimate, "sd": np.sqrt(variance)}
 

@@ -20,7 +20,7 @@ def calibrate(
     observed: ArrayLike,
     start: Mapping[str, float],
     *,
-    bounds: Mapping[str, tuple[float, float]] | None = None,
+    limits: Mapping[str, tuple[float, float]] | None = None,
     weights: ArrayLike = 1.0,
 ) -> xr.Dataset:
     """Minimise `ssd = sum(weights * (observed - model(**parameters))^2)`; gaps are left out.
@@ -50,7 +50,7 @@ def calibrate(
         residuals,
         list(start.values()),
         jac="3-point",
-        bounds=_limits(start, bounds or {}),
+        bounds=_limits(start, limits or {}),
         x_scale="jac",
         ftol=1e-12,
         xtol=1e-12,
@@ -91,17 +91,17 @@ def _run(model: Model, parameters: Mapping[str, float], target: xr.DataArray) ->
     for index in np.flatnonzero(~np.isfinite(output) & np.isfinite(target.values))[:1]:
         raise InputError(
             f"the model returned {output.flat[index]} in {cell_name(labels_of(target), index)} "
-            f"for {where}. Give bounds that keep the parameters valid."
+            f"for {where}. Give limits that keep the parameters valid."
         )
     return output
 
 
-def _limits(start: Mapping[str, float], bounds: Mapping[str, tuple[float, float]]) -> Floats:
-    for name, (low, high) in bounds.items():
+def _limits(start: Mapping[str, float], limits: Mapping[str, tuple[float, float]]) -> Floats:
+    for name, (low, high) in limits.items():
         require_choice("parameter", name, start)
         if not (low <= start[name] <= high and low < high):
-            raise InputError(f"{name} starts at {start[name]}, outside its bounds {low} to {high}.")
-    return np.array([bounds.get(name, (-np.inf, np.inf)) for name in start], float).T
+            raise InputError(f"{name} starts at {start[name]}, outside its limits {low} to {high}.")
+    return np.array([limits.get(name, (-np.inf, np.inf)) for name in start], float).T
 
 
 def _conditioning(jacobian: Floats) -> tuple[float, Floats, Floats]:

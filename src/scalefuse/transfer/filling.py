@@ -54,17 +54,17 @@ def representative_ensemble(
     log: bool = False,
     drift: xr.DataArray | None = None,
     model: Model | None = None,
-    members: int = 20,
+    draws: int = 20,
     seed: int = 0,
     crs: str | None = None,
 ) -> xr.Dataset:
     """Simulate Gaussian fields on the cells of `fine`, and apply `representative` to each.
 
-    Every `member` passes through the samples, each taken at its cell. With `log`, the logarithm
+    Every `draw` passes through the samples, each taken at its cell. With `log`, the logarithm
     is simulated, and `variogram` and `mean` refer to it; without samples both are needed. `drift`
     is a covariate on the fine cells. `model` turns each block's `estimate` into an `output`.
     """
-    require_count("members", members)
+    require_count("draws", draws)
     raster = required_raster(fine).assuming(crs)
     if fine.ndim != 2:
         raise InputError("the fine cells must be a single map. Select one time.")
@@ -72,13 +72,13 @@ def representative_ensemble(
     if samples is None:
         if variogram is None or mean is None or drift is not None:
             raise InputError("without samples, give variogram and mean, and no drift.")
-        fields = mean + _free_fields(raster.grid, variogram, members, rng)
+        fields = mean + _free_fields(raster.grid, variogram, draws, rng)
     else:
         trend = None if drift is None else on_same_cells(drift, fine, "drift").transpose(*fine.dims)
         sites = _at_cells(Samples.of(samples, crs, raster.grid.crs), raster.grid, fine, log)
-        fields = _through(sites, raster.grid, variogram, mean, trend, members, rng)
-    shaped = (np.exp(fields) if log else fields).reshape(members, *fine.shape)
-    filled = fine.expand_dims(member=np.arange(members)).copy(data=shaped).where(fine.notnull())
+        fields = _through(sites, raster.grid, variogram, mean, trend, draws, rng)
+    shaped = (np.exp(fields) if log else fields).reshape(draws, *fine.shape)
+    filled = fine.expand_dims(draw=np.arange(draws)).copy(data=shaped).where(fine.notnull())
     result = representative(
         described_as(filled, fine if samples is None else samples), blocks, rule=rule
     )
@@ -101,12 +101,12 @@ def _at_cells(sites: Samples, grid: Grid, fine: xr.DataArray, log: bool) -> Samp
 
 
 def _free_fields(grid: Grid, variogram: Variogram, count: int, rng: np.random.Generator) -> Floats:
-    """Shape (members, cells), with mean 0."""
+    """Shape (draws, cells), with mean 0."""
     cells = grid.footprints()
     if len(cells) <= _MOST_DENSE_CELLS:
-        return simulate_field(replace(cells, shape="point"), variogram, members=count, seed=rng)
+        return simulate_field(replace(cells, shape="point"), variogram, draws=count, seed=rng)
     width, height = (float(np.median(size)) for size in cells.size_in_metres())
-    fields = simulate_grid(grid.shape, (height, width), variogram, members=count, seed=rng)
+    fields = simulate_grid(grid.shape, (height, width), variogram, draws=count, seed=rng)
     return fields.reshape(count, -1)
 
 

@@ -58,7 +58,7 @@ def aggregation_error(
     return xr.Dataset({"estimate": exact - lumped, "mean_of_model": exact, "model_of_mean": lumped})
 
 
-def compare_models(
+def lumping_error(
     fine_model: Model,
     coarse_model: Model,
     fine: Fields,

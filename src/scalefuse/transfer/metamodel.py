@@ -32,9 +32,9 @@ class Metamodel:
 
     name: str
     scores: pd.DataFrame
-    mode: Mode
-    inputs: tuple[str, ...]
-    along: str | None
+    _mode: Mode = field(repr=False)
+    _inputs: tuple[str, ...] = field(repr=False)
+    _along: str | None = field(repr=False)
     _function: Callable[[Floats], Floats] = field(repr=False)
 
     def predict(self, fine: Fields, blocks: BlocksLike | None = None) -> xr.Dataset:
@@ -43,20 +43,20 @@ class Metamodel:
         Without blocks, the inputs must be at the support that the mode was fitted for.
         """
         given = as_dataset(fine)
-        if missing := set(self.inputs) - set(given):
+        if missing := set(self._inputs) - set(given):
             raise InputError(f"the meta-model also needs the input {listing(sorted(missing))}.")
-        given = given[list(self.inputs)]
-        if blocks is None and self.mode == "fine-to-coarse":
+        given = given[list(self._inputs)]
+        if blocks is None and self._mode == "fine-to-coarse":
             raise InputError("a fine-to-coarse meta-model predicts for blocks. Give them.")
-        if blocks is not None and self.mode == "coarse-to-coarse":
-            means = input_means(given, resolve_blocks(given[self.inputs[0]], blocks))
+        if blocks is not None and self._mode == "coarse-to-coarse":
+            means = input_means(given, resolve_blocks(given[self._inputs[0]], blocks))
             return self.predict(means)
-        output = apply_model(self._on_arrays, given, along=self.along)
+        output = apply_model(self._on_arrays, given, along=self._along)
         return xr.Dataset({"estimate": output}) if blocks is None else block_mean(output, blocks)
 
     def _on_arrays(self, **inputs: Floats) -> Floats:
-        stacked = np.stack([inputs[name] for name in self.inputs], axis=-1)
-        cases = stacked.reshape(len(stacked), -1, len(self.inputs))
+        stacked = np.stack([inputs[name] for name in self._inputs], axis=-1)
+        cases = stacked.reshape(len(stacked), -1, len(self._inputs))
         return self._function(cases).reshape(stacked.shape[:-1])
 
 

@@ -12,7 +12,7 @@ from scalefuse.errors import InputError
 from scalefuse.transfer.cells import Model, require_choice, require_count, run_once
 
 Sampler: TypeAlias = Callable[[np.random.Generator], Mapping[str, Any]]
-"""Draws one member's parameters, which the model then gets by name."""
+"""Gives one draw's parameters, which the model then gets by name."""
 
 
 def generator(seed: int, *stream: int) -> np.random.Generator:
@@ -31,13 +31,13 @@ def draw_parameters(sampler: Sampler, rng: np.random.Generator) -> Mapping[str, 
 
 
 def ensemble_moments(
-    model: Model, sampler: Sampler, *, members: int = 1000, seed: int = 0
+    model: Model, sampler: Sampler, *, draws: int = 1000, seed: int = 0
 ) -> xr.Dataset:
     """Monte Carlo `estimate` (the mean) and `variance` of `model(**sampler(rng))`.
 
-    `estimate_se` and `variance_se` are their standard errors. No member is kept in memory.
+    `estimate_se` and `variance_se` are their standard errors. No draw is kept in memory.
     """
-    require_count("members", members, 2)
+    require_count("draws", draws, 2)
     layouts: list[xr.DataArray] = []
 
     def labelled(**parameters: Any) -> Any:
@@ -46,25 +46,25 @@ def ensemble_moments(
             layouts.append(xr.DataArray(output))
         return output
 
-    def run(member: int) -> Floats:
-        parameters = draw_parameters(sampler, generator(seed, member))
-        return run_once(labelled, f"member {member}", **parameters)
+    def run(draw: int) -> Floats:
+        parameters = draw_parameters(sampler, generator(seed, draw))
+        return run_once(labelled, f"draw {draw}", **parameters)
 
-    # Powers are taken about the first member, so that a large mean costs no digits.
+    # Powers are taken about the first draw, so that a large mean costs no digits.
     origin = run(0)
     sums = np.zeros((4, *origin.shape))
-    for member in range(1, members):
-        deviation = run(member) - origin
+    for draw in range(1, draws):
+        deviation = run(draw) - origin
         sums += [deviation**power for power in (1, 2, 3, 4)]
-    m1, m2, m3, m4 = sums / members
-    variance = (m2 - m1**2) * members / (members - 1)
+    m1, m2, m3, m4 = sums / draws
+    variance = (m2 - m1**2) * draws / (draws - 1)
     fourth = m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
-    spread = np.maximum(fourth - variance**2 * (members - 3) / (members - 1), 0)
+    spread = np.maximum(fourth - variance**2 * (draws - 3) / (draws - 1), 0)
     moments = {
         "estimate": origin + m1,
         "variance": variance,
-        "estimate_se": np.sqrt(variance / members),
-        "variance_se": np.sqrt(spread / members),
+        "estimate_se": np.sqrt(variance / draws),
+        "variance_se": np.sqrt(spread / draws),
     }
     return xr.Dataset({name: layouts[0].copy(data=a) for name, a in moments.items()})
 

@@ -20,8 +20,8 @@ from scalefuse.upscaling.reading import Precision, read_network
 from scalefuse.upscaling.selection import settle
 from scalefuse.upscaling.setting import Tuning
 
-_REALIZATIONS_IN_ALL = 500_000
-_FEWEST_REALIZATIONS, _MOST_REALIZATIONS = 20, 5000
+_DRAWS_IN_ALL = 500_000
+_FEWEST_DRAWS, _MOST_DRAWS = 20, 5000
 _MOST_NODES = 100
 _MOST_LOGGED = 5
 
@@ -45,7 +45,7 @@ def upscale(
     variogram: Variogram | str = "exponential",
     nodes: int = 20,
     as_printed: bool = False,
-    realizations: int | None = None,
+    draws: int | None = None,
     seed: int = 0,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -62,7 +62,7 @@ def upscale(
     method.
     """
     methods = _method_names(method)
-    _check_tuning(variogram, nodes, min_sensors, realizations, seed)
+    _check_tuning(variogram, nodes, min_sensors, draws, seed)
     if sum(given is not None for given in (bounds, disc, grid, footprints)) != 1:
         raise InputError("give the footprint in one way: bounds, disc, grid or footprints.")
     if support is not None and footprints is None:
@@ -81,11 +81,9 @@ def upscale(
             named = targets.cells_with_sensors(grid, network.points)
         else:
             named = targets.given_footprints(footprints, support, crs)
-        affordable = _REALIZATIONS_IN_ALL // (2 * len(network.values) * len(named)) * 2
-        realizations = realizations or min(
-            max(affordable, _FEWEST_REALIZATIONS), _MOST_REALIZATIONS
-        )
-        tuning = Tuning(variogram, nodes, as_printed, realizations, seed)
+        affordable = _DRAWS_IN_ALL // (2 * len(network.values) * len(named)) * 2
+        draws = draws or min(max(affordable, _FEWEST_DRAWS), _MOST_DRAWS)
+        tuning = Tuning(variogram, nodes, as_printed, draws, seed)
         settings = [settle(network, footprint, margin, tuning) for _, footprint in named]
         results = {name: run_method(name, settings, min_sensors, runner) for name in methods}
     _require_an_estimate(results, network)
@@ -106,14 +104,14 @@ def _method_names(method: str | Sequence[str]) -> list[str]:
 
 
 def _check_tuning(
-    variogram: Variogram | str, nodes: int, min_sensors: int, realizations: int | None, seed: int
+    variogram: Variogram | str, nodes: int, min_sensors: int, draws: int | None, seed: int
 ) -> None:
     if not isinstance(variogram, Variogram) and variogram not in KINDS:
         raise InputError(unknown_name("variogram kind", variogram, KINDS))
     if not 2 <= nodes <= _MOST_NODES:
         raise InputError(f"nodes must lie between 2 and {_MOST_NODES}, not {nodes}.")
-    if min_sensors < 1 or seed < 0 or (realizations is not None and realizations < 1):
-        raise InputError("min_sensors and realizations must be at least 1, and seed at least 0.")
+    if min_sensors < 1 or seed < 0 or (draws is not None and draws < 1):
+        raise InputError("min_sensors and draws must be at least 1, and seed at least 0.")
 
 
 def _require_an_estimate(results: dict[str, list[Series]], network: Network) -> None:

@@ -50,7 +50,7 @@ class _Perturbation:
     ranges: Floats
     correlations: tuple[Floats, Floats, Floats]
     """For each range: between the sensors, with the block, and within it."""
-    realizations: int
+    draws: int
     seed: int
 
     def __call__(self, network: Network) -> tuple[Floats, Floats]:
@@ -72,8 +72,8 @@ class _Perturbation:
     def _noise(self, stamp: int, sensors: int) -> Floats:
         """In pairs of opposite sign, whose linear effect cancels. Each time has its own stream."""
         random = np.random.default_rng([self.seed, stamp])
-        half = random.standard_normal(((self.realizations + 1) // 2, sensors))
-        return np.concatenate([half, -half])[: self.realizations]
+        half = random.standard_normal(((self.draws + 1) // 2, sensors))
+        return np.concatenate([half, -half])[: self.draws]
 
     def _layout(self, present: Bools) -> _Layout | None:
         """None if the sensors that are present are too few for a variogram."""
@@ -122,10 +122,10 @@ def perturbed_kriging(setting: Setting) -> Estimator:
         np.array([np.exp(-to_nodes / length) @ block.weight for length in ranges]),
         np.array([block.weight @ np.exp(-across / length) @ block.weight for length in ranges]),
     )
-    realizations, classes = setting.tuning.realizations, _classes(network)
-    estimate = _Perturbation(bins, classes, ranges, correlations, realizations, setting.tuning.seed)
-    sd_method = f"mean kriging variance of {realizations} perturbed realizations"
-    return Estimator(estimate, network, sd_method, cost=realizations, warning=warning)
+    draws, classes = setting.tuning.draws, _classes(network)
+    estimate = _Perturbation(bins, classes, ranges, correlations, draws, setting.tuning.seed)
+    sd_method = f"mean kriging variance of {draws} perturbed draws"
+    return Estimator(estimate, network, sd_method, cost=draws, warning=warning)
 
 
 def _classes(network: Network) -> Ints:

@@ -28,7 +28,7 @@ class Tuning:
     variogram: Variogram | str = "exponential"
     nodes: int = 20
     as_printed: bool = False
-    realizations: int = 5000
+    draws: int = 5000
     seed: int = 0
 
 

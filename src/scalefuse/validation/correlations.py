@@ -17,17 +17,18 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.nodes import make_supports
 from scalefuse.store.rows import NODE_COLUMNS, Rows
-from scalefuse.validation.sampling import Sample
+from scalefuse.validation.sampling import Sample, sample_of
 
 _LAGS, _MAP_CELLS = 60, 100
 
 
-def correlation_curves(sample: Sample) -> pd.DataFrame:
+def correlation_curves(fitted: FittedModel | Sample) -> pd.DataFrame:
     """Correlation in the user's units against `lag` in metres ("space") and days ("time").
 
     Each mixing term is put at its 5th percentile, mean and 95th percentile, the others and the
     trend at their means. Under anisotropy, distance is along x.
     """
+    sample = sample_of(fitted)
     fitted, mixing = sample.fitted, sample.scattered.nodes[:, len(NODE_COLUMNS) :]
     cases = [("", "mean", np.nan, mixing.mean(axis=0))] if not mixing.size else []
     for k, term in enumerate(fitted.store.description["mixing_terms"]):
@@ -53,7 +54,7 @@ def correlation_curves(sample: Sample) -> pd.DataFrame:
 
 
 def correlation_maps(
-    sample: Sample, points: Sequence[tuple[float, float]] | None = None
+    fitted: FittedModel | Sample, points: Sequence[tuple[float, float]] | None = None
 ) -> pd.DataFrame:
     """Correlation on the transformed scale with each point (x, y in the domain's CRS).
 
@@ -61,6 +62,7 @@ def correlation_maps(
     points are three observed places from west to east. Terms from table columns are held at
     their means.
     """
+    sample = sample_of(fitted)
     fitted, rows = sample.fitted, sample.scattered
     west, south, east, north = bounds = data_bounds(fitted.setup.crs, fitted.store)
     side = max(east - west, north - south) / _MAP_CELLS or 1.0

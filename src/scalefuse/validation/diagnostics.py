@@ -16,7 +16,7 @@ from scalefuse.fusion.transforms import to_latent
 from scalefuse.store.rows import NODE_COLUMNS, Rows
 from scalefuse.validation.baselines import FUSION, nearest_pixel, step_in_days
 from scalefuse.validation.correlations import correlation_curves, correlation_maps
-from scalefuse.validation.sampling import Sample, sample_observations
+from scalefuse.validation.sampling import Sample, sample_of
 
 if TYPE_CHECKING:
     from scalefuse.validation.results import ValidationResult
@@ -29,7 +29,6 @@ __all__ = [
     "covariate_response",
     "held_out_series",
     "residual_variograms",
-    "sample_observations",
     "source_pairs",
     "transform_histograms",
 ]
@@ -39,8 +38,9 @@ _LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 _MOST_IN_A_SERIES = 800
 
 
-def covariate_response(sample: Sample) -> pd.DataFrame:
+def covariate_response(fitted: FittedModel | Sample) -> pd.DataFrame:
     """The `value` and its transform, `latent`, against each term averaged over the footprint."""
+    sample = sample_of(fitted)
     rows, description = sample.scattered, sample.fitted.store.description
     weighted = rows.nodes[:, len(NODE_COLUMNS) :] * rows.nodes[:, [NODE_COLUMNS.index("weight")]]
     terms = dict(zip(description["mean_terms"], rows.terms.T, strict=True))
@@ -51,8 +51,9 @@ def covariate_response(sample: Sample) -> pd.DataFrame:
     return _stacked([{"term": name, "term_value": x} | response for name, x in terms.items()])
 
 
-def transform_histograms(sample: Sample) -> pd.DataFrame:
+def transform_histograms(fitted: FittedModel | Sample) -> pd.DataFrame:
     """Each source's `density` between `lower` and `upper`, by `scale`: "value" or "latent"."""
+    sample = sample_of(fitted)
     rows, parts = sample.scattered, []
     for scale in ("value", "latent"):
         values = getattr(rows, scale)
@@ -64,8 +65,9 @@ def transform_histograms(sample: Sample) -> pd.DataFrame:
     return _stacked(parts)
 
 
-def source_pairs(sample: Sample) -> pd.DataFrame:
+def source_pairs(fitted: FittedModel | Sample) -> pd.DataFrame:
     """Values of each source beside those of a coarser one at the same place and time."""
+    sample = sample_of(fitted)
     rows, store, parts = sample.scattered, sample.fitted.store, []
     sizes = {int(n): rows.size[rows.source == n].mean() for n in np.unique(rows.source)}
     step, blocks = step_in_days(sample.fitted.setup), sample.blocks
@@ -79,12 +81,13 @@ def source_pairs(sample: Sample) -> pd.DataFrame:
     return _stacked(parts)
 
 
-def residual_variograms(sample: Sample) -> pd.DataFrame:
+def residual_variograms(fitted: FittedModel | Sample) -> pd.DataFrame:
     """Semivariance about the fitted mean, `observed` and as `modelled` for the same kind of pairs.
 
     By `axis`: "space" pairs one time's values, at a `lag` in metres; "time" pairs one site's, in
     days. Both are on the transformed scale, with the source's errors and footprints.
     """
+    sample = sample_of(fitted)
     fitted, parts = sample.fitted, []
     for axis, all_rows, shared, columns in (
         ("space", sample.whole_times, "time", slice(3)),

@@ -26,11 +26,15 @@ class Sample:
     whole_sites: Rows
 
 
-def sample_observations(fitted: FittedModel, runner: Runner | None = None) -> Sample:
-    """The sample that the other diagnostics take; the same every time."""
-    if runner is None:
-        with connect(small=True) as runner:
-            return sample_observations(fitted, runner)
+def sample_of(fitted: FittedModel | Sample) -> Sample:
+    """The same every time. The report takes one sample for all its diagnostics."""
+    if isinstance(fitted, Sample):
+        return fitted
+    with connect(small=True) as runner:
+        return take_sample(fitted, runner)
+
+
+def take_sample(fitted: FittedModel, runner: Runner) -> Sample:
     store = fitted.store
     blocks = sorted(
         int(alike[place])

@@ -28,7 +28,7 @@ class Validation(Settings):
     block_size: q.Length | None = None
     """The side of a block; by default a sixth of the data's longer side."""
     forecast: q.Duration | None = None
-    """The last days to hold out; by default a fifth of the period, at most five steps."""
+    """The last days to hold out; by default a fifth of the period, at most five days or steps."""
     by: Literal["day", "month", "year"] | None = None
     """Also score each such period on its own."""
     refit: bool = True

@@ -9,8 +9,8 @@ from operator import add
 import numpy as np
 
 from scalefuse.arrays import Array, Bools
+from scalefuse.cluster.cache import remembered
 from scalefuse.cluster.runner import Runner
-from scalefuse.store.cache import remembered
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
 from scalefuse.store.summary import Summary

@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from scalefuse.arrays import Floats
-from scalefuse.downscaling.cellwise import with_members
+from scalefuse.downscaling.cellwise import with_draws
 from scalefuse.errors import InputError
 from scalefuse.transfer.cells import cell_name, labels_of
 from scalefuse.transfer.grouping import on_same_cells
 from scalefuse.transfer.moments import generator
 
-BoundsLike: TypeAlias = tuple[float | None, float | None] | None
+LimitsLike: TypeAlias = tuple[float | None, float | None] | None
 _DRAW_STREAM = (0, 0, 1)
 
 
@@ -24,12 +24,12 @@ class Limits:
     high: float = np.inf
 
     @classmethod
-    def of(cls, bounds: BoundsLike) -> Self:
-        low, high = (None, None) if bounds is None else bounds
-        limits = cls(-np.inf if low is None else low, np.inf if high is None else high)
-        if not limits.low < limits.high:
-            raise InputError(f"the lower bound {low} must be below the upper bound {high}.")
-        return limits
+    def of(cls, limits: LimitsLike) -> Self:
+        low, high = (None, None) if limits is None else limits
+        made = cls(-np.inf if low is None else low, np.inf if high is None else high)
+        if not made.low < made.high:
+            raise InputError(f"the lower limit {low} must be below the upper limit {high}.")
+        return made
 
     @property
     def unbounded(self) -> bool:
@@ -42,8 +42,8 @@ class Limits:
         for index in np.flatnonzero(np.abs(means - inside) > 1e-7 * np.abs(inside))[:1]:
             raise InputError(
                 f"the coarse mean {means.flat[index]:.8g} of {name(int(index))} lies outside the "
-                f"bounds {self.low:g} to {self.high:g}, so no fine values within them can have it. "
-                "Widen the bounds, or mask that cell."
+                f"limits {self.low:g} to {self.high:g}, so no fine values within them can have it. "
+                "Widen the limits, or mask that cell."
             )
         return inside
 
@@ -68,27 +68,27 @@ def draw_coarse(
     coarse: xr.DataArray,
     sd: float | xr.DataArray,
     *,
-    bounds: BoundsLike = None,
-    members: int | None = None,
+    limits: LimitsLike = None,
+    draws: int | None = None,
     seed: int = 0,
 ) -> xr.DataArray:
-    """Uncertain coarse means, for the unconditional ensembles: one set for each `member`.
+    """Uncertain coarse means, for the unconditional ensembles: one set for each `draw`.
 
-    Draws are normal about `coarse`, truncated at the bounds, and independent between cells.
+    Draws are normal about `coarse`, truncated at the limits, and independent between cells.
     """
     from scipy.special import ndtr, ndtri
 
-    limits, centre = Limits.of(bounds), with_members(coarse, members).compute()
+    allowed, centre = Limits.of(limits), with_draws(coarse, draws).compute()
     if isinstance(sd, xr.DataArray):
         sd = on_same_cells(sd, centre, "sd")
     spread = (xr.zeros_like(centre, float) + sd).transpose(*centre.dims).values
     labels = labels_of(centre)
-    means = limits.admit(centre.values, lambda index: cell_name(labels, index))
+    means = allowed.admit(centre.values, lambda index: cell_name(labels, index))
     for index in np.flatnonzero(~(spread >= 0) & np.isfinite(means))[:1]:
         raise InputError(
             f"the sd of {cell_name(labels, index)} is {spread.flat[index]}. Give 0 or more."
         )
     scale = np.where(spread > 0, spread, 1)
-    first, last = ndtr((limits.low - means) / scale), ndtr((limits.high - means) / scale)
+    first, last = ndtr((allowed.low - means) / scale), ndtr((allowed.high - means) / scale)
     chance = first + (last - first) * generator(seed, *_DRAW_STREAM).random(means.shape)
-    return centre.copy(data=np.clip(means + spread * ndtri(chance), limits.low, limits.high))
+    return centre.copy(data=np.clip(means + spread * ndtri(chance), allowed.low, allowed.high))

@@ -1,0 +1,31 @@
+"""What a worker has read lately, shared by its threads and bounded in bytes."""
+
+import threading
+from collections.abc import Callable, Hashable
+from typing import TypeVar
+
+from cachetools import LRUCache, cached
+
+Value = TypeVar("Value")
+_MOST_BYTES = 192 * 2**20
+_BYTES_PER_ENTRY = 1000
+
+
+class Cache:
+    """Each has a budget of its own, so that one kind of data cannot evict another."""
+
+    def __init__(self) -> None:
+        self._get = cached(
+            LRUCache(_MOST_BYTES, getsizeof=lambda value: value.nbytes + _BYTES_PER_ENTRY),
+            key=lambda key, _: key,
+            condition=threading.Condition(),
+        )(lambda _, make: make())
+
+    def __call__(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """`make()`, or what it gave before under this key. The value needs an `nbytes`."""
+        value: Value = self._get(key, make)
+        return value
+
+
+remembered = Cache()
+"""For observations, and what is worked out from them."""
