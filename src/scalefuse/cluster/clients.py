@@ -25,6 +25,12 @@ _DEFAULT_WORKERS = 2
 _CONNECT_SECONDS, _SECONDS_PER_DAY = 10, 86_400
 _MEMORY_SHARES = {"distributed.worker.memory.spill": 0.8, "distributed.worker.memory.pause": 0.9}
 """Higher than Dask's: tasks are small, and every round reads back whatever was spilled."""
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
+"""A local cluster has no dashboard, and sampling for one costs several percent of a core."""
 _CURES = {
     "local": "Check [cluster]; a script must start worker processes under `if __name__ == ...`.",
     "scheduler": "Check its address, that it is running, and [cluster.tls].",
@@ -115,8 +121,7 @@ def _threads_per_process(cores: int) -> int:
 
 def _local(cluster: Cluster, stack: ExitStack) -> Any:
     workers, threads, processes = local_layout(cluster)
-    if processes:
-        stack.enter_context(dask.config.set(_MEMORY_SHARES))
+    stack.enter_context(dask.config.set(_UNWATCHED | (_MEMORY_SHARES if processes else {})))
     local = LocalCluster(
         n_workers=workers,
         threads_per_worker=threads,

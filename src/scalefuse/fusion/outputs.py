@@ -9,6 +9,7 @@ import pandas as pd
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.identity import normalised
 from scalefuse.fusion.ingest import check_node_spacing
 from scalefuse.fusion.predictor import Predictor, predict_batch
 from scalefuse.fusion.row_maker import RowMaker
@@ -73,7 +74,9 @@ def grid_chunks(target: GridTarget, maker: RowMaker) -> tuple[int, ...]:
     times = () if target.times is None else (min(len(target.times), _TIMES_PER_CHUNK),)
     cells_per_chunk = max(_NODES_PER_TASK // (max(nodes, 4) * int(np.prod(times))), 1)
     down = -(-rows // int(np.ceil(rows / np.sqrt(cells_per_chunk))))
-    return (*times, down, -(-columns // int(np.ceil(columns * down / cells_per_chunk))))
+    across = int(np.ceil(columns * down / cells_per_chunk))
+    across += across > 1 and across * -(-rows // down) % 2  # an odd last task leaves a core idle
+    return (*times, down, -(-columns // across))
 
 
 def map_attributes(variable: Variable, as_seen_by: str | None) -> dict[str, Any]:
@@ -137,9 +140,8 @@ def _count_receipts(receipts: Location) -> int:
 def table_parts(target: TableTarget, predictor: Predictor) -> list[Ints]:
     """Rows that lie together, so that a task reads little and its tiles are full."""
     whole = target.whole
-    where = positions(
-        whole.places.x, whole.places.y, whole.places.crs, predictor.maker.features.crs
-    )[whole.place]
+    places = normalised(whole.places)  # or how a longitude is written would break ties
+    where = positions(places.x, places.y, places.crs, predictor.maker.features.crs)[whole.place]
     when = np.zeros(len(where)) if whole.time is None else as_days(whole.time)
     speed = predictor.tiler.search.metric.speed if predictor.tiler else 0.0
     order = Tree.of(np.nan_to_num(np.column_stack([where, when * speed]), posinf=0, neginf=0)).ids
