@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import scalefuse as sf
@@ -45,6 +45,7 @@ def reference():
 
 @settings(max_examples=4, deadline=None, derandomize=True)
 @given(seed=st.integers(0, 10**6), turns=st.integers(-2, 2), workers=st.integers(1, 4))
+@example(seed=319, turns=0, workers=1)  # the targets' order once hung on their longitudes' bits
 def test_row_order_longitude_convention_and_workers(reference, seed, turns, workers):
     rng = np.random.default_rng(seed)
     table, sites = (t.assign(lon=t.lon + 360 * rng.integers(-2, 3, len(t))) for t in (TABLE, SITES))
