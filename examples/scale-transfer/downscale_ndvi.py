@@ -5,7 +5,7 @@
 FOLDER holds ndvi_2021-07-08.tif, ndvi_2021-10-11.tif and kings_creek_elevation.tif from `maps/`
 in https://github.com/soilwater/kings-creek-soil-moisture: Sentinel-2 NDVI and elevation at about
 10 m on the Konza Prairie, Kansas. Credit: Patrignani, Parker and Cominelli (2022),
-doi:10.3390/w14050759.
+doi:10.3390/w14050759. Reading the maps needs `pip install rioxarray`.
 """
 
 import argparse
@@ -17,7 +17,6 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from scalefuse.downscaling import covariate_downscale
-from scalefuse.readers import CovariateOptions, open_raster
 from scalefuse.transfer import block_mean
 
 FILES = {
@@ -28,7 +27,7 @@ FILES = {
 
 
 def read(path: Path) -> xr.DataArray:
-    return open_raster(CovariateOptions(path=path)).to_xarray().compute()
+    return xr.load_dataarray(path, engine="rasterio").squeeze("band", drop=True).astype(float)
 
 
 def downscale_every_way(folder: Path, factor: int) -> tuple[xr.DataArray, dict[str, xr.Dataset]]:
