@@ -29,7 +29,7 @@ def semivariances(readings: Floats, first: Ints, second: Ints, cell: Ints, pairs
 
 
 @kernel
-def krige_realizations(
+def krige_draws(
     readings: Floats,
     classes: Ints,
     least_nuggets: Floats,

@@ -32,7 +32,7 @@ class _Layout:
 
     def krige(self, readings: Floats, error_variance: Floats) -> tuple[float, float]:
         """No class's nugget may fall below the noise that was added to it."""
-        from scalefuse.kernels.perturbed import krige_realizations, semivariances
+        from scalefuse.kernels.perturbed import krige_draws, semivariances
 
         count = self.design.shape[1] - 1
         members = np.maximum(np.bincount(self.classes, minlength=count), 1)
@@ -40,7 +40,7 @@ class _Layout:
         excess = semivariances(readings, *self.cells) - least @ self.design[0, :-1]
         moments = np.tensordot(excess, self.weighted, (1, 2))
         normal = self.weighted @ self.design.transpose(0, 2, 1)
-        return krige_realizations(readings, self.classes, least, moments, normal, self.correlations)
+        return krige_draws(readings, self.classes, least, moments, normal, self.correlations)
 
 
 @dataclass(frozen=True)
