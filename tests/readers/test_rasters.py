@@ -1,4 +1,6 @@
 import pickle
+import threading
+import time
 
 import numpy as np
 import pandas as pd
@@ -140,3 +142,28 @@ def test_categories_and_bands(geotiff):
     assert opened(path, value="2", categorical=True).categories() == [7, 42]
     with pytest.raises(InputError, match="'band_1', 'band_2'"):
         opened(path)
+
+
+def test_a_thread_with_the_file_open_does_not_wait_for_one_that_needs_it(tmp_path):
+    coords = {"time": pd.date_range("2020-01-01", periods=2), "lat": [0, 1], "lon": [0, 1]}
+    xr.DataArray(np.arange(8.0).reshape(2, 2, 2), coords, name="rain").to_netcdf(tmp_path / "r.nc")
+    layers, is_open, found = opened(tmp_path / "r.nc"), threading.Event(), []
+
+    def second_layer_only():
+        is_open.wait()
+        with raster._Reader(layers) as reader:
+            found.append(reader.tile(1, 0, 0)[0, 0])
+
+    def both_layers():
+        with raster._Reader(layers) as reader:
+            reader.tile(0, 0, 0)
+            is_open.set()
+            time.sleep(0.3)  # lets the other thread ask first
+            found.append(reader.tile(1, 0, 0)[0, 0])
+
+    threads = [threading.Thread(target=f, daemon=True) for f in (second_layer_only, both_layers)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join(60)
+    assert found == [4, 4]

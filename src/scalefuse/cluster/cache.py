@@ -14,11 +14,16 @@ _BYTES_PER_ENTRY = 1000
 class Cache:
     """Each has a budget of its own, so that one kind of data cannot evict another."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, waits: bool) -> None:
+        """If it `waits`, a thread waits for a value that another is making, rather than make it.
+
+        That deadlocks if the waiting thread holds a lock which the making needs.
+        """
         self._get = cached(
             LRUCache(_MOST_BYTES, getsizeof=lambda value: value.nbytes + _BYTES_PER_ENTRY),
             key=lambda key, _: key,
-            condition=threading.Condition(),
+            lock=(guard := threading.Condition()),
+            condition=guard if waits else None,
         )(lambda _, make: make())
 
     def __call__(self, key: Hashable, make: Callable[[], Value]) -> Value:
@@ -27,5 +32,5 @@ class Cache:
         return value
 
 
-remembered = Cache()
+remembered = Cache(waits=True)
 """For observations, and what is worked out from them."""

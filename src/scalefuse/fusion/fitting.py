@@ -118,11 +118,13 @@ class _Fit:
             state = self._begin(likelihood, state)
         assert state.progress is not None
         jitter, start = state.jitter, self.start
+        proportional = np.arange(len(start.units)) >= start.unknowns.of_components.sum()
         scoring = Scoring(
             lambda v: likelihood.evaluate(self.request(v, jitter)),
             start.lower,
             start.upper,
             start.units,
+            proportional,
         )
         most_steps = self.setup.model.max_iterations - state.earlier_steps
         limits = (

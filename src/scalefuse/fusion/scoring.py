@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from scalefuse.arrays import Floats
+from scalefuse.arrays import Bools, Floats
 from scalefuse.fusion.likelihood import Evaluation
 
 _LARGEST_RADIUS, _SMALLEST_RADIUS = 4.0, 1e-7
@@ -36,6 +36,8 @@ class Scoring:
     lower: Floats
     upper: Floats
     units: Floats
+    proportional: Bools
+    """Which unknowns may also change by their own size: those that are not logarithms."""
 
     def climb(self, progress: Progress, tolerance: float, most_steps: int) -> Iterator[Progress]:
         """Yield the state after each evaluation, and last the one at which to stop."""
@@ -71,10 +73,7 @@ class Scoring:
         return replace(progress, vector=vector, evaluation=there) if gain > 0 else progress
 
     def _units(self, progress: Progress) -> Floats:
-        """Variances and gains, which are not logarithms, may also change by their own size."""
-        return np.where(
-            self.lower >= 0, np.maximum(self.units, progress.vector * (self.units != 1)), self.units
-        )
+        return np.maximum(self.units, progress.vector * self.proportional)
 
     def _curvature(self, progress: Progress) -> Floats:
         """The information, corrected along short recent steps for a model that fits imperfectly."""

@@ -29,7 +29,6 @@ from scalefuse.store.observations import ObservationStore
 _MOST_TRIED_PIECES = 4
 _ROWS_WITH_NEIGHBORS = 1.5
 """A partition's rows for each of its own."""
-_MOST_KEPT_PAIR_BYTES, _KEPT_BYTES_PER_ENTRY = 480e6, 6
 _PROCESS_BYTES, _THREAD_BYTES = 750e6, 250e6
 """Libraries and full caches; and the scratch arrays of one task."""
 _MAP_BYTES_PER_VALUE, _CSV_BYTES_PER_VALUE = 7, 19
@@ -122,9 +121,7 @@ def _memory(job: Job, trial: _Trial) -> Iterator[tuple[str, str]]:
             (first.nbytes - first.nodes.nbytes) / len(first),
         )
         rows = count * row_bytes + trial.scale * int(store.summary.nodes) * node_bytes
-        pairs = count * members * (members + 1) / 2 * _KEPT_BYTES_PER_ENTRY
         held = _ROWS_WITH_NEIGHBORS * rows + 4 * members * count
-        held += pairs if pairs <= _MOST_KEPT_PAIR_BYTES else 0
     yield "memory to fit", f"about {_size(held)}, shared among the workers, which can spill it"
     yield (
         "memory per worker",

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _TILE = 512
 _CHUNK = 2048
 _MOST_CATEGORIES = 200
-_remembered_tile = Cache()
+_remembered_tile = Cache(waits=False)  # a reader holds the HDF5 lock while its file is open
 """No file is kept open, so any can be rewritten."""
 
 
