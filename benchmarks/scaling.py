@@ -13,6 +13,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,7 @@ from scalefuse.fusion.spec import Setup
 from scalefuse.fusion.starting import Start, measure_scales
 from scalefuse.fusion.sums import Request
 from scalefuse.fusion.targets import resolve_target
-from scalefuse.job.schema import read_job
+from scalefuse.job.schema import Job, read_job
 from scalefuse.location import Location
 from scalefuse.store.observations import ObservationStore
 
@@ -71,9 +72,9 @@ def planned(runner: Any, store: ObservationStore, setup: Setup, metric: Metric) 
     return likelihood
 
 
-def describe(store: ObservationStore, runner: Any) -> None:
+def describe(store: ObservationStore, likelihood: Likelihood, runner: Any) -> None:
     stored = sum(file["size"] for file in store.location.files().values())
-    held = sum(runner.client.nbytes().values())
+    held = sum(runner.client.nbytes([p.key for p in likelihood.partitions], summary=False).values())
     print(
         f"{len(store):,} observations in {len(store.names):,} partitions: "
         f"{stored / len(store):.0f} bytes each stored, {held / len(store):.0f} held"
@@ -94,20 +95,43 @@ def make_continents(folder: Path, make_case: Path, workers: int) -> None:
         write_model(fitted, out / "model.json")
 
 
-def time_continent(case: Path, runner: Any, map_share: float, repeats: int) -> dict[str, float]:
+@dataclass(frozen=True)
+class Continent:
+    case: Path
+    job: Job
+    fitted: sf.FittedModel
+    likelihood: Likelihood
+    requests: dict[str, Request]
+    seconds: dict[str, float]
+
+
+def plan_continent(case: Path, runner: Any) -> Continent:
     job, out, seconds = read_job(Location.of(case / "job.toml")), Location.of(case), {}
     store, seconds["ingest"] = timed(ingest, job, out / "observations.zarr", runner)
     fitted = read_model(Location.of(case.parent / "model.json"), store, job)
     likelihood, seconds["planning"] = timed(planned, runner, store, job, fitted.metric)
-    describe(store, runner)
+    describe(store, likelihood, runner)
     start = Start.of(job, store, *runner.map(measure_scales, [store]))
-    kinds = (("likelihood", None, repeats), ("with derivatives", start.unknowns, repeats // 2))
-    for name, unknowns, count in kinds:
-        request = Request(fitted.parameters, start.trend, unknowns, True)
-        runs = [timed(likelihood.evaluate, request)[1] for _ in range(count)]
-        seconds[name] = float(np.median(runs))
-    likelihood.partitions.clear()
+    requests = {
+        name: Request(fitted.parameters, start.trend, unknowns, True)
+        for name, unknowns in (("likelihood", None), ("with derivatives", start.unknowns))
+    }
+    return Continent(case, job, fitted, likelihood, requests, seconds)
 
+
+def time_likelihoods(short: Continent, long: Continent) -> None:
+    """By turns, so that a drift in the machine's speed falls on both alike."""
+    for name, rounds in (("likelihood", 3), ("with derivatives", 1)):
+        turns = [short, short, *[long, short, short] * rounds]
+        runs = [(one, timed(one.likelihood.evaluate, one.requests[name])[1]) for one in turns]
+        for one in (short, long):
+            one.seconds[name] = float(np.median([seconds for own, seconds in runs if own is one]))
+    for one in (short, long):
+        one.likelihood.partitions.clear()
+
+
+def time_map(continent: Continent, runner: Any, map_share: float) -> None:
+    job, fitted, out = continent.job, continent.fitted, Location.of(continent.case)
     target = job.targets["map"]
     west, south, east, north = target.bounds
     middle, half = (
@@ -115,12 +139,11 @@ def time_continent(case: Path, runner: Any, map_share: float, repeats: int) -> d
         np.array([east - west, north - south]) / 2,
     )
     bounds = np.r_[middle - half * map_share**0.5, middle + half * map_share**0.5]
-    grid = resolve_target(target.model_copy(update={"bounds": tuple(bounds)}), job, store)
+    grid = resolve_target(target.model_copy(update={"bounds": tuple(bounds)}), job, fitted.store)
     arguments = (grid, Predictor.of(fitted), job.variable, out / "map.zarr", runner)
-    seconds["map"] = timed(write_map, *arguments)[1]
+    continent.seconds["map"] = timed(write_map, *arguments)[1]
     size = sum(file["size"] for file in (out / "map.zarr").files().values())
     print(f"map of {grid.shape}: {size / np.prod(grid.shape):.0f} bytes a prediction")
-    return seconds
 
 
 def days(arguments: argparse.Namespace, folder: Path) -> None:
@@ -129,11 +152,16 @@ def days(arguments: argparse.Namespace, folder: Path) -> None:
         return
     with capped_workers(arguments.workers) as runner:
         print("warming up")  # loading the kernels would flatter the ratios
-        time_continent(folder / "15", runner, 0.05, 2)
-        short, long = (
-            time_continent(folder / str(count), runner, arguments.map_share, repeats)
-            for count, repeats in zip(DAYS, (7, 3), strict=True)
-        )
+        warm = plan_continent(folder / "15", runner)
+        for request in warm.requests.values():
+            warm.likelihood.evaluate(request)
+        time_map(warm, runner, 0.01)
+        del warm
+        continents = [plan_continent(folder / str(count), runner) for count in DAYS]
+        time_likelihoods(*continents)
+        for continent in continents:
+            time_map(continent, runner, arguments.map_share)
+        short, long = (continent.seconds for continent in continents)
         few, many = (
             median_seconds(lambda n=tasks: runner.map(abs, range(n))) for tasks in (2, 1000)
         )
@@ -172,7 +200,7 @@ def points(arguments: argparse.Namespace, folder: Path) -> None:
         parameters = start.unknowns.template
         metric = Metric.of(parameters, store.summary)
         likelihood, planning = timed(planned, runner, store, setup, metric)
-        describe(store, runner)
+        describe(store, likelihood, runner)
         found, summing = timed(likelihood.evaluate, Request(parameters, start.trend, None, False))
         print(f"ingest {ingesting:.1f} s, planning {planning:.1f} s, likelihood {summing:.1f} s")
         print(f"log-likelihood per observation: {found.log_likelihood / len(store):.4f}")
