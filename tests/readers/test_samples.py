@@ -263,7 +263,7 @@ def test_static_rasters(data, name):
 def test_delaware(read, data):
     folder = data / "delaware"
     found = read(folder / "deos_daily_vwc.csv", sites=folder / "NetworkPoints.zip/deos_met.csv")
-    wide = pd.read_csv(folder / "deos_daily_vwc.csv", index_col=0)
+    wide = pd.read_csv(folder / "deos_daily_vwc.csv", index_col=0, float_precision="round_trip")
     assert found.value.tolist() == wide.melt().value.dropna().tolist()
     with zipfile.ZipFile(folder / "NetworkPoints.zip") as archive:
         sites = pd.read_csv(io.BytesIO(archive.read("NetworkPoints/deos_met.csv")), index_col=0)
@@ -289,12 +289,15 @@ def test_delaware(read, data):
 )
 def test_tables(read, data, monkeypatch, pattern, value, keys):
     monkeypatch.chdir(data)
-    columns = [pd.read_csv(path)[value] for path in sorted(data.glob(pattern))]
+    columns = [
+        pd.read_csv(path, float_precision="round_trip")[value]
+        for path in sorted(data.glob(pattern))
+    ]
     assert read(pattern, value=value, **keys).value.tolist() == pd.concat(columns).dropna().tolist()
 
 
 def test_a_table_of_cells_is_a_raster(data):
-    cells = pd.read_csv(data / "cookfarm/grids.csv")
+    cells = pd.read_csv(data / "cookfarm/grids.csv", float_precision="round_trip")
     raster = open_raster(CovariateOptions(path=data / "cookfarm/grids.csv", value="TWI", crs=26911))
     assert raster.sample(cells.x + 4, cells.y - 4, "EPSG:26911").tolist() == cells.TWI.tolist()
 
