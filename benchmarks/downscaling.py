@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 MEMORY_LIMIT = 2e9
@@ -63,10 +64,11 @@ def main() -> None:
     parser.add_argument("--workers", default="2")
     parser.add_argument("--folder", type=Path, help="keep the inputs here, and use them again")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
+    # A command inherits this process's peak memory, so heavy work here goes to another process.
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(1) as apart:
         folder = (options.folder or Path(scratch)) / str(options.side)
         if not (folder / "offset.nc").exists():
-            simulate(folder, options.side)
+            apart.submit(simulate, folder, options.side).result()
         for case in options.case or CASES:
             coarse, out = folder / f"{CASES[case][0]}.nc", Path(scratch) / "map.zarr"
             command = [sys.executable, "-m", "scalefuse", "downscale", str(coarse), *CASES[case][1]]
@@ -75,7 +77,7 @@ def main() -> None:
             print(
                 f"{case}: {options.side**2:,} simulated cells in {seconds:.0f} s; "
                 f"peak {peak / 1e9:.2f} GB, {peak / MEMORY_LIMIT:.2f} of the limit; "
-                f"coarse means kept to {worst_miss(coarse, out):.0e}",
+                f"coarse means kept to {apart.submit(worst_miss, coarse, out).result():.0e}",
                 flush=True,
             )
 
