@@ -62,9 +62,8 @@ class ResidualModel:
     def range(self) -> float:
         """Where the correlation has fallen to 1/e."""
         distance = np.geomspace(RANGES[-1], RANGES[0], 200)
-        return float(
-            np.interp(1 / np.e, np.exp(-distance[:, None] / RANGES) @ self.shares, distance)
-        )
+        correlation = np.exp(-distance[:, None] / RANGES) @ self.shares
+        return float(np.interp(np.exp(-1), correlation, distance))
 
 
 @lru_cache(maxsize=16)
