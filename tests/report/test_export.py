@@ -67,7 +67,8 @@ def test_a_choice_of_variables_and_time(cli, tmp_path):
 def test_a_spatial_map_in_local_metres_goes_to_a_url(cli, tmp_path):
     values = write_map(tmp_path / "map.zarr", Grid("local", np.arange(4.0), np.arange(3.0)), None)
     assert cli("export", tmp_path / "map.zarr", "--out", "memory://exports/m.tif").status == 0
-    with rasterio.MemoryFile(Location.of("memory://exports/m.tif").read_bytes()).open() as raster:
+    (tmp_path / "copy.tif").write_bytes(Location.of("memory://exports/m.tif").read_bytes())
+    with rasterio.open(tmp_path / "copy.tif") as raster:
         np.testing.assert_array_equal(raster.read(1), values[::-1])
 
 
