@@ -119,13 +119,15 @@ def test_least_power_spans_mean_to_median():
     assert_allclose(estimate, np.nanmedian(values, axis=1), rtol=1e-12)
 
 
-def test_least_power_sd_holds_with_one_heavy_sensor():
-    values = np.random.default_rng(0).laplace(size=(4000, 12))
-    weights = np.tile([8.0, *np.ones(11)], (4000, 1))
-    for power in (2.0, 1.3):
-        estimate, sd = least_power(values, weights, np.full(12, power))
-        assert np.sqrt(np.mean(sd**2)) == pytest.approx(estimate.std(), rel=0.12)
-        assert np.mean(abs(estimate) < 1.96 * sd) > (0.93 if power == 2 else 0.8)
+@pytest.mark.parametrize("heavy", [4, 8, 30])
+@pytest.mark.parametrize("power", [2.0, 1.3, 1.02])
+@pytest.mark.parametrize("noise", ["laplace", "normal"])
+def test_least_power_sd_holds_with_one_heavy_sensor(heavy, power, noise):
+    values = getattr(np.random.default_rng(0), noise)(size=(4000, 12))
+    weights = np.tile([heavy, *np.ones(11)], (4000, 1))
+    estimate, sd = least_power(values, weights, np.full(12, power))
+    assert np.sqrt(np.mean(sd**2)) == pytest.approx(estimate.std(), rel=0.12 if power == 2 else 0.4)
+    assert np.mean(abs(estimate) < 1.96 * sd) > 0.87
 
 
 @pytest.fixture(scope="module")

@@ -11,8 +11,7 @@ from scalefuse.kernels.compile import kernel
 def least_power(values: Floats, weights: Floats, powers: Floats) -> tuple[Floats, Floats]:
     """Estimate and sd for each row. Sensors without a value or a weight take no part.
 
-    The sd is half the span over which the objective's slope stays within its own standard error,
-    which for power 2 and equal weights is the standard error of the mean.
+    For power 2 and equal weights, the sd is the standard error of the mean.
     """
     estimate, sd = np.empty(len(values)), np.empty(len(values))
     terms = np.empty((values.shape[1], 3))
@@ -27,27 +26,39 @@ def least_power(values: Floats, weights: Floats, powers: Floats) -> tuple[Floats
         centre = _root(terms[:count], 0.0, low, high, 1e-13) if count else np.nan
         estimate[row], sd[row] = centre, np.nan
         if count > 1:
-            span = high - low
-            error = _slope_error(terms[:count], centre) if span > 0 else 0.0
-            upper = _root(terms[:count], error, centre, high + span, 1e-8)
-            sd[row] = (upper - _root(terms[:count], -error, low - span, centre, 1e-8)) / 2
+            sd[row] = _sd(terms[:count], centre, low, high) if high > low else 0.0
     return estimate, sd
 
 
 @numba.njit(error_model="numpy")
-def _slope_error(terms: Floats, centre: float) -> float:
-    """A heavy term draws the estimate to itself, so each residual is enlarged by its leverage.
+def _sd(terms: Floats, centre: float, low: float, high: float) -> float:
+    """How far the estimate moves until the objective's slope reaches its own standard error.
 
-    One residual says little of its spread, so a heavy term also borrows from the others'.
+    Near power 1 the slope leaps at a heavy term's value, and that distance shrinks to nothing.
+    The estimate then carries that term's own error, which sets a floor.
     """
     count, residuals = len(terms), np.abs(terms[:, 0] - centre)
     leverage = terms[:, 1] * residuals.mean() ** (terms[:, 2] - 2)
     leverage /= leverage.sum()
-    shrinkage = np.maximum(1 - 2 * leverage + (leverage**2).sum(), 1e-12)
-    pooled, squares = (residuals**2 / shrinkage).mean(), 0.0
+    concentration = (leverage**2).sum()
+    # A heavy term draws the estimate to itself, so each residual is enlarged by its leverage.
+    residuals /= np.sqrt(np.maximum(1 - 2 * leverage + concentration, 1e-12))
+    error, span = _slope_error(terms, residuals, leverage), high - low
+    above = _root(terms, error, centre, high + span, 1e-8) - centre
+    below = centre - _root(terms, -error, low - span, centre, 1e-8)
+    dominance = (count * concentration - 1) / (count - 1)  # from 0 for equal terms to 1 for one
+    floor = dominance * np.pi / 2 * residuals.mean() ** 2
+    return np.sqrt(max((above**2 + below**2) / 2, floor))
+
+
+@numba.njit(error_model="numpy")
+def _slope_error(terms: Floats, residuals: Floats, leverage: Floats) -> float:
+    """One residual says little of its spread, so a heavy term also borrows from the others'."""
+    count = len(terms)
+    pooled, squares = (residuals**2).mean(), 0.0
     for i in range(count):
         borrowed, exponent = max(leverage[i] - 1 / count, 0.0), terms[i, 2] - 1
-        own = (residuals[i] ** 2 / shrinkage[i]) ** exponent
+        own = residuals[i] ** (2 * exponent)
         squares += terms[i, 1] ** 2 * ((1 - borrowed) * own + borrowed * pooled**exponent)
     return np.sqrt(squares)
 
