@@ -289,3 +289,17 @@ def test_tight_bounds_hold_where_blocks_span_tiles(scene, small_tiles, factor):
     assert_allclose(block_mean(tiled, factor).estimate, coarse, atol=1e-11)
     assert_allclose(tiled, whole, atol=1e-8)
     assert (tiled.min(), tiled.max()) == (0, 1)
+
+
+@pytest.mark.parametrize(("size", "slope"), [(1.2, 0.3), (1.3, 30), (1.7, 30)])
+def test_tight_bounds_hold_across_tiles_where_most_cells_are_shared(small_tiles, size, slope):
+    rng, axis = np.random.default_rng(0), np.arange(40) + 0.5
+    fine = xr.DataArray(rng.normal(size=(40, 40)), {"y": axis, "x": axis}, name="a")
+    centres = (np.arange(int(40 / size)) + 0.5) * size
+    template = xr.DataArray(np.zeros((len(centres),) * 2), {"y": centres, "x": centres})
+    truth = (0 * fine + np.sin(fine.x / 3) + rng.normal(0.3, 0.3, fine.shape)).clip(0, 1)
+    coarse = block_mean(truth, template).estimate
+    small_tiles()
+    found = covariate_downscale(coarse, fine, relation={"a": slope}, limits=(0, 1)).estimate
+    assert_allclose(block_mean(found, template).estimate, coarse, atol=1e-9)
+    assert (found.min(), found.max()) == (0, 1)

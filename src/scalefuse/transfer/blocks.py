@@ -60,11 +60,16 @@ class Blocks(ABC):
         side = round(_TILE_CELLS ** (1 / len(self.fine_sizes)))
         return tuple(min(side, size) for size in self.fine_sizes.values())
 
-    def windows(self, chunks: tuple[tuple[int, ...], ...] | None = None) -> list[Window]:
-        """The given chunks, or tiles of about a million cells."""
+    def windows(
+        self, chunks: tuple[tuple[int, ...], ...] | None = None, *, offset: float = 0.0
+    ) -> list[Window]:
+        """The given chunks, or tiles of about a million cells, moved by `offset` of their side."""
         if chunks is None:
             pairs = zip(self.fine_sizes.values(), self.tile_shape(), strict=True)
-            cuts = [[*range(0, size, side), size] for size, side in pairs]
+            cuts = [
+                sorted({0, *range(int(offset * side) if side < size else 0, size, side), size})
+                for size, side in pairs
+            ]
         else:
             cuts = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
         return list(product(*([slice(*pair) for pair in pairwise(along)] for along in cuts)))
