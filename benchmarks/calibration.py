@@ -64,10 +64,8 @@ def trial(seed: int) -> pd.DataFrame:
     for support, places, latent in truths(region):
         day, place = np.indices(latent.shape).reshape(2, -1)
         times = region.times.to_numpy("M8[ns]")[day]
-        batch, truth = (
-            Batch(places, place, times, None, {}, None, None),
-            from_latent(latent.ravel(), "logit"),
-        )
+        batch = Batch(places, place, times, None, {}, None, None)
+        truth = from_latent(latent.ravel(), "logit")
         rows = fusion.rows(batch)[0]
         predicted = summarise(*fusion.latent(rows, Counter()), "logit")
         own = summarise(*stations.latent(stations.rows(batch)[0], Counter()), "logit")

@@ -16,10 +16,8 @@ from scalefuse.cluster.connect import connect
 
 
 def report_quality(case: Path, out: Path, fitted: sf.FittedModel) -> None:
-    ours, truth = (
-        xr.open_zarr(out / "map.zarr").load(),
-        xr.load_dataset(case / "expected/map.nc").latent_truth,
-    )
+    ours = xr.open_zarr(out / "map.zarr").load()
+    truth = xr.load_dataset(case / "expected/map.nc").latent_truth
     covered = (np.abs(ours.latent_mean - truth) <= 1.959964 * ours.latent_sd).mean()
     print(f"converged: {fitted.converged}, in {fitted.iterations} steps")
     print(f"95 % intervals cover {float(covered):.1%} of {truth.size:,} pixel-days")

@@ -97,10 +97,8 @@ def main() -> None:
     peer = time_gpboost(data / "satellite.csv.gz", workers) if has_peer else None
     for name, anisotropic in (("satellite", True), ("satellite", False), ("simulated", False)):
         with tempfile.TemporaryDirectory() as folder:
-            job, out = (
-                write_job(data / f"{name}.csv.gz", Path(folder), anisotropic=anisotropic),
-                Path(folder) / "out",
-            )
+            job = write_job(data / f"{name}.csv.gz", Path(folder), anisotropic=anisotropic)
+            out = Path(folder) / "out"
             _, whole = (
                 command("run", job, "--out", out, "--fresh", "--workers", workers) for _ in range(2)
             )

@@ -30,10 +30,8 @@ def simulated_fit(folder: str) -> sf.FittedModel:
     """Noise on 36 and 25 km pixels with 9 km nodes; only the geometry matters here."""
     rng, sources = np.random.default_rng(0), {}
     for size in (36_000, 25_000):
-        centres, days = (
-            np.arange(size / 2, 720_000, size),
-            np.arange("2020-01-01", "2020-01-16", dtype="M8[D]"),
-        )
+        centres = np.arange(size / 2, 720_000, size)
+        days = np.arange("2020-01-01", "2020-01-16", dtype="M8[D]")
         values = rng.normal(size=(len(days), len(centres), len(centres)))
         coords = {"time": days, "y": centres, "x": centres}
         grid = xr.DataArray(

@@ -134,10 +134,8 @@ def time_map(continent: Continent, runner: Any, map_share: float) -> None:
     job, fitted, out = continent.job, continent.fitted, Location.of(continent.case)
     target = job.targets["map"]
     west, south, east, north = target.bounds
-    middle, half = (
-        np.array([west + east, south + north]) / 2,
-        np.array([east - west, north - south]) / 2,
-    )
+    middle = np.array([west + east, south + north]) / 2
+    half = np.array([east - west, north - south]) / 2
     bounds = np.r_[middle - half * map_share**0.5, middle + half * map_share**0.5]
     grid = resolve_target(target.model_copy(update={"bounds": tuple(bounds)}), job, fitted.store)
     arguments = (grid, Predictor.of(fitted), job.variable, out / "map.zarr", runner)

@@ -107,9 +107,8 @@ class Covariances:
     def columns(self) -> tuple[Ints, Ints]:
         """The Jacobian's column for each parameter of the components and of the sources, or -1."""
         if self.unknowns is None:
-            return np.full((len(self.components), at.BY_MIXING + 1), -1), np.full(
-                self.sources.shape, -1
-            )
+            of_components = np.full((len(self.components), at.BY_MIXING + 1), -1)
+            return of_components, np.full(self.sources.shape, -1)
         return self.unknowns.component_columns, self.unknowns.source_columns
 
     def records(self, rows: Rows, name: str = "records") -> Floats:
@@ -173,10 +172,8 @@ class Covariances:
 
 def _component_tables(given: Floats, unknowns: Unknowns | None) -> tuple[Floats, Floats]:
     table = np.zeros((len(given), at.MIXING_COEFFICIENTS + given.shape[1] - p.MIXING))
-    table[:, at.VARIANCE], table[:, at.MIXING_COEFFICIENTS :] = (
-        given[:, p.VARIANCE],
-        given[:, p.MIXING :],
-    )
+    table[:, at.VARIANCE] = given[:, p.VARIANCE]
+    table[:, at.MIXING_COEFFICIENTS :] = given[:, p.MIXING :]
     for j, row in enumerate(given):
         (xx, xy), (_, yy) = p.plane_transform(row[p.STRETCH], row[p.SHEAR])
         table[j, [at.XX, at.XY, at.YY]] = xx, xy, yy

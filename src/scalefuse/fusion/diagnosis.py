@@ -105,9 +105,8 @@ class Findings:
         if jitter:
             found.append(
                 "The covariance was singular, as with duplicate sites and no error variance, so a "
-                "jitter "
-                f"of {jitter:g} of the variance was added to its diagonal. Consider error_variance "
-                "above 0."
+                f"jitter of {jitter:g} of the variance was added to its diagonal. Consider "
+                "error_variance above 0."
             )
         single_time = description["temporal"] and summary.box[3] == summary.box[7]
         if single_time and any(c.time_range == ESTIMATE for c in self.setup.model.covariance):
@@ -126,35 +125,29 @@ class Findings:
             )
         return (
             f"The fit did not converge: no step helped, though {left}. The covariance is probably "
-            "close to "
-            "singular; fix error_variance above 0, lower the smoothness, or use fewer components."
+            "close to singular; fix error_variance above 0, lower the smoothness, or use fewer "
+            "components."
         )
 
     def _bound_warnings(self) -> list[str]:
         names, found = self.start.unknowns.names(list(self.setup.sources)), []
         for index in np.flatnonzero(self._on_bound):
             name, low = names[index], self.progress.vector[index] <= self.start.lower[index]
-            if not (
-                low and name.endswith(("error_variance", "site_variance"))
-            ):  # 0 is ordinary for these
+            is_ordinary = low and name.endswith(("error_variance", "site_variance"))
+            if not is_ordinary:
                 found.append(
                     f"{name} ended on its {'lower' if low else 'upper'} bound, so the fit is "
-                    "degenerate there: "
-                    "the data do not determine it. Fix it, or simplify the model."
+                    "degenerate there: the data do not determine it. Fix it, or simplify the model."
                 )
         return list(dict.fromkeys(found))
 
     def _identification_warnings(self) -> list[str]:
-        (covariance, undefined), unknowns, trend = (
-            self._covariance,
-            self.start.unknowns,
-            self.start.trend,
-        )
-        names, sources, found = (
-            unknowns.names(list(self.setup.sources)),
-            list(self.setup.sources),
-            [],
-        )
+        covariance, undefined = self._covariance
+        unknowns = self.start.unknowns
+        trend = self.start.trend
+        names = unknowns.names(list(self.setup.sources))
+        sources = list(self.setup.sources)
+        found = []
         positive = unknowns.component_columns[:, : TIME_RANGE + 1]
         loose = undefined[: len(names)].copy()
         loose[positive[positive >= 0]] |= (
@@ -164,8 +157,7 @@ class Findings:
         if vague:
             found.append(
                 f"The data hardly determine {', '.join(vague)}: the likelihood is nearly flat "
-                "there. "
-                "Predictions can still be sound, but do not interpret these values."
+                "there. Predictions can still be sound, but do not interpret these values."
             )
         linear = ["intercept", *self.store.description["mean_terms"]][: trend.coefficient_count]
         linear += [f"sources.{sources[number]}.additive_bias" for number in trend.biased_sources]
@@ -174,9 +166,8 @@ class Findings:
         if collinear.any():
             found.append(
                 f"The mean is degenerate: {listing(np.array(linear)[collinear])} are constant or "
-                "collinear over "
-                "the observations, and targets that would need them apart are NaN. Remove one of "
-                "these terms."
+                "collinear over the observations, and targets that would need them apart are NaN. "
+                "Remove one of these terms."
             )
         return found
 

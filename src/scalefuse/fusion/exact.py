@@ -27,11 +27,9 @@ def sum_exactly(rows: Rows, request: Request) -> Sums:
     parameters, origin = request.parameters, rows.centre.mean(axis=0)
     matrix = covariance_matrix(rows, Covariances(parameters, origin, jitter=request.jitter))
     data = request.trend.columns(rows, parameters, with_gains=request.unknowns is not None)
-    diagonal, count, linear = (
-        matrix.diagonal().copy(),
-        len(request.unknowns or ()),
-        1 + len(request.trend),
-    )
+    diagonal = matrix.diagonal().copy()
+    count = len(request.unknowns or ())
+    linear = 1 + len(request.trend)
     factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
     by_log_variances, changes = np.zeros(count), np.zeros((len(rows), linear, count))
     if failed:

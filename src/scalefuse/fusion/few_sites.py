@@ -57,10 +57,8 @@ def excess_site_variance(count: int) -> float:
 
 
 def _first_sites(store: ObservationStore, source: int) -> KnownSites:
-    known, unseen = (
-        KnownSites(np.empty(0, np.int64), np.empty((0, 3))),
-        store.summary.counts[source],
-    )
+    known = KnownSites(np.empty(0, np.int64), np.empty((0, 3)))
+    unseen = store.summary.counts[source]
     areal = list(store.description["sources"].values())[source]["shape"] != "point"
     for block in np.argsort(store.areal != areal, kind="stable").tolist():
         if unseen <= 0 or len(known) >= _MANY_SITES:

@@ -163,9 +163,8 @@ class _Fit:
                 )
         raise InputError(
             "the likelihood cannot be computed: the covariance is singular or the numbers "
-            "overflow. "
-            "Give the sources an error_variance above 0, and check the size of the values and "
-            "parameters."
+            "overflow. Give the sources an error_variance above 0, and check the size of the "
+            "values and parameters."
         )
 
     def finish(self, likelihood: Likelihood, state: FitState) -> FittedModel:

@@ -88,10 +88,8 @@ class Kriging:
         rows, size, dtype = sets.rows, sets.members.shape[1], covariances.dtype
         (pairs, entries), records = sets.pairs(), covariances.records(rows)
         values, _ = covariances.of_pairs(rows, records, pairs)
-        data, target_records = (
-            self.trend.columns(rows, self.parameters),
-            covariances.records(targets, "targets"),
-        )
+        data = self.trend.columns(rows, self.parameters)
+        target_records = covariances.records(targets, "targets")
         results = np.empty((1 + data.shape[1], len(tiles.targets) + PANEL))
         packs = (int(targets.node_counts.max()) + 1) * lanes(dtype)
         nodes = int(rows.node_counts[sets.members].sum(axis=1).max())

@@ -42,10 +42,8 @@ def lazy_prediction(
             for name, column in without_clashes(target.table).items()
         }
     else:
-        stack, as_seen_by = (
-            _grid_stack(target, grid_chunks(target, predictor.maker), held, len(described)),
-            target.as_seen_by,
-        )
+        stack = _grid_stack(target, grid_chunks(target, predictor.maker), held, len(described))
+        as_seen_by = target.as_seen_by
         dims = [*(["time"] if target.times is not None else []), *target.grid.dimensions]
         coords = {name: (name, *axis) for name, axis in target.grid.cf_axes().items()}
         coords |= {"crs": ((), 0, target.grid.cf_grid_mapping())} | (

@@ -56,13 +56,9 @@ def _node_counts(places: Footprints, duration: Any, maker: RowMaker) -> Ints:
     if spacing and places.shape == "pixel":
         check_node_spacing(spacing, float(height.max()))
     counts = np.minimum(nodes_per_axis(width, spacing) * nodes_per_axis(height, spacing), 4096)
-    layers = (
-        1
-        if duration is None or not duration.any()
-        else min(duration.max() // step, 32)
-        if step
-        else 8
-    )
+    layers = 1
+    if duration is not None and duration.any():
+        layers = min(duration.max() // step, 32) if step else 8
     return np.where(width > 0, counts, 1) * max(int(layers), 1)
 
 

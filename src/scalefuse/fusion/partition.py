@@ -72,10 +72,8 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
     )
     rows, local = store.read(block), tree.ids[terms] & (2**ROW_BITS - 1)
     if (anchored := np.isin(rows.source[local], plan.own_site_sources)).any():
-        count, in_place = (
-            -(-plan.neighbors // 8),
-            NeighborSearch(store, Metric.in_space(store.summary), ranking),
-        )
+        count = -(-plan.neighbors // 8)
+        in_place = NeighborSearch(store, Metric.in_space(store.summary), ranking)
         own, _ = in_place.nearest(
             in_place.metric.scale(rows.centre[local[anchored]]),
             tree.tags[terms, RANK][anchored],

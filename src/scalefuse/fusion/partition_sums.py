@@ -50,10 +50,8 @@ def _sum_terms(partition: Partition, request: Request, covariances: Covariances)
     count, linear, columns = len(request.unknowns or ()), 1 + len(request.trend), data.shape[1]
     width = round_up(count, LANES)
     products, by_log_variances = np.zeros((columns, columns)), np.zeros(width)
-    by_products, information = (
-        np.zeros((linear, linear, width)),
-        np.zeros((round_up(count, 4), width)),
-    )
+    by_products = np.zeros((linear, linear, width))
+    information = np.zeros((round_up(count, 4), width))
     log_variances, least_pivot = sum_conditionals(
         partition.members, entries, values, jacobian, data,
         products, by_log_variances, by_products, information,
@@ -93,20 +91,16 @@ def _sum_points(partition: Partition, request: Request) -> Sums:
     has_sites = site_variance.any() or (
         request.unknowns is not None and request.unknowns.of_sources[:, SITE_VARIANCE].any()
     )
-    own[:-1, NOISE], own[:-1, SOURCE], own[:-1, SHARED] = (
-        covariances.noise(rows),
-        rows.source,
-        site_variance,
-    )
+    own[:-1, NOISE] = covariances.noise(rows)
+    own[:-1, SOURCE] = rows.source
+    own[:-1, SHARED] = site_variance
     own[:-1, SITE] = np.unique(rows.site, return_inverse=True)[1] if has_sites else 0
     own[:-1, DATA : DATA + columns] = data
     own[-1], own[-1, [NOISE, SOURCE, SITE]] = 0, (1, -1, -1)
 
     products, by_log_variances = np.zeros((columns, columns, LANES)), np.zeros((count, LANES))
-    by_products, information = (
-        np.zeros((columns, columns, count, LANES)),
-        np.zeros((count, count, LANES)),
-    )
+    by_products = np.zeros((columns, columns, count, LANES))
+    information = np.zeros((count, count, LANES))
     run_length = (size * (size - 1) // 2 | 1) * LANES
     log_variances, least_pivot = sum_point_conditionals(
         partition.members, table, has_sites, covariances.components, covariances.tables,

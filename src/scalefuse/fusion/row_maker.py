@@ -47,10 +47,8 @@ class RowMaker:
         spatial_node = spatial.offsets[own] + count_within(supports.counts) % spatial.counts[own]
 
         nodes: Floats = np.zeros((len(spatial_node), len(NODE_COLUMNS) + len(terms)))
-        nodes[:, :3], nodes[:, _WEIGHT] = (
-            spatial.positions(features.crs)[spatial_node],
-            supports.weight,
-        )
+        nodes[:, :3] = spatial.positions(features.crs)[spatial_node]
+        nodes[:, _WEIGHT] = supports.weight
         if supports.time is not None:
             nodes[:, 3] = as_days(supports.time)
         values = nodes[:, len(NODE_COLUMNS) :]

@@ -56,10 +56,8 @@ class Scoring:
     def _step(self, progress: Progress, curvature: Floats) -> Progress:
         vector, promised = self._propose(progress, curvature, progress.radius)
         here, there, step = progress.evaluation, self.evaluate(vector), vector - progress.vector
-        gain, length = (
-            there.log_likelihood - here.log_likelihood,
-            np.linalg.norm(step / self._units(progress)),
-        )
+        gain = there.log_likelihood - here.log_likelihood
+        length = np.linalg.norm(step / self._units(progress))
         radius, secants = progress.radius, progress.secants
         if not gain > 0.25 * promised:
             radius = length * (0.5 if gain > 0 else 0.3)
@@ -98,10 +96,8 @@ class Scoring:
     ) -> tuple[Floats, float]:
         """The best point of the quadratic model within the radius and bounds, and its gain."""
         units = self._units(progress)
-        gradient, curvature = (
-            progress.evaluation.gradient * units,
-            curvature * np.outer(units, units),
-        )
+        gradient = progress.evaluation.gradient * units
+        curvature = curvature * np.outer(units, units)
         low, high = (self.lower - progress.vector) / units, (self.upper - progress.vector) / units
         step = np.zeros(len(units))
         free = ~(((low >= 0) & (gradient <= 0)) | ((high <= 0) & (gradient >= 0)))

@@ -71,10 +71,8 @@ class SiteOffsets:
 
     def estimate(self, sums: Sums, request: Request) -> OffsetEstimates:
         """From the sums of `given(request)`, whose linear parameters are at their best."""
-        variances, linear = (
-            request.parameters.sources[self.sources, SITE_VARIANCE],
-            len(request.trend),
-        )
+        variances = request.parameters.sources[self.sources, SITE_VARIANCE]
+        linear = len(request.trend)
         real = np.flatnonzero(variances > 0)
         kept = 1 + np.concatenate([np.arange(linear), linear + real])
         information = sums.products[np.ix_(kept, kept)] + np.diag(

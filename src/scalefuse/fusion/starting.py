@@ -95,11 +95,9 @@ class Start:
 
 def _without_unidentifiable(given: p.Parameters, setup: Setup, summary: Summary) -> p.Parameters:
     """Fix what the data cannot bear on."""
-    components, sources, biases = (
-        given.components.copy(),
-        given.sources.copy(),
-        given.additive_biases.copy(),
-    )
+    components = given.components.copy()
+    sources = given.sources.copy()
+    biases = given.additive_biases.copy()
     if summary.box[3] == summary.box[7]:
         components[:, p.TIME_RANGE] = np.nan_to_num(
             components[:, p.TIME_RANGE], nan=np.inf, posinf=np.inf

@@ -98,10 +98,8 @@ class Tiler:
 
     def _cells(self, centres: Floats, axes: Bools) -> tuple[Floats, Floats, Floats]:
         """Middle, sides and reach of each final cell that has a target."""
-        tree, box = (
-            Tree.of(centres),
-            self.search.metric.scale_boxes(self.search.store.summary.box[None])[0],
-        )
+        tree = Tree.of(centres)
+        box = self.search.metric.scale_boxes(self.search.store.summary.box[None])[0]
         side = axes * 2.0 ** np.ceil(np.log2(2 * (box[4:] - box[:4]).max() or 1.0))
         corners = [
             centres + _OVERLAP * side * (2 * np.array(signs) - 1)
@@ -119,10 +117,8 @@ class Tiler:
             )
             found.append((middles[final], np.tile(side, (final.sum(), 1)), reach[final]))
             shift = np.eye(4)[turn[halving % len(turn)]] * side / 4
-            middles, side = (
-                np.vstack([middles[~final] - shift, middles[~final] + shift]),
-                side - 2 * shift,
-            )
+            middles = np.vstack([middles[~final] - shift, middles[~final] + shift])
+            side = side - 2 * shift
         middles, sides, reach = (np.concatenate(column) for column in zip(*found, strict=True))
         return middles, sides, reach
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from scalefuse.arrays import Array
+from scalefuse.kernels.layout import PACK_BYTES
 
-PACK_BYTES = 64
 _MOST_KEPT_BYTES = 2**28
 _kept = threading.local()
 

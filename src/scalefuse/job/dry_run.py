@@ -116,10 +116,8 @@ def _memory(job: Job, trial: _Trial) -> Iterator[tuple[str, str]]:
     else:
         members = int(job.model.neighbors) + 1
         first = store.read(0)
-        node_bytes, row_bytes = (
-            first.nodes[0].nbytes,
-            (first.nbytes - first.nodes.nbytes) / len(first),
-        )
+        node_bytes = first.nodes[0].nbytes
+        row_bytes = (first.nbytes - first.nodes.nbytes) / len(first)
         rows = count * row_bytes + trial.scale * int(store.summary.nodes) * node_bytes
         held = _ROWS_WITH_NEIGHBORS * rows + 4 * members * count
     yield "memory to fit", f"about {_size(held)}, shared among the workers, which can spill it"

@@ -34,6 +34,22 @@ def plane_separation(
 
 
 @inlined
+def plane_map(components: Floats, j: int, run: Floats) -> tuple[Any, Any, Any]:
+    """Packs of the three numbers that make component j isotropic."""
+    xx, xy, yy = components[j, at.XX], components[j, at.XY], components[j, at.YY]
+    return repeat(run, xx), repeat(run, xy), repeat(run, yy)
+
+
+@inlined
+def store_separation(run: Floats, n: int, plane: Any, dx: Any, dy: Any, dz: Any, dt: Any) -> None:
+    """The squared distance and the squared lag, from element n of their rows."""
+    xx, xy, yy = plane
+    u, v = dx * xx + dy * xy, dy * yy
+    store(run, n, u * u + v * v + dz * dz)
+    store(run, IN_TIME * run.shape[1] + n, dt * dt)
+
+
+@inlined
 def separate(
     packs: Floats,
     fields: int,
@@ -44,21 +60,13 @@ def separate(
     first: int,
 ) -> None:
     """From pack `first` of the run on: each of one range of slots, with each of another."""
-    lanes, row = lanes_of(packs), run.shape[1]
-    xx, xy, yy = (
-        repeat(run, components[j, at.XX]),
-        repeat(run, components[j, at.XY]),
-        repeat(run, components[j, at.YY]),
-    )
+    lanes, plane = lanes_of(packs), plane_map(components, j, run)
     n = first * lanes
     for i in range(slots[0], slots[1]):
         x, y, z, time = position(packs, i * fields * lanes)
         for k in range(slots[2], slots[3]):
             dx, dy, dz, dt = position(packs, k * fields * lanes)
-            dx, dy, dz, dt = dx - x, dy - y, dz - z, dt - time
-            u, v = dx * xx + dy * xy, dy * yy
-            store(run, n, u * u + v * v + dz * dz)
-            store(run, IN_TIME * row + n, dt * dt)
+            store_separation(run, n, plane, dx - x, dy - y, dz - z, dt - time)
             n += lanes
 
 
@@ -80,10 +88,8 @@ def correlate(
     """Fill the first `packs` of component j's VALUE and, if asked, its SLOPE and CHANGE."""
     end = packs * lanes_of(run)
     lanes, row, family = lanes_of(run), run.shape[1], int(components[j, at.FAMILY])
-    space, time = (
-        repeat(run, components[j, at.PER_SQUARE_METRE]),
-        repeat(run, components[j, at.PER_SQUARE_DAY]),
-    )
+    space = repeat(run, components[j, at.PER_SQUARE_METRE])
+    time = repeat(run, components[j, at.PER_SQUARE_DAY])
     if family == at.EXPONENTIAL and not slopes:
         for n in range(0, end, lanes):
             distance = sqrt(load(run, n) * space + load(run, row + n) * time)

@@ -5,7 +5,7 @@ import numpy as np
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels import layout as at
 from scalefuse.kernels.compile import inlined, subroutine
-from scalefuse.kernels.correlation import IN_TIME, VALUE, correlate, position
+from scalefuse.kernels.correlation import VALUE, correlate, plane_map, position, store_separation
 from scalefuse.kernels.simd import lanes_of, load, repeat, store
 
 
@@ -44,14 +44,12 @@ def cross_covariances(
         for i in range(slots[0], slots[1]):
             for j in range(len(components)):
                 if components[j, at.NEW_SHAPE]:
-                    _separate(
+                    _separate_nodes(
                         nodes, chosen, first, end, packs, i * fields * lanes, components, j, run
                     )
                 correlate(run, end - first, components, tables, j, False)
-                own, field = (
-                    load(packs, (i * fields + at.AMPLITUDE + j) * lanes),
-                    np.uint64(at.AMPLITUDE + j),
-                )
+                own = load(packs, (i * fields + at.AMPLITUDE + j) * lanes)
+                field = np.uint64(at.AMPLITUDE + j)
                 for k in range(first, end):
                     value = (
                         load(run, VALUE * row + (k - first) * lanes)
@@ -61,7 +59,7 @@ def cross_covariances(
 
 
 @inlined
-def _separate(
+def _separate_nodes(
     nodes: Floats,
     chosen: Ints,
     first: int,
@@ -72,17 +70,11 @@ def _separate(
     j: int,
     run: Floats,
 ) -> None:
-    lanes, row = lanes_of(run), run.shape[1]
-    xx, xy, yy = (
-        repeat(run, components[j, at.XX]),
-        repeat(run, components[j, at.XY]),
-        repeat(run, components[j, at.YY]),
-    )
+    """Each of some chosen nodes, from the pack of targets at `record`."""
+    lanes, plane = lanes_of(run), plane_map(components, j, run)
     x, y, z, time = position(packs, record)
     for k in range(first, end):
         node = np.uint64(chosen[np.uint64(k)])
         dx, dy = x - nodes[node, at.X], y - nodes[node, at.Y]
         dz, dt = z - nodes[node, at.Z], time - nodes[node, at.TIME]
-        u, v = dx * xx + dy * xy, dy * yy
-        store(run, (k - first) * lanes, u * u + v * v + dz * dz)
-        store(run, IN_TIME * row + (k - first) * lanes, dt * dt)
+        store_separation(run, (k - first) * lanes, plane, dx, dy, dz, dt)

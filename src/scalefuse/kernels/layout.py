@@ -1,4 +1,9 @@
-"""Columns of the small tables that describe a model to the kernels."""
+"""Columns of the small tables that describe a model to the kernels, and sizes that all share."""
+
+PACK_BYTES = 64
+
+# Of its diagonal entry: a smaller pivot is raised to this, so that a factor stays finite.
+TINY_PIVOT = 1e-15
 
 # A node's record: its position and time, then per component its amplitude (node weight times
 # mixing weight times standard deviation times gain); with mixing, then the mixing weights and

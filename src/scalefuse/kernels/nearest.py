@@ -58,10 +58,8 @@ def improve_nearest(
                     continue
             if node < first_leaf:
                 near, far = 2 * node, 2 * node + 1
-                near_gap, far_gap = (
-                    squared_gap(boxes, near, queries, q),
-                    squared_gap(boxes, far, queries, q),
-                )
+                near_gap = squared_gap(boxes, near, queries, q)
+                far_gap = squared_gap(boxes, far, queries, q)
                 if far_gap < near_gap:
                     near, far, near_gap, far_gap = far, near, far_gap, near_gap
                 stack[depth], gaps[depth] = far, far_gap

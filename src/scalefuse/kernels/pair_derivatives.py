@@ -33,10 +33,8 @@ def add_derivatives(
         own = load(packs, (i * fields + at.AMPLITUDE + j) * lanes)
         inner = in_space = in_time = repeat(packs, 0.0)
         for k in range(split, end):
-            other, slot = (
-                load(packs, (k * fields + at.AMPLITUDE + j) * lanes),
-                (k * count + j) * lanes,
-            )
+            other = load(packs, (k * fields + at.AMPLITUDE + j) * lanes)
+            slot = (k * count + j) * lanes
             value, slope = load(run, VALUE * row + n), load(run, SLOPE * row + n) * other
             store(reach, slot, load(reach, slot) + value * own)
             inner += value * other

@@ -123,10 +123,8 @@ def _assemble(
         for r in range(size):
             amplitude, diagonal = _field(packs, fields, r, field), (r * size + r) * LANES
             for c in range(r):
-                entry, value = (
-                    (r * size + c) * LANES,
-                    load(run, n) * amplitude * _field(packs, fields, c, field),
-                )
+                entry = (r * size + c) * LANES
+                value = load(run, n) * amplitude * _field(packs, fields, c, field)
                 store(factor, entry, value + load(factor, entry) if j else value)
                 n += LANES
             earlier = load(factor, diagonal) if j else _field(packs, fields, r, own + NOISE)
@@ -164,12 +162,10 @@ def _component_changes(
         for which in range(at.BY_MIXING):
             if columns[j, which] < 0:
                 continue
-            change, scale, row, times = (
-                vectors[columns[j, which]],
-                components[j, at.PER_SQUARE_METRE],
-                SLOPE,
-                IN_SPACE,
-            )
+            change = vectors[columns[j, which]]
+            scale = components[j, at.PER_SQUARE_METRE]
+            row = SLOPE
+            times = IN_SPACE
             if which in (at.BY_VARIANCE, at.BY_SMOOTHNESS):
                 scale, row, times = 1.0, VALUE if which == at.BY_VARIANCE else CHANGE, -1
             elif which == at.BY_TIME_RANGE:
@@ -237,11 +233,9 @@ def _whiten(factor: Floats, size: int, vectors: Floats) -> None:
     width = vectors.shape[1]
     for start in range(0, (len(vectors) - 2) * width, 3 * width):
         for r in range(0, size * LANES, LANES):
-            a, b, c = (
-                load(vectors, start + r),
-                load(vectors, start + width + r),
-                load(vectors, start + 2 * width + r),
-            )
+            a = load(vectors, start + r)
+            b = load(vectors, start + width + r)
+            c = load(vectors, start + 2 * width + r)
             for k in range(0, r, LANES):
                 entry = load(factor, r * size + k)
                 a -= entry * load(vectors, start + k)
@@ -277,12 +271,10 @@ def _add_terms(
     by_products: Floats,
     information: Floats,
 ) -> None:
-    columns, unknowns, width, last = (
-        len(products),
-        len(information),
-        size * LANES,
-        (size - 1) * LANES,
-    )
+    columns = len(products)
+    unknowns = len(information)
+    width = size * LANES
+    last = (size - 1) * LANES
     for c in range(columns):
         data = (size + c) * width
         for d in range(columns):

@@ -8,10 +8,10 @@ from typing import Any
 
 from scalefuse.arrays import Floats
 from scalefuse.kernels.compile import subroutine
+from scalefuse.kernels.layout import TINY_PIVOT
 from scalefuse.kernels.simd import larger, load, repeat, smaller, sqrt, store
 
 LANES = 8
-_TINY_PIVOT = 1e-15
 
 
 @subroutine
@@ -28,10 +28,8 @@ def factorise_sets(factor: Floats, size: int, columns: int) -> Any:
         inverse = diagonal
         for start in range(top, (size + columns) * stride, 4 * stride):
             a, b = load(factor, start + place), load(factor, start + stride + place)
-            c, d = (
-                load(factor, start + 2 * stride + place),
-                load(factor, start + 3 * stride + place),
-            )
+            c = load(factor, start + 2 * stride + place)
+            d = load(factor, start + 3 * stride + place)
             for k in range(0, place, LANES):
                 shared = load(factor, top + k)
                 a -= shared * load(factor, start + k)
@@ -40,7 +38,7 @@ def factorise_sets(factor: Floats, size: int, columns: int) -> Any:
                 d -= shared * load(factor, start + 3 * stride + k)
             if start == top:
                 least = smaller(larger(a / diagonal, 0.0), least)
-                inverse = 1.0 / sqrt(larger(a, diagonal * _TINY_PIVOT))
+                inverse = 1.0 / sqrt(larger(a, diagonal * TINY_PIVOT))
                 store(factor, start + place, inverse)
             else:
                 store(factor, start + place, a * inverse)

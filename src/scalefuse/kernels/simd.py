@@ -16,7 +16,8 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
-PACK_BYTES = 64
+from scalefuse.kernels.layout import PACK_BYTES
+
 _INT32 = ir.IntType(32)
 _FUSE = ("contract",)
 intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers omit the first argument
@@ -184,10 +185,8 @@ def lane(_: Any, pack: Any, index: Any) -> Any:
 @intrinsic
 def any_positive(_: Any, pack: Any) -> Any:
     def lower(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        positive, bits = (
-            builder.fcmp_ordered(">", values[0], _constant(pack.vector, 0.0)),
-            ir.IntType(pack.lanes),
-        )
+        positive = builder.fcmp_ordered(">", values[0], _constant(pack.vector, 0.0))
+        bits = ir.IntType(pack.lanes)
         return builder.icmp_unsigned("!=", builder.bitcast(positive, bits), bits(0))
 
     return types.boolean(pack), lower

@@ -24,10 +24,8 @@ def build_tree(
         for axis in range(4):
             low, high = np.inf, -np.inf
             for i in range(start, end):
-                low, high = (
-                    min(low, points[np.uint64(i), axis]),
-                    max(high, points[np.uint64(i), axis]),
-                )
+                low = min(low, points[np.uint64(i), axis])
+                high = max(high, points[np.uint64(i), axis])
             boxes[node, axis], boxes[node, 4 + axis] = low, high
             if high - low > width:
                 widest, width = axis, high - low
@@ -43,10 +41,8 @@ def build_tree(
         else:
             least, shared = rank[order[spans[node, 0]]], site[order[spans[node, 0]]]
             for i in range(spans[node, 0], spans[node, 1]):
-                least, shared = (
-                    min(least, rank[order[i]]),
-                    shared if shared == site[order[i]] else -1,
-                )
+                least = min(least, rank[order[i]])
+                shared = shared if shared == site[order[i]] else -1
         labels[node, 0], labels[node, 1] = least, shared
 
 

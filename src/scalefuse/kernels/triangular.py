@@ -7,10 +7,10 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels.compile import subroutine
+from scalefuse.kernels.layout import TINY_PIVOT
 from scalefuse.kernels.simd import load, store
 
 PANEL = 16
-_TINY_PIVOT = 1e-15
 
 
 @subroutine
@@ -19,24 +19,18 @@ def solve_panel(factor: Floats, rows: int, panel: Floats) -> None:
     for top in range(0, rows, 4):
         r0, r1, r2, r3 = np.uint64(top), np.uint64(top + 1), np.uint64(top + 2), np.uint64(top + 3)
         start = top * PANEL
-        a0, b0, a1, b1 = (
-            load(panel, start),
-            load(panel, start + 8),
-            load(panel, start + 16),
-            load(panel, start + 24),
-        )
-        a2, b2, a3, b3 = (
-            load(panel, start + 32),
-            load(panel, start + 40),
-            load(panel, start + 48),
-            load(panel, start + 56),
-        )
+        a0 = load(panel, start)
+        b0 = load(panel, start + 8)
+        a1 = load(panel, start + 16)
+        b1 = load(panel, start + 24)
+        a2 = load(panel, start + 32)
+        b2 = load(panel, start + 40)
+        a3 = load(panel, start + 48)
+        b3 = load(panel, start + 56)
         for column in range(top):
-            k, a, b = (
-                np.uint64(column),
-                load(panel, column * PANEL),
-                load(panel, column * PANEL + 8),
-            )
+            k = np.uint64(column)
+            a = load(panel, column * PANEL)
+            b = load(panel, column * PANEL + 8)
             a0, b0 = a0 - a * factor[r0, k], b0 - b * factor[r0, k]
             a1, b1 = a1 - a * factor[r1, k], b1 - b * factor[r1, k]
             a2, b2 = a2 - a * factor[r2, k], b2 - b * factor[r2, k]
@@ -75,15 +69,13 @@ def factorise(entries: Ints, values: Floats, size: int, factor: Floats, panel: F
             for column in range(row):
                 entry = panel[np.uint64(column), k]
                 factor[row, np.uint64(column)] = entry
-                a, b = (
-                    a - load(panel, column * PANEL) * entry,
-                    b - load(panel, column * PANEL + 8) * entry,
-                )
+                a = a - load(panel, column * PANEL) * entry
+                b = b - load(panel, column * PANEL + 8) * entry
             store(panel, row * PANEL, a)
             store(panel, row * PANEL + 8, b)
             pivot = panel[row, k] / diagonal
             least = min(least, pivot if pivot > 0 else 0.0)
-            inverse = factor[row, row] = 1 / np.sqrt(max(pivot, _TINY_PIVOT) * diagonal)
+            inverse = factor[row, row] = 1 / np.sqrt(max(pivot, TINY_PIVOT) * diagonal)
             store(panel, row * PANEL, a * inverse)
             store(panel, row * PANEL + 8, b * inverse)
     return least

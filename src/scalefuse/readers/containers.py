@@ -212,13 +212,8 @@ def group_of_xarray(data: Any, file_name: str = "", *, lock: bool = True) -> Gro
         if any(key in stored.encoding for key in _PACKING):  # its limits are of the packed values
             attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}
         is_cftime = stored.dtype == object and hasattr(dataset.indexes.get(name), "calendar")
-        dtype = np.dtype(
-            "M8[ns]"
-            if is_cftime
-            else stored.dtype
-            if isinstance(stored.dtype, np.dtype)
-            else object
-        )
+        plain = stored.dtype if isinstance(stored.dtype, np.dtype) else np.dtype(object)
+        dtype = np.dtype("M8[ns]") if is_cftime else plain
         dims, values = tuple(map(str, stored.dims)), _XarrayData(stored, lock)
         chunks = stored.encoding.get("chunks")
         chunks = chunks if chunks and len(chunks) == len(dims) else None

@@ -94,10 +94,8 @@ def _variable(dataset: Any, name: str, bands: int | list[int]) -> Variable:
     attrs["_FillValue"] = float(_UNDECLARED_FILL if nodata is None else nodata)
     layers = () if isinstance(bands, int) else (len(bands),)
     dims = ("time", "y", "x")[-2 - len(layers) :]
-    dtype, chunks = (
-        np.dtype(dataset.dtypes[place]),
-        (1,) * len(layers) + dataset.block_shapes[place],
-    )
+    dtype = np.dtype(dataset.dtypes[place])
+    chunks = (1,) * len(layers) + dataset.block_shapes[place]
     return Variable(
         name, dims, layers + dataset.shape, dtype, attrs, _Bands(dataset, bands), chunks
     )

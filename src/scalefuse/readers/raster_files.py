@@ -172,7 +172,6 @@ def _lattice(values: Floats) -> tuple[Floats, Ints]:
             steps <= _MOST_CELLS_PER_ROW * len(values)
             and np.abs(places - np.rint(places)).max() < 0.05
         ):
-            return np.linspace(values.min(), values.max(), int(steps) + 1), np.rint(places).astype(
-                int
-            )
+            axis = np.linspace(values.min(), values.max(), int(steps) + 1)
+            return axis, np.rint(places).astype(int)
     raise InputError("its coordinates are not those of an even grid. Give a raster.")

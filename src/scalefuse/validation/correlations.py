@@ -91,10 +91,8 @@ def _mixing_terms(sample: Sample, points: Footprints) -> Floats:
     terms = np.tile(sample.scattered.nodes[:, len(NODE_COLUMNS) :].mean(axis=0), (len(points), 1))
     if not terms.size:
         return terms
-    features, supports = (
-        Features.of(fitted.setup, store.description["categories"]),
-        make_supports(points, None),
-    )
+    features = Features.of(fitted.setup, store.description["categories"])
+    supports = make_supports(points, None)
     if store.description["temporal"]:
         supports = supports.at_times(np.full(len(points), store.summary.period[1]).astype("M8[ns]"))
     mapped = [
@@ -123,10 +121,8 @@ def _in_units(fitted: FittedModel, covariance: Floats) -> Floats:
     coefficients = fitted.parameters.coefficients
     mean = coefficients @ np.append(1, fitted.store.summary.mean[: len(coefficients) - 1])
     nodes, weights = np.polynomial.hermite_e.hermegauss(24)
-    weights, rho = (
-        weights / weights.sum(),
-        np.clip(covariance / covariance[0], -1, 1)[:, None, None],
-    )
+    weights = weights / weights.sum()
+    rho = np.clip(covariance / covariance[0], -1, 1)[:, None, None]
     other = rho * nodes[:, None] + np.sqrt(1 - rho**2) * nodes
     first, second = (
         from_latent(mean + np.sqrt(covariance[0]) * z, fitted.setup.variable.transform)
