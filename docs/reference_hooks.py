@@ -35,8 +35,8 @@ MODULES = (
     "validation.diagnostics", "report.plots",
 )  # fmt: skip
 _FUSION = (
-    "fit", "FittedModel", "load", "run", "validate", "ValidationResult", "simulate", "Simulation",
-    "InputError",
+    "read", "fit", "FittedModel", "load", "run", "validate", "ValidationResult", "simulate",
+    "Simulation", "InputError",
 )  # fmt: skip
 
 

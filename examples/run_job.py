@@ -7,12 +7,13 @@ you copy into DATA needs no script: `scalefuse run DATA/job.toml --out results`.
 """
 
 import argparse
+import logging
 import tomllib
 from pathlib import Path
 
 import tomli_w
 
-from scalefuse.cli.main import main as scalefuse
+import scalefuse as sf
 
 
 def job_for(job: Path, data: Path) -> str:
@@ -33,7 +34,12 @@ def main() -> None:
     copy = Path(f"{arguments.out.absolute()}.toml")
     copy.parent.mkdir(parents=True, exist_ok=True)
     copy.write_text(job_for(arguments.job, arguments.data))
-    scalefuse(["run", str(copy), "--out", str(arguments.out)])
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("scalefuse").setLevel("INFO")
+    try:
+        print(sf.run(copy, out=arguments.out))
+    except sf.InputError as error:
+        parser.error(str(error))
 
 
 if __name__ == "__main__":

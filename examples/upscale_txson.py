@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from scalefuse.readers import SourceOptions, concatenate, read_source
+import scalefuse as sf
 from scalefuse.upscaling import compare_methods, upscale
 
 CELL = {"grid": "EASE2_M36"}
@@ -23,10 +23,9 @@ WITH_PRECISION = ["perturbed-kriging", "filtered-kriging"]
 
 
 def daily_table(folder: Path) -> pd.DataFrame:
-    rows = concatenate(read_source(SourceOptions(path=folder / "*.zip")))
-    place = {"site": rows.site, "lon": rows.footprints.x, "lat": rows.footprints.y}
-    table = pd.DataFrame({"time": rows.time.astype("datetime64[D]"), **place, "sm": rows.value})
-    return table.groupby(["time", *place], as_index=False).sm.mean()
+    hourly = sf.read(folder / "*.zip")
+    days = hourly.assign(time=hourly.time.dt.floor("D"))
+    return days.groupby(["time", "site", "lon", "lat"], as_index=False).value.mean()
 
 
 def all_scores(table: pd.DataFrame, reference: pd.DataFrame) -> pd.DataFrame:

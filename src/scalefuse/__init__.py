@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from scalefuse.fusion.fitted import FittedModel
     from scalefuse.fusion.spec import Covariance, Covariate, Domain, Model, Source, Variable
     from scalefuse.fusion.targets import Target
-    from scalefuse.job.api import fit, load, run
+    from scalefuse.job.api import fit, load, read, run
     from scalefuse.job.simulating import simulate
     from scalefuse.job.validating import validate
     from scalefuse.simulation.ensemble import Simulation
@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 __all__ = [
     "Covariance", "Covariate", "Domain", "FittedModel", "InputError", "Model", "Simulation",
     "Source", "Target", "Validation", "ValidationResult", "Variable", "advisor", "downscaling",
-    "eof", "fit", "geostat", "load", "run", "simulate", "transfer", "upscaling", "validate",
+    "eof", "fit", "geostat", "load", "read", "run", "simulate", "transfer", "upscaling",
+    "validate",
 ]  # fmt: skip
 
 _HOMES = {
@@ -27,7 +28,7 @@ _HOMES = {
     "fusion.fitted": ["FittedModel"],
     "fusion.spec": ["Covariance", "Covariate", "Domain", "Model", "Source", "Variable"],
     "fusion.targets": ["Target"],
-    "job.api": ["fit", "load", "run"],
+    "job.api": ["fit", "load", "read", "run"],
     "job.simulating": ["simulate"],
     "job.validating": ["validate"],
     "simulation.ensemble": ["Simulation"],

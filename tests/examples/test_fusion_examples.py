@@ -21,8 +21,7 @@ def test_delaware_runs_and_its_intervals_are_honest(shared, tmp_path, monkeypatc
         tmp_path / "out",
     ]
     monkeypatch.setattr("sys.argv", ["run_job.py", *map(str, arguments)])
-    with pytest.raises(SystemExit, match="0"):
-        SCRIPT["main"]()
+    SCRIPT["main"]()
     scores = pd.read_csv(tmp_path / "out/validation.csv").set_index(["hold_out", "method"])
     assert 0.88 <= scores.coverage["sites"]["fusion"] <= 0.99
     estimate = xr.open_zarr(tmp_path / "out/map.zarr").estimate.mean(["time", "x"]).values

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import scalefuse as sf
+
 TABLE = """time,lon,lat,sm
 2020-01-02,1,2,0.5
 2020-01-01,3,2,0.25
@@ -26,6 +28,26 @@ def test_inspect_json_and_csv(cli, save, tmp_path):
         "2020-01-01T00:00:00,3.0,2.0,0.25",
         "2020-01-02T00:00:00,1.0,2.0,0.5",
     ]
+
+
+def test_read_gives_the_rows_with_their_sites_and_what_was_dropped(save):
+    path = save("Date,station,lon,lat,a,b\n2020-01-02,007,1,2,50,1\n2020-01-01,8,3,2,25,\n")
+    rows = sf.read(path, value="a", units="percent")
+    assert rows.to_dict("list") == {
+        "time": [pd.Timestamp("2020-01-01"), pd.Timestamp("2020-01-02")],
+        "lon": [3, 1],
+        "lat": [2, 2],
+        "value": [0.25, 0.5],
+        "site": ["8", "007"],
+    }
+    other = sf.read(sf.Source(path=path, value="a", support="9 km", where={"lat": 2}), value="b")
+    assert other.value.tolist() == [1] and other.attrs["dropped"] == {"no value": 1}
+    assert other.attrs["support"] == "pixel, 9 km"
+    grid = xr.DataArray([[1.0, np.nan], [3, 4]], {"y": [0.0, 1], "x": [0.0, 1]})
+    cells = sf.read(grid, crs="local")
+    assert cells.to_dict("list") == {"x": [0, 0, 1], "y": [0, 1, 1], "value": [1, 3, 4]}
+    with pytest.raises(sf.InputError, match="Did you mean 'value'"):
+        sf.read(path, valeu="a")
 
 
 def test_inspect_says_what_it_assumed(cli, save):

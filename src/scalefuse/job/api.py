@@ -4,6 +4,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
 from scalefuse.cluster.connect import connect
 from scalefuse.errors import InputError
 from scalefuse.fusion.fitted import FittedModel
@@ -14,10 +16,32 @@ from scalefuse.fusion.spec import Covariate, Domain, Model, Setup, Source, Varia
 from scalefuse.job.checks import row_limit
 from scalefuse.job.steps import open_run
 from scalefuse.location import Location
+from scalefuse.progress import log
+from scalefuse.readers.overview import survey
 from scalefuse.store.folder import scratch_path
 from scalefuse.store.observations import ObservationStore
 
 PathOrUrl = str | os.PathLike[str]
+
+
+def read(source: Any, **keys: Any) -> pd.DataFrame:
+    """The values that a source holds, after its quality filters: `scalefuse inspect` in Python.
+
+    The columns are `time`, `lon` and `lat` (or `x` and `y`), `value` and `site`, as far as the
+    source has them. `attrs` holds what was detected, the units, and the rows dropped by reason.
+
+    Args:
+        source: A `Source`; or just its path, data frame or xarray object.
+        **keys: Further keys of the `Source`, such as `value` or `depth`.
+    """
+    source = source if isinstance(source, Source) else Source(path=source)
+    stated = {key: getattr(source, key) for key in source.model_fields_set}
+    overview = survey(Source(**stated | keys), keep_rows=True, need_coordinates=False)
+    rows = overview.frame()
+    rows.attrs = overview.facts()
+    for note in rows.attrs["notes"]:
+        log.warning("%s.", note.rstrip("."))
+    return rows
 
 
 def fit(

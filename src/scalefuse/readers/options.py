@@ -169,7 +169,7 @@ class SourceOptions(PlaceOptions):
 
     value: str | None = None
     """The column, variable or band to read. Known products need none."""
-    sites: Paths = Field(None, repr=False)
+    sites: Paths = Field(default=None, repr=False)
     """A table of sites' coordinates, for a table that has none or has a column for each site."""
     depth: Annotated[str | tuple[str, str], BeforeValidator(_check_depth)] | None = None
     """A sensor depth such as "5 cm", or a range ["0 cm", "10 cm"]; by default the shallowest."""
@@ -216,5 +216,5 @@ class CovariateOptions(FileOptions):
 class TargetOptions(PlaceOptions):
     """How to read the sites or polygons to predict for."""
 
-    path: Paths = Field(None, repr=False)
+    path: Paths = Field(default=None, repr=False)
     """A table of sites or a GeoJSON file; in Python, also a DataFrame."""

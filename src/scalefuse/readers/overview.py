@@ -58,7 +58,7 @@ class Overview:
             if column is not None and len(column) and not pd.isna(column).all():
                 self._extremes.setdefault(name, []).extend([column.min(), column.max()])
         if keep_rows:
-            self.rows.append(pd.DataFrame(columns))
+            self.rows.append(pd.DataFrame(columns | {"site": readings.site}))
 
     def range_of(self, name: str) -> tuple[Any, Any] | None:
         """Of "time", "x", "y" or "value"."""
@@ -111,15 +111,20 @@ class Overview:
             doubts.append('the values may be percent; they stay so unless units = "percent" is set')
         return doubts
 
-    def table(self) -> pd.DataFrame:
-        """Every row, sorted. Needs `keep_rows`."""
+    def frame(self) -> pd.DataFrame:
+        """Every row, sorted, with `time` and `site` if there are any. Needs `keep_rows`."""
         rows = pd.concat([part for part in self.rows if len(part)] or self.rows[:1])
-        rows = rows.sort_values(list(rows.columns))
-        if self.range_of("time"):
-            rows["time"] = _time_texts(rows["time"].to_numpy("datetime64[ns]"))
-        return rows.rename(
-            columns={"x": "lon", "y": "lat"} if is_geographic(self.shown_crs) else {}
-        )
+        rows = rows.drop(columns=[name for name in ("time", "site") if rows[name].isna().all()])
+        rows = rows.sort_values(list(rows.columns), ignore_index=True)
+        in_degrees = is_geographic(self.shown_crs)
+        return rows.rename(columns={"x": "lon", "y": "lat"} if in_degrees else {})
+
+    def table(self) -> pd.DataFrame:
+        """The same as `inspect --csv` writes it: always with a time, in text, and never a site."""
+        rows = self.frame().drop(columns="site", errors="ignore")
+        times = _time_texts(rows.pop("time").to_numpy("datetime64[ns]")) if "time" in rows else None
+        rows.insert(0, "time", times)
+        return rows
 
 
 def survey(
