@@ -20,6 +20,9 @@ _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
+_MIXED = "UTF-8 with stray bytes"
+_STRAYS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+"""Python's stand-ins for bytes that are no UTF-8, and what Windows means by those bytes."""
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d[\d.,:/ TZ+eE-]*")
 _SNIFFED_BYTES = 1 << 18
@@ -29,7 +32,9 @@ _SNIFFED_LINES = 120
 def as_utf8(content: bytes, encoding: str | None = None) -> bytes:
     """The text in UTF-8, with plain line ends and no byte-order mark."""
     encoding = encoding or _encoding_of(content)
-    if encoding != "utf-8":
+    if encoding == _MIXED:
+        content = content.decode(errors="surrogateescape").translate(_STRAYS).encode()
+    elif encoding != "utf-8":
         try:
             content = content.decode(encoding).encode()
         except (UnicodeError, LookupError) as error:
@@ -56,8 +61,14 @@ def _encoding_of(content: bytes) -> str:
     try:
         content.decode()
     except UnicodeDecodeError:
-        return _code_page_of(content)
+        return _MIXED if _is_mostly_utf8(content) else _code_page_of(content)
     return "utf-8"
+
+
+def _is_mostly_utf8(content: bytes) -> bool:
+    """As when a line from a Windows program was added. Code pages seldom give valid UTF-8."""
+    unusual = re.findall(r"[^\0-\x7f]", content.decode(errors="surrogateescape"))
+    return 4 * sum(ord(letter) in _STRAYS for letter in unusual) < len(unusual)
 
 
 def _code_page_of(content: bytes) -> str:

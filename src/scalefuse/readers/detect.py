@@ -93,7 +93,7 @@ def _format_of(file: InputFile, by_name: str | None) -> str:
         return "ismn"
     if _USCRN_LINE.match(text):
         return "uscrn"
-    return "geojson" if text.lstrip().startswith(b"{") else "csv"
+    return "geojson" if text.lstrip().startswith(b"{") or file.suffix == ".json" else "csv"
 
 
 def refuse_what_is_not_data(file: InputFile, head: bytes) -> None:
