@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,8 +15,11 @@ from scalefuse.fusion.fitted import FittedModel
 from scalefuse.fusion.likelihood import Evaluation, Likelihood, is_exact
 from scalefuse.fusion.metric import Metric
 from scalefuse.fusion.parameters import SITE_VARIANCE, Parameters
+from scalefuse.fusion.partition import Plan
 from scalefuse.fusion.scoring import Progress, Scoring
+from scalefuse.fusion.site_offsets import SiteOffsets
 from scalefuse.fusion.spec import Setup
+from scalefuse.fusion.speed_search import has_one_speed, search_speed
 from scalefuse.fusion.starting import Start, measure_scales
 from scalefuse.fusion.sums import Request
 from scalefuse.progress import log, progress_bar
@@ -57,13 +61,15 @@ def fit_store(
     unknowns = fit.start.unknowns
     state = resume or FitState(
         int(exact or not len(unknowns)),
-        fit.metric(unknowns.template),
+        (fit.rough_metric if len(unknowns) else fit.metric)(unknowns.template),
         unknowns.to_vector(unknowns.template),
     )
     while True:
         likelihood = fit.plan(state)
         state = fit.climb(likelihood, state)
         assert state.progress is not None
+        if not len(unknowns):
+            return fit.finish(likelihood, state)
         metric = fit.metric(unknowns.to_parameters(state.vector))
         slack = 0 if len(store) <= _MOST_FOR_EXACT_REPLANNING else 1
         settled = exact or state.stage >= _MOST_PLANS or metric.steps_from(state.metric) <= slack
@@ -91,10 +97,35 @@ class _Fit:
     def single_precision(self) -> bool:
         return gains_from_single_precision(len(self.store), int(self.store.summary.nodes))
 
+    @property
+    def offset_sources(self) -> list[int]:
+        return np.flatnonzero(self.start.parameters.sources[:, SITE_VARIANCE]).tolist()
+
+    @cached_property
+    def integrated_sources(self) -> list[int]:
+        if not self.offset_sources:
+            return []
+        (offsets,) = self.runner.map(SiteOffsets.of, [self.store], self.offset_sources)
+        return np.unique(offsets.sources).tolist()
+
+    def rough_metric(self, parameters: Parameters) -> Metric:
+        space_only = self.setup.model.neighbor_distance == "space"
+        return Metric.of(parameters, self.store.summary, space_only=space_only)
+
     def metric(self, parameters: Parameters) -> Metric:
-        return Metric.of(
-            parameters, self.store.summary, space_only=self.setup.model.neighbor_distance == "space"
-        )
+        model, store, metric = self.setup.model, self.store, self.rough_metric(parameters)
+        has_one_time = store.summary.box[3] == store.summary.box[7]
+        if model.neighbor_distance == "space" or has_one_time or is_exact(model, len(store)):
+            return metric
+        # Offsets that are integrated out ask nothing of the neighbours.
+        sources = parameters.sources.copy()
+        sources[self.integrated_sources, SITE_VARIANCE] = 0
+        parameters = replace(parameters, sources=sources)
+        if has_one_speed(parameters, store):
+            return metric
+        plan = Plan.of(model, metric, set(self.offset_sources) - set(self.integrated_sources))
+        request = Request(parameters, self.start.trend, None, self.single_precision, JITTER)
+        return search_speed(plan, request, store, self.runner)
 
     def plan(self, state: FitState) -> Likelihood:
         sample = int(np.clip(_SAMPLE_SHARE * len(self.store), _FEWEST_SAMPLED, _MOST_SAMPLED))
@@ -104,7 +135,7 @@ class _Fit:
             self.setup.model,
             state.metric,
             sample=None if state.stage else sample,
-            offset_sources=np.flatnonzero(self.start.parameters.sources[:, SITE_VARIANCE]).tolist(),
+            offset_sources=self.offset_sources,
         )
 
     def request(self, vector: Floats, jitter: float, *, derivatives: bool = True) -> Request:

@@ -1,7 +1,7 @@
 """The likelihood over a cluster: parameters out, small sums back."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 from typing import Any, Self
@@ -15,7 +15,7 @@ from scalefuse.fusion.covariances import SINGULAR_PIVOT
 from scalefuse.fusion.metric import Metric
 from scalefuse.fusion.ordering import choose_ordering, rank_observations
 from scalefuse.fusion.parameters import GAIN
-from scalefuse.fusion.partition import Plan, build_partition, share_per_site
+from scalefuse.fusion.partition import Plan, build_partition
 from scalefuse.fusion.partition_sums import sum_partition
 from scalefuse.fusion.site_offsets import OffsetEstimates, SiteOffsets
 from scalefuse.fusion.spec import Model
@@ -118,7 +118,7 @@ class Likelihood:
             from scalefuse.fusion.exact import sum_exactly
 
             return cls(runner, runner.hold(ObservationStore.read_all, [store]), sum_exactly)
-        neighbors, blocks = int(model.neighbors), list(store.blocks)
+        blocks = list(store.blocks)
         ordering = (
             choose_ordering(model.ordering, len(store)) if sample is None else "separate-random"
         )
@@ -128,14 +128,8 @@ class Likelihood:
             runner.map(SiteOffsets.of, [store], offset_sources) if offset_sources else [None]
         )
         integrated = () if offsets is None else offsets.sources.tolist()
-        published = model.neighbor_distance == "space"
-        plan = Plan(
-            metric,
-            neighbors,
-            per_site=neighbors if published else share_per_site(neighbors),
-            sampled_terms=sample and sample // len(blocks),
-            own_site_sources=() if published else tuple(set(offset_sources) - set(integrated)),
-        )
+        plan = Plan.of(model, metric, set(offset_sources) - set(integrated))
+        plan = replace(plan, sampled_terms=sample and sample // len(blocks))
         (ranking,) = runner.hold(rank_observations, [ordering], store, metric)
         # Points last, so a round ends on short tasks; near blocks stay together, for the cache.
         blocks.sort(key=lambda block: not store.areal[block])

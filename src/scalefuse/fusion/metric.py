@@ -1,6 +1,6 @@
 """The distance by which neighbours are chosen: space and time, each scaled by its range."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -63,6 +63,10 @@ class Metric:
             low[:, 1], high[:, 1] = boxes[:, 5], boxes[:, 1]
         low, high = self.scale(low), self.scale(high)
         return np.hstack([np.minimum(low, high), np.maximum(low, high)])
+
+    def faster_by(self, steps: int) -> Self:
+        in_steps = np.rint(np.log2(self.speed) * _STEPS_PER_DOUBLING) + steps
+        return replace(self, speed=float(2 ** (in_steps / _STEPS_PER_DOUBLING)))
 
     def steps_from(self, other: Self) -> int:
         changes = [

@@ -1,5 +1,6 @@
 """A partition: one block's Vecchia terms, with all the rows that they need."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,6 +11,7 @@ from scalefuse.fusion.covariances import Pairs
 from scalefuse.fusion.metric import Metric
 from scalefuse.fusion.neighbors import NeighborSearch, first_distinct
 from scalefuse.fusion.ordering import Ranking
+from scalefuse.fusion.spec import Model
 from scalefuse.kernels.nearest import ID, RANK
 from scalefuse.store.observations import ROW_BITS, ObservationStore
 from scalefuse.store.rows import Rows
@@ -56,6 +58,15 @@ class Plan:
     """Per block, in compact runs; by default all terms."""
     own_site_sources: tuple[int, ...] = ()
     """Their terms begin with the nearest times at their own place, which reveal its offset."""
+    stride: int = 1
+    """Take one in so many of a block's rows: a sample that no metric changes."""
+
+    @classmethod
+    def of(cls, model: Model, metric: Metric, own_site_sources: Collection[int]) -> Self:
+        neighbors = int(model.neighbors)
+        if model.neighbor_distance == "space":  # as published
+            return cls(metric, neighbors, per_site=neighbors)
+        return cls(metric, neighbors, share_per_site(neighbors), None, tuple(own_site_sources))
 
 
 def share_per_site(neighbors: int) -> int:
@@ -67,6 +78,7 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
     search = NeighborSearch(store, plan.metric, ranking)
     tree = search.tree(block)
     terms = _sample(len(tree.points), plan.sampled_terms)
+    terms = terms[(tree.ids[terms] & (2**ROW_BITS - 1)) % plan.stride == 0]
     found, _ = search.nearest(
         tree.points[terms], tree.tags[terms, RANK], plan.neighbors, plan.per_site
     )
