@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 
+import dask.array
 import psutil
 import pytest
 from cluster.cases import free_ports, listening_hosts, results
@@ -14,6 +15,7 @@ from scalefuse.cluster.connect import connect
 from scalefuse.cluster.dask_runner import DaskRunner
 from scalefuse.cluster.runner import ThreadRunner
 from scalefuse.cluster.spec import Cluster
+from scalefuse.errors import InputError
 from scalefuse.fusion import checkpoint
 from scalefuse.job import runners
 from scalefuse.job.steps import open_run
@@ -90,6 +92,16 @@ def test_a_scheduler_without_workers_or_not_running(cli, job, out, monkeypatch):
     address = f"tcp://127.0.0.1:{free_ports(1)[0]}"
     outcome = cli("run", job, "--out", out, "--scheduler", address)
     assert outcome.status == 2 and f"scheduler {address} cannot be used" in outcome.err
+
+
+def test_arrays_still_compute_after_a_failed_connection(monkeypatch):
+    monkeypatch.setattr(clients, "_CONNECT_SECONDS", 0.2)
+    address = f"tls://127.0.0.1:{free_ports(1)[0]}"
+    with pytest.raises(InputError) as kept_alive, connect(scheduler=address):
+        pass
+    with pytest.raises(ValueError, match="No clients found"):
+        default_client()
+    assert dask.array.ones(3).sum().compute() == 3, kept_alive
 
 
 @pytest.mark.parametrize(

@@ -65,11 +65,13 @@ def _client(cluster: Cluster, stack: ExitStack) -> Client:
         start = {"local": _local, "slurm": _slurm, "kubernetes": _kubernetes}[cluster.backend]
         return Client(start(cluster, stack))
     keys: dict[str, Any] = {"security": _security(cluster.tls), "timeout": _CONNECT_SECONDS}
-    if not cluster.scheduler.endswith(".json"):
-        return Client(cluster.scheduler, **keys)
-    if not Path(cluster.scheduler).is_file():  # Dask would wait for it for ever
+    is_file = cluster.scheduler.endswith(".json")
+    if is_file and not Path(cluster.scheduler).is_file():  # Dask would wait for it for ever
         raise FileNotFoundError("there is no such scheduler file")
-    return Client(scheduler_file=cluster.scheduler, **keys)
+    keys["scheduler_file" if is_file else "address"] = cluster.scheduler
+    # A default client that fails to connect stays the default, and later work fails or hangs.
+    Client(set_as_default=False, **keys).close()
+    return Client(**keys)
 
 
 def _wait_for_a_worker(client: Client, cluster: Cluster) -> None:
