@@ -81,7 +81,7 @@ def test_a_smooth_field_without_noise_and_a_free_smoothness():
 def test_a_poor_fit_says_why(table, model, warning):
     fitted = fit(table, **model)
     assert any(warning in line for line in fitted.warnings)
-    assert np.isfinite(predict(fitted, SURVEY[:5]).to_array()).all()
+    assert np.isfinite(predict(fitted, SURVEY[:5]).to_dataarray()).all()
     if "converge" in warning:
         assert not fitted.converged
 

@@ -24,7 +24,7 @@ points = {"s": sf.Source(path=dense.stations(20, 4), value="value", site_varianc
 keys = {"domain": sf.Domain(crs="local"), "model": sf.Model(neighbors=16)}
 fits = [sf.fit(points | more, **keys) for more in ({}, {"p": dense.pixels(6, 4, 16e3)})]
 grid = fits[1].predict(sf.Target(resolution="10 km")).compute()
-numbers = [f.log_likelihood for f in fits] + grid.to_array().values.ravel().tolist()
+numbers = [f.log_likelihood for f in fits] + grid.to_dataarray().values.ravel().tolist()
 print(json.dumps([sf.__file__, numbers]))
 """
 

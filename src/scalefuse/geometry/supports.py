@@ -74,7 +74,7 @@ class Supports:
         if duration is None or not duration.any():
             return replace(self, time=np.repeat(time, self.counts))
         if step is None:
-            layers = np.where(duration > np.timedelta64(0), _TIME_NODES_WITHOUT_STEP, 1)
+            layers = np.where(duration > np.timedelta64(0, "ns"), _TIME_NODES_WITHOUT_STEP, 1)
         else:
             layers = np.clip(np.rint(duration / step).astype(int), 1, _MOST_TIME_NODES)
         owner = np.repeat(np.arange(len(self)), layers)

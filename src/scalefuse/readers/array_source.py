@@ -78,7 +78,7 @@ class FieldReader:
             margin = 2 * DAY * bool(field.product.clock)
             near = np.ones(len(starts), bool)
             if window.start is not None:
-                near &= starts + (0 if lengths is None else lengths) + margin >= window.start
+                near &= (starts if lengths is None else starts + lengths) + margin >= window.start
             if window.end is not None:
                 near &= starts - margin <= window.end
             if field.time.dims or not near.any():

@@ -22,9 +22,10 @@ def _inferred(times: Times) -> tuple[Times, Times]:
     for unit, least, most in (("M", 28, 31), ("Y", 365, 366)):
         calendar = times.astype(f"datetime64[{unit}]")
         if least * DAY <= typical <= most * DAY and (np.diff(calendar).astype(int) > 0).all():
-            return calendar.astype("datetime64[ns]"), (calendar + 1).astype("datetime64[ns]")
+            ends = calendar + np.ones(1, f"timedelta64[{unit}]")
+            return calendar.astype("datetime64[ns]"), ends.astype("datetime64[ns]")
     days = times.astype("datetime64[D]").astype("datetime64[ns]")
-    if (np.diff(days) > np.timedelta64(0)).all():  # a daily layer stamped at noon covers its day
+    if (days[1:] > days[:-1]).all():  # a daily layer stamped at noon covers its day
         times, steps = days, np.diff(days)
         typical = np.sort(steps)[(len(steps) - 1) // 2]
     if 2 * (steps == typical).sum() >= len(steps):

@@ -91,7 +91,7 @@ class Raster:
             return self._gather(np.where(times < ends[layers], layers, -1), rows, columns)
         if step is None:  # the step is then the layer, or the day within a longer layer
             stop = np.minimum(ends[layers], times.astype("datetime64[D]") + DAY)
-            stop = np.where(times < stop, stop, np.datetime64("NaT"))
+            stop = np.where(times < stop, stop, np.datetime64("NaT", "ns"))
         else:
             stop = times + step
         length = step if antecedent is None else as_timedelta(parse_duration(antecedent))

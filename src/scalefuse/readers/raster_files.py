@@ -122,7 +122,7 @@ def _in_order(
     if not len(times):
         raise InputError(f"{files[0][0]}: it has no time steps. Check the file.")
     order = np.argsort(times, kind="stable")
-    if len(twins := np.flatnonzero(np.diff(times[order]) == np.timedelta64(0))):
+    if len(twins := np.flatnonzero(np.diff(times[order]) == np.timedelta64(0, "ns"))):
         one, other = (layers[order[twins[0] + n]].file for n in (0, 1))
         raise InputError(
             f"{one}: it has a layer for {times[order[twins[0]]].astype('M8[m]')}, as has "

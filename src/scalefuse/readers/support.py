@@ -95,7 +95,8 @@ def span_lengths(span: str, starts: Times) -> Array:
         return np.full(len(starts), as_timedelta(parse_duration(span)))
     months = int(calendar[1] or 1) * (12 if calendar[2].lower() == "year" else 1)
     first = starts.astype("datetime64[M]")
-    return (first + months).astype("datetime64[ns]") - first.astype("datetime64[ns]")
+    after = first + np.timedelta64(months, "M")
+    return after.astype("datetime64[ns]") - first.astype("datetime64[ns]")
 
 
 def span_starts(span: str, times: Times) -> Times:

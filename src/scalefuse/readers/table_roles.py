@@ -146,7 +146,7 @@ def row_times(table: Table, roles: Roles) -> tuple[Times | None, Array | None]:
     if roles.end is None:
         return times, None
     duration = table.times(roles.end) - times
-    if (backwards := duration < np.timedelta64(0)).any():
+    if (backwards := duration < np.timedelta64(0, "ns")).any():
         with table.locating(roles.end):
             raise BadCell(table.text(roles.end)[backwards][0], "is before the start. Correct it.")
     return times, np.where(np.isnat(duration), np.timedelta64(0, "ns"), duration)
