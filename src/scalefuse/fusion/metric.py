@@ -36,13 +36,9 @@ class Metric:
         if space_only or summary.box[3] == summary.box[7] or not in_time.any():
             return cls(cls.in_space(summary).speed, stretch, shear)
         moving = in_time > 0
-        speeds = table[moving, p.RANGE] / table[moving, p.TIME_RANGE]
-        doublings = np.average(np.log2(speeds), weights=np.sqrt(in_time * in_space)[moving])
-        return cls(
-            float(2 ** (np.rint(doublings * _STEPS_PER_DOUBLING) / _STEPS_PER_DOUBLING)),
-            stretch,
-            shear,
-        )
+        weights = np.sqrt(in_time * in_space)[moving]
+        doublings = np.average(np.log2(parameters.speeds[moving]), weights=weights)
+        return cls(1.0, stretch, shear).with_speed(2**doublings)
 
     @classmethod
     def in_space(cls, summary: Summary) -> Self:
@@ -64,9 +60,9 @@ class Metric:
         low, high = self.scale(low), self.scale(high)
         return np.hstack([np.minimum(low, high), np.maximum(low, high)])
 
-    def faster_by(self, steps: int) -> Self:
-        in_steps = np.rint(np.log2(self.speed) * _STEPS_PER_DOUBLING) + steps
-        return replace(self, speed=float(2 ** (in_steps / _STEPS_PER_DOUBLING)))
+    def with_speed(self, speed: float) -> Self:
+        steps = np.rint(np.log2(speed) * _STEPS_PER_DOUBLING)
+        return replace(self, speed=float(2 ** (steps / _STEPS_PER_DOUBLING)))
 
     def steps_from(self, other: Self) -> int:
         changes = [

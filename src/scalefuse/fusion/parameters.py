@@ -42,6 +42,11 @@ class Parameters:
             np.array([_number(source.additive_bias) for source in setup.sources.values()]),
         )
 
+    @property
+    def speeds(self) -> Floats:
+        """For each component, the metres that count as much as one day."""
+        return self.components[:, RANGE] / self.components[:, TIME_RANGE]
+
     def mixing_weights(self, terms: Floats) -> Floats:
         """Each component's weight, for mixing terms along the last axis."""
         coefficients = self.components[:, MIXING:]
