@@ -104,5 +104,5 @@ def test_a_year_at_one_station_does_not_fill_the_set(ingested):
     )
     metric = Metric(1.0)
     search = NeighborSearch(store, metric, rank_observations("joint-random", store, metric))
-    found, _ = search.nearest(metric.scale(store.read(0).centre[:1]), NO_LIMIT, 30, 10)
+    found = search.nearest(metric.scale(store.read(0).centre[:1]), NO_LIMIT, 30, 10)
     assert np.unique(store.gather(found[0, 0]).site, return_counts=True)[1].tolist() == [10, 10, 10]

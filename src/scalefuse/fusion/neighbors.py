@@ -10,7 +10,7 @@ from scalefuse.cluster.cache import remembered
 from scalefuse.fusion.metric import Metric
 from scalefuse.fusion.ordering import Ranking
 from scalefuse.fusion.tree import Tree
-from scalefuse.kernels.nearest import ID, box_is_needed, improve_nearest
+from scalefuse.kernels.nearest import ID, SITE, box_is_needed, improve_nearest
 from scalefuse.store.observations import ROW_BITS, ObservationStore
 
 NO_LIMIT = np.iinfo(np.int64).max
@@ -31,24 +31,32 @@ class NeighborSearch:
             (self.store.identity, self.metric, self.ranking.name, self.ranking.metric, block), build
         )
 
-    def nearest(
-        self, queries: Floats, limits: Ints | int, count: int, per_site: int
-    ) -> tuple[Ints, Floats]:
+    def nearest(self, queries: Floats, limits: Ints | int, count: int, per_site: int) -> Ints:
         """The `count` nearest to each scaled query among those ranked below its limit.
 
-        Returns ids and ranks, shape (2, queries, count) padded with -1, and how far each reaches.
+        Returns ids and ranks, shape (2, queries, count) padded with -1.
         A site gives more than `per_site` only where the other sites cannot fill the list.
         """
         limits = np.array(np.broadcast_to(limits, len(queries)), np.int64)
         if not self.store.summary.repeats.any():
             per_site = count
-        found, distances = self._search(queries, limits, count, per_site)
+        found = self._search(queries, limits, count, per_site)[0][:SITE]
         short = found[ID, :, -1] < 0
         if per_site < count and short.any():
-            more, farther = self._search(queries[short], limits[short], count, count)
+            more = self._search(queries[short], limits[short], count, count)[0][:SITE]
             found[:, short] = first_distinct([found[:, short], more], count)
-            distances[short] = farther
-        return found, np.sqrt(distances[:, -1])
+        return found
+
+    def reach(self, queries: Floats, limit: int, count: int, per_site: int) -> Floats:
+        """Two columns: how far `nearest` reaches, and how far in time at the sites that it caps."""
+        limits, repeats = np.full(len(queries), limit), self.store.summary.repeats.any()
+        found, squares = self._search(queries, limits, count, per_site if repeats else count)
+        in_time, short = np.full(len(queries), np.inf), found[ID, :, -1] < 0
+        if repeats:
+            in_time = _capped_span(found[SITE], squares, per_site)
+        if repeats and short.any():
+            squares[short] = self._search(queries[short], limits[short], count, count)[1]
+        return np.column_stack([np.sqrt(squares[:, -1]), in_time])
 
     @cached_property
     def _index(self) -> tuple[Floats, Ints]:
@@ -83,7 +91,17 @@ class NeighborSearch:
                     found,
                 )
                 reach = distances[:, -1].max() * (1 + 1e-9)
-        return found.transpose(1, 0, 2)[:2], distances
+        return found.transpose(1, 0, 2), distances
+
+
+def _capped_span(sites: Ints, squares: Floats, per_site: int) -> Floats:
+    """Of the sites that have their full share in a list, the least reach along time."""
+    order = np.argsort(sites, axis=1, kind="stable")
+    sites, squares = np.take_along_axis(sites, order, 1), np.take_along_axis(squares, order, 1)
+    first, last = np.s_[:, : sites.shape[1] - per_site + 1], np.s_[:, per_site - 1 :]
+    is_full = (sites[first] == sites[last]) & (sites[first] >= 0)
+    spans = np.where(is_full, squares[last], np.inf) - np.where(is_full, squares[first], 0)
+    return np.sqrt(spans.min(axis=1))
 
 
 def _squared_gaps(boxes: Floats, low: Floats, high: Floats) -> Floats:

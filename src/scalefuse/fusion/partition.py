@@ -79,14 +79,14 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
     tree = search.tree(block)
     terms = _sample(len(tree.points), plan.sampled_terms)
     terms = terms[(tree.ids[terms] & (2**ROW_BITS - 1)) % plan.stride == 0]
-    found, _ = search.nearest(
+    found = search.nearest(
         tree.points[terms], tree.tags[terms, RANK], plan.neighbors, plan.per_site
     )
     rows, local = store.read(block), tree.ids[terms] & (2**ROW_BITS - 1)
     if (anchored := np.isin(rows.source[local], plan.own_site_sources)).any():
         count = -(-plan.neighbors // 8)
         in_place = NeighborSearch(store, Metric.in_space(store.summary), ranking)
-        own, _ = in_place.nearest(
+        own = in_place.nearest(
             in_place.metric.scale(rows.centre[local[anchored]]),
             tree.tags[terms, RANK][anchored],
             count,

@@ -1,8 +1,9 @@
 """Tiles of targets that share one set of observations.
 
 Tiles are cells of a fixed lattice, halved until they are small beside the distance to their
-observations. They depend on the observations alone, so a prediction does not depend on what else
-is predicted. In space they overlap and fade into each other, which leaves no seams.
+observations, and short beside the stretch of each site's record that they get. They depend on the
+observations alone, so a prediction does not depend on what else is predicted. In space they overlap
+and fade into each other, which leaves no seams.
 """
 
 from dataclasses import dataclass
@@ -27,6 +28,7 @@ _THINNED = ((3, 0.15), (6, 0.1))
 """Halvings of the observations, and the share of a set taken from what is left. These far
 observations give the large-scale pattern, and the other side of a wide gap."""
 _MOST_HALVINGS_PER_AXIS = 24
+_TIME = 3
 _NEAR_EACH_NODE, _MOST_FOR_A_WIDE_TARGET, _MOST_NODES_SEARCHED = 48, 3072, 512
 
 
@@ -70,8 +72,9 @@ class Tiler:
         members, offsets = Tree.of(centres).within(_boxes(middles, sides))
         tile = np.repeat(np.arange(len(middles)), np.diff(offsets))
         weights = _fade(centres[members] - middles[tile], sides[tile])
-        typical = np.bincount(members, weights * reach[tile]) / np.bincount(members, weights)
+        typical = np.bincount(members, weights * reach[tile, 0]) / np.bincount(members, weights)
         wide = self._radii(targets, centres) > _TILE_RADIUS * typical
+        wide[members[self._half_spans(targets)[members] > _TILE_RADIUS * reach[tile, 1]]] = True
         served = ~wide[members] & (weights > 0)
         used, counts = np.unique(tile[served], return_counts=True)
         found = self._wide_tiles(targets, np.flatnonzero(wide))
@@ -106,26 +109,30 @@ class Tiler:
             for signs in np.ndindex(2, 2, 2, 1)
         ]
         middles = (_distinct_cells(corners, np.where(axes, side, 1)) + 0.5) * side
-        found, turn = [], np.flatnonzero(axes)[::-1]
-        for halving in range(_MOST_HALVINGS_PER_AXIS * len(turn) + 1):
-            middles = middles[tree.occupies(_boxes(middles, side))]
+        sides, found = np.tile(side, (len(middles), 1)), []
+        for halvings_left in range(_MOST_HALVINGS_PER_AXIS * axes.sum(), -1, -1):
+            occupied = tree.occupies(_boxes(middles, sides))
+            middles, sides = middles[occupied], sides[occupied]
             if not len(middles):
                 break
             reach = self._reach(middles)
-            final = (np.linalg.norm(side) / 2 <= _TILE_RADIUS * reach) | (
-                halving == _MOST_HALVINGS_PER_AXIS * len(turn)
-            )
-            found.append((middles[final], np.tile(side, (final.sum(), 1)), reach[final]))
-            shift = np.eye(4)[turn[halving % len(turn)]] * side / 4
-            middles = np.vstack([middles[~final] - shift, middles[~final] + shift])
-            side = side - 2 * shift
+            too_wide, too_long = (_extents(sides / 2) > _TILE_RADIUS * reach).T
+            cut = (too_wide | too_long) & (halvings_left > 0)
+            found.append((middles[~cut], sides[~cut], reach[~cut]))
+            axis = np.where(too_wide, _TIME - sides[:, ::-1].argmax(axis=1), _TIME)
+            shift = (np.eye(4)[axis] * sides / 4)[cut]
+            middles = np.vstack([middles[cut] - shift, middles[cut] + shift])
+            sides = np.tile(sides[cut] - 2 * shift, (2, 1))
         middles, sides, reach = (np.concatenate(column) for column in zip(*found, strict=True))
         return middles, sides, reach
 
     def _reach(self, middles: Floats) -> Floats:
-        """About the distance to the last near observation; a thinned search costs far less."""
-        count, per_site = -(-self._near // 4), -(-self._per_site // 4)
-        return self.search.nearest(middles, 1 << (KEY_BITS - 2), count, per_site)[1]
+        """About the distance to the last near observation, and to the last time of a capped site.
+
+        A thinned search costs far less.
+        """
+        count, per_site = -(-self._near // 4), max(-(-self._per_site // 4), 2)
+        return self.search.reach(middles, 1 << (KEY_BITS - 2), count, per_site)
 
     @property
     def _near(self) -> int:
@@ -136,7 +143,7 @@ class Tiler:
         return max(self.size // 8, 2)
 
     def _observations(self, middles: Floats) -> Ints:
-        near = self.search.nearest(middles, NO_LIMIT, self.size, self._per_site)[0]
+        near = self.search.nearest(middles, NO_LIMIT, self.size, self._per_site)
         lists, taken = [near[..., : self._near]], self._near
         for halvings, share in _THINNED:
             # As many more as the previous list already holds of this thinned set.
@@ -144,7 +151,7 @@ class Tiler:
             lists.append(
                 self.search.nearest(
                     middles, 1 << (KEY_BITS - halvings), taken, max(self._per_site // 4, 1)
-                )[0]
+                )
             )
         return first_distinct([*lists, near[..., self._near :]], self.size)
 
@@ -154,6 +161,11 @@ class Tiler:
         for axis, scaled in enumerate(self.search.metric.scale(targets.nodes[:, :4]).T):
             squares += (scaled - np.repeat(centres[:, axis], targets.node_counts)) ** 2
         return np.sqrt(np.maximum.reduceat(squares, targets.offsets[:-1]))
+
+    def _half_spans(self, targets: Rows) -> Floats:
+        """Along time. A support's nodes run from its first time to its last."""
+        days, offsets = targets.nodes[:, _TIME], targets.offsets
+        return (days[offsets[1:] - 1] - days[offsets[:-1]]) / 2 * self.search.metric.speed
 
     def _wide_tiles(self, targets: Rows, wide: Ints) -> list[Tiles]:
         """The usual set at the centre, then every node's nearest, second nearest, and so on."""
@@ -167,7 +179,7 @@ class Tiler:
                 nodes = np.random.default_rng(0).choice(nodes, _MOST_NODES_SEARCHED, replace=False)
             near = self.search.nearest(
                 self.search.metric.scale(nodes), NO_LIMIT, _NEAR_EACH_NODE, _NEAR_EACH_NODE // 3
-            )[0]
+            )
             lists = [central[:, [number]], near.transpose(0, 2, 1).reshape(2, 1, -1)]
             ids = first_distinct(lists, max(_MOST_FOR_A_WIDE_TARGET, self.size))[ID, 0]
             ids = _padded(ids[None, ids >= 0], 4 * PANEL)[0]
@@ -181,6 +193,11 @@ class Tiler:
             )
             for alike in by_size.values()
         ]
+
+
+def _extents(half_sides: Floats) -> Floats:
+    """Two columns: from a cell's middle to its corners, and to its ends in time."""
+    return np.column_stack([np.linalg.norm(half_sides, axis=1), half_sides[:, _TIME]])
 
 
 def _distinct_cells(corners: list[Floats], side: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Models without one speed, on simulated networks, against dense algebra."""
+"""Simulated networks whose neighbours are hard to choose, against dense algebra."""
 
 from types import SimpleNamespace
 
@@ -17,6 +17,7 @@ CASES = {
     "a static pattern": (60, 50, 0, [(1, 1e4, np.inf), (0.5, 1e5, 2)]),
     "a static pattern and offsets": (40, 75, 0.1, [(1, 3e3, np.inf), (0.5, 3e5, 10)]),
     "slow changes at each site alone": (25, 150, 0, [(0.3, 30, 10), (1, 1.7e5, 5)]),
+    "few sites and a long time range": (25, 150, 0, [(1, 3e4, 1000)]),
 }
 
 
@@ -60,7 +61,7 @@ def fit(data, site_variance, components, **options):
     return sf.fit({"a": source}, domain=sf.Domain(crs="local"), model=model, **options)
 
 
-@pytest.mark.parametrize(("name", "loss"), [*zip(CASES, [0.02, 0.2, 0.2, 0.03], strict=True)])
+@pytest.mark.parametrize(("name", "loss"), [*zip(CASES, [0.02, 0.2, 0.2, 0.03, 0.01], strict=True)])
 def test_predictions_and_likelihood_stay_near_the_exact_ones(name, loss):
     exact = simulate(*CASES[name])
     fitted = fit(exact.data, *CASES[name][2:])
