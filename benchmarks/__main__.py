@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 NAMES = (
-    "startup", "kernels", "continent", "heaton", "orderings", "calibration",
+    "startup", "kernels", "continent", "heaton", "orderings", "approximation", "calibration",
     "scaling", "reading", "networks", "downscaling",
 )  # fmt: skip
 
