@@ -76,3 +76,19 @@ def test_the_search_depends_on_neither_row_order_nor_workers():
     data = simulate(*case).data
     usual, other = fit(data, *case[2:], workers=1), fit(data[::-1], *case[2:], workers=2)
     assert usual.log_likelihood == other.log_likelihood
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_sensors_on_one_spot_do_not_bias_the_mean(named):
+    """Ten at each place, with an error variance of 1 about a mean of 0."""
+    random = np.random.default_rng(0)
+    x, y = random.uniform(0, 1e5, (2, 300)).repeat(10, axis=1)
+    data = pd.DataFrame({"x": x, "y": y, "value": random.normal(size=3000)})
+    source = sf.Source(path=data.assign(site=data.index) if named else data, error_variance=1)
+    model = sf.Model(covariance=[sf.Covariance(variance=0.1, range="10 km")])
+    fitted = sf.fit({"a": source}, domain=sf.Domain(crs="local"), model=model)
+    places = data[["x", "y"]]
+    exact = 0.1 * np.exp(-cdist(places, places) / 1e4) + np.eye(3000)
+    weights = linalg.solve(exact, np.ones(3000), assume_a="pos")
+    (intercept,) = fitted.values["model"]["coefficients"]
+    assert abs(intercept - np.average(data.value, weights=weights)) < 0.5 / np.sqrt(weights.sum())

@@ -8,6 +8,7 @@ import numpy as np
 from scalefuse.arrays import Array, Ints
 from scalefuse.fusion import staging
 from scalefuse.fusion.blocking import Blocking
+from scalefuse.fusion.identity import hash_columns
 from scalefuse.fusion.row_maker import RowMaker
 from scalefuse.fusion.spec import Setup
 from scalefuse.fusion.staging import Fragment
@@ -66,9 +67,11 @@ def assemble_block(
     names = np.concatenate([part[1] for part in finished])
     if not len(rows):
         return None, dropped
-    order = staging.order_by_key(rows.key, rows.latent, rows.site)
+    # Rows at one place and time share a key. In order of value, the lowest would always come
+    # first and stand for the others, which biases the likelihood.
+    ties = hash_columns(rows.key, rows.site), hash_columns(rows.latent)
+    order = staging.order_by_key(rows.key, *ties)
     rows = rows.take(order)
-    # Rows at one place and time share a hash; ranks must differ.
     rows = replace(rows, key=rows.key + count_within(np.unique(rows.key, return_counts=True)[1]))
     areal = shares[0].fragment.shape != "point"
     site_names = names[order] if (names != "").any() else None

@@ -17,7 +17,7 @@ class Rows:
     """A row per support, and its nodes."""
 
     key: Ints
-    """A hash of source, site, place and time: a random order that no row order can change."""
+    """A hash of place and time, made distinct: a random order that no row order can change."""
     source: Ints
     site: Ints
     """A hash of the source and the sensor's name or, without one, its place."""
