@@ -1,6 +1,7 @@
 """How far the defaults are from dense algebra, over simulated networks of many designs."""
 
 import argparse
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -89,36 +90,74 @@ def random_component(random: np.random.Generator) -> Component:
     return Component(*sizes, smoothness=float(random.choice([0.5, 0.5, 1.5])))
 
 
-def errors_of(seed: int, neighbors: int) -> dict[str, float]:
+@dataclass(frozen=True)
+class Case:
+    """Simulated observations, and the exact model's answers."""
+
+    source: sf.Source
+    components: list[Component]
+    targets: sf.Target
+    log_likelihood: float
+    """Per observation."""
+    mean: np.ndarray
+    sd: np.ndarray
+    truth: np.ndarray
+
+
+def simulate(seed: int) -> Case:
     random, design = np.random.default_rng(seed), DESIGNS[seed % len(DESIGNS)]
     data, site = network(design, random)
     targets = targets_among(data, random)
     components = [random_component(random) for _ in range(random.choice([1, 1, 2]))]
     error = log_uniform(random, 0.002, 0.5)
     offset = log_uniform(random, 0.02, 0.5) * (random.random() < 0.5 and design != "track")
-
     noise = error * np.eye(len(site)) + offset * (site[:, None] == site)
     factor = np.linalg.cholesky(sum(c.between(data, data) for c in components) + noise)
     white = random.normal(size=len(site))
-    log_likelihood = -np.mean(white**2 + np.log(2 * np.pi * factor.diagonal() ** 2)) / 2
     cross = sum(c.between(data, targets) for c in components)
     weights = solve_triangular(factor, cross, lower=True)
     sd = np.sqrt(sum(c.variance for c in components) - (weights**2).sum(axis=0))
-
     table = data.table().assign(site=site, value=factor @ white)
-    covariance = [component.section() for component in components]
-    fitted = sf.fit(
-        {"network": sf.Source(path=table, error_variance=error, site_variance=offset)},
-        domain=sf.Domain(crs="local"),
-        model=sf.Model(covariance=covariance, coefficients=[0], neighbors=neighbors),
+    return Case(
+        sf.Source(path=table, error_variance=error, site_variance=offset),
+        components,
+        sf.Target(path=targets.table()),
+        -np.mean(white**2 + np.log(2 * np.pi * factor.diagonal() ** 2)) / 2,
+        white @ weights,
+        sd,
+        random.normal(white @ weights, sd),
     )
-    found = fitted.predict(sf.Target(path=targets.table())).compute()
-    in_mean, in_sd = (found.estimate.values - white @ weights) / sd, found.sd.values / sd - 1
+
+
+def with_true_parameters(case: Case, neighbors: int) -> dict[str, float]:
+    covariance = [component.section() for component in case.components]
+    model = sf.Model(covariance=covariance, coefficients=[0], neighbors=neighbors)
+    fitted = sf.fit({"network": case.source}, domain=sf.Domain(crs="local"), model=model)
+    found = fitted.predict(case.targets).compute()
+    in_likelihood = fitted.log_likelihood / fitted.observations - case.log_likelihood
     return {
-        "log-likelihood per observation": abs(fitted.log_likelihood / len(site) - log_likelihood),
-        "mean, in exact sds (rms)": np.sqrt(np.mean(in_mean**2)),
-        "sd, in % (rms)": 100 * np.sqrt(np.mean(in_sd**2)),
+        "log-likelihood per observation": abs(in_likelihood),
+        "mean, in exact sds (rms)": rms((found.estimate.values - case.mean) / case.sd),
+        "sd, in % (rms)": 100 * rms(found.sd.values / case.sd - 1),
     }
+
+
+def with_estimates(case: Case, neighbors: int) -> dict[str, float]:
+    covariance = [sf.Covariance(kind="matern", smoothness=c.smoothness) for c in case.components]
+    model = sf.Model(covariance=covariance, neighbors=neighbors)
+    fitted = sf.fit({"network": case.source.path}, domain=sf.Domain(crs="local"), model=model)
+    found = fitted.predict(case.targets).compute()
+    error = found.estimate.values - case.truth
+    outside = np.mean(abs(error) > 1.96 * found.sd.values)
+    return {
+        "estimated: truth outside the 95 % interval, %": 100 * outside,
+        "estimated: RMSE over the exact model's": rms(error) / rms(case.mean - case.truth),
+        "estimated: not converged": float(not fitted.converged),
+    }
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def main() -> None:
@@ -126,9 +165,13 @@ def main() -> None:
     parser.add_argument("--networks", type=int, default=160)
     parser.add_argument("--neighbors", type=int, default=30)
     given = parser.parse_args()
-    errors = pd.DataFrame([errors_of(seed, given.neighbors) for seed in range(given.networks)])
+    logging.disable(logging.WARNING)
+    errors = pd.DataFrame(
+        with_true_parameters(case, given.neighbors) | with_estimates(case, given.neighbors)
+        for case in map(simulate, range(given.networks))
+    )
     print(f"Errors over {given.networks} simulated networks, by quantile")
-    print(errors.quantile([0.5, 0.9, 1]).T.to_string(float_format="{:.2g}".format))
+    print(errors.quantile([0.5, 0.9, 1]).T.to_string(float_format="{:.3g}".format))
 
 
 if __name__ == "__main__":
