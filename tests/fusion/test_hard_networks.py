@@ -71,6 +71,14 @@ def test_predictions_and_likelihood_stay_near_the_exact_ones(name, loss):
     assert np.sqrt(np.mean((found.sd.values / exact.sd - 1) ** 2)) < 0.03
 
 
+def test_slow_and_noisy_records_far_apart_get_most_of_their_sets():
+    """With a third of each set, the loss is 0.014."""
+    case = 10, 300, 0, [(0.02, 3e3, 400)]
+    exact = simulate(*case)
+    fitted = fit(exact.data, *case[2:])
+    assert abs(fitted.log_likelihood / len(exact.data) - exact.log_likelihood) < 0.008
+
+
 def test_the_search_depends_on_neither_row_order_nor_workers():
     case = CASES["a static pattern"]
     data = simulate(*case).data

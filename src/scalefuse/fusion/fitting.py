@@ -14,12 +14,12 @@ from scalefuse.fusion.covariances import JITTER, gains_from_single_precision
 from scalefuse.fusion.fitted import FittedModel
 from scalefuse.fusion.likelihood import Evaluation, Likelihood, is_exact
 from scalefuse.fusion.metric import Metric
+from scalefuse.fusion.neighbor_tuning import choose_per_site, has_one_speed, search_speed
 from scalefuse.fusion.parameters import SITE_VARIANCE, Parameters
 from scalefuse.fusion.partition import Plan
 from scalefuse.fusion.scoring import Progress, Scoring
 from scalefuse.fusion.site_offsets import SiteOffsets
 from scalefuse.fusion.spec import Setup
-from scalefuse.fusion.speed_search import has_one_speed, search_speed
 from scalefuse.fusion.starting import Start, measure_scales
 from scalefuse.fusion.sums import Request
 from scalefuse.progress import log, progress_bar
@@ -43,6 +43,8 @@ class FitState:
     """None until the stage's first evaluation."""
     jitter: float = 0.0
     earlier_steps: int = 0
+    per_site: int | None = None
+    """The most neighbours from one site, where that was chosen for these parameters."""
 
 
 def fit_store(
@@ -59,24 +61,22 @@ def fit_store(
     (scales,) = runner.map(measure_scales, [store])
     fit = _Fit(setup, store, runner, Start.of(setup, store, scales), after_step)
     unknowns = fit.start.unknowns
-    state = resume or FitState(
-        int(exact or not len(unknowns)),
-        (fit.rough_metric if len(unknowns) else fit.metric)(unknowns.template),
-        unknowns.to_vector(unknowns.template),
-    )
+    state = resume or fit.first_state()
     while True:
         likelihood = fit.plan(state)
         state = fit.climb(likelihood, state)
         assert state.progress is not None
         if not len(unknowns):
             return fit.finish(likelihood, state)
-        metric = fit.metric(unknowns.to_parameters(state.vector))
-        slack = 0 if len(store) <= _MOST_FOR_EXACT_REPLANNING else 1
-        settled = exact or state.stage >= _MOST_PLANS or metric.steps_from(state.metric) <= slack
-        if state.stage > 0 and settled:
+        metric, per_site = fit.tune_neighbors(unknowns.to_parameters(state.vector))
+        if len(store) <= _MOST_FOR_EXACT_REPLANNING:
+            is_alike = not metric.steps_from(state.metric) and per_site == state.per_site
+        else:
+            is_alike = metric.steps_from(state.metric) <= 1
+        if state.stage > 0 and (exact or state.stage >= _MOST_PLANS or is_alike):
             return fit.finish(likelihood, state)
         steps = state.earlier_steps + state.progress.steps
-        state = FitState(state.stage + 1, metric, state.vector, None, state.jitter, steps)
+        state = FitState(state.stage + 1, metric, state.vector, None, state.jitter, steps, per_site)
         del likelihood  # frees the workers' memory for the next plan
 
 
@@ -112,20 +112,32 @@ class _Fit:
         space_only = self.setup.model.neighbor_distance == "space"
         return Metric.of(parameters, self.store.summary, space_only=space_only)
 
-    def metric(self, parameters: Parameters) -> Metric:
+    def first_state(self) -> FitState:
+        """Neighbours tuned to mere starting values could hide what would correct those."""
+        unknowns = self.start.unknowns
+        vector = unknowns.to_vector(unknowns.template)
+        if not len(unknowns):
+            metric, per_site = self.tune_neighbors(unknowns.template)
+            return FitState(1, metric, vector, per_site=per_site)
+        stage = int(is_exact(self.setup.model, len(self.store)))
+        return FitState(stage, self.rough_metric(unknowns.template), vector)
+
+    def tune_neighbors(self, parameters: Parameters) -> tuple[Metric, int | None]:
         model, store, metric = self.setup.model, self.store, self.rough_metric(parameters)
         has_one_time = store.summary.box[3] == store.summary.box[7]
         if model.neighbor_distance == "space" or has_one_time or is_exact(model, len(store)):
-            return metric
+            return metric, None
         # Offsets that are integrated out ask nothing of the neighbours.
         sources = parameters.sources.copy()
         sources[self.integrated_sources, SITE_VARIANCE] = 0
         parameters = replace(parameters, sources=sources)
-        if has_one_speed(parameters, store):
-            return metric
         plan = Plan.of(model, metric, set(self.offset_sources) - set(self.integrated_sources))
         request = Request(parameters, self.start.trend, None, self.single_precision, JITTER)
-        return search_speed(plan, request, store, self.runner)
+        if not has_one_speed(parameters, store):
+            plan = replace(plan, metric=search_speed(plan, request, store, self.runner))
+        if not store.summary.repeats.any():
+            return plan.metric, None
+        return plan.metric, choose_per_site(plan, request, store, self.runner)
 
     def plan(self, state: FitState) -> Likelihood:
         sample = int(np.clip(_SAMPLE_SHARE * len(self.store), _FEWEST_SAMPLED, _MOST_SAMPLED))
@@ -134,6 +146,7 @@ class _Fit:
             self.store,
             self.setup.model,
             state.metric,
+            per_site=state.per_site,
             sample=None if state.stage else sample,
             offset_sources=self.offset_sources,
         )

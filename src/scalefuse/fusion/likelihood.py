@@ -107,6 +107,7 @@ class Likelihood:
         model: Model,
         metric: Metric,
         *,
+        per_site: int | None = None,
         sample: int | None = None,
         offset_sources: Sequence[int] = (),
     ) -> Self:
@@ -129,7 +130,9 @@ class Likelihood:
         )
         integrated = () if offsets is None else offsets.sources.tolist()
         plan = Plan.of(model, metric, set(offset_sources) - set(integrated))
-        plan = replace(plan, sampled_terms=sample and sample // len(blocks))
+        plan = replace(
+            plan, per_site=per_site or plan.per_site, sampled_terms=sample and sample // len(blocks)
+        )
         (ranking,) = runner.hold(rank_observations, [ordering], store, metric)
         # Points last, so a round ends on short tasks; near blocks stay together, for the cache.
         blocks.sort(key=lambda block: not store.areal[block])
