@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import sys
 
 import dask.array
@@ -46,6 +47,18 @@ def test_only_a_large_job_starts_a_cluster(job, out, monkeypatch):
         monkeypatch.setattr(runners, "_MOST_SMALL_NODES", 1000)
         assert isinstance(run.runner, DaskRunner)
         assert listening_hosts(os.getpid()) == {"127.0.0.1"}
+
+
+def test_a_program_that_logs_is_spared_the_chatter_of_dask(job, out):
+    add(job, "workers = 2")
+    script = (
+        "import logging, sys, scalefuse; logging.basicConfig(level='INFO'); "
+        "scalefuse.run(sys.argv[1], out=sys.argv[2])"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script, job, out], capture_output=True, text=True, check=True
+    )
+    assert "INFO:scalefuse" in done.stderr and "INFO:distributed" not in done.stderr
 
 
 def test_a_worker_killed_during_the_fit(cli, job, out, expected, monkeypatch):

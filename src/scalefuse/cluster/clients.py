@@ -62,6 +62,7 @@ def open_client(cluster: Cluster) -> Iterator[Client]:
 
 def _client(cluster: Cluster, stack: ExitStack) -> Client:
     if cluster.scheduler is None:
+        _hush_dask(stack)
         start = {"local": _local, "slurm": _slurm, "kubernetes": _kubernetes}[cluster.backend]
         return Client(start(cluster, stack))
     keys: dict[str, Any] = {"security": _security(cluster.tls), "timeout": _CONNECT_SECONDS}
@@ -72,6 +73,14 @@ def _client(cluster: Cluster, stack: ExitStack) -> Client:
     # A default client that fails to connect stays the default, and later work fails or hangs.
     Client(set_as_default=False, **keys).close()
     return Client(**keys)
+
+
+def _hush_dask(stack: ExitStack) -> None:
+    """`silence_logs` reaches Dask's own handler only, not that of a program that set up logging."""
+    logger = logging.getLogger("distributed")
+    if logger.level == logging.INFO:
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.WARNING)
 
 
 def _wait_for_a_worker(client: Client, cluster: Cluster) -> None:
