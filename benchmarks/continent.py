@@ -4,6 +4,7 @@ import argparse
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,8 @@ import scalefuse as sf
 from benchmarks.measuring import REFERENCE_DATA, command, likelihood_seconds, require
 from benchmarks.plain_method import plain_likelihood_seconds
 from scalefuse.cluster.connect import connect
+
+_PAIRS = 3
 
 
 def report_quality(case: Path, out: Path, fitted: sf.FittedModel) -> None:
@@ -45,11 +48,12 @@ def main() -> None:
         case, out, job = folder / "case", folder / "out", folder / "case/job.toml"
         if not job.exists():
             subprocess.run([sys.executable, arguments.make_case, "continent", case], check=True)
-        # The first run also compiles whatever has not been compiled yet.
-        _, alone, whole = (
-            command("run", job, "--out", out, "--fresh", "--workers", n)
-            for n in (workers, 1, workers)
-        )
+        run = partial(command, "run", job, "--out", out, "--fresh", "--workers")
+        run(workers)  # compiles whatever has not been compiled yet
+        # By turns, since the machine's speed drifts.
+        pairs = [(run(1), run(workers)) for _ in range(_PAIRS)]
+        gains = sorted(one.seconds / several.seconds for one, several in pairs)
+        alone, whole = pairs[-1]
         fitted = sf.load(out)
         with connect(workers=workers) as runner:
             plain = plain_likelihood_seconds(fitted, runner)
@@ -60,7 +64,8 @@ def main() -> None:
             "s"
         )
         print(f"the whole run: {whole}, {whole.seconds / plain:.2f} of the plain likelihood")
-        print(f"on one worker: {alone}; {workers} workers are {alone.seconds / whole.seconds:.2f}x")
+        print(f"on one worker: {alone}")
+        print(f"{workers} workers against one: {', '.join(f'{gain:.2f}x' for gain in gains)}")
         report_quality(case, out, fitted)
 
 

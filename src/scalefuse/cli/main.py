@@ -1,5 +1,7 @@
 """The `scalefuse` command."""
 
+import atexit
+import gc
 import sys
 from typing import Annotated
 
@@ -54,6 +56,7 @@ def _before_any_command(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input ends in one message and exit status 2."""
+    atexit.register(gc.freeze)  # sweeping the libraries' objects at exit takes half a second
     try:
         app(arguments, prog_name="scalefuse")
     except InputError as error:
