@@ -9,6 +9,17 @@ from cachetools import LRUCache, cached
 Value = TypeVar("Value")
 _MOST_BYTES = 192 * 2**20
 _BYTES_PER_ENTRY = 1000
+_forgetters: list[Callable[[], None]] = []
+
+
+def when_memory_is_short(forget: Callable[[], None]) -> None:
+    _forgetters.append(forget)
+
+
+def forget_everything() -> None:
+    """Safe while other threads work: they keep what they hold."""
+    for forget in _forgetters:
+        forget()
 
 
 class Cache:
@@ -25,6 +36,7 @@ class Cache:
             lock=(guard := threading.Condition()),
             condition=guard if waits else None,
         )(lambda _, make: make())
+        when_memory_is_short(self._get.cache_clear)
 
     def __call__(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """`make()`, or what it gave before under this key. The value needs an `nbytes`."""

@@ -25,6 +25,8 @@ _DEFAULT_WORKERS = 2
 _CONNECT_SECONDS, _SECONDS_PER_DAY = 10, 86_400
 _MEMORY_SHARES = {"distributed.worker.memory.spill": 0.8, "distributed.worker.memory.pause": 0.9}
 """Higher than Dask's: tasks are small, and every round reads back whatever was spilled."""
+_NO_PAUSE = {"distributed.worker.memory.pause": False}
+"""A worker inside the user's process would pause over the user's own arrays, for good."""
 _UNWATCHED = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -132,7 +134,7 @@ def _threads_per_process(cores: int) -> int:
 
 def _local(cluster: Cluster, stack: ExitStack) -> Any:
     workers, threads, processes = local_layout(cluster)
-    stack.enter_context(dask.config.set(_UNWATCHED | (_MEMORY_SHARES if processes else {})))
+    stack.enter_context(dask.config.set(_UNWATCHED | (_MEMORY_SHARES if processes else _NO_PAUSE)))
     local = LocalCluster(
         n_workers=workers,
         threads_per_worker=threads,

@@ -1,8 +1,5 @@
 """Tasks on a Dask cluster."""
 
-import ctypes
-import os
-import platform
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -10,17 +7,18 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, get_worker
 from distributed.comm import CommClosedError
 from threadpoolctl import threadpool_limits
 
 from scalefuse.cluster.runner import Result, Runner
+from scalefuse.cluster.worker_memory import activity, make_room, reuse_freed_heap
 from scalefuse.errors import InputError
 
 _TASKS_PER_GATHER = 4
 """For each core. More would keep the progress bar waiting; fewer cost round trips."""
-_MALLOC_LIMITS = {-1: 64 << 20, -3: 32 << 20}
-"""M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, at the most that glibc would itself raise them to."""
+_SECONDS_BETWEEN_CHECKS, _CHECKS_OF_A_STANDSTILL = 20.0, 3
+_AGAIN = "then run the same command again: finished work is kept"
 
 
 class _Opaque:
@@ -39,15 +37,25 @@ def _prepare_worker() -> None:
     import scipy.linalg  # noqa: F401  (a library is limited only once it is loaded)
 
     threadpool_limits(1)  # every core already has a task
-    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
-        # Dask sets this for its workers, and every array then costs a page fault per 4 kB.
-        for parameter, size in _MALLOC_LIMITS.items():
-            ctypes.CDLL(None).mallopt(parameter, size)
+    reuse_freed_heap()
 
 
 def _call(item: Any, task: _Opaque, *shared: Any) -> Any:
     _prepare_worker()
-    return task.value(*(a.value if isinstance(a, _Opaque) else a for a in (item, *shared)))
+    result = task.value(*(a.value if isinstance(a, _Opaque) else a for a in (item, *shared)))
+    make_room(get_worker())
+    return result
+
+
+def _settle(futures: list[Future]) -> bool:
+    """Wait until all have finished or one has failed. False if one takes long."""
+    try:
+        for future in futures:
+            if future.status != "finished" and future.exception(_SECONDS_BETWEEN_CHECKS):
+                break
+    except TimeoutError:
+        return False
+    return True
 
 
 class DaskRunner(Runner):
@@ -72,23 +80,34 @@ class DaskRunner(Runner):
             while waiting:
                 count = min(len(waiting), _TASKS_PER_GATHER * self.cores)
                 with self._explaining_losses():
-                    results = self.client.gather([waiting.pop() for _ in range(count)])
+                    results = self._gather([waiting.pop() for _ in range(count)])
                 yield from results
         finally:
             waiting.clear()  # a traceback would keep the futures, and their tasks, alive
 
+    def _gather(self, futures: list[Future]) -> list[Any]:
+        standstills = 0
+        while standstills < _CHECKS_OF_A_STANDSTILL:
+            if _settle(futures):
+                return list(self.client.gather(futures))
+            doing = list(self.client.run(activity, on_error="ignore").values())
+            standstills = standstills + 1 if "paused" in doing and "working" not in doing else 0
+        raise InputError(
+            "the work stands still, because Dask has paused a worker for lack of memory. "
+            f"Raise cluster.memory or lower cluster.cores, {_AGAIN}."
+        )
+
     @contextmanager
     def _explaining_losses(self) -> Iterator[None]:
-        again = "then run the same command again: finished work is kept"
         try:
             yield
         except KilledWorker:
             raise InputError(
                 "one task ended several workers in turn, most likely for lack of memory. "
-                f"Raise cluster.memory or lower cluster.cores, {again}."
+                f"Raise cluster.memory or lower cluster.cores, {_AGAIN}."
             ) from None
         except Exception as error:
             lost = isinstance(error, CancelledError | CommClosedError)
             if not lost and self.client.status == "running":
                 raise
-            raise InputError(f"the scheduler was lost. Start it, {again}.") from None
+            raise InputError(f"the scheduler was lost. Start it, {_AGAIN}.") from None

@@ -5,26 +5,46 @@ Fresh memory costs a page fault per 4 kB, which for the Jacobian is as much as c
 
 import math
 import threading
+import weakref
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from scalefuse.arrays import Array
+from scalefuse.cluster.cache import when_memory_is_short
 from scalefuse.kernels.layout import PACK_BYTES
 
 _MOST_KEPT_BYTES = 2**28
-_kept = threading.local()
+
+
+class _Shelf(dict[str, Array]):
+    """One thread's arrays by name. It ends with the thread."""
+
+
+_own = threading.local()
+_shelves: weakref.WeakValueDictionary[int, _Shelf] = weakref.WeakValueDictionary()
+
+
+def _empty_shelves() -> None:
+    for reference in _shelves.valuerefs():
+        if shelf := reference():
+            shelf.clear()
+
+
+when_memory_is_short(_empty_shelves)
 
 
 def scratch(name: str, shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
     """Aligned, with any contents, and valid until this thread asks for `name` again."""
     size = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize
-    room = vars(_kept).get(name)
+    if not hasattr(_own, "shelf"):
+        _own.shelf = _shelves[threading.get_ident()] = _Shelf()
+    room: Array | None = _own.shelf.get(name)
     if room is None or len(room) < size:
         room = np.zeros(size + size // 4 + PACK_BYTES, np.uint8)
         room = room[-room.ctypes.data % PACK_BYTES :]
         if size <= _MOST_KEPT_BYTES:
-            vars(_kept)[name] = room
+            _own.shelf[name] = room
     return room[:size].view(dtype).reshape(shape)
 
 
