@@ -137,6 +137,23 @@ def test_files_that_make_no_raster(geotiff, tmp_path):
         opened(tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        (",0,2024-06-01,0.25", "without coordinates .*0.25"),
+        ("10,NA,2024-06-01,0.25", "without coordinates .*0.25"),
+        ("10,0,,0.25", "without time .*0.25"),
+        ("3.7,0,2024-06-01,0.25", "even grid"),
+        ("0,0,2024-06-01,0.25", "one cell"),
+    ],
+)
+def test_a_row_that_fits_no_cell_is_refused_with_its_cause(tmp_path, row, cause):
+    cells = [f"{x},{y},2024-06-01,0.5" for x in (0, 10, 20) for y in (0, 10)]
+    (tmp_path / "cells.csv").write_text("\n".join(["x,y,time,clay", row, *cells]))
+    with pytest.raises(InputError, match=cause):
+        opened(tmp_path / "cells.csv", crs="local")
+
+
 def test_categories_and_bands(geotiff):
     path = geotiff("cover.tif", np.array([[[1, 1], [1, 1]], [[42, 7], [255, 7]]], "u1"), nodata=255)
     assert opened(path, value="2", categorical=True).categories() == [7, 42]

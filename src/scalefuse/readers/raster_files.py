@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from scalefuse.arrays import Array, Floats, Ints, Times
+from scalefuse.arrays import Array, Bools, Floats, Ints, Times
 from scalefuse.errors import InputError
 from scalefuse.geometry.grid import Grid
 from scalefuse.readers import cf
@@ -20,6 +20,7 @@ from scalefuse.readers.products import MODIS_QUALITY
 from scalefuse.readers.raster import Layer, Raster
 from scalefuse.readers.request import tidy_units
 from scalefuse.readers.support import span_lengths, span_starts
+from scalefuse.readers.table import Table
 from scalefuse.readers.table_files import read_table
 from scalefuse.readers.table_roles import find_roles, row_footprints, row_times, wanted_rows
 from scalefuse.readers.table_source import value_column
@@ -144,6 +145,9 @@ def _gridded_table(options: CovariateOptions, default_crs: str | None) -> InMemo
         roles = find_roles(table, besides=options.value)
         name = value_column(table, roles, options.value)
         centres, (times, _) = row_footprints(table, roles, default_crs), row_times(table, roles)
+        _refuse_gaps(table, "coordinates", ~np.isfinite(centres.x + centres.y))
+        if times is not None:
+            _refuse_gaps(table, "time", np.isnat(times))
         (x, columns), (y, rows) = _lattice(centres.x), _lattice(centres.y)
         dates, layers = np.unique(
             np.zeros(len(table)) if times is None else times, return_inverse=True
@@ -161,10 +165,19 @@ def _gridded_table(options: CovariateOptions, default_crs: str | None) -> InMemo
     return InMemory(array if times is not None else array.squeeze("time", drop=True), table.origin)
 
 
+def _refuse_gaps(table: Table, what: str, missing: Bools) -> None:
+    if missing.any():
+        first = ", ".join(map(str, table.take(missing).frame().iloc[0]))
+        raise InputError(
+            f"there are rows without {what} ({missing.sum():,}). The first reads {first!r:.100}. "
+            "Complete or remove them."
+        )
+
+
 def _lattice(values: Floats) -> tuple[Floats, Ints]:
     """The even axis that holds these coordinates, and the place of each on it."""
     gaps = np.diff(np.unique(values))
-    if len(gaps) and np.isfinite(gaps).all():
+    if len(gaps):
         gaps = gaps[gaps > 1e-3 * np.median(gaps)]
         steps = np.rint(gaps / gaps.min()).sum()
         places = (values - values.min()) / np.ptp(values) * steps
