@@ -108,7 +108,7 @@ class Findings:
                 f"jitter of {jitter:g} of the variance was added to its diagonal. Consider "
                 "error_variance above 0."
             )
-        single_time = description["temporal"] and summary.box[3] == summary.box[7]
+        single_time = description["temporal"] and summary.has_one_time
         if single_time and any(c.time_range == ESTIMATE for c in self.setup.model.covariance):
             found.append(
                 "All observations have one time, so time_range cannot be estimated; other times "

@@ -66,14 +66,14 @@ def fit_store(
         likelihood = fit.plan(state)
         state = fit.climb(likelihood, state)
         assert state.progress is not None
-        if not len(unknowns):
+        if not len(unknowns) or (state.stage > 0 and (exact or state.stage >= _MOST_PLANS)):
             return fit.finish(likelihood, state)
         metric, per_site = fit.tune_neighbors(unknowns.to_parameters(state.vector))
         if len(store) <= _MOST_FOR_EXACT_REPLANNING:
             is_alike = not metric.steps_from(state.metric) and per_site == state.per_site
         else:
             is_alike = metric.steps_from(state.metric) <= 1
-        if state.stage > 0 and (exact or state.stage >= _MOST_PLANS or is_alike):
+        if state.stage > 0 and is_alike:
             return fit.finish(likelihood, state)
         steps = state.earlier_steps + state.progress.steps
         state = FitState(state.stage + 1, metric, state.vector, None, state.jitter, steps, per_site)
@@ -102,11 +102,11 @@ class _Fit:
         return np.flatnonzero(self.start.parameters.sources[:, SITE_VARIANCE]).tolist()
 
     @cached_property
-    def integrated_sources(self) -> list[int]:
+    def integrated_offsets(self) -> SiteOffsets:
         if not self.offset_sources:
-            return []
+            return SiteOffsets.of(self.store, [])
         (offsets,) = self.runner.map(SiteOffsets.of, [self.store], self.offset_sources)
-        return np.unique(offsets.sources).tolist()
+        return offsets
 
     def rough_metric(self, parameters: Parameters) -> Metric:
         space_only = self.setup.model.neighbor_distance == "space"
@@ -124,14 +124,13 @@ class _Fit:
 
     def tune_neighbors(self, parameters: Parameters) -> tuple[Metric, int | None]:
         model, store, metric = self.setup.model, self.store, self.rough_metric(parameters)
-        has_one_time = store.summary.box[3] == store.summary.box[7]
-        if model.neighbor_distance == "space" or has_one_time or is_exact(model, len(store)):
+        in_space = model.neighbor_distance == "space" or store.summary.has_one_time
+        if in_space or is_exact(model, len(store)):
             return metric, None
         # Offsets that are integrated out ask nothing of the neighbours.
-        sources = parameters.sources.copy()
-        sources[self.integrated_sources, SITE_VARIANCE] = 0
-        parameters = replace(parameters, sources=sources)
-        plan = Plan.of(model, metric, set(self.offset_sources) - set(self.integrated_sources))
+        offsets = self.integrated_offsets
+        parameters = offsets.without_variances(parameters)
+        plan = Plan.of(model, metric, set(self.offset_sources) - set(offsets.sources.tolist()))
         request = Request(parameters, self.start.trend, None, self.single_precision, JITTER)
         if not has_one_speed(parameters, store):
             plan = replace(plan, metric=search_speed(plan, request, store, self.runner))

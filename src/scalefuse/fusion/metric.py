@@ -33,7 +33,7 @@ class Metric:
         in_space, in_time = variance / table[:, p.RANGE], variance / table[:, p.TIME_RANGE]
         shape = in_space @ table[:, [p.STRETCH, p.SHEAR]] / in_space.sum()
         stretch, shear = (np.rint(shape / _ANISOTROPY_STEP) * _ANISOTROPY_STEP + 0.0).tolist()
-        if space_only or summary.box[3] == summary.box[7] or not in_time.any():
+        if space_only or summary.has_one_time or not in_time.any():
             return cls(cls.in_space(summary).speed, stretch, shear)
         moving = in_time > 0
         weights = np.sqrt(in_time * in_space)[moving]

@@ -78,11 +78,12 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
     search = NeighborSearch(store, plan.metric, ranking)
     tree = search.tree(block)
     terms = _sample(len(tree.points), plan.sampled_terms)
-    terms = terms[(tree.ids[terms] & (2**ROW_BITS - 1)) % plan.stride == 0]
+    row_in_block = tree.ids & (2**ROW_BITS - 1)
+    terms = terms[row_in_block[terms] % plan.stride == 0]
     found = search.nearest(
         tree.points[terms], tree.tags[terms, RANK], plan.neighbors, plan.per_site
     )
-    rows, local = store.read(block), tree.ids[terms] & (2**ROW_BITS - 1)
+    rows, local = store.read(block), row_in_block[terms]
     if (anchored := np.isin(rows.source[local], plan.own_site_sources)).any():
         count = -(-plan.neighbors // 8)
         in_place = NeighborSearch(store, Metric.in_space(store.summary), ranking)

@@ -73,9 +73,7 @@ class Predictor:
         )
         search = NeighborSearch(store, fitted.metric, Ranking("joint-random"))
         single = size < len(store) and gains_from_single_precision(len(store), int(summary.nodes))
-        timeless = summary.box[3] == summary.box[7] and any(
-            c.time_range == ESTIMATE for c in model.covariance
-        )
+        timeless = summary.has_one_time and any(c.time_range == ESTIMATE for c in model.covariance)
         row_errors = summary.error_variances / np.maximum(summary.counts, 1)
         errors, parameters = fitted.standard_errors["sources"], _with_process(fitted.parameters)
         kriged, information = Request(parameters, fitted.trend, None), fitted.linear_information

@@ -14,7 +14,7 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.fusion.few_sites import sites_if_few
-from scalefuse.fusion.parameters import SITE_VARIANCE
+from scalefuse.fusion.parameters import SITE_VARIANCE, Parameters
 from scalefuse.fusion.sums import Request, Sums
 from scalefuse.store.observations import ObservationStore
 
@@ -59,15 +59,16 @@ class SiteOffsets:
             for source in np.unique(self.sources).tolist()
         )
 
+    def without_variances(self, parameters: Parameters) -> Parameters:
+        sources = parameters.sources.copy()
+        sources[self.sources, SITE_VARIANCE] = 0
+        return replace(parameters, sources=sources)
+
     def given(self, request: Request, values: Floats | None = None) -> Request:
         """The same model with these offsets in the design rather than in the covariance."""
-        sources = request.parameters.sources.copy()
-        sources[self.sources, SITE_VARIANCE] = 0
         values = np.zeros(len(self.sites)) if values is None else values
         trend = replace(request.trend, sites=self.sites, offsets=values)
-        return replace(
-            request, parameters=replace(request.parameters, sources=sources), trend=trend
-        )
+        return replace(request, parameters=self.without_variances(request.parameters), trend=trend)
 
     def estimate(self, sums: Sums, request: Request) -> OffsetEstimates:
         """From the sums of `given(request)`, whose linear parameters are at their best."""

@@ -98,7 +98,7 @@ def _without_unidentifiable(given: p.Parameters, setup: Setup, summary: Summary)
     components = given.components.copy()
     sources = given.sources.copy()
     biases = given.additive_biases.copy()
-    if summary.box[3] == summary.box[7]:
+    if summary.has_one_time:
         components[:, p.TIME_RANGE] = np.nan_to_num(
             components[:, p.TIME_RANGE], nan=np.inf, posinf=np.inf
         )

@@ -54,6 +54,10 @@ class Summary:
     def count(self) -> int:
         return int(self.counts.sum())
 
+    @property
+    def has_one_time(self) -> bool:
+        return bool(self.box[3] == self.box[7])
+
     def __add__(self, other: Self) -> Self:
         share, shift = other.count / (self.count + other.count), other.mean - self.mean
         return type(self)(
