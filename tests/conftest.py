@@ -1,5 +1,3 @@
-import hashlib
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,12 +5,6 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
-
-# Numba does not notice when a kernel's helper in another file changes, so each state of the
-# kernels gets its own cache.
-_kernels = b"".join(path.read_bytes() for path in sorted(ROOT.glob("src/scalefuse/kernels/*.py")))
-_cache = ROOT / ".numba_cache" / hashlib.sha256(_kernels).hexdigest()[:12]
-os.environ.setdefault("NUMBA_CACHE_DIR", str(_cache))
 
 
 @pytest.fixture(scope="session")

@@ -23,6 +23,7 @@ from scalefuse.fusion.spec import Setup
 from scalefuse.fusion.starting import Start, measure_scales
 from scalefuse.fusion.sums import Request
 from scalefuse.progress import log, progress_bar
+from scalefuse.store.encoding import recorded
 from scalefuse.store.observations import ObservationStore
 
 _SAMPLE_SHARE, _FEWEST_SAMPLED, _MOST_SAMPLED = 0.125, 6_000, 50_000
@@ -31,6 +32,7 @@ _MOST_PLANS = 3
 _MOST_FOR_EXACT_REPLANNING = 20_000
 
 
+@recorded("FitState")
 @dataclass(frozen=True)
 class FitState:
     """Where a fit stands. Going on from it gives the same result as never having stopped."""

@@ -21,6 +21,7 @@ from scalefuse.fusion.site_offsets import OffsetEstimates, SiteOffsets
 from scalefuse.fusion.spec import Model
 from scalefuse.fusion.sums import Request, Sums
 from scalefuse.fusion.trend import invert_information
+from scalefuse.store.encoding import recorded
 from scalefuse.store.observations import ObservationStore
 
 MOST_EXACT = 10_000
@@ -28,6 +29,7 @@ MOST_NEIGHBORS = 400
 _MOST_SAMPLED_BLOCKS = 24
 
 
+@recorded("Evaluation")
 @dataclass(frozen=True)
 class Evaluation:
     """The likelihood with the linear parameters at their best."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from scalefuse.arrays import Floats
 from scalefuse.fusion import parameters as p
+from scalefuse.store.encoding import recorded
 from scalefuse.store.summary import Summary
 
 _STEPS_PER_DOUBLING = 2
@@ -14,6 +15,7 @@ _ANISOTROPY_STEP = 0.2
 _SLOWEST = 2.0**-30
 
 
+@recorded("Metric")
 @dataclass(frozen=True)
 class Metric:
     """Rounded coarsely, so that like parameters give the very same neighbours."""

@@ -23,6 +23,7 @@ from scalefuse.fusion.targets import Batch
 from scalefuse.fusion.tiles import Tiler, Tiles
 from scalefuse.fusion.transforms import Transform, summarise
 from scalefuse.fusion.trend import invert_information
+from scalefuse.store.encoding import recorded
 from scalefuse.store.observations import ROW_BITS
 from scalefuse.store.rows import Rows
 
@@ -36,6 +37,7 @@ JITTERED = (
 )
 
 
+@recorded("Prediction")
 @dataclass(frozen=True)
 class Prediction:
     values: dict[str, Floats]

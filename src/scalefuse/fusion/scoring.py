@@ -11,11 +11,13 @@ import numpy as np
 
 from scalefuse.arrays import Bools, Floats
 from scalefuse.fusion.likelihood import Evaluation
+from scalefuse.store.encoding import recorded
 
 _LARGEST_RADIUS, _SMALLEST_RADIUS = 4.0, 1e-7
 _SECANTS = 6
 
 
+@recorded("Progress")
 @dataclass(frozen=True)
 class Progress:
     """All that the next step depends on."""

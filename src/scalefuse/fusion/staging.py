@@ -18,6 +18,7 @@ from scalefuse.geometry.units import NANOSECONDS_PER_DAY, floor_times
 from scalefuse.location import Location
 from scalefuse.readers.readings import Piece, Readings
 from scalefuse.store.columns import Columns, pack_columns, take_rows
+from scalefuse.store.encoding import recorded
 
 OFF_THE_CRS = "outside the area of domain.crs"
 OUTSIDE_THE_PERIOD = "outside the period"
@@ -36,6 +37,7 @@ class SourcePiece:
     """Earlier rows are in the store already."""
 
 
+@recorded("Fragment")
 @dataclass(frozen=True)
 class Fragment:
     """Where a piece's rows wait, and the little that the client needs to know of them."""

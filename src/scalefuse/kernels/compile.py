@@ -1,7 +1,10 @@
 """How every kernel is compiled."""
 
+import hashlib
 import logging
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -30,12 +33,21 @@ class _FirstCompilation(event.Listener):
 event.register("numba:compile", _FirstCompilation())
 
 
+@cache
+def _sources_digest() -> str:
+    files = sorted(Path(__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that Python calls. It is compiled once and kept on disk."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled: Any = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the install, the home folder nor NUMBA_CACHE_DIR is writable
         return numba.njit(**_OPTIONS)(function)
+    # Numba stamps its cache with the kernel's own file, and would miss a change in a helper.
+    compiled._cache._cache_file._source_stamp = _sources_digest()
+    return compiled
 
 
 def subroutine(function: Callable[..., Any]) -> Any:

@@ -1,14 +1,29 @@
 """Dataclasses and arrays as JSON, exact to the bit. Unlike a pickle, reading runs no code."""
 
 import base64
-import sys
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 _CONTAINERS = {"tuple": tuple, "Counter": lambda pairs: Counter(dict(pairs)), "dict": dict}
+_CLASSES: dict[str, type] = {}
+_TAGS: dict[type, str] = {}
+_Class = TypeVar("_Class", bound=type)
+
+
+def recorded(tag: str) -> Callable[[_Class], _Class]:
+    """Lets a dataclass be stored. The tag is part of the format: it outlives any rename."""
+
+    def register(kind: _Class) -> _Class:
+        if _CLASSES.setdefault(tag, kind) is not kind:
+            raise ValueError(f"the tag {tag!r} is taken by {_CLASSES[tag]}")
+        _TAGS[kind] = tag
+        return kind
+
+    return register
 
 
 def encode(value: Any) -> Any:
@@ -28,8 +43,10 @@ def encode(value: Any) -> Any:
         items = value.items() if isinstance(value, dict) else value
         return {"type": type(value).__name__, "items": [encode(item) for item in items]}
     if is_dataclass(value):
+        if type(value) not in _TAGS:
+            raise TypeError(f"{type(value)} has no tag. Mark it with @recorded.")
         named = {field.name: encode(getattr(value, field.name)) for field in fields(value)}
-        return {"type": f"{type(value).__module__}.{type(value).__name__}", "fields": named}
+        return {"type": _TAGS[type(value)], "fields": named}
     return value
 
 
@@ -50,10 +67,9 @@ def decode(stored: Any) -> Any:
     return _our_dataclass(kind)(**{name: decode(v) for name, v in stored["fields"].items()})
 
 
-def _our_dataclass(path: str) -> Any:
-    """From a module that is loaded already: whoever reads a record has imported its classes."""
-    module, _, name = path.rpartition(".")
-    found = getattr(sys.modules.get(module), name, None)
-    if not (is_dataclass(found) and found.__module__.startswith("scalefuse.")):
-        raise ValueError(f"{path} is not a dataclass of scalefuse")
-    return found
+def _our_dataclass(name: str) -> type:
+    """Version 1 wrote a module path before the tag. Whoever reads a record imported its classes."""
+    module, _, tag = name.rpartition(".")
+    if tag not in _CLASSES or module.partition(".")[0] not in ("", "scalefuse"):
+        raise ValueError(f"{name} is not a dataclass of scalefuse")
+    return _CLASSES[tag]

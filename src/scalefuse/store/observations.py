@@ -17,6 +17,7 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.supports import offsets_of
 from scalefuse.location import Location
 from scalefuse.store.columns import CHUNK, read_columns, write_columns
+from scalefuse.store.encoding import recorded
 from scalefuse.store.formats import ROOT, fingerprint, header, read_attributes, write_group
 from scalefuse.store.rows import NODE_COLUMNS, Rows
 from scalefuse.store.summary import Summary
@@ -35,6 +36,7 @@ _ARRAYS = ("integers", "reals", "nodes")
 _CENTRE = tuple(f"centre_{axis}" for axis in NODE_COLUMNS[:4])
 
 
+@recorded("Block")
 @dataclass(frozen=True)
 class Block:
     """An entry of the index. A block holds only points, or only wider supports."""

@@ -6,9 +6,11 @@ from typing import Any, Self
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
+from scalefuse.store.encoding import recorded
 from scalefuse.store.rows import NODE_COLUMNS, Rows
 
 
+@recorded("Summary")
 @dataclass(frozen=True)
 class Summary:
     counts: Ints

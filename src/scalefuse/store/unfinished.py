@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 from scalefuse.cluster.runner import Result, Runner
@@ -79,7 +80,8 @@ def _once(
 ) -> Any:
     receipt = receipts / f"{numbered[0]}.json"
     if record := read_record(receipt, "receipt"):
-        return decode(record["result"])
+        with suppress(ValueError, KeyError, TypeError):  # a damaged receipt costs only its task
+            return decode(record["result"])
     result = task(numbered[1], *shared)
     write_record(receipt, "receipt", {"result": encode(result)})
     return result
