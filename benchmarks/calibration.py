@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 import scalefuse as sf
-from scalefuse.fusion.predictor import Predictor
-from scalefuse.fusion.targets import Batch
-from scalefuse.fusion.transforms import from_latent, summarise
+from scalefuse.fusion.model.transforms import from_latent, summarise
+from scalefuse.fusion.predict.predictor import Predictor
+from scalefuse.fusion.predict.targets import Batch
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.simulation.region import CRS, INSTRUMENTS, MEAN, Region
 from scalefuse.validation.baselines import nearest_pixel

@@ -9,10 +9,10 @@ import xarray as xr
 import scalefuse as sf
 from benchmarks.measuring import median_seconds
 from scalefuse.arrays import Floats
-from scalefuse.fusion.covariances import Covariances
-from scalefuse.fusion.ordering import Ranking
-from scalefuse.fusion.partition import Plan, build_partition
-from scalefuse.fusion.workspace import scratch
+from scalefuse.fusion.covariance.covariances import Covariances
+from scalefuse.fusion.covariance.workspace import scratch
+from scalefuse.fusion.neighbors.ordering import Ranking
+from scalefuse.fusion.neighbors.partition import Plan, build_partition
 from scalefuse.kernels.simd import decay, lanes_of, load, sqrt, store
 
 _COMPONENTS = [("60 km", "8 d"), ("250 km", "12 d"), ("500 km", "6 d")]

@@ -11,10 +11,10 @@ from functools import partial
 from pathlib import Path
 
 from scalefuse.cluster.runner import Runner
-from scalefuse.fusion.fitted import FittedModel
-from scalefuse.fusion.likelihood import Likelihood
-from scalefuse.fusion.starting import Start, measure_scales
-from scalefuse.fusion.sums import Request
+from scalefuse.fusion.fit.starting import Start, measure_scales
+from scalefuse.fusion.likelihood.evaluation import Likelihood
+from scalefuse.fusion.likelihood.sums import SumsRequest
+from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.job.schema import read_job
 from scalefuse.location import Location
 
@@ -62,7 +62,8 @@ def likelihood_seconds(
     start = Start.of(setup, store, measure_scales(store))
     likelihood = Likelihood.plan(runner, store, setup.model, fitted.metric)
     requests = (
-        Request(fitted.parameters, start.trend, u, single_precision) for u in (None, start.unknowns)
+        SumsRequest(fitted.parameters, start.trend, u, single_precision)
+        for u in (None, start.unknowns)
     )
     alone, with_derivatives = (
         median_seconds(partial(likelihood.evaluate, request)) for request in requests

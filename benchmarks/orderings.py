@@ -18,14 +18,14 @@ from matplotlib.figure import Figure
 
 import scalefuse as sf
 from scalefuse.cluster.runner import Runner, thread_runner
-from scalefuse.fusion import parameters as p
-from scalefuse.fusion.exact import sum_exactly
-from scalefuse.fusion.metric import Metric
-from scalefuse.fusion.ordering import choose_ordering, rank_observations
-from scalefuse.fusion.partition import Plan, build_partition, share_per_site
-from scalefuse.fusion.partition_sums import sum_partition
-from scalefuse.fusion.spec import Ordering
-from scalefuse.fusion.sums import Request
+from scalefuse.fusion.likelihood.exact import sum_exactly
+from scalefuse.fusion.likelihood.partition_sums import sum_partition
+from scalefuse.fusion.likelihood.sums import SumsRequest
+from scalefuse.fusion.model import parameters as p
+from scalefuse.fusion.model.spec import Ordering
+from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.neighbors.ordering import choose_ordering, rank_observations
+from scalefuse.fusion.neighbors.partition import Plan, build_partition, share_per_site
 
 ORDERINGS = get_args(Ordering)[1:]
 NEIGHBORS = (5, 10, 20, 40, 60, 100, 180)
@@ -74,11 +74,13 @@ def lay_out(dimensions: int, points: int, folder: str) -> sf.FittedModel:
     )
 
 
-def request_for(fitted: sf.FittedModel, length: float, smoothness: float, error: float) -> Request:
+def request_for(
+    fitted: sf.FittedModel, length: float, smoothness: float, error: float
+) -> SumsRequest:
     components = np.array([[1, length * _SIDE, length * _DAYS, 0, 0, smoothness]])
     sources = fitted.parameters.sources.copy()
     sources[:, p.ERROR_VARIANCE] = 0, error, error
-    return Request(
+    return SumsRequest(
         replace(fitted.parameters, components=components, sources=sources), fitted.trend, None
     )
 

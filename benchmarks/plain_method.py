@@ -8,13 +8,13 @@ import numpy as np
 from benchmarks.measuring import median_seconds
 from scalefuse.arrays import Floats, Ints
 from scalefuse.cluster.runner import Runner
-from scalefuse.fusion import parameters as p
-from scalefuse.fusion.fitted import FittedModel
-from scalefuse.fusion.metric import Metric
-from scalefuse.fusion.ordering import rank_observations
-from scalefuse.fusion.partition import Partition, Plan, build_partition
-from scalefuse.fusion.partition_sums import sum_partition
-from scalefuse.fusion.sums import Request
+from scalefuse.fusion.likelihood.partition_sums import sum_partition
+from scalefuse.fusion.likelihood.sums import SumsRequest
+from scalefuse.fusion.model import parameters as p
+from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.neighbors.ordering import rank_observations
+from scalefuse.fusion.neighbors.partition import Partition, Plan, build_partition
+from scalefuse.fusion.result.fitted import FittedModel
 
 NEIGHBORS = 60
 _TERMS_PER_BLOCK = 64
@@ -74,7 +74,7 @@ def plain_likelihood_seconds(fitted: FittedModel, runner: Runner) -> float:
     seconds = 0.0
     for block in store.blocks:
         partition = build_partition(block, store, ranking, plan)
-        ours = sum_partition(partition, Request(parameters, fitted.trend, None)).log_variances
+        ours = sum_partition(partition, SumsRequest(parameters, fitted.trend, None)).log_variances
         assert math.isclose(_plain(partition, parameters), ours, rel_tol=1e-9)
         sampled = median_seconds(lambda sample=partition: _plain(sample, parameters), repeats=1)
         seconds += sampled * store.counts[block] / len(partition.members)

@@ -25,17 +25,17 @@ import scalefuse as sf
 from benchmarks.measuring import REFERENCE_DATA, median_seconds, require
 from scalefuse.cluster.connect import connect
 from scalefuse.cluster.spec import Cluster
-from scalefuse.fusion.fitting import fit_store
-from scalefuse.fusion.ingest import ingest
-from scalefuse.fusion.likelihood import Likelihood
-from scalefuse.fusion.metric import Metric
-from scalefuse.fusion.model_file import read_model, write_model
-from scalefuse.fusion.outputs import write_map
-from scalefuse.fusion.predictor import Predictor
-from scalefuse.fusion.spec import Setup
-from scalefuse.fusion.starting import Start, measure_scales
-from scalefuse.fusion.sums import Request
-from scalefuse.fusion.targets import resolve_target
+from scalefuse.fusion.fit.fitting import fit_store
+from scalefuse.fusion.fit.starting import Start, measure_scales
+from scalefuse.fusion.ingest.pipeline import ingest
+from scalefuse.fusion.likelihood.evaluation import Likelihood
+from scalefuse.fusion.likelihood.sums import SumsRequest
+from scalefuse.fusion.model.spec import Setup
+from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.predict.outputs import write_map
+from scalefuse.fusion.predict.predictor import Predictor
+from scalefuse.fusion.predict.targets import resolve_target
+from scalefuse.fusion.result.model_file import read_model, write_model
 from scalefuse.job.schema import Job, read_job
 from scalefuse.location import Location
 from scalefuse.store.observations import ObservationStore
@@ -101,7 +101,7 @@ class Continent:
     job: Job
     fitted: sf.FittedModel
     likelihood: Likelihood
-    requests: dict[str, Request]
+    requests: dict[str, SumsRequest]
     seconds: dict[str, float]
 
 
@@ -113,7 +113,7 @@ def plan_continent(case: Path, runner: Any) -> Continent:
     describe(store, likelihood, runner)
     start = Start.of(job, store, *runner.map(measure_scales, [store]))
     requests = {
-        name: Request(fitted.parameters, start.trend, unknowns, True)
+        name: SumsRequest(fitted.parameters, start.trend, unknowns, True)
         for name, unknowns in (("likelihood", None), ("with derivatives", start.unknowns))
     }
     return Continent(case, job, fitted, likelihood, requests, seconds)
@@ -199,7 +199,9 @@ def points(arguments: argparse.Namespace, folder: Path) -> None:
         metric = Metric.of(parameters, store.summary)
         likelihood, planning = timed(planned, runner, store, setup, metric)
         describe(store, likelihood, runner)
-        found, summing = timed(likelihood.evaluate, Request(parameters, start.trend, None, False))
+        found, summing = timed(
+            likelihood.evaluate, SumsRequest(parameters, start.trend, None, False)
+        )
         print(f"ingest {ingesting:.1f} s, planning {planning:.1f} s, likelihood {summing:.1f} s")
         print(f"log-likelihood per observation: {found.log_likelihood / len(store):.4f}")
 

@@ -12,9 +12,9 @@ from pydantic.fields import FieldInfo
 import scalefuse as sf
 from scalefuse.cli.main import app
 from scalefuse.cluster.spec import Cluster, Tls
-from scalefuse.fusion.fitted import ENGINE_STATE
+from scalefuse.fusion.result.fitted import ENGINE_STATE
 from scalefuse.job.schema import Output
-from scalefuse.readers.options import FileOptions
+from scalefuse.readers.base.options import FileOptions
 from scalefuse.settings import Settings
 
 SECTIONS: dict[str, type[Settings]] = {
@@ -102,7 +102,8 @@ def _commands() -> str:
 def _entry(value: Any) -> str:
     hidden = ["_.*", "model_config", *(ENGINE_STATE if value is sf.FittedModel else ())]
     filters = json.dumps([f"!^{name}$" for name in hidden])
-    return f"::: {value.__module__}.{value.__name__}\n    options:\n      filters: {filters}"
+    options = f"filters: {filters}\n      inherited_members: {value is sf.FittedModel}"
+    return f"::: {value.__module__}.{value.__name__}\n    options:\n      {options}"
 
 
 def _python() -> str:

@@ -11,7 +11,8 @@ import typer
 
 import scalefuse as sf
 from scalefuse.cli.main import app
-from scalefuse.fusion.fitted import ENGINE_STATE
+from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.fusion.result.fitted import ENGINE_STATE
 from scalefuse.job.schema import Job
 from scalefuse.settings import Settings
 
@@ -37,7 +38,8 @@ def class_lines(name, kind):
         *(f"{name}({key}=)" for key in getattr(kind, "model_fields", ())),
         *(f"{name}.{field}" for field in fields if field[0] != "_" and field not in hidden),
     ]
-    for member, value in vars(kind).items():
+    ours = [base for base in kind.__mro__ if base is kind or base is Estimates]
+    for member, value in (item for base in ours for item in vars(base).items()):
         if member[0] != "_" and isinstance(value, property | cached_property):
             lines.append(f"{name}.{member}")
         elif member[0] != "_" and member not in fields and callable(getattr(kind, member)):

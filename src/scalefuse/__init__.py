@@ -6,12 +6,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from scalefuse import advisor, downscaling, eof, geostat, transfer, upscaling
     from scalefuse.errors import InputError
-    from scalefuse.fusion.fitted import FittedModel
-    from scalefuse.fusion.spec import Covariance, Covariate, Domain, Model, Source, Variable
-    from scalefuse.fusion.targets import Target
-    from scalefuse.job.api import fit, load, read, run
-    from scalefuse.job.simulating import simulate
-    from scalefuse.job.validating import validate
+    from scalefuse.fusion.model.spec import Covariance, Covariate, Domain, Model, Source, Variable
+    from scalefuse.fusion.predict.targets import Target
+    from scalefuse.fusion.result.fitted import FittedModel
+    from scalefuse.job.api import fit, load, read, run, simulate, validate
     from scalefuse.simulation.ensemble import Simulation
     from scalefuse.validation.results import ValidationResult
     from scalefuse.validation.spec import Validation
@@ -25,12 +23,10 @@ __all__ = [
 
 _HOMES = {
     "errors": ["InputError"],
-    "fusion.fitted": ["FittedModel"],
-    "fusion.spec": ["Covariance", "Covariate", "Domain", "Model", "Source", "Variable"],
-    "fusion.targets": ["Target"],
-    "job.api": ["fit", "load", "read", "run"],
-    "job.simulating": ["simulate"],
-    "job.validating": ["validate"],
+    "fusion.result.fitted": ["FittedModel"],
+    "fusion.model.spec": ["Covariance", "Covariate", "Domain", "Model", "Source", "Variable"],
+    "fusion.predict.targets": ["Target"],
+    "job.api": ["fit", "load", "read", "run", "simulate", "validate"],
     "simulation.ensemble": ["Simulation"],
     "validation.results": ["ValidationResult"],
     "validation.spec": ["Validation"],

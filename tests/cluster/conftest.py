@@ -2,7 +2,7 @@ import pytest
 from cluster.cases import results, write_case
 
 import scalefuse
-from scalefuse.job import reporting
+from scalefuse.job.steps import reporting
 
 
 @pytest.fixture(autouse=True)

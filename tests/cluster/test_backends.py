@@ -17,9 +17,9 @@ from scalefuse.cluster.dask_runner import DaskRunner
 from scalefuse.cluster.runner import ThreadRunner
 from scalefuse.cluster.spec import Cluster
 from scalefuse.errors import InputError
-from scalefuse.fusion import checkpoint
-from scalefuse.job import runners
-from scalefuse.job.steps import open_run
+from scalefuse.fusion.fit import checkpoint
+from scalefuse.job.steps import runners
+from scalefuse.job.steps.run import open_run
 
 LOOPBACK = {
     "host": "127.0.0.1",

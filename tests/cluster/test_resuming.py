@@ -11,7 +11,9 @@ import xarray as xr
 from cluster.cases import edit, results, snapshot, start, write_days
 from cluster.crashes import Killed, disk_full_at, killed_at
 
-from scalefuse.fusion import checkpoint, ingest, outputs
+from scalefuse.fusion.fit import checkpoint
+from scalefuse.fusion.ingest import pipeline
+from scalefuse.fusion.predict import outputs
 
 # The command, paused for good once the fit has saved its third state.
 PAUSING = """
@@ -109,7 +111,7 @@ def test_a_kill_after_every_third_step_of_the_fit(cli, job, out, expected, monke
 
 @pytest.mark.parametrize(
     ("module", "task"),
-    [(outputs, "write_region"), (ingest, "stage_piece"), (ingest, "assemble_block")],
+    [(outputs, "write_region"), (pipeline, "stage_piece"), (pipeline, "assemble_block")],
 )
 def test_a_finished_task_is_not_done_again(cli, job, out, expected, monkeypatch, module, task):
     work, calls = getattr(module, task), []

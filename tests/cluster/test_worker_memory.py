@@ -12,7 +12,7 @@ from scalefuse.cluster import cache, dask_runner
 from scalefuse.cluster.connect import connect
 from scalefuse.cluster.spec import Cluster
 from scalefuse.errors import InputError
-from scalefuse.fusion.workspace import scratch
+from scalefuse.fusion.covariance.workspace import scratch
 
 LIMIT, BETWEEN_PAUSE_AND_KILL = 10**9, 0.92
 PIECE = 10**7

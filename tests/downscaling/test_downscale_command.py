@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from scalefuse.downscaling import covariate_downscale
-from scalefuse.readers.detect import split_name
+from scalefuse.readers.base.detect import split_name
 from scalefuse.transfer import block_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")

@@ -1,8 +1,8 @@
 import pytest
 
 from scalefuse.cluster.runner import thread_runner
-from scalefuse.fusion.ingest import ingest
-from scalefuse.fusion.spec import Setup
+from scalefuse.fusion.ingest.pipeline import ingest
+from scalefuse.fusion.model.spec import Setup
 from scalefuse.location import Location
 
 

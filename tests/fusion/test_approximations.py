@@ -10,15 +10,15 @@ import pytest
 from scipy import integrate, special, stats
 
 import scalefuse as sf
-from scalefuse.fusion.likelihood import Likelihood
-from scalefuse.fusion.matern_table import matern_table
-from scalefuse.fusion.predictor import Predictor, predict_batch
-from scalefuse.fusion.starting import Start, measure_scales
-from scalefuse.fusion.sums import Request
-from scalefuse.fusion.targets import resolve_target
-from scalefuse.fusion.transforms import summarise
+from scalefuse.fusion.covariance.matern_table import matern_table
+from scalefuse.fusion.fit.starting import Start, measure_scales
+from scalefuse.fusion.likelihood.evaluation import Likelihood
+from scalefuse.fusion.likelihood.sums import SumsRequest
+from scalefuse.fusion.model.transforms import summarise
+from scalefuse.fusion.predict.predictor import Predictor, predict_batch
+from scalefuse.fusion.predict.targets import resolve_target
 from scalefuse.kernels import layout
-from scalefuse.kernels.correlation import RUN_ROWS, VALUE, correlate
+from scalefuse.kernels.covariance.correlation import RUN_ROWS, VALUE, correlate
 
 
 @numba.njit
@@ -105,7 +105,7 @@ def test_single_precision_likelihood(region, runner):
     start = Start.of(region.setup, region.store, measure_scales(region.store))
     likelihood = Likelihood.plan(runner, region.store, region.setup.model, region.metric)
     single, double = (
-        likelihood.evaluate(Request(start.parameters, start.trend, start.unknowns, s))
+        likelihood.evaluate(SumsRequest(start.parameters, start.trend, start.unknowns, s))
         for s in (True, False)
     )
     assert 0 < abs(single.log_likelihood - double.log_likelihood) < 2e-6 * region.observations
@@ -129,7 +129,8 @@ def test_single_precision_gives_way_where_the_covariance_is_ill_conditioned(inge
         runner, store, setup.model, sf.fit(setup.sources, domain=setup.domain).metric
     )
     single, double = (
-        likelihood.evaluate(Request(start.parameters, start.trend, None, s)) for s in (True, False)
+        likelihood.evaluate(SumsRequest(start.parameters, start.trend, None, s))
+        for s in (True, False)
     )
     assert single.log_likelihood == double.log_likelihood
 

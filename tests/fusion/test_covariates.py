@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import scalefuse as sf
-from scalefuse.fusion.terms import parse_term
+from scalefuse.fusion.model.terms import parse_term
 
 DOMAIN = {"crs": "local", "step": "1 d", "node_spacing": "10 km"}
 PIXELS = {"p": {"path": dense.raster(np.arange(4.0).reshape(2, 2), 20e3)}}
@@ -66,7 +66,7 @@ def test_a_footprint_stands_for_the_part_that_has_covariates(ingested):
         model={"mean": ["c"]},
     )
     np.testing.assert_allclose(terms_by_value(store)[:, 0], [4.5, 10.5, 12.5])
-    assert store.description["sources"]["p"]["dropped"] == {"no covariate value for c": 1}
+    assert store.description.sources["p"]["dropped"] == {"no covariate value for c": 1}
 
 
 def test_antecedent_means_and_forecasts_without_covariates():
@@ -92,5 +92,5 @@ def test_categories_become_shares_of_the_footprint(ingested):
     _, store = ingested(
         domain=DOMAIN, sources=PIXELS, covariates={"soil": soil}, model={"mean": ["soil"]}
     )
-    assert store.description["mean_terms"] == ["soil = 5", "soil = 7"]
+    assert store.description.mean_terms == ["soil = 5", "soil = 7"]
     np.testing.assert_allclose(terms_by_value(store), [[0, 0], [0.75, 0.25], [0, 1], [0.5, 0]])

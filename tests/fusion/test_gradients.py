@@ -4,10 +4,10 @@ import dense_reference as dense
 import numpy as np
 import pytest
 
-from scalefuse.fusion.likelihood import Likelihood
-from scalefuse.fusion.metric import Metric
-from scalefuse.fusion.starting import Start, measure_scales
-from scalefuse.fusion.sums import Request
+from scalefuse.fusion.fit.starting import Start, measure_scales
+from scalefuse.fusion.likelihood.evaluation import Likelihood
+from scalefuse.fusion.likelihood.sums import SumsRequest
+from scalefuse.fusion.neighbors.distance import Metric
 
 COMPONENTS = [
     {"kind": "matern", "anisotropy": "estimate"},
@@ -55,7 +55,7 @@ def test_gradient_matches_finite_differences(
     vector = unknowns.to_vector(start.parameters) + start.units * rng.uniform(0, 0.4, len(unknowns))
 
     def evaluate(at, wanted=None):
-        return likelihood.evaluate(Request(unknowns.to_parameters(at), start.trend, wanted))
+        return likelihood.evaluate(SumsRequest(unknowns.to_parameters(at), start.trend, wanted))
 
     differences = [
         (evaluate(vector + step).log_likelihood - evaluate(vector - step).log_likelihood)

@@ -9,7 +9,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import scalefuse as sf
-from scalefuse.fusion import blocking
+from scalefuse.fusion.ingest import block_tree
 
 KM_PER_DEGREE = 111.0
 FIXED = sf.Model(covariance=[{"variance": 1, "range": "30 km", "time_range": "4 d"}], neighbors=10)
@@ -56,7 +56,7 @@ def test_row_order_longitude_convention_and_workers(reference, seed, turns, work
 def test_partitioning(monkeypatch):
     keys = {"model": FIXED, "errors": {"error_variance": 0.1, "site_variance": 0.1}}
     whole = results(**keys)
-    monkeypatch.setattr(blocking, "BLOCK_ROWS", 20)
+    monkeypatch.setattr(block_tree, "BLOCK_ROWS", 20)
     np.testing.assert_allclose(results(**keys), whole, rtol=1e-10)
 
 

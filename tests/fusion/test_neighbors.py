@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from scalefuse.fusion import blocking
-from scalefuse.fusion.likelihood import Likelihood
-from scalefuse.fusion.metric import Metric
-from scalefuse.fusion.neighbors import NO_LIMIT, NeighborSearch
-from scalefuse.fusion.ordering import rank_observations
-from scalefuse.fusion.spec import Ordering
-from scalefuse.fusion.starting import Start, measure_scales
-from scalefuse.fusion.sums import Request
+from scalefuse.fusion.fit.starting import Start, measure_scales
+from scalefuse.fusion.ingest import block_tree
+from scalefuse.fusion.likelihood.evaluation import Likelihood
+from scalefuse.fusion.likelihood.sums import SumsRequest
+from scalefuse.fusion.model.spec import Ordering
+from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.neighbors.ordering import rank_observations
+from scalefuse.fusion.neighbors.search import NO_LIMIT, NeighborSearch
 from scalefuse.store.rows import Rows
 
 METRIC = Metric(7e3, 0.2, -0.4)
@@ -55,7 +55,7 @@ def brute_force(points, sites, row, count, per_site):
 def test_likelihood_is_the_product_of_conditionals_on_the_nearest_predecessors(
     ordering, ingested, runner, monkeypatch
 ):
-    monkeypatch.setattr(blocking, "BLOCK_ROWS", 40)
+    monkeypatch.setattr(block_tree, "BLOCK_ROWS", 40)
     setup, store = ingested(**JOB, model=FIXED | {"ordering": ordering, "neighbors": 6})
     rows = ranked_rows(store, rank_observations(ordering, store, METRIC))
     assert len(store.blocks) > 4
@@ -78,7 +78,7 @@ def test_likelihood_is_the_product_of_conditionals_on_the_nearest_predecessors(
 
     start = Start.of(setup, store, measure_scales(store))
     ours = Likelihood.plan(runner, store, setup.model, METRIC).evaluate(
-        Request(start.parameters, start.trend, None)
+        SumsRequest(start.parameters, start.trend, None)
     )
     assert ours.log_likelihood == pytest.approx(expected, abs=1e-8)
 

@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 
 import scalefuse as sf
-from scalefuse.fusion import partition_sums
-from scalefuse.fusion.likelihood import Evaluation
-from scalefuse.fusion.parameters import Parameters
-from scalefuse.fusion.partition import Partition
-from scalefuse.fusion.sums import Request
-from scalefuse.fusion.trend import Trend
-from scalefuse.fusion.unknowns import Unknowns
+from scalefuse.fusion.likelihood import partition_sums
+from scalefuse.fusion.likelihood.evaluation import Evaluation
+from scalefuse.fusion.likelihood.sums import SumsRequest
+from scalefuse.fusion.model.parameters import Parameters
+from scalefuse.fusion.model.trend import Trend
+from scalefuse.fusion.model.unknowns import Unknowns
+from scalefuse.fusion.neighbors.partition import Partition
 from scalefuse.geometry.crs import positions
 from scalefuse.store.rows import Rows
 
@@ -51,7 +51,7 @@ def test_gpgp_likelihood_gradient_and_information(number, point_kernel, shared, 
     )
     free = np.arange(6)[None] <= len(ranges), np.array([[True, False, False]])
     trend = Trend(np.array([[0.0], [1.0]]), True, (), ())
-    request = Request(parameters, trend, Unknowns(parameters, *free, np.empty((2, 0))))
+    request = SumsRequest(parameters, trend, Unknowns(parameters, *free, np.empty((2, 0))))
 
     sums = partition_sums.sum_partition(gpgp_partition(folder, case), request)
     ours = Evaluation.of(sums, request)

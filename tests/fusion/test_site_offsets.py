@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import scalefuse as sf
-from scalefuse.fusion import few_sites
+from scalefuse.fusion.likelihood import few_sites
 
 TABLE = dense.stations(12, 60)
 TABLE["value"] += np.tile(np.random.default_rng(0).normal(0, 1.5, 12), 60)

@@ -13,7 +13,8 @@ import xarray as xr
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import reproject
 from scalefuse.geometry.named_grids import named_grid
-from scalefuse.readers import SourceOptions, Window, array_source, concatenate, open_source, sources
+from scalefuse.readers import SourceOptions, Window, concatenate, open_source, sources
+from scalefuse.readers.arrays import array_source
 
 DAYS = pd.date_range("2020-01-01", periods=5)
 

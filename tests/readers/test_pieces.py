@@ -21,7 +21,7 @@ from scalefuse.readers import (
 
 @pytest.mark.parametrize("most", [5000, 100])
 def test_a_piece_of_an_array_in_memory_carries_only_its_own_values(monkeypatch, most):
-    monkeypatch.setattr("scalefuse.readers.array_source.SLAB_VALUES", most)
+    monkeypatch.setattr("scalefuse.readers.arrays.array_source.SLAB_VALUES", most)
     values, dims = np.random.default_rng(0).random((8, 20, 100)), ("time", "lat", "lon")
     axes = {"time": pd.date_range("2024", periods=8), "lat": range(20), "lon": range(100)}
     data = xr.Dataset({"sm": (dims, values), "clay": (dims[1:], values[0] + 1)}, axes)

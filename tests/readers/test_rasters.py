@@ -11,7 +11,8 @@ from rasterio.transform import from_origin
 
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import reproject
-from scalefuse.readers import CovariateOptions, grid_of, open_raster, raster
+from scalefuse.readers import CovariateOptions, grid_of, open_raster
+from scalefuse.readers.rasters import raster
 
 LONLAT = "EPSG:4326"
 

@@ -25,9 +25,9 @@ from scalefuse.readers import (
     read_table,
     source_files,
     sources,
-    table_files,
 )
-from scalefuse.store.tables import write_table
+from scalefuse.readers.tables import table_files
+from scalefuse.store.csv import write_table
 
 HEADERS = [
     ("time", "station", "lon", "lat", "sm"),

@@ -39,7 +39,7 @@ addEventListener("load", () => {
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
-    from scalefuse.job.demo import write_demo
+    from scalefuse.job.init.demo import write_demo
 
     out = tmp_path_factory.mktemp("demo")
     sf.run(write_demo(str(out)), out=out)

@@ -8,8 +8,8 @@ import xarray as xr
 from scipy import special
 
 import scalefuse as sf
-from scalefuse.fusion import outputs
-from scalefuse.job.simulating import simulate
+from scalefuse.fusion.predict import outputs
+from scalefuse.job.api import simulate
 from scalefuse.simulation.spectrum import random_waves
 
 DRAWS = 1500

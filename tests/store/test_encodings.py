@@ -8,11 +8,11 @@ import pytest
 import zarr
 
 from scalefuse.errors import InputError
-from scalefuse.fusion.metric import Metric
-from scalefuse.fusion.staging import order_by_key
+from scalefuse.fusion.ingest.staging import order_by_key
+from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.location import Location, redact
 from scalefuse.store.columns import pack_columns, read_columns, unpack_columns, write_columns
-from scalefuse.store.encoding import decode, encode
+from scalefuse.store.records import decode, encode
 
 COLUMNS = [
     np.arange(10) * 2**58,

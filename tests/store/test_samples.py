@@ -11,10 +11,10 @@ import xarray as xr
 import zarr
 
 import scalefuse
-from scalefuse.fusion.checkpoint import read_checkpoint
+from scalefuse.fusion.fit.checkpoint import read_checkpoint
 from scalefuse.location import Location
-from scalefuse.store.formats import VERSIONS
 from scalefuse.store.maps import is_whole_map
+from scalefuse.store.versions import VERSIONS
 
 SAMPLE = Path(__file__).parents[1] / "samples/version-1"
 RECORDS = {

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from scalefuse.errors import InputError
 from scalefuse.geostat import Variogram, krige, simulate_field
 from scalefuse.geostat.places import Places
-from scalefuse.kernels.least_power import least_power
+from scalefuse.kernels.methods.least_power import least_power
 from scalefuse.upscaling import upscale
 from scalefuse.upscaling.methods import METHODS
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import scalefuse as sf
-from scalefuse.job.validating import validate
+from scalefuse.job.api import validate
 from scalefuse.validation import diagnostics, groups
 from scalefuse.validation.spec import Validation
 

@@ -141,7 +141,15 @@ class ResearchChain(Settings):
         """Plot the nodes by their supports, as PNG, SVG or PDF."""
         from scalefuse.advisor.drawing import draw_chain
 
-        draw_chain(self, Location.of(path))
+        changes: dict[tuple[str, str], list[str]] = {}
+        for step in self.transfers():
+            if step.advice is not None:
+                methods = "/".join(method.id for method in step.advice.methods)
+                label = f"{step.axis} {step.direction} {methods}".strip()
+                changes.setdefault((step.start, step.end), []).append(label)
+        places = {name: (n.support("space"), n.support("time")) for name, n in self.nodes.items()}
+        roles = {name: node.kind for name, node in self.nodes.items()}
+        draw_chain(places, roles, changes, Location.of(path))
 
     def _transfer(self, start: str, end: str, axis: Axis) -> Transfer:
         first, last = self.nodes[start], self.nodes[end]

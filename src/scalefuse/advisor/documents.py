@@ -11,8 +11,8 @@ from scalefuse.location import Location
 
 def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
     """TOML, or JSON, in whatever encoding an editor saved it."""
-    from scalefuse.readers.delimited import as_utf8
-    from scalefuse.readers.files import blaming
+    from scalefuse.readers.base.files import blaming
+    from scalefuse.readers.text.delimited import as_utf8
 
     location = Location.of(path)
     with blaming(location):

@@ -41,9 +41,9 @@ def downscale(
     scheduler: Scheduler = None,
 ) -> None:
     """Make a fine map that follows covariates and keeps every coarse mean."""
-    from scalefuse.downscaling.files import Request, downscale_files
+    from scalefuse.downscaling.files import DownscaleRequest, downscale_files
 
-    request = Request(
+    request = DownscaleRequest(
         coarse=coarse,
         value=value,
         covariates=covariate,

@@ -109,7 +109,7 @@ def eof(
 def _raster(text: str) -> Any:
     """FILE or FILE:NAME; None for what can only be the name of a column."""
     from scalefuse.readers import CovariateOptions
-    from scalefuse.readers.detect import split_name
+    from scalefuse.readers.base.detect import split_name
 
     path, name = split_name(text)
     is_raster = name or "/" in path or "\\" in path or Path(path).is_file() or ".zarr" in path

@@ -9,7 +9,7 @@ from scalefuse.cli.options import Append, Fresh, JobFile, OutFolder, Scheduler, 
 from scalefuse.errors import InputError
 
 if TYPE_CHECKING:
-    from scalefuse.job.steps import Run
+    from scalefuse.job.steps.run import Run
 
 
 def demo(
@@ -20,7 +20,7 @@ def demo(
     scheduler: Scheduler = None,
 ) -> None:
     """Simulate a region and fuse it; writes the report, and a job file to edit."""
-    from scalefuse.job.demo import write_demo
+    from scalefuse.job.init.demo import write_demo
 
     run(write_demo(out), out, workers, scheduler)
 
@@ -40,7 +40,7 @@ def run(
 ) -> None:
     """Ingest, fit, predict and report. The same command resumes a run that was stopped."""
     if dry_run:
-        from scalefuse.job.dry_run import describe_run
+        from scalefuse.job.steps.dry_run import describe_run
 
         print(describe_run(job, out, workers=workers))
         return
@@ -93,6 +93,6 @@ def _open(
 ) -> "AbstractContextManager[Run]":
     if append and fresh:
         raise InputError("--append keeps earlier results and --fresh replaces them. Give only one.")
-    from scalefuse.job.steps import open_run
+    from scalefuse.job.steps.run import open_run
 
     return open_run(job, out, workers=workers, scheduler=scheduler, fresh=fresh)

@@ -31,7 +31,7 @@ def init(
 ) -> None:
     """Write and print a commented job file for these inputs, ready to run."""
     from scalefuse.errors import InputError
-    from scalefuse.job.template import draft_job
+    from scalefuse.job.init.template import draft_job
     from scalefuse.location import Location
     from scalefuse.progress import log
 

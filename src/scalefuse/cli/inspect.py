@@ -33,7 +33,7 @@ def inspect(
     from scalefuse.location import Location, redact
     from scalefuse.readers import SourceOptions, source_files
     from scalefuse.readers.overview import survey
-    from scalefuse.store.tables import csv_text, write_table
+    from scalefuse.store.csv import csv_text, write_table
 
     keys = reading.reading_keys(
         settings, value=value, keep_flagged=keep_flagged, crs=crs, sites=sites, depth=depth,

@@ -38,7 +38,7 @@ def check_outputs(outputs: list[str | None], plot: str | None, inputs: list[str 
 
 
 def write_csv(frame: Any, out: str) -> None:
-    from scalefuse.store.tables import csv_text, write_table
+    from scalefuse.store.csv import csv_text, write_table
 
     if out == "-":
         print(csv_text(frame), end="")

@@ -28,8 +28,8 @@ def simulate(
     scheduler: Scheduler = None,
 ) -> None:
     """Draw joint fields from DIR/model.json, into DIR/simulation/NAME/ for each target."""
-    from scalefuse.job.simulating import simulate_job
-    from scalefuse.job.steps import open_run
+    from scalefuse.job.steps.run import open_run
+    from scalefuse.job.steps.simulating import simulate_job
     from scalefuse.simulation.ensemble import Draws
 
     options = Draws(draws=draws, seed=seed, thresholds=threshold or [])

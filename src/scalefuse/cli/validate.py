@@ -28,8 +28,8 @@ def validate(
 
     The options override the job's [validation] section.
     """
-    from scalefuse.job.steps import open_run
-    from scalefuse.job.validating import write_validation
+    from scalefuse.job.steps.run import open_run
+    from scalefuse.job.steps.validating import write_validation
     from scalefuse.validation.spec import Validation
 
     options = {"hold_out": hold_out, "folds": folds, "refit": refit}

@@ -10,7 +10,7 @@ from scalefuse.downscaling.cellwise import Cell, each_cell, with_draws
 from scalefuse.downscaling.limits import Limits, LimitsLike
 from scalefuse.errors import InputError
 from scalefuse.transfer import axes
-from scalefuse.transfer.cells import require_count
+from scalefuse.transfer.user_models import require_count
 
 _FITTED_LEVELS = 4
 _FEWEST_PAIRS = 2

@@ -9,9 +9,9 @@ import xarray as xr
 
 from scalefuse.arrays import Array
 from scalefuse.errors import InputError
-from scalefuse.transfer.cells import Labels, cell_name, labels_of, require_count
 from scalefuse.transfer.means import described_as
 from scalefuse.transfer.moments import generator
+from scalefuse.transfer.user_models import Labels, cell_name, labels_of, require_count
 
 DRAW = "draw"
 _DEFAULT_DRAWS = 20

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.cluster.runner import Runner
-from scalefuse.downscaling.settling import solve_response
+from scalefuse.downscaling.clipped_shifts import solve_response
 from scalefuse.downscaling.tiles import Balance, Scene, Step, balance
 from scalefuse.errors import InputError
 from scalefuse.progress import progress_bar

@@ -14,9 +14,9 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.grid import Grid
 from scalefuse.progress import log
 from scalefuse.transfer.blocks import Window
-from scalefuse.transfer.cells import as_dataset
 from scalefuse.transfer.grouping import on_same_cells
 from scalefuse.transfer.rasters import raster_of
+from scalefuse.transfer.user_models import as_dataset
 
 CovariatesLike: TypeAlias = xr.DataArray | xr.Dataset | Mapping[str, xr.DataArray]
 READER = "scalefuse_reader"
@@ -48,7 +48,7 @@ def finest(covariates: Mapping[str, xr.DataArray]) -> xr.DataArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Covariate:
+class FineCovariate:
     array: xr.DataArray
     layers: Mapping[Hashable, Ints]
     """Along each other dimension, the layer that serves each coarse one."""

@@ -10,17 +10,17 @@ import xarray as xr
 
 from scalefuse.cluster.connect import connect
 from scalefuse.cluster.runner import Runner
+from scalefuse.downscaling.alignment import Problem, crop_to
 from scalefuse.downscaling.cellwise import with_draws
+from scalefuse.downscaling.coarse_stage import Solution
 from scalefuse.downscaling.inputs import open_array
 from scalefuse.downscaling.limits import LimitsLike, draw_coarse
 from scalefuse.downscaling.maps import described_fit, jobs_of
-from scalefuse.downscaling.problem import Problem, crop_to
-from scalefuse.downscaling.solution import Solution
 from scalefuse.downscaling.tiles import Scene, Step, render
 from scalefuse.errors import InputError
 from scalefuse.location import Location
 from scalefuse.progress import log
-from scalefuse.readers.detect import split_name
+from scalefuse.readers.base.detect import split_name
 from scalefuse.store.maps import MapWriter
 from scalefuse.transfer.blocks import Window
 from scalefuse.transfer.means import lasting_attributes
@@ -30,7 +30,7 @@ _MOST_CELLS_ON_THREADS = 20_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class DownscaleRequest:
     coarse: str
     value: str | None
     covariates: Sequence[str]
@@ -47,7 +47,9 @@ class Request:
     crs: str | None = None
 
 
-def downscale_files(request: Request, *, workers: int | None, scheduler: str | None) -> None:
+def downscale_files(
+    request: DownscaleRequest, *, workers: int | None, scheduler: str | None
+) -> None:
     out, sources = Location.of(request.out), [split_name(text) for text in request.covariates]
     for path in (request.coarse, *(path for path, _ in sources)):
         if f"{Location.of(path).url}/".startswith(f"{out.url}/"):
@@ -76,7 +78,9 @@ def downscale_files(request: Request, *, workers: int | None, scheduler: str | N
     log.info(f"wrote {out}")
 
 
-def _problem(coarse: xr.DataArray, fine: Mapping[str, xr.DataArray], request: Request) -> Problem:
+def _problem(
+    coarse: xr.DataArray, fine: Mapping[str, xr.DataArray], request: DownscaleRequest
+) -> Problem:
     if request.coarse_sd is not None:
         options = {"limits": request.limits, "draws": request.draws, "seed": request.seed}
         coarse = draw_coarse(crop_to(coarse, fine), request.coarse_sd, **options)  # type: ignore[arg-type]

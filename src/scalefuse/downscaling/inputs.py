@@ -5,7 +5,7 @@ import xarray as xr
 from scalefuse.downscaling.covariates import READER
 from scalefuse.location import Location
 from scalefuse.readers import XY_IN_METRES, CovariateOptions, open_raster
-from scalefuse.transfer.rasters import Raster
+from scalefuse.transfer.rasters import GriddedArray
 
 
 def open_array(path: str, value: str | None, crs: str | None) -> xr.DataArray:
@@ -14,4 +14,4 @@ def open_array(path: str, value: str | None, crs: str | None) -> xr.DataArray:
     options = CovariateOptions(path=Location.of(path).url, value=value)
     raster = open_raster(options, default_crs=default)
     array = raster.to_xarray().assign_attrs({READER: raster.read})
-    return Raster(raster.grid, raster.grid.dimensions).attached_to(array)
+    return GriddedArray(raster.grid, raster.grid.dimensions).attached_to(array)

@@ -10,9 +10,9 @@ import xarray as xr
 from scalefuse.arrays import Floats
 from scalefuse.downscaling.cellwise import with_draws
 from scalefuse.errors import InputError
-from scalefuse.transfer.cells import cell_name, labels_of
 from scalefuse.transfer.grouping import on_same_cells
 from scalefuse.transfer.moments import generator
+from scalefuse.transfer.user_models import cell_name, labels_of
 
 LimitsLike: TypeAlias = tuple[float | None, float | None] | None
 _DRAW_STREAM = (0, 0, 1)

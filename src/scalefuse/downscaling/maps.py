@@ -8,11 +8,11 @@ import xarray as xr
 
 from scalefuse.arrays import Floats
 from scalefuse.cluster.connect import connect
+from scalefuse.downscaling.alignment import Problem, Relation, Residual
 from scalefuse.downscaling.cellwise import with_draws
+from scalefuse.downscaling.coarse_stage import Solution
 from scalefuse.downscaling.covariates import CovariatesLike
 from scalefuse.downscaling.limits import LimitsLike
-from scalefuse.downscaling.problem import Problem, Relation, Residual
-from scalefuse.downscaling.solution import Solution
 from scalefuse.downscaling.tiles import Step, render
 from scalefuse.errors import InputError
 from scalefuse.transfer.blocks import Window

@@ -11,9 +11,9 @@ from scalefuse.arrays import Floats
 from scalefuse.downscaling.cellwise import Cell, each_cell, with_draws
 from scalefuse.downscaling.limits import Limits, LimitsLike
 from scalefuse.errors import InputError, listing
-from scalefuse.transfer.cells import Model, require_choice, run_once
 from scalefuse.transfer.grouping import on_same_cells
 from scalefuse.transfer.moments import Sampler, draw_parameters
+from scalefuse.transfer.user_models import Model, require_choice, run_once
 
 
 def mechanistic_downscale(

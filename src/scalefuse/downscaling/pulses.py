@@ -11,7 +11,7 @@ from scalefuse.downscaling.cellwise import Cell, each_cell, with_draws
 from scalefuse.downscaling.limits import Limits
 from scalefuse.errors import InputError, naming
 from scalefuse.transfer import axes
-from scalefuse.transfer.cells import require_count
+from scalefuse.transfer.user_models import require_count
 
 
 @dataclass(frozen=True)

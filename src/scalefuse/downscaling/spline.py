@@ -11,8 +11,8 @@ from scalefuse.arrays import Array, Floats
 from scalefuse.downscaling.limits import Limits, LimitsLike
 from scalefuse.errors import InputError
 from scalefuse.transfer import axes
-from scalefuse.transfer.cells import cell_name, labels_of, require_count
 from scalefuse.transfer.means import described_as
+from scalefuse.transfer.user_models import cell_name, labels_of, require_count
 
 
 def equal_area_spline(

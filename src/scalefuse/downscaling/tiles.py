@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from scalefuse.arrays import Bools, Floats, Ints
-from scalefuse.downscaling.covariates import Covariate
+from scalefuse.downscaling.clipped_shifts import response_of, settle
+from scalefuse.downscaling.covariates import FineCovariate
 from scalefuse.downscaling.limits import Limits
 from scalefuse.downscaling.residual import REACH, Lattice, Waves
-from scalefuse.downscaling.settling import response_of, settle
 from scalefuse.downscaling.subgrid import ResidualModel
 from scalefuse.transfer.blocks import Blocks, Overlap, Window
-from scalefuse.transfer.cells import Labels, Model, cell_name, run_on_cells
+from scalefuse.transfer.user_models import Labels, Model, cell_name, run_on_cells
 
 _KEPT_OVERLAPS = 4
 
@@ -25,7 +25,7 @@ class Scene:
 
     layout: Blocks
     labels: Labels
-    covariates: Mapping[str, Covariate]
+    covariates: Mapping[str, FineCovariate]
     relation: Model | None
     lattice: Lattice | None
     """None leaves the residual flat in each block."""

@@ -16,7 +16,7 @@ from scalefuse.geostat.network import Network
 from scalefuse.geostat.places import Places
 from scalefuse.progress import log
 from scalefuse.readers import XY_IN_METRES, Sites, SourceOptions, concatenate, read_source
-from scalefuse.readers.files import blaming
+from scalefuse.readers.base.files import blaming
 
 _FEWEST_SITES = 3
 

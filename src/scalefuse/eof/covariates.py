@@ -15,7 +15,7 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geostat.network import Network, mean_without_gaps
 from scalefuse.readers import CovariateOptions, Raster, Sites, default_beside, open_raster
-from scalefuse.readers.names import usual_name
+from scalefuse.readers.text.names import usual_name
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -86,7 +86,7 @@ class InverseDistance:
 
 
 @dataclass(frozen=True)
-class Kriging:
+class KrigingInterpolator:
     """Ordinary kriging with an exponential variogram for each column."""
 
     sites: Points
@@ -173,6 +173,6 @@ def stepwise(covariates: Floats, values: Floats, confidence: float) -> list[int]
 
 METHODS: dict[str, Callable[[Points, Floats, Choices], _Between]] = {
     "idw": InverseDistance,
-    "kriging": Kriging.fit,
+    "kriging": KrigingInterpolator.fit,
     "regression": Regression.fit,
 }

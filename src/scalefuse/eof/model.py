@@ -11,8 +11,14 @@ from scalefuse.arrays import Floats, Times
 from scalefuse.cluster.connect import connect
 from scalefuse.eof.covariates import Covariates
 from scalefuse.eof.decomposition import Decomposition, Modes
-from scalefuse.eof.interpolators import METHODS, Choices, Interpolator, Kriging, Regression
-from scalefuse.eof.outputs import Field, lazy_maps, site_table, write_maps
+from scalefuse.eof.interpolators import (
+    METHODS,
+    Choices,
+    Interpolator,
+    KrigingInterpolator,
+    Regression,
+)
+from scalefuse.eof.outputs import PatternField, lazy_maps, site_table, write_maps
 from scalefuse.eof.targets import read_target
 from scalefuse.eof.validation import cross_validate
 from scalefuse.errors import InputError
@@ -53,7 +59,7 @@ class EofModel:
         """A row for each kept pattern: its share of the variance, and how it is interpolated."""
         split, between = self._decomposition, self._interpolator.between
         fits = [self._choices.method] * split.modes
-        if isinstance(between, Kriging):
+        if isinstance(between, KrigingInterpolator):
             fits = [str(variogram) for variogram in between.variograms]
         elif isinstance(between, Regression):
             names = np.array(self._covariates.names)
@@ -115,7 +121,7 @@ class EofModel:
 
         return plot_modes(self._network, self._decomposition, self._field(), self._target, modes)
 
-    def _field(self) -> Field:
+    def _field(self) -> PatternField:
         """What workers need for predictions."""
         split, used = self._decomposition, self._network.times
         every = np.zeros(1) if self._times is None else self._times
@@ -126,7 +132,9 @@ class EofModel:
         regress = self._choices.method == "regression"
         covariates = self._covariates if regress else Covariates(self._covariates.crs)
         units, step = self._network.units, self._network.step
-        return Field(self._times, mean, coefficients, self._interpolator, covariates, units, step)
+        return PatternField(
+            self._times, mean, coefficients, self._interpolator, covariates, units, step
+        )
 
     def _resolve(self, at: Any) -> Sites | Grid:
         target = (

@@ -30,7 +30,7 @@ _MOST_ROWS = 30_000_000
 
 
 @dataclass(frozen=True)
-class Field:
+class PatternField:
     """The estimate anywhere: each time's mean, plus the patterns there times its coefficients."""
 
     times: Times | None
@@ -72,7 +72,7 @@ class Field:
         return {"long_name": "EOF interpolation"} | ({"units": self.units} if self.units else {})
 
 
-def site_table(field: Field, sites: Sites, runner: Runner) -> pd.DataFrame:
+def site_table(field: PatternField, sites: Sites, runner: Runner) -> pd.DataFrame:
     """Each site at every time; or, if the table has times, each row at its own."""
     count, columns = len(field.mean), field.columns_of(sites)
     own_times = sites.time is not None and field.times is not None
@@ -110,7 +110,7 @@ def site_table(field: Field, sites: Sites, runner: Runner) -> pd.DataFrame:
     return table
 
 
-def lazy_maps(field: Field, grid: Grid) -> "xr.Dataset":
+def lazy_maps(field: PatternField, grid: Grid) -> "xr.Dataset":
     import dask
     import dask.array as da
     import xarray as xr
@@ -150,7 +150,7 @@ def lazy_maps(field: Field, grid: Grid) -> "xr.Dataset":
     return maps.squeeze("time") if field.times is None else maps.assign_coords(time=field.times)
 
 
-def write_maps(field: Field, grid: Grid, location: Location, runner: Runner) -> None:
+def write_maps(field: PatternField, grid: Grid, location: Location, runner: Runner) -> None:
     from scalefuse.store.maps import MapWriter
 
     # Whatever can be refused is refused before an earlier map is cleared.
@@ -177,7 +177,7 @@ def write_maps(field: Field, grid: Grid, location: Location, runner: Runner) -> 
     writer.finish()
 
 
-def _unchanged(field: Field) -> Field:
+def _unchanged(field: PatternField) -> PatternField:
     return field
 
 
@@ -187,7 +187,7 @@ def _tiles(grid: Grid) -> list[list[slice]]:
     ]
 
 
-def _patterns_at(part: tuple[Footprints, list[Floats]], field: Field) -> Floats:
+def _patterns_at(part: tuple[Footprints, list[Floats]], field: PatternField) -> Floats:
     return field.patterns_at(*part)
 
 
@@ -196,7 +196,7 @@ def _rebuild(mean: Floats, coefficients: Floats, patterns: Floats) -> Floats:
 
 
 def _write_tile(
-    task: tuple[range, slice, slice], field: Field, grid: Grid, writer: "MapWriter"
+    task: tuple[range, slice, slice], field: PatternField, grid: Grid, writer: "MapWriter"
 ) -> None:
     period, rows, columns = task
     patterns, step = field.patterns_on(grid.window(rows, columns)), field.chunks(grid)[0]

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from scalefuse.arrays import Floats
 from scalefuse.eof.decomposition import Decomposition
-from scalefuse.eof.outputs import Field
+from scalefuse.eof.outputs import PatternField
 from scalefuse.geometry.crs import is_geographic, reproject
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
@@ -21,7 +21,11 @@ _MOST_POINTS = 20_000
 
 
 def plot_modes(
-    network: Network, split: Decomposition, field: Field, target: Sites | Grid | None, modes: int
+    network: Network,
+    split: Decomposition,
+    field: PatternField,
+    target: Sites | Grid | None,
+    modes: int,
 ) -> Figure:
     shown = min(modes, split.modes)
     figure = Figure(figsize=(10, 2.2 + 2.4 * shown), layout="constrained")
@@ -58,7 +62,7 @@ def plot_modes(
 
 
 def _background(
-    field: Field, target: Sites | Grid | None
+    field: PatternField, target: Sites | Grid | None
 ) -> tuple[Grid | Footprints | None, Floats]:
     """Few enough targets to draw, and their patterns with the mode first."""
     if target is None:
@@ -87,7 +91,7 @@ def _draw_eigenvalues(axes: Axes, split: Decomposition) -> None:
     axes.legend(frameon=False, fontsize="small")
 
 
-def _draw_series(axes: Axes, field: Field, series: Floats, title: str) -> None:
+def _draw_series(axes: Axes, field: PatternField, series: Floats, title: str) -> None:
     times = np.zeros(1) if field.times is None else field.times
     axes.plot(times, series, color=COLORS[0], linewidth=0.8, marker="o" if len(series) < 40 else "")
     if field.times is None:

@@ -17,7 +17,7 @@ from scalefuse.readers import (
     open_raster,
     read_sites,
 )
-from scalefuse.readers.detect import TABLE_FORMATS, data_files
+from scalefuse.readers.base.detect import TABLE_FORMATS, data_files
 
 _MOST_CELLS = 2_000_000_000
 

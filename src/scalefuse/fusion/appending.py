@@ -9,18 +9,18 @@ import numpy as np
 from scalefuse.arrays import Times
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
-from scalefuse.fusion import ingest
-from scalefuse.fusion.features import Features
-from scalefuse.fusion.outputs import OUTPUTS
-from scalefuse.fusion.row_maker import RowMaker
-from scalefuse.fusion.spec import Setup
-from scalefuse.fusion.staging import OUTSIDE_THE_PERIOD
-from scalefuse.fusion.targets import GridTarget
+from scalefuse.fusion.ingest import pipeline
+from scalefuse.fusion.ingest.staging import OUTSIDE_THE_PERIOD
+from scalefuse.fusion.model.spec import Setup
+from scalefuse.fusion.predict.outputs import OUTPUTS
+from scalefuse.fusion.predict.targets import GridTarget
+from scalefuse.fusion.rows.build import RowMaker
+from scalefuse.fusion.rows.covariates import Features
 from scalefuse.location import Location
 from scalefuse.progress import log
-from scalefuse.store.formats import fingerprint
 from scalefuse.store.maps import MapWriter, Region, last_root, read_region
 from scalefuse.store.observations import ObservationStore, writing
+from scalefuse.store.versions import fingerprint
 
 _INSTANT = np.timedelta64(1, "ns")
 
@@ -30,42 +30,42 @@ def append_observations(
 ) -> ObservationStore:
     """Add, as new blocks, what each source has after its own last stored time."""
     description = store.description
-    if not description["temporal"]:
+    if not description.temporal:
         raise InputError("the observations have no times to append to. Leave out --append.")
-    features, step = Features.of(setup, description["categories"]), setup.domain.time_step
+    features, step = Features.of(setup, description.categories), setup.domain.time_step
     starts = {
-        name: np.datetime64(account["last_time"]) + (step or _INSTANT)
-        for name, account in description["sources"].items()
-        if account["last_time"]
+        name: np.datetime64(account.last_time) + (step or _INSTANT)
+        for name, account in description.sources.items()
+        if account.last_time
     }
-    pieces = ingest.plan_pieces(setup, features, starts)
-    maker = RowMaker(features, description["node_spacing"], setup.domain.min_coverage)
+    pieces = pipeline.plan_pieces(setup, features, starts)
+    maker = RowMaker(features, description.node_spacing, setup.domain.min_coverage)
     with writing(store.location):
-        staging = ingest.staging_folder(store.location, {**origin, "after": store.identity})
-        fragments = ingest.stage_sources(pieces, setup, features, staging, runner)
+        staging = pipeline.staging_folder(store.location, {**origin, "after": store.identity})
+        fragments = pipeline.stage_sources(pieces, setup, features, staging, runner)
         if any(f.rows and not f.temporal for f in fragments):
             raise InputError("some new files have no times. Give them times, or remove them.")
         if maker.node_spacing is None and any(f.rows and f.shape == "pixel" for f in fragments):
             raise InputError("the store has no pixels, but the new data do. Leave out --append.")
-        blocks, dropped = ingest.write_blocks(
+        blocks, dropped = pipeline.write_blocks(
             fragments, staging, store.location, setup, maker, runner
         )
-        accounts = ingest.source_accounts(setup, fragments, blocks, dropped)
+        accounts = pipeline.source_accounts(setup, fragments, blocks, dropped)
         for name, account in accounts.items():
-            account["dropped"].pop(OUTSIDE_THE_PERIOD, None)
-            log.info("New in %s", ingest.describe_account(name, account))
+            account.dropped.pop(OUTSIDE_THE_PERIOD, None)
+            log.info("New in %s", account.in_words(name))
         if not blocks:
             return store
-        totals = {name: _added(old, accounts[name]) for name, old in description["sources"].items()}
+        totals = {
+            name: old.followed_by(accounts[name]) for name, old in description.sources.items()
+        }
         return ObservationStore.finish(
-            store.location, blocks, description | {"sources": totals}, origin=origin, earlier=store
+            store.location,
+            blocks,
+            replace(description, sources=totals),
+            origin=origin,
+            earlier=store,
         )
-
-
-def _added(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    """Dropped rows are not added: each update meets many of the same ones again."""
-    sums = {key: old[key] + new[key] for key in ("values", "observations")}
-    return old | sums | {key: new[key] or old[key] for key in ("last_time", "units", "shape")}
 
 
 def settled_layers(target: GridTarget, store: ObservationStore, setup: Setup) -> int:

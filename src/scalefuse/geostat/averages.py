@@ -75,7 +75,7 @@ def average_paired(
     function: OfDistance, first: Places, second: Places, first_rows: Ints, second_rows: Ints
 ) -> Floats:
     """`function` averaged for the listed pairs of places only."""
-    from scalefuse.kernels.variogram import node_pairs
+    from scalefuse.kernels.methods.variogram import node_pairs
 
     counts = first.counts[first_rows] * second.counts[second_rows]
     left, right = ((p.offsets, p.nodes, p.weight) for p in (first, second))

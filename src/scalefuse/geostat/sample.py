@@ -58,7 +58,7 @@ def sample_variogram(
     edges. `direction` is in degrees clockwise from north, give or take `tolerance`. With `cross`,
     a second variable at the same points, the differences of the two are multiplied.
     """
-    from scalefuse.kernels.variogram import bin_point_pairs
+    from scalefuse.kernels.methods.variogram import bin_point_pairs
 
     places = Places.of(points, crs)
     first = per_place(values, len(places), "values")

@@ -1,1 +1,1 @@
-"""The job file and the steps of a run."""
+"""The job file and what is done with it. Start at `schema.py`, then `api.py` or `steps/run.py`."""

@@ -1,25 +1,30 @@
 """The functions of the Python API."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from scalefuse.cluster.connect import connect
 from scalefuse.errors import InputError
-from scalefuse.fusion.fitted import FittedModel
-from scalefuse.fusion.fitting import fit_store
-from scalefuse.fusion.ingest import ingest
-from scalefuse.fusion.model_file import read_model
-from scalefuse.fusion.spec import Covariate, Domain, Model, Setup, Source, Variable
-from scalefuse.job.checks import row_limit
-from scalefuse.job.steps import open_run
+from scalefuse.fusion.fit.fitting import fit_store
+from scalefuse.fusion.ingest.pipeline import ingest
+from scalefuse.fusion.model.spec import Covariate, Domain, Model, Setup, Source, Variable
+from scalefuse.fusion.predict.targets import GridTarget, Target, check_target, resolve_target
+from scalefuse.fusion.result.fitted import FittedModel, fitted_model
+from scalefuse.fusion.result.model_file import read_model
+from scalefuse.job.steps.checks import row_limit
+from scalefuse.job.steps.run import open_run
+from scalefuse.job.steps.simulating import read_basins
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.readers.overview import survey
-from scalefuse.store.folder import scratch_path
+from scalefuse.simulation.ensemble import Draws, Simulation, Simulator
+from scalefuse.store.folder import claim_folder, scratch_path
 from scalefuse.store.observations import ObservationStore
+from scalefuse.validation.results import ValidationResult, validate_store
+from scalefuse.validation.spec import Validation
 
 PathOrUrl = str | os.PathLike[str]
 
@@ -96,7 +101,9 @@ def load(
     """
     location = Location.of(folder, storage_options)
     store = ObservationStore.open(location / "observations.zarr")
-    return read_model(location / "model.json", store, covariates=_sections(Covariate, covariates))
+    return fitted_model(
+        read_model(location / "model.json", store, covariates=_sections(Covariate, covariates))
+    )
 
 
 def run(
@@ -116,6 +123,65 @@ def run(
     with open_run(os.fspath(job), os.fspath(out), workers=workers) as steps:
         steps.everything(append=append)
         return steps.saved_model()
+
+
+def validate(
+    fitted: FittedModel, validation: Validation | None = None, *, workers: int | None = None
+) -> ValidationResult:
+    """Hold observations out, fit again without them, and score the fusion and its baselines.
+
+    Args:
+        fitted: Gives the observations and the model's form. Its estimates are used only with
+            `refit=False`. A model from `load` has every parameter fixed, so it needs that option.
+        validation: What to hold out; by default stations, and the last days as a forecast.
+        workers: Use this many local cores rather than the current client or all cores.
+    """
+    spec = validation or Validation()
+    if spec.refit and any(source.path is None for source in fitted.setup.sources.values()):
+        raise InputError(
+            "a loaded model keeps only its estimates, which came from all observations. Use "
+            "Validation(refit=False), or `scalefuse validate` with the job."
+        )
+    with connect(workers=workers, small=True) as runner:
+        return validate_store(fitted.setup, fitted.store, spec, runner, fitted)
+
+
+def simulate(
+    fitted: FittedModel,
+    target: Target,
+    *,
+    draws: int = 100,
+    seed: int = 0,
+    thresholds: Sequence[float] = (),
+    basins: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    storage_options: dict[str, Any] | None = None,
+    workers: int | None = None,
+) -> Simulation:
+    """Joint conditional draws, the same for a seed on any number of workers.
+
+    Args:
+        fitted: The model.
+        target: A grid, sites or polygons.
+        draws: How many.
+        seed: Draws with one seed and number belong to one field, whatever the target.
+        thresholds: Values whose probability of being exceeded is wanted.
+        basins: A GeoJSON file of polygons to total a grid over; by default the whole grid.
+        out: The folder or URL to write. By default a temporary folder, which lasts as long as
+            this process; workers on other machines need one that they all reach.
+        storage_options: Options for fsspec, if `out` is a URL.
+        workers: Use this many local cores rather than the current client or all cores.
+    """
+    options = Draws(draws=draws, seed=seed, thresholds=list(thresholds))
+    check_target(target, fitted.setup)
+    resolved = resolve_target(target, fitted.setup, fitted.store)
+    polygons = read_basins(basins, fitted, isinstance(resolved, GridTarget))
+    folder = Location.of(out or scratch_path(), storage_options)
+    with connect(workers=workers, small=True) as runner:
+        simulator = Simulator(fitted, options, runner)
+        simulator.check(resolved, polygons)
+        claim_folder(folder)
+        return simulator.write(resolved, folder, polygons)
 
 
 def _sections(kind: Any, given: Mapping[str, Any] | None) -> dict[str, Any]:

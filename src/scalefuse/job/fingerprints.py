@@ -5,13 +5,13 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
-from scalefuse.fusion import job_settings
-from scalefuse.fusion.spec import Setup
-from scalefuse.fusion.targets import Target
-from scalefuse.readers.files import InputFile, find_files
-from scalefuse.readers.options import FileOptions
-from scalefuse.store.formats import fingerprint
+from scalefuse.fusion.model import dependencies
+from scalefuse.fusion.model.spec import Setup
+from scalefuse.fusion.predict.targets import Target
+from scalefuse.readers.base.files import InputFile, find_files
+from scalefuse.readers.base.options import FileOptions
 from scalefuse.store.observations import ObservationStore
+from scalefuse.store.versions import fingerprint
 
 _SIGNS_OF_CHANGE = ("size", "mtime", "ETag", "LastModified", "updated")
 
@@ -41,11 +41,11 @@ def _stamp(file: InputFile) -> Any:
 
 def origin_of(setup: Setup) -> dict[str, Any]:
     """All that the observations depend on. The store keeps it."""
-    sections = [*setup.sources.values(), *job_settings.used_covariates(setup).values()]
+    sections = [*setup.sources.values(), *dependencies.used_covariates(setup).values()]
     return {
         "release": release(),
-        "rows": job_settings.row_settings(setup),
-        "reading": job_settings.reading_settings(setup),
+        "rows": dependencies.row_settings(setup),
+        "reading": dependencies.reading_settings(setup),
         "files": of_files(sections),
     }
 
@@ -53,27 +53,27 @@ def origin_of(setup: Setup) -> dict[str, Any]:
 def of_fit(setup: Setup, store: ObservationStore) -> str:
     """By the store's contents, so that a file that is only touched or moved costs no new fit."""
     search = (setup.model.optimizer, setup.model.max_iterations)
-    return fingerprint(release(), store.identity, job_settings.model_settings(setup), search)
+    return fingerprint(release(), store.identity, dependencies.model_settings(setup), search)
 
 
 def of_model_file(setup: Setup, store: ObservationStore) -> str:
     """The file also repeats labels and paths that the fit does not depend on."""
     labels = [section.model_dump() for section in (setup.variable, setup.domain, setup.model)]
     covariates = {
-        name: (c.path, job_settings.keys_of("", c)) for name, c in setup.covariates.items()
+        name: (c.path, dependencies.keys_of("", c)) for name, c in setup.covariates.items()
     }
     return fingerprint(of_fit(setup, store), labels, covariates)
 
 
 def of_definition(target: Target, setup: Setup) -> str:
     """What a map holds, whatever its period."""
-    keys = job_settings.keys_of("", target, exclude={"start", "end"})
+    keys = dependencies.keys_of("", target, exclude={"start", "end"})
     return fingerprint(keys, setup.variable.model_dump(), setup.crs)
 
 
 def of_predictions(setup: Setup, store: ObservationStore, model_file: bytes) -> str:
     """What every target depends on."""
-    covariates = of_files(job_settings.used_covariates(setup).values())
+    covariates = of_files(dependencies.used_covariates(setup).values())
     settings = (setup.model.prediction_neighbors, setup.domain.model_dump())
     return fingerprint(release(), store.identity, model_file.decode(), covariates, settings)
 
@@ -82,5 +82,5 @@ def of_target(target: Target, setup: Setup, predictions: str) -> str:
     period = (target.start, target.end)
     # A covariate that only lends its grid is in no other fingerprint.
     lender = [c for name, c in setup.covariates.items() if name == target.like]
-    inputs = [of_files([target, *lender]), *(job_settings.keys_of("", c) for c in lender)]
+    inputs = [of_files([target, *lender]), *(dependencies.keys_of("", c) for c in lender)]
     return fingerprint(predictions, of_definition(target, setup), period, *inputs)

@@ -8,10 +8,10 @@ from pydantic import Field, model_validator
 
 from scalefuse.cluster.spec import Cluster
 from scalefuse.errors import InputError, naming
-from scalefuse.fusion.spec import Setup
-from scalefuse.fusion.targets import Target
+from scalefuse.fusion.model.spec import Setup
+from scalefuse.fusion.predict.targets import Target
 from scalefuse.location import Location
-from scalefuse.readers.delimited import as_utf8
+from scalefuse.readers.text.delimited import as_utf8
 from scalefuse.settings import Settings
 from scalefuse.validation.spec import Validation
 

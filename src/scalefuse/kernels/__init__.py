@@ -1,1 +1,4 @@
-"""Compiled loops: arrays in, arrays out. Serial and free of the GIL."""
+"""Loops compiled by numba: arrays in, arrays out. These are not covariance functions.
+
+Start reading at `layout.py`, which names the columns of the arrays, and at `simd.py`.
+"""

@@ -1,14 +1,18 @@
-"""Read sources, covariates and targets from the files that people have."""
+"""Read sources, covariates and targets from the files that people have.
 
-from scalefuse.readers.options import CovariateOptions, SourceOptions, TargetOptions
-from scalefuse.readers.raster import Raster
-from scalefuse.readers.raster_files import grid_of, open_raster
-from scalefuse.readers.readings import Piece, Readings, Window, concatenate
-from scalefuse.readers.sites import Sites, read_sites
+Each room imports only earlier ones: text, base, tables, networks, arrays, rasters.
+Start reading at `sources.py`.
+"""
+
+from scalefuse.readers.base.options import CovariateOptions, SourceOptions, TargetOptions
+from scalefuse.readers.base.readings import Piece, Readings, Window, concatenate
+from scalefuse.readers.rasters.raster import Raster
+from scalefuse.readers.rasters.raster_files import grid_of, open_raster
 from scalefuse.readers.sources import open_source, read_source, source_files, source_grid
-from scalefuse.readers.table import Table
-from scalefuse.readers.table_files import read_table
-from scalefuse.readers.table_roles import XY_IN_METRES, default_beside
+from scalefuse.readers.tables.table import Table
+from scalefuse.readers.tables.table_files import read_table
+from scalefuse.readers.tables.table_roles import XY_IN_METRES, default_beside
+from scalefuse.readers.tables.targets import Sites, read_sites
 
 __all__ = [
     "XY_IN_METRES",

@@ -15,13 +15,13 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.named_grids import EASE2_CRS
 from scalefuse.geometry.units import format_duration, format_length
 from scalefuse.progress import progress_bar
-from scalefuse.readers.names import usual_name
-from scalefuse.readers.options import SourceOptions
-from scalefuse.readers.readings import Readings
+from scalefuse.readers.base.options import SourceOptions
+from scalefuse.readers.base.readings import Readings
 from scalefuse.readers.sources import open_source
-from scalefuse.readers.table import TimesAreNumbers
-from scalefuse.readers.table_roles import CrsIsUnknown
-from scalefuse.readers.times import DAY
+from scalefuse.readers.tables.table import TimesAreNumbers
+from scalefuse.readers.tables.table_roles import CrsIsUnknown
+from scalefuse.readers.text.names import usual_name
+from scalefuse.readers.text.times import DAY
 
 _SAMPLED_PLACES = 2000
 _DOUBTFUL_MARKS = (-99, -99.9, -99.99, -7999, -6999, -32768, 999, 999.9, 6999, 9999, 99999, 65535)

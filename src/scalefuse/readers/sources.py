@@ -15,23 +15,24 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.named_grids import named_grid
 from scalefuse.location import Location
-from scalefuse.readers import ismn, table_files
-from scalefuse.readers.array_source import FieldReader
-from scalefuse.readers.cells import Centres
-from scalefuse.readers.cf import data_variables
-from scalefuse.readers.containers import InMemory, open_groups
-from scalefuse.readers.detect import ARRAY_FORMATS, TABLE_FORMATS, data_files
-from scalefuse.readers.fields import Field, find_fields
-from scalefuse.readers.files import InputFile, blaming
-from scalefuse.readers.options import FileOptions, SourceOptions, is_in_memory
-from scalefuse.readers.products import MODIS_QUALITY
-from scalefuse.readers.readings import Piece, Readings, Window, concatenate
-from scalefuse.readers.request import Request
-from scalefuse.readers.scan import read_scan
-from scalefuse.readers.site_table import SiteTable
-from scalefuse.readers.table_source import table_readings
-from scalefuse.readers.uscrn import read_uscrn
-from scalefuse.readers.variables import Slab
+from scalefuse.readers.arrays.array_source import FieldReader
+from scalefuse.readers.arrays.cells import Centres
+from scalefuse.readers.arrays.cf import data_variables
+from scalefuse.readers.arrays.containers import InMemory, open_groups
+from scalefuse.readers.arrays.fields import Field, find_fields
+from scalefuse.readers.arrays.products import MODIS_QUALITY
+from scalefuse.readers.arrays.variables import Slab
+from scalefuse.readers.base.detect import ARRAY_FORMATS, TABLE_FORMATS, data_files
+from scalefuse.readers.base.files import InputFile, blaming
+from scalefuse.readers.base.options import FileOptions, SourceOptions, is_in_memory
+from scalefuse.readers.base.readings import Piece, Readings, Window, concatenate
+from scalefuse.readers.base.request import ReadRequest
+from scalefuse.readers.networks import ismn
+from scalefuse.readers.networks.scan import read_scan
+from scalefuse.readers.networks.uscrn import read_uscrn
+from scalefuse.readers.tables import table_files
+from scalefuse.readers.tables.site_table import SiteTable
+from scalefuse.readers.tables.table_source import table_readings
 
 _SMALL_ARRAY_BYTES = 4 << 20
 _SMALL_TEXT_BYTES = 32 << 20
@@ -56,7 +57,7 @@ class _Item:
 @dataclass(frozen=True)
 class _Items:
     items: tuple[_Item, ...]
-    request: Request
+    request: ReadRequest
 
     def read(self) -> Readings:
         sites = None if self.request.options.sites is None else SiteTable.of(self.request)
@@ -89,7 +90,7 @@ class _Items:
         return [table_readings(table, request, sites)]
 
 
-def _field_readers(item: _Item, request: Request, stack: ExitStack) -> list[FieldReader]:
+def _field_readers(item: _Item, request: ReadRequest, stack: ExitStack) -> list[FieldReader]:
     groups = stack.enter_context(open_groups(item.file, item.kind))
     if item.flags is not None:
         (flags,) = stack.enter_context(open_groups(item.flags, item.kind))[0].variables.values()
@@ -115,7 +116,9 @@ def open_source(
     `need_coordinates`, a SCAN report is read even with no site table, and its coordinates are NaN.
     """
     keys = SourceOptions.for_workers(options)
-    request = Request(keys, window, tuple(columns), default_crs, need_coordinates, tuple(labels))
+    request = ReadRequest(
+        keys, window, tuple(columns), default_crs, need_coordinates, tuple(labels)
+    )
     pieces: list[Piece] = []
     for _, alike in groupby(_whole_items(options), _family):
         pieces += [_Items(tuple(batch), request) for batch in _batches(alike, request)]
@@ -164,7 +167,7 @@ def _family(item: _Item) -> tuple[str, str]:
     return item.kind, re.sub(r"\d{4}[-_.\dT]*", "", item.file.name) if is_array else ""
 
 
-def _batches(items: Iterator[_Item], request: Request) -> Iterator[list[_Item]]:
+def _batches(items: Iterator[_Item], request: ReadRequest) -> Iterator[list[_Item]]:
     """Small files together, and large ones in parts."""
     batch: list[_Item] = []
     load = 0.0
@@ -191,7 +194,7 @@ def _share_of_a_piece(item: _Item) -> float:
     return size / (_SMALL_ARRAY_BYTES if is_packed else _SMALL_TEXT_BYTES)
 
 
-def _parts(item: _Item, request: Request) -> list[_Item]:
+def _parts(item: _Item, request: ReadRequest) -> list[_Item]:
     file = item.file
     if isinstance(file, InputFile) and not file.is_plain:  # each part would unpack all of it
         return [item]
@@ -233,7 +236,7 @@ def source_files(options: FileOptions) -> list[Location]:
 
 def source_grid(options: SourceOptions, *, default_crs: str | None = None) -> Grid | None:
     """The grid that a source's values lie on; for listed cells, the block that holds them."""
-    items, request = _whole_items(options), Request(options, default_crs=default_crs)
+    items, request = _whole_items(options), ReadRequest(options, default_crs=default_crs)
     grid = named_grid(options.support.grid) if options.support and options.support.grid else None
     if items[0].kind not in ARRAY_FORMATS:
         parts = read_source(options, default_crs=default_crs) if grid else []

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from scalefuse.fusion.fitted import FittedModel
-from scalefuse.fusion.ingest import describe_account
+from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.validation.baselines import FUSION
 
 _HELD_OUT = {
@@ -19,10 +18,10 @@ _LEAST_COVERAGE = 0.88
 def inputs_in_words(fitted: FittedModel) -> list[str]:
     store = fitted.store
     first, last = np.datetime_as_string(store.summary.period.astype("M8[ns]"), "D")
-    period = f", from {first} to {last}" if store.description["temporal"] else ""
-    accounts = store.description["sources"].items()
+    period = f", from {first} to {last}" if store.description.temporal else ""
+    accounts = store.description.sources.items()
     return [f"{len(store):,} observations went in{period}."] + [
-        f"{describe_account(name, account)}." for name, account in accounts
+        f"{account.in_words(name)}." for name, account in accounts
     ]
 
 

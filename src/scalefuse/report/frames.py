@@ -8,17 +8,17 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints, Times
 from scalefuse.cluster.runner import Runner
-from scalefuse.fusion.target_grids import data_bounds
+from scalefuse.fusion.predict.target_grids import data_bounds
 from scalefuse.geometry.crs import is_geographic, metres_per_unit, reproject, wrap_longitude
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.supports import count_within
 from scalefuse.geometry.units import as_days, as_timedelta, floor_times
 from scalefuse.location import Location
 from scalefuse.report.images import SPREADS, VALUES, Scale
-from scalefuse.store.formats import ROOT, read_json
 from scalefuse.store.maps import read_region
 from scalefuse.store.observations import ObservationStore
-from scalefuse.store.rows import Rows
+from scalefuse.store.rows import DAY, SPACE, Rows
+from scalefuse.store.versions import ROOT, read_json
 
 _MOST_FRAMES = 20
 _MAP_PIXELS, _INPUT_PIXELS, _MOST_CHUNKS, _MOST_INPUTS = 320, 300, 96, 6
@@ -26,7 +26,7 @@ _STATION_RADIUS, _MOST_LARGE_STATIONS = 3, 1000
 
 
 @dataclass(frozen=True)
-class Layer:
+class MapLayer:
     title: str
     images: list[str]
     scale: Scale
@@ -40,8 +40,8 @@ class Slides:
     grid: Grid
     labels: list[str]
     first_shown: int
-    inputs: list[Layer]
-    outputs: list[Layer]
+    inputs: list[MapLayer]
+    outputs: list[MapLayer]
     thinned: bool
 
     @property
@@ -78,18 +78,18 @@ class Projector:
 
     def of_inputs(self) -> Slides:
         """For a run without a map."""
-        crs, (first, last) = self.store.description["crs"], self.store.summary.period
+        crs, (first, last) = self.store.description.crs, self.store.summary.period
         west, south, east, north = data_bounds(crs, self.store)
         margin = np.array([-1, 1]) * max(east - west, north - south) / 25
         grid = Grid(crs, np.add([west, east], margin), np.add([south, north], margin))
-        if not self.store.description["temporal"]:
+        if not self.store.description.temporal:
             return self._with_inputs("Observations", grid, None, [], False)
         moments = first + np.linspace(0, last - first, _MOST_FRAMES).astype(np.int64)
         times = np.unique(floor_times(moments.astype("M8[ns]"), as_timedelta(self.step)))
         return self._with_inputs("Observations", grid, times, [], len(times) == _MOST_FRAMES)
 
     def _with_inputs(
-        self, name: str, grid: Grid, times: Times | None, outputs: list[Layer], thinned: bool
+        self, name: str, grid: Grid, times: Times | None, outputs: list[MapLayer], thinned: bool
     ) -> Slides:
         painted = self._paint(grid, times)
         stack = np.array(list(painted.values()))
@@ -151,12 +151,12 @@ class Projector:
         for marks in self.runner.stream(_mark_block, blocks, *shared):
             for panel, cells, values in marks:
                 frames[panel].flat[cells] = values
-        names = list(store.description["sources"])
+        names = list(store.description.sources)
         return {names[source]: frames[panel] for panel, source in enumerate(sources)}
 
 
-def _layer(title: str, frames: Floats, scale: Scale) -> Layer:
-    return Layer(title, [scale.image(frame) for frame in frames], scale)
+def _layer(title: str, frames: Floats, scale: Scale) -> MapLayer:
+    return MapLayer(title, [scale.image(frame) for frame in frames], scale)
 
 
 def _spread(layers: Ints, most: int) -> Ints:
@@ -182,7 +182,7 @@ def _mark_block(
 ) -> list[tuple[int, Ints, Floats]]:
     """Per source's panel: the pixels that its footprints cover, as rectangles, and their values."""
     rows = store.read(block)
-    shapes = [account["shape"] for account in store.description["sources"].values()]
+    shapes = [account.shape for account in store.description.sources.values()]
     marks: list[tuple[int, Ints, Floats]] = []
     start = as_days(rows.time.astype("M8[ns]"))
     frame = np.searchsorted(days, start + 1e-9) - 1
@@ -190,7 +190,7 @@ def _mark_block(
     for panel, source in enumerate(sources):
         own = np.flatnonzero(in_a_frame & (rows.source == source))
         if len(own):
-            x, y = reproject(rows.x[own], rows.y[own], store.description["crs"], canvas.crs)
+            x, y = reproject(rows.x[own], rows.y[own], store.description.crs, canvas.crs)
             few = (
                 store.summary.counts[source] - store.summary.repeats[source] <= _MOST_LARGE_STATIONS
             )
@@ -210,7 +210,7 @@ def _pixel_height(rows: Rows) -> Floats:
     """The store keeps only widths; a whole pixel's nodes, which run row by row, tell its height."""
     whole = int(rows.node_counts.argmax())
     nodes = rows.nodes[rows.offsets[whole] : rows.offsets[whole + 1]]
-    nodes = nodes[nodes[:, 3] == nodes[0, 3], :3]
+    nodes = nodes[nodes[:, DAY] == nodes[0, DAY], SPACE]
     apart = np.linalg.norm(nodes - nodes[0], axis=1)
     across = round(rows.size[whole] / apart[1]) if len(nodes) > 1 and apart[1] else 0
     if not 0 < across < len(nodes):

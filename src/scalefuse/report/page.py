@@ -6,8 +6,8 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from scalefuse.fusion import readable
-from scalefuse.fusion.fitted import FittedModel
+from scalefuse.fusion.result import summary
+from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.geometry.crs import metres_per_unit
 from scalefuse.report import plots
 from scalefuse.report.charts import Plot
@@ -68,15 +68,15 @@ def render(
     return template.render(
         variable=fitted.setup.variable,
         inputs=inputs_in_words(fitted),
-        headline=readable.headline(fitted),
+        headline=summary.headline(fitted),
         warnings=[*fitted.warnings, *warnings, *notes],
         sentences=sentences,
         slides=slides,
         scores=scores,
         checks=[plot for plot in checks if len(plot)],
-        headings=readable.HEADINGS,
-        parameters=readable.parameter_lines(fitted),
-        scale_note=readable.scale_note(fitted),
+        headings=summary.HEADINGS,
+        parameters=summary.parameter_lines(fitted),
+        scale_note=summary.scale_note(fitted),
         figures=[plot for plot in figures if len(plot)],
         job=job,
         versions=versions,

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scalefuse.arrays import Floats
-from scalefuse.fusion.identity import hash_columns
-from scalefuse.fusion.parameters import Parameters
-from scalefuse.fusion.predictor import Predictor
-from scalefuse.fusion.targets import Batch
-from scalefuse.fusion.trend import Trend, invert_information
+from scalefuse.fusion.model.parameters import Parameters
+from scalefuse.fusion.model.trend import Trend, invert_information
+from scalefuse.fusion.predict.predictor import Predictor
+from scalefuse.fusion.predict.targets import Batch
+from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.simulation.prior import Prior
 from scalefuse.store.rows import Rows
 
@@ -37,7 +37,7 @@ def latent_draws(batch: Batch, predictor: Predictor, seed: int, draws: range) ->
     kriging = predictor.kriging
     # Keys seed the measurement errors; a new measurement's must differ from any stored one's.
     rows = replace(rows, key=hash_columns(rows.time, *rows.centre.round(3).T))
-    prior = Prior(kriging.parameters, kriging.store.summary.box, seed, draws)
+    prior = Prior(kriging.parameters, kriging.store.summary, seed, draws)
     carrying = replace(kriging, trend=_TrendWithDraws(**vars(kriging.trend), prior=prior))
     kriged = carrying.blend(rows, predictor.tiles(rows))
     design, errors = np.hsplit(kriged.unexplained_design, [len(kriging.trend)])

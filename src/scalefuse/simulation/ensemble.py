@@ -13,20 +13,20 @@ from scipy import special
 from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
-from scalefuse.fusion.fitted import FittedModel
-from scalefuse.fusion.outputs import grid_chunks, map_attributes, predict_table, table_parts
-from scalefuse.fusion.predictor import Predictor, predict_batch
-from scalefuse.fusion.targets import MOST_VALUES, GridTarget, TableTarget
-from scalefuse.fusion.transforms import Transform, from_latent, is_possible, to_latent
+from scalefuse.fusion.model.transforms import Transform, from_latent, is_possible, to_latent
+from scalefuse.fusion.predict.outputs import grid_chunks, map_attributes, predict_table, table_parts
+from scalefuse.fusion.predict.predictor import Predictor, predict_batch
+from scalefuse.fusion.predict.targets import MOST_VALUES, GridTarget, TableTarget
+from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.location import Location
 from scalefuse.progress import progress_bar
 from scalefuse.readers import Sites
 from scalefuse.settings import Settings
 from scalefuse.simulation.basins import Basins, probability_name
 from scalefuse.simulation.conditional import latent_draws
+from scalefuse.store.csv import write_table
 from scalefuse.store.maps import MapWriter, Region, open_map
-from scalefuse.store.tables import write_table
-from scalefuse.store.unfinished import check_replaceable, empty_store
+from scalefuse.store.resume import check_replaceable, empty_store
 
 _VALUES_PER_TASK, _MOST_DRAWS_PER_TASK, _TABLE_VALUES_AT_ONCE = 4_000_000, 128, 30_000_000
 

@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.fusion import parameters as p
-from scalefuse.fusion.identity import hash_columns
-from scalefuse.kernels.waves import add_waves
+from scalefuse.fusion.model import parameters as p
+from scalefuse.fusion.rows.hashing import hash_columns
+from scalefuse.kernels.methods.waves import add_waves
 from scalefuse.simulation.spectrum import random_waves
-from scalefuse.store.rows import KEY_BITS, NODE_COLUMNS, Rows
+from scalefuse.store.rows import DAY, KEY_BITS, SPACE, Rows
+from scalefuse.store.summary import Summary
 
 WAVES = 512
 _TIMES_AT_ONCE = 64
@@ -38,7 +39,7 @@ class Prior:
     """Draw number d depends on the parameters, the data's box, the seed and d alone."""
 
     parameters: p.Parameters
-    box: Floats
+    summary: Summary
     seed: int
     draws: range
 
@@ -46,9 +47,9 @@ class Prior:
         """Departures from the trend as each row's source sees them, shape (rows, draws)."""
         sources, sums = self.parameters.sources[rows.source], np.zeros((len(self.draws), len(rows)))
         owner = np.repeat(np.arange(len(rows)), rows.node_counts)
-        weights = self.parameters.mixing_weights(rows.nodes[:, len(NODE_COLUMNS) :])
-        weights = weights * rows.nodes[:, [NODE_COLUMNS.index("weight")]]
-        for nodes, places, starts, days, times in _by_place(rows.nodes[:, :4] - self._origin):
+        weights = self.parameters.mixing_weights(rows.node_terms)
+        weights = weights * rows.node_weights[:, None]
+        for nodes, places, starts, days, times in _by_place(rows.node_centres - self._origin):
             owners = owner[nodes]
             for weight, component in zip(weights.T, self._waves, strict=True):
                 arguments = (places, starts, times, owners, weight[nodes])
@@ -84,7 +85,7 @@ class Prior:
 
     @property
     def _origin(self) -> Floats:
-        return (self.box[:4] + self.box[4:]) / 2
+        return (self.summary.low + self.summary.high) / 2
 
     @cached_property
     def _waves(self) -> list[list[_Waves]]:
@@ -94,12 +95,14 @@ class Prior:
         ]
 
     def _component(self, row: Floats, random: np.random.Generator) -> _Waves:
-        ranges = float(np.linalg.norm(self.box[4:7] - self.box[:3]) / row[p.RANGE]) or 1.0
+        ranges = float(np.linalg.norm(self.summary.sides) / row[p.RANGE]) or 1.0
         band = 0.3 / max(ranges, 1), float(np.clip(1e4 / ranges, 100, 1e7))
         frequency, phase, amplitude = random_waves(random, WAVES, row[p.SMOOTHNESS], band)
         axes = np.eye(3)
         axes[:2, :2] = p.plane_transform(row[p.STRETCH], row[p.SHEAR])
-        if self.box[2] or self.box[6]:  # on the sphere, the bands lie in the data's tangent plane
+        if (
+            not self.summary.is_on_a_plane
+        ):  # on the sphere, the bands lie in the data's tangent plane
             axes = np.linalg.svd(self._origin[None, :3])[2][::-1]
         turns = frequency / (2 * np.pi)
         return _Waves(
@@ -112,8 +115,8 @@ class Prior:
 
 def _by_place(nodes: Floats) -> Iterator[tuple[Ints, Floats, Ints, Floats, Ints]]:
     """For a few times at once: nodes by place, the places, their starts, the days, each node's."""
-    days, time = np.unique(nodes[:, 3], return_inverse=True)
-    place, run = hash_columns(*nodes[:, :3].T), time // _TIMES_AT_ONCE
+    days, time = np.unique(nodes[:, DAY], return_inverse=True)
+    place, run = hash_columns(*nodes[:, SPACE].T), time // _TIMES_AT_ONCE
     order = np.lexsort([place, run])
     for number, own in enumerate(np.split(order, np.flatnonzero(np.diff(run[order])) + 1)):
         starts = np.flatnonzero(np.diff(place[own], prepend=-1, append=-1))

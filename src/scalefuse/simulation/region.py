@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from scalefuse.arrays import Floats
-from scalefuse.fusion.transforms import from_latent
+from scalefuse.fusion.model.transforms import from_latent
 from scalefuse.geometry.grid import Grid
 from scalefuse.simulation.spectrum import random_waves
 

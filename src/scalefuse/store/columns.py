@@ -14,7 +14,7 @@ from numcodecs import Blosc, VLenUTF8
 from scalefuse.arrays import Array
 from scalefuse.errors import InputError
 from scalefuse.location import Location
-from scalefuse.store.formats import ROOT
+from scalefuse.store.versions import ROOT
 
 Columns = dict[str, Array]
 CHUNK = "c/0/0"

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from scalefuse.location import Location
 from scalefuse.store.folder import PRIVATE
-from scalefuse.store.formats import ROOT, read_record, write_record
-from scalefuse.store.unfinished import UNFINISHED, empty_store
+from scalefuse.store.resume import UNFINISHED, empty_store
+from scalefuse.store.versions import ROOT, read_record, write_record
 
 _REMEMBERED_VERSIONS = 4
 

@@ -11,8 +11,8 @@ import xarray as xr
 from scalefuse.errors import InputError, unknown_name
 from scalefuse.location import Location
 from scalefuse.progress import log
-from scalefuse.store.formats import read_attributes
 from scalefuse.store.maps import open_map
+from scalefuse.store.versions import read_attributes
 
 _MOST_BANDS, _VALUES_AT_ONCE, _TILE = 65_535, 16_000_000, 256
 

@@ -8,8 +8,8 @@ from functools import cache
 
 from scalefuse.errors import InputError, listing
 from scalefuse.location import Location
-from scalefuse.store.formats import read_attributes, read_record, write_record
 from scalefuse.store.lock import Lock
+from scalefuse.store.versions import read_attributes, read_record, write_record
 
 PRIVATE = ".scalefuse"
 """The sub-folder for the lock, checkpoints and drafts. Its presence marks the folder as ours."""

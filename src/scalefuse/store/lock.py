@@ -21,7 +21,7 @@ import psutil
 from scalefuse.errors import InputError
 from scalefuse.location import Location
 from scalefuse.progress import log
-from scalefuse.store.formats import read_json, write_record
+from scalefuse.store.versions import read_json, write_record
 
 BEAT_SECONDS, SILENT_SECONDS = 3.0, 20.0
 _TRIES, _LONGEST_PAUSE = 4, 0.2

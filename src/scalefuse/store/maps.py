@@ -12,8 +12,7 @@ from scalefuse.arrays import Array, Times
 from scalefuse.errors import InputError
 from scalefuse.geometry.grid import Grid
 from scalefuse.location import Location
-from scalefuse.store.formats import ROOT, header, read_attributes, read_json, write_group
-from scalefuse.store.unfinished import (
+from scalefuse.store.resume import (
     UNFINISHED,
     check_replaceable,
     earlier_attempt,
@@ -22,6 +21,7 @@ from scalefuse.store.unfinished import (
     mark_unfinished,
     new_attempt,
 )
+from scalefuse.store.versions import ROOT, header, read_attributes, read_json, write_group
 
 if TYPE_CHECKING:
     import xarray as xr

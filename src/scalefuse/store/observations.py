@@ -17,16 +17,17 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.supports import offsets_of
 from scalefuse.location import Location
 from scalefuse.store.columns import CHUNK, read_columns, write_columns
-from scalefuse.store.encoding import recorded
-from scalefuse.store.formats import ROOT, fingerprint, header, read_attributes, write_group
-from scalefuse.store.rows import NODE_COLUMNS, Rows
-from scalefuse.store.summary import Summary
-from scalefuse.store.unfinished import (
+from scalefuse.store.description import Description
+from scalefuse.store.records import recorded
+from scalefuse.store.resume import (
     UNFINISHED,
     check_replaceable,
     forget_attempt,
     mark_unfinished,
 )
+from scalefuse.store.rows import NODE_COLUMNS, Rows
+from scalefuse.store.summary import Summary
+from scalefuse.store.versions import ROOT, fingerprint, header, read_attributes, write_group
 
 ROW_BITS = 32
 """A row's id is its block's number, shifted left by this, plus its place in the block."""
@@ -61,7 +62,7 @@ def write_block(
     reals = {column: getattr(rows, column) for column in _REALS}
     reals |= dict(zip(_CENTRE, rows.centre.T, strict=True))
     write_columns(folder / "reals", reals | {f"mean_{k}": t for k, t in enumerate(rows.terms.T)})
-    mixing = [f"mixing_{k}" for k in range(rows.nodes.shape[1] - len(NODE_COLUMNS))]
+    mixing = [f"mixing_{k}" for k in range(rows.node_terms.shape[1])]
     write_columns(folder / "nodes", dict(zip([*NODE_COLUMNS, *mixing], rows.nodes.T, strict=True)))
     if site_names is not None:
         write_columns(folder / "text", {"site_name": site_names})
@@ -121,8 +122,7 @@ class ObservationStore:
     location: Location
     identity: str
     """A hash of the contents."""
-    description: dict[str, Any]
-    """How the rows were made, and what was dropped."""
+    description: Description
     origin: dict[str, Any]
     """Fingerprints of the job's settings and files, if a job made the store."""
     summary: Summary
@@ -138,7 +138,7 @@ class ObservationStore:
         cls,
         location: Location,
         blocks: list[Block],
-        description: dict[str, Any],
+        description: Description,
         *,
         origin: Mapping[str, Any] | None = None,
         earlier: "ObservationStore | None" = None,
@@ -163,8 +163,8 @@ class ObservationStore:
             }
             summaries, digests = [earlier.summary, *summaries], [earlier.identity, *digests]
         attributes = {
-            "identity": fingerprint(digests, description),
-            "description": description,
+            "identity": fingerprint(digests, description.to_json()),
+            "description": description.to_json(),
             "origin": dict(origin or {}),
             "summary": reduce(add, summaries).to_json(),
             "blocks": index,
@@ -182,7 +182,7 @@ class ObservationStore:
         return cls(
             location,
             attributes["identity"],
-            attributes["description"],
+            Description.from_json(attributes["description"]),
             attributes.get("origin", {}),
             Summary.from_json(attributes["summary"]),
             index["name"],

@@ -10,6 +10,9 @@ from scalefuse.geometry.supports import members_of, offsets_of
 
 KEY_BITS = 60
 NODE_COLUMNS = ("x", "y", "z", "day", "weight")
+# Of a node, and of a row's centre.
+SPACE, SPACE_TIME = slice(3), slice(4)
+HEIGHT, DAY, WEIGHT = (NODE_COLUMNS.index(name) for name in ("z", "day", "weight"))
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,44 @@ class Rows:
     @property
     def node_counts(self) -> Ints:
         return np.diff(self.offsets)
+
+    @property
+    def places(self) -> Floats:
+        """The centres, in metres."""
+        return self.centre[:, SPACE]
+
+    @property
+    def days(self) -> Floats:
+        return self.centre[:, DAY]
+
+    @property
+    def first_days(self) -> Floats:
+        """A support's nodes run from its first time to its last."""
+        return self.nodes[self.offsets[:-1], DAY]
+
+    @property
+    def last_days(self) -> Floats:
+        return self.nodes[self.offsets[1:] - 1, DAY]
+
+    @property
+    def node_centres(self) -> Floats:
+        """Each node's place and day."""
+        return self.nodes[:, SPACE_TIME]
+
+    @property
+    def node_weights(self) -> Floats:
+        return self.nodes[:, WEIGHT]
+
+    @property
+    def node_terms(self) -> Floats:
+        """The mixing terms at each node."""
+        return self.nodes[:, len(NODE_COLUMNS) :]
+
+    @property
+    def mixing_terms(self) -> Floats:
+        """Averaged over each row's nodes."""
+        weighted = self.node_terms * self.node_weights[:, None]
+        return np.add.reduceat(weighted, self.offsets[:-1], axis=0)
 
     def take(self, rows: Ints) -> Self:
         offsets, nodes = members_of(self.offsets, rows)

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.store.encoding import recorded
-from scalefuse.store.rows import NODE_COLUMNS, Rows
+from scalefuse.store.records import recorded
+from scalefuse.store.rows import DAY, HEIGHT, SPACE, Rows
 
 
 @recorded("Summary")
@@ -33,9 +33,7 @@ class Summary:
 
     @classmethod
     def of(cls, rows: Rows, sources: int) -> Self:
-        mixing = rows.nodes[:, len(NODE_COLUMNS) :] * rows.nodes[:, [NODE_COLUMNS.index("weight")]]
-        mixing = np.add.reduceat(mixing, rows.offsets[:-1], axis=0)
-        columns = np.column_stack([rows.terms, rows.latent, mixing])
+        columns = np.column_stack([rows.terms, rows.latent, rows.mixing_terms])
         centred = columns - columns.mean(axis=0)
         _, first, site = np.unique(rows.site, return_index=True, return_inverse=True)
         return cls(
@@ -57,8 +55,31 @@ class Summary:
         return int(self.counts.sum())
 
     @property
+    def low(self) -> Floats:
+        """The box's lower corner: three coordinates in metres, and the day."""
+        return self.box[: DAY + 1]
+
+    @property
+    def high(self) -> Floats:
+        return self.box[DAY + 1 :]
+
+    @property
+    def sides(self) -> Floats:
+        """The box's three sides in space."""
+        return (self.high - self.low)[SPACE]
+
+    @property
+    def days(self) -> float:
+        """From the first row's centre to the last's."""
+        return float(self.high[DAY] - self.low[DAY])
+
+    @property
     def has_one_time(self) -> bool:
-        return bool(self.box[3] == self.box[7])
+        return self.days == 0
+
+    @property
+    def is_on_a_plane(self) -> bool:
+        return not (self.low[HEIGHT] or self.high[HEIGHT])
 
     def __add__(self, other: Self) -> Self:
         share, shift = other.count / (self.count + other.count), other.mean - self.mean

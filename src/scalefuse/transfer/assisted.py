@@ -14,11 +14,11 @@ from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.supports import Supports, offsets_of
 from scalefuse.geostat import Variogram, krige
 from scalefuse.progress import log
-from scalefuse.transfer.cells import Fields, as_dataset, require_choice
 from scalefuse.transfer.design import design_mean
 from scalefuse.transfer.grouping import BlocksLike, resolve_blocks
 from scalefuse.transfer.points import on_blocks
 from scalefuse.transfer.samples import Samples, samples_over
+from scalefuse.transfer.user_models import Fields, as_dataset, require_choice
 
 Method = Literal[
     "stratified",

@@ -13,7 +13,7 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.grid import edges_from_centres
 from scalefuse.geometry.supports import count_within
 from scalefuse.progress import log
-from scalefuse.transfer.cells import require_choice
+from scalefuse.transfer.user_models import require_choice
 
 _SAME_EDGE = 0.01
 """Edges that all lie within this share of a cell from the fine ones differ only by rounding."""

@@ -119,7 +119,7 @@ class WarpedBlocks(Blocks):
     coarse: Grid
 
     def overlap(self, window: Window) -> Overlap:
-        from scalefuse.kernels.cover import cut_mesh
+        from scalefuse.kernels.methods.cover import cut_mesh
 
         part, crs = self.fine.window(*window), self.coarse.crs
         x, y = reproject(*np.meshgrid(part.x_edges, part.y_edges), part.crs, crs)
@@ -163,7 +163,7 @@ class PolygonBlocks(Blocks):
 
 def _cover(outline: shapely.Geometry, x: Floats, y: Floats) -> tuple[Window, Floats]:
     """The cells under the outline's bounding box, and its area in each."""
-    from scalefuse.kernels.cover import add_ring
+    from scalefuse.kernels.methods.cover import add_ring
 
     west, south, east, north = outline.bounds
     left, top = max(int(x.searchsorted(west)) - 1, 0), max(int(y.searchsorted(south)) - 1, 0)

@@ -10,7 +10,13 @@ from scipy import optimize
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
 from scalefuse.progress import log
-from scalefuse.transfer.cells import Model, blaming_model, cell_name, labels_of, require_choice
+from scalefuse.transfer.user_models import (
+    Model,
+    blaming_model,
+    cell_name,
+    labels_of,
+    require_choice,
+)
 
 _WORST_CONDITION = 1e6
 

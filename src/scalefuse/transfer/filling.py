@@ -9,13 +9,13 @@ from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
 from scalefuse.geometry.grid import Grid
 from scalefuse.geostat import Variogram, krige, simulate_field, simulate_grid
-from scalefuse.transfer.cells import Model, apply_model, cell_name, labels_of, require_count
 from scalefuse.transfer.grouping import BlocksLike, on_same_cells
 from scalefuse.transfer.means import described_as
 from scalefuse.transfer.points import Interpolator, interpolator
 from scalefuse.transfer.rasters import required_raster
 from scalefuse.transfer.rules import Rule, representative
 from scalefuse.transfer.samples import Samples, samples_over
+from scalefuse.transfer.user_models import Model, apply_model, cell_name, labels_of, require_count
 
 _MOST_DENSE_CELLS = 2500
 

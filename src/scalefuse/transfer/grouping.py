@@ -23,8 +23,8 @@ from scalefuse.transfer.blocks import (
     equal_area_y,
     outer,
 )
-from scalefuse.transfer.cells import require_choice, require_count
-from scalefuse.transfer.rasters import Raster, raster_of
+from scalefuse.transfer.rasters import GriddedArray, raster_of
+from scalefuse.transfer.user_models import require_choice, require_count
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def outlines_in(polygons: Footprints, crs: str) -> Array:
     )
 
 
-def grid_blocks(fine: xr.DataArray, under: Raster, coarse: Any, over: Raster) -> Blocks:
+def grid_blocks(fine: xr.DataArray, under: GriddedArray, coarse: Any, over: GriddedArray) -> Blocks:
     """The cells of the coarse raster `over`, on the fine raster `under`."""
     grid, crs = over.grid, over.grid.crs
     lengths = [np.abs(np.diff(e)) for e in (equal_area_y(grid.y_edges, crs), grid.x_edges)]
@@ -135,7 +135,7 @@ def _turns(grid: Grid, longitudes: Floats) -> range:
 
 
 def coords_on(
-    array: Any, dims: Sequence[Hashable], raster: Raster | None = None
+    array: Any, dims: Sequence[Hashable], raster: GriddedArray | None = None
 ) -> dict[Hashable, xr.Variable]:
     """Those along `dims`, and a grid mapping: the array's own, or one for a projected `raster`."""
     coords = {name: coord.variable for name, coord in array.coords.items()}
@@ -145,7 +145,7 @@ def coords_on(
     return {n: c for n, c in coords.items() if c.dims and set(c.dims) <= set(dims)} | mapping
 
 
-def _fine_edges(fine: xr.DataArray, raster: Raster | None, dim: Hashable) -> Array:
+def _fine_edges(fine: xr.DataArray, raster: GriddedArray | None, dim: Hashable) -> Array:
     if raster is not None and dim in raster.dims:
         return raster.grid.y_edges if dim == raster.dims[0] else raster.grid.x_edges
     if fine[dim].dtype.kind not in "Miuf" or fine.sizes[dim] == 1:
@@ -153,13 +153,15 @@ def _fine_edges(fine: xr.DataArray, raster: Raster | None, dim: Hashable) -> Arr
     return axes.edges_along(fine, dim)
 
 
-def _measure(edges: Array, fine_edges: Array, raster: Raster | None, dim: Hashable) -> Floats:
+def _measure(edges: Array, fine_edges: Array, raster: GriddedArray | None, dim: Hashable) -> Floats:
     """Edges on a scale where differences are weights."""
     numbers = axes.as_numbers(edges, fine_edges)
     return equal_area_y(numbers, raster.grid.crs) if raster and dim == raster.dims[0] else numbers
 
 
-def _cut_blocks(fine: xr.DataArray, raster: Raster | None, cuts: Mapping[Any, Any]) -> AxisBlocks:
+def _cut_blocks(
+    fine: xr.DataArray, raster: GriddedArray | None, cuts: Mapping[Any, Any]
+) -> AxisBlocks:
     for dim in cuts or [""]:
         require_choice("dimension", dim, fine.dims)
     dims = [dim for dim in fine.dims if dim in cuts]
@@ -188,7 +190,7 @@ def _coarse_edges(own: Array, cut: Any, dim: Hashable) -> Array:
     return np.append(own, own[-1] + (own[-1] - own[-2]) * np.arange(1, lacking + 1))[::cut]
 
 
-def _blocks_like(fine: xr.DataArray, raster: Raster | None, coarse: Any) -> Blocks:
+def _blocks_like(fine: xr.DataArray, raster: GriddedArray | None, coarse: Any) -> Blocks:
     if raster is not None and (over := raster_of(coarse)) is not None:
         return grid_blocks(fine, raster.crs_from(over), coarse, over.crs_from(raster))
     differing = [
@@ -208,7 +210,7 @@ def _blocks_like(fine: xr.DataArray, raster: Raster | None, coarse: Any) -> Bloc
     return replace(layout, sizes=xr.DataArray(layout.sizes.item()))
 
 
-def _zone_blocks(fine: xr.DataArray, raster: Raster | None, labels: xr.DataArray) -> Blocks:
+def _zone_blocks(fine: xr.DataArray, raster: GriddedArray | None, labels: xr.DataArray) -> Blocks:
     import pandas as pd
 
     for dim in labels.dims:
@@ -223,7 +225,7 @@ def _zone_blocks(fine: xr.DataArray, raster: Raster | None, labels: xr.DataArray
     return ZoneBlocks(lengths.fine_sizes, by_zone, zone, lengths.lengths)
 
 
-def _polygon_blocks(fine: xr.DataArray, raster: Raster, polygons: Footprints) -> Blocks:
+def _polygon_blocks(fine: xr.DataArray, raster: GriddedArray, polygons: Footprints) -> Blocks:
     grid = raster.grid
     middle = (grid.bounds[0] + grid.bounds[2]) / 2
 

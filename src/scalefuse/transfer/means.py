@@ -9,8 +9,8 @@ import xarray as xr
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.transfer.blocks import Blocks, Window
-from scalefuse.transfer.cells import Fields, Model, apply_model, as_dataset, refuse_cells
 from scalefuse.transfer.grouping import BlocksLike, on_same_cells, resolve_blocks
+from scalefuse.transfer.user_models import Fields, Model, apply_model, as_dataset, refuse_cells
 
 _CELLS_AT_ONCE = 2**22
 

@@ -13,9 +13,9 @@ from scalefuse.arrays import Floats
 from scalefuse.errors import InputError, listing
 from scalefuse.transfer.blocks import Blocks
 from scalefuse.transfer.candidates import CANDIDATES, Cases
-from scalefuse.transfer.cells import Fields, Model, apply_model, as_dataset, require_choice
 from scalefuse.transfer.grouping import BlocksLike, resolve_blocks
 from scalefuse.transfer.means import block_mean, input_means
+from scalefuse.transfer.user_models import Fields, Model, apply_model, as_dataset, require_choice
 
 Mode = Literal["fine-to-fine", "fine-to-coarse", "coarse-to-coarse"]
 _MODES = ("fine-to-fine", "fine-to-coarse", "coarse-to-coarse")

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
-from scalefuse.transfer.cells import Model, require_choice, require_count, run_once
+from scalefuse.transfer.user_models import Model, require_choice, require_count, run_once
 
 Sampler: TypeAlias = Callable[[np.random.Generator], Mapping[str, Any]]
 """Gives one draw's parameters, which the model then gets by name."""

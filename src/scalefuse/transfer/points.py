@@ -15,10 +15,10 @@ from scalefuse.geometry.crs import positions, reproject
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.nodes import make_supports
 from scalefuse.geostat import Variogram, krige
-from scalefuse.transfer.cells import require_choice
 from scalefuse.transfer.grouping import Polygons, outlines_in
 from scalefuse.transfer.means import described_as
 from scalefuse.transfer.samples import Samples, samples_and_blocks
+from scalefuse.transfer.user_models import require_choice
 
 Interpolator = Literal["thiessen", "inverse-distance", "spline"]
 _NODES_PER_AXIS = 16

@@ -10,14 +10,14 @@ import xarray as xr
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import LOCAL, is_geographic
 from scalefuse.geometry.grid import Grid
-from scalefuse.readers import cf
-from scalefuse.readers.containers import group_of_xarray
+from scalefuse.readers.arrays import cf
+from scalefuse.readers.arrays.containers import group_of_xarray
 
 _ATTACHED = "scalefuse_raster"
 
 
 @dataclass(frozen=True)
-class Raster:
+class GriddedArray:
     grid: Grid
     dims: tuple[Hashable, Hashable]
     """Of the rows and of the columns."""
@@ -33,10 +33,10 @@ class Raster:
             )
         return replace(self, grid=replace(self.grid, crs=crs))
 
-    def crs_from(self, other: "Raster") -> Self:
+    def crs_from(self, other: "GriddedArray") -> Self:
         return self.assuming(other.grid.crs)
 
-    def has_cells_of(self, other: "Raster") -> bool:
+    def has_cells_of(self, other: "GriddedArray") -> bool:
         return self.crs_from(other).grid.matches(other.crs_from(self).grid)
 
     def attached_to(self, array: xr.DataArray) -> xr.DataArray:
@@ -44,7 +44,7 @@ class Raster:
         return array.assign_attrs({_ATTACHED: self})
 
 
-def raster_of(array: xr.DataArray | xr.Dataset) -> Raster | None:
+def raster_of(array: xr.DataArray | xr.Dataset) -> GriddedArray | None:
     """None without horizontal coordinates. Plain x and y are local metres."""
     if isinstance(array, xr.Dataset):
         fields = list(array.data_vars.values())
@@ -57,10 +57,10 @@ def raster_of(array: xr.DataArray | xr.Dataset) -> Raster | None:
         return None
     group = group_of_xarray(array.rename("_field"))
     found = cf.find_grid(group, group.variables["_field"], None, LOCAL)
-    return None if found is None else Raster(found[0], found[1:])
+    return None if found is None else GriddedArray(found[0], found[1:])
 
 
-def required_raster(array: xr.DataArray | xr.Dataset) -> Raster:
+def required_raster(array: xr.DataArray | xr.Dataset) -> GriddedArray:
     if (raster := raster_of(array)) is None:
         raise InputError("the cells need coordinates x and y, or lon and lat.")
     return raster

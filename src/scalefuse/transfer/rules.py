@@ -9,7 +9,9 @@ import xarray as xr
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
 from scalefuse.transfer.blocks import Blocks
-from scalefuse.transfer.cells import (
+from scalefuse.transfer.grouping import BlocksLike, resolve_blocks
+from scalefuse.transfer.means import block_mean, described_as, reduce_blocks
+from scalefuse.transfer.user_models import (
     Model,
     apply_model,
     cell_name,
@@ -18,8 +20,6 @@ from scalefuse.transfer.cells import (
     require_choice,
     run_on_cells,
 )
-from scalefuse.transfer.grouping import BlocksLike, resolve_blocks
-from scalefuse.transfer.means import block_mean, described_as, reduce_blocks
 
 Rule: TypeAlias = str | float | Model
 _POWERS = {"harmonic": -1.0, "geometric": 0.0, "arithmetic": 1.0}

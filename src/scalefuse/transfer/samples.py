@@ -14,7 +14,7 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geostat import Variogram, fit_variogram, sample_variogram
 from scalefuse.transfer.grouping import coords_on, polygons_of
-from scalefuse.transfer.rasters import Raster, required_raster
+from scalefuse.transfer.rasters import GriddedArray, required_raster
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,9 @@ class Samples:
         return fit_variogram(sample_variogram(self.points, values))
 
 
-def samples_over(samples: xr.DataArray, cells: Any, crs: str | None) -> tuple[Samples, Raster]:
+def samples_over(
+    samples: xr.DataArray, cells: Any, crs: str | None
+) -> tuple[Samples, GriddedArray]:
     raster = required_raster(cells).assuming(crs)
     return Samples.of(samples, crs, raster.grid.crs), raster
 

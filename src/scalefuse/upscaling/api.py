@@ -15,10 +15,10 @@ from scalefuse.geostat.network import Network
 from scalefuse.progress import log
 from scalefuse.readers import SourceOptions
 from scalefuse.upscaling import targets
+from scalefuse.upscaling.estimator import Tuning
 from scalefuse.upscaling.methods import METHODS, NO_SENSOR, Series, run_method
 from scalefuse.upscaling.reading import Precision, read_network
 from scalefuse.upscaling.selection import settle
-from scalefuse.upscaling.setting import Tuning
 
 _DRAWS_IN_ALL = 500_000
 _FEWEST_DRAWS, _MOST_DRAWS = 20, 5000

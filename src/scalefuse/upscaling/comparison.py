@@ -10,10 +10,10 @@ from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
 from scalefuse.geometry.units import as_timedelta, floor_times, parse_duration
 from scalefuse.readers import SourceOptions, read_table
-from scalefuse.readers.files import blaming
-from scalefuse.readers.names import find_name
-from scalefuse.readers.table_roles import find_roles, row_times
-from scalefuse.readers.table_source import value_column
+from scalefuse.readers.base.files import blaming
+from scalefuse.readers.tables.table_roles import find_roles, row_times
+from scalefuse.readers.tables.table_source import value_column
+from scalefuse.readers.text.names import find_name
 from scalefuse.upscaling.api import upscale
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from scalefuse.geostat.models import Variogram
 from scalefuse.geostat.network import Network, gap_patterns
 from scalefuse.geostat.pooled import spatial_variance
 from scalefuse.geostat.system import System
-from scalefuse.upscaling.setting import ERROR_VARIANCE, Estimator, Setting
+from scalefuse.upscaling.estimator import ERROR_VARIANCE, Estimator, Setting
 
 _ENTRIES_AT_ONCE = 2**20
 

@@ -12,8 +12,8 @@ from scalefuse.arrays import Bools, Floats
 from scalefuse.geostat.averages import average_between
 from scalefuse.geostat.models import Variogram
 from scalefuse.geostat.network import Network, gap_patterns, mean_without_gaps
+from scalefuse.upscaling.estimator import Estimator, Setting
 from scalefuse.upscaling.kriged import BlockSystem
-from scalefuse.upscaling.setting import Estimator, Setting
 from scalefuse.upscaling.weighted import sigma_squared, weighable_sensors
 
 Terms = Callable[[Floats, Floats], tuple[Floats, Floats | float]]
@@ -70,7 +70,7 @@ class _Objective:
     series_variance: Floats
 
     def __call__(self, network: Network) -> tuple[Floats, Floats]:
-        from scalefuse.kernels.least_power import least_power
+        from scalefuse.kernels.methods.least_power import least_power
 
         p = self.powers
         q_squared = np.exp(gammaln(3 / p) - gammaln(1 / p))

@@ -11,7 +11,7 @@ from scalefuse.errors import InputError
 from scalefuse.geostat.network import Network
 from scalefuse.geostat.pooled import spatial_variance
 from scalefuse.upscaling import kriged, least_power, perturbed, weighted
-from scalefuse.upscaling.setting import Estimator, Setting
+from scalefuse.upscaling.estimator import Estimator, Setting
 
 METHODS: dict[str, Callable[[Setting], Estimator]] = {
     "mean": weighted.arithmetic_mean,

@@ -10,7 +10,7 @@ from scalefuse.errors import InputError
 from scalefuse.geostat.fitting import range_limits
 from scalefuse.geostat.network import Network, gap_patterns, mean_without_gaps
 from scalefuse.geostat.pooled import PairBins, spatial_variance
-from scalefuse.upscaling.setting import ERROR_VARIANCE, Estimator, Setting
+from scalefuse.upscaling.estimator import ERROR_VARIANCE, Estimator, Setting
 
 _RANGES = 40
 _MOST_CLASSES = 5
@@ -32,7 +32,7 @@ class _Layout:
 
     def krige(self, readings: Floats, error_variance: Floats) -> tuple[float, float]:
         """No class's nugget may fall below the noise that was added to it."""
-        from scalefuse.kernels.perturbed import krige_draws, semivariances
+        from scalefuse.kernels.methods.perturbed import krige_draws, semivariances
 
         count = self.design.shape[1] - 1
         members = np.maximum(np.bincount(self.classes, minlength=count), 1)

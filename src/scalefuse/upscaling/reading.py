@@ -12,7 +12,7 @@ from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError, listing, unknown_name
 from scalefuse.geostat.network import Network
 from scalefuse.readers import XY_IN_METRES, Readings, SourceOptions, concatenate, open_source
-from scalefuse.upscaling.setting import ERROR_VARIANCE
+from scalefuse.upscaling.estimator import ERROR_VARIANCE
 
 Precision = float | str | Mapping[str, float] | None
 """One number for all sensors, the name of a column, or a number for each class."""

@@ -9,7 +9,7 @@ from scalefuse.arrays import Floats
 from scalefuse.geometry.crs import is_geographic, metres_per_unit, reproject, wrap_longitude
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geostat.network import Network
-from scalefuse.upscaling.setting import Setting, Tuning
+from scalefuse.upscaling.estimator import Setting, Tuning
 
 _ON_THE_EDGE = 1e-4  # metres
 _FEWEST_FOR_OWN_VARIOGRAM = 6

@@ -12,7 +12,7 @@ from scalefuse.geometry.crs import LOCAL, is_geographic, reproject
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.named_grids import named_grid
 from scalefuse.readers import TargetOptions, default_beside, read_sites
-from scalefuse.readers.support import Support
+from scalefuse.readers.base.footprint_keys import Support
 
 Named = list[tuple[str, Footprints]]
 

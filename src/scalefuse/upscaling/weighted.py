@@ -8,7 +8,7 @@ from scalefuse.arrays import Floats
 from scalefuse.errors import InputError, listing
 from scalefuse.geostat.network import Network, mean_without_gaps
 from scalefuse.geostat.pooled import spatial_variance
-from scalefuse.upscaling.setting import ERROR_VARIANCE, Estimator, Setting
+from scalefuse.upscaling.estimator import ERROR_VARIANCE, Estimator, Setting
 
 _FROM_SCATTER = "scatter between sensors taken as independent"
 

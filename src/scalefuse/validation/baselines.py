@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from scalefuse.arrays import Floats
-from scalefuse.fusion.spec import Setup
+from scalefuse.fusion.model.spec import Setup
 from scalefuse.geometry.units import parse_duration
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
@@ -30,16 +30,14 @@ def nearest_pixel(
     from scipy.spatial import KDTree
 
     values, best = np.full(len(targets), np.nan), np.full(len(targets), np.inf)
-    reach = 2 * store.description["largest_footprint"]
+    reach = 2 * store.description.largest_footprint
     for rows in _nearby(targets, store, blocks, reach, step):
         own = np.flatnonzero(rows.source == source)
         if not len(own):
             continue
         size = float(rows.size[own].max())
         # Half a step, or half a composite's span, counts as much as one footprint.
-        days = step + float(
-            (rows.nodes[rows.offsets[own + 1] - 1, 3] - rows.nodes[rows.offsets[own], 3]).max()
-        )
+        days = step + float((rows.last_days - rows.first_days)[own].max())
         scale = np.array([1, 1, 1, 2 * size / days])
         tree = KDTree(rows.centre[own] * scale, balanced_tree=False, compact_nodes=False)
         distance, nearest = tree.query(targets.centre * scale, distance_upper_bound=size)
@@ -51,7 +49,7 @@ def nearest_pixel(
 def last_value(targets: Rows, store: ObservationStore) -> Floats:
     """Each sensor's or pixel's latest value in the store; NaN if it has none."""
     values, latest = np.full(len(targets), np.nan), np.full(len(targets), np.iinfo(np.int64).min)
-    for rows in _nearby(targets, store, None, store.description["largest_footprint"] + 1, np.inf):
+    for rows in _nearby(targets, store, None, store.description.largest_footprint + 1, np.inf):
         order = np.lexsort([rows.time, rows.site])
         last = order[np.searchsorted(rows.site[order], targets.site, side="right") - 1]
         later = (rows.site[last] == targets.site) & (rows.time[last] > latest)

@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 
 from scalefuse.arrays import Floats
-from scalefuse.fusion import parameters as p
-from scalefuse.fusion.covariances import Covariances
-from scalefuse.fusion.features import Features
-from scalefuse.fusion.fitted import FittedModel
-from scalefuse.fusion.target_grids import data_bounds
-from scalefuse.fusion.transforms import from_latent
+from scalefuse.fusion.covariance.covariances import Covariances
+from scalefuse.fusion.model import parameters as p
+from scalefuse.fusion.model.transforms import from_latent
+from scalefuse.fusion.predict.target_grids import data_bounds
+from scalefuse.fusion.result.fitted import FittedModel
+from scalefuse.fusion.rows.covariates import Features
 from scalefuse.geometry.crs import positions
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.nodes import make_supports
-from scalefuse.store.rows import NODE_COLUMNS, Rows
+from scalefuse.store.rows import DAY, Rows
 from scalefuse.validation.sampling import Sample, sample_of
 
 _LAGS, _MAP_CELLS = 60, 100
@@ -29,19 +29,18 @@ def correlation_curves(fitted: FittedModel | Sample) -> pd.DataFrame:
     trend at their means. Under anisotropy, distance is along x.
     """
     sample = sample_of(fitted)
-    fitted, mixing = sample.fitted, sample.scattered.nodes[:, len(NODE_COLUMNS) :]
+    fitted, mixing = sample.fitted, sample.scattered.node_terms
     cases = [("", "mean", np.nan, mixing.mean(axis=0))] if not mixing.size else []
-    for k, term in enumerate(fitted.store.description["mixing_terms"]):
+    for k, term in enumerate(fitted.store.description.mixing_terms):
         low, high = np.quantile(mixing[:, k], [0.05, 0.95])
         levels = {"5th percentile": low, "mean": mixing[:, k].mean(), "95th percentile": high}
         for level, value in levels.items():
             terms = np.where(np.arange(mixing.shape[1]) == k, value, mixing.mean(axis=0))
             cases.append((term, level, value, terms))
-    box, components, curves = fitted.store.summary.box, fitted.parameters.components, []
-    sides = box[4:] - box[:4]
+    summary, components, curves = fitted.store.summary, fitted.parameters.components, []
     for axis, column, extent, ranges in (
-        ("space", 0, np.linalg.norm(sides[:3]), components[:, p.RANGE]),
-        ("time", 3, sides[3], components[:, p.TIME_RANGE]),
+        ("space", 0, np.linalg.norm(summary.sides), components[:, p.RANGE]),
+        ("time", DAY, summary.days, components[:, p.TIME_RANGE]),
     ):
         lag = np.linspace(0, 1, _LAGS) ** 2 * min(extent, 3 * ranges.max())
         for term, level, value, terms in cases if extent else ():
@@ -88,12 +87,12 @@ def correlation_maps(
 
 def _mixing_terms(sample: Sample, points: Footprints) -> Floats:
     fitted, store = sample.fitted, sample.fitted.store
-    terms = np.tile(sample.scattered.nodes[:, len(NODE_COLUMNS) :].mean(axis=0), (len(points), 1))
+    terms = np.tile(sample.scattered.node_terms.mean(axis=0), (len(points), 1))
     if not terms.size:
         return terms
-    features = Features.of(fitted.setup, store.description["categories"])
+    features = Features.of(fitted.setup, store.description.categories)
     supports = make_supports(points, None)
-    if store.description["temporal"]:
+    if store.description.temporal:
         supports = supports.at_times(np.full(len(points), store.summary.period[1]).astype("M8[ns]"))
     mapped = [
         k for k, term in enumerate(features.mixing) if term.names.isdisjoint(features.columns)

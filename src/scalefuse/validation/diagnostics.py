@@ -10,10 +10,10 @@ import pandas as pd
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.errors import InputError
-from scalefuse.fusion.covariances import Covariances
-from scalefuse.fusion.fitted import FittedModel
-from scalefuse.fusion.transforms import to_latent
-from scalefuse.store.rows import NODE_COLUMNS, Rows
+from scalefuse.fusion.covariance.covariances import Covariances
+from scalefuse.fusion.model.transforms import to_latent
+from scalefuse.fusion.result.fitted import FittedModel
+from scalefuse.store.rows import Rows
 from scalefuse.validation.baselines import FUSION, nearest_pixel, step_in_days
 from scalefuse.validation.correlations import correlation_curves, correlation_maps
 from scalefuse.validation.sampling import Sample, sample_of
@@ -42,11 +42,8 @@ def covariate_response(fitted: FittedModel | Sample) -> pd.DataFrame:
     """The `value` and its transform, `latent`, against each term averaged over the footprint."""
     sample = sample_of(fitted)
     rows, description = sample.scattered, sample.fitted.store.description
-    weighted = rows.nodes[:, len(NODE_COLUMNS) :] * rows.nodes[:, [NODE_COLUMNS.index("weight")]]
-    terms = dict(zip(description["mean_terms"], rows.terms.T, strict=True))
-    terms |= zip(
-        description["mixing_terms"], np.add.reduceat(weighted, rows.offsets[:-1]).T, strict=True
-    )
+    terms = dict(zip(description.mean_terms, rows.terms.T, strict=True))
+    terms |= zip(description.mixing_terms, rows.mixing_terms.T, strict=True)
     response = {"source": _names(sample)[rows.source], "value": rows.value, "latent": rows.latent}
     return _stacked([{"term": name, "term_value": x} | response for name, x in terms.items()])
 
@@ -180,7 +177,7 @@ def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
 
 
 def _values_fitted(fitted: FittedModel) -> tuple[int, str, str]:
-    mean = fitted.store.summary.mean[len(fitted.store.description["mean_terms"])]
+    mean = fitted.store.summary.mean[len(fitted.store.description.mean_terms)]
     return fitted.observations, fitted.setup.variable.transform, f"{mean:.8g}"
 
 

@@ -7,7 +7,7 @@ from scipy import sparse, spatial
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.cluster.runner import Runner
-from scalefuse.fusion.identity import hash_columns
+from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.geometry.crs import is_geographic, metres_per_unit, wrap_longitude
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
@@ -18,7 +18,7 @@ _WIDEST_SITE = 1000.0
 
 
 @dataclass(frozen=True)
-class Cells:
+class Lattice:
     """Squares of a lattice; on the sphere, their width is true at the data's middle latitude."""
 
     corner: tuple[float, float]
@@ -26,10 +26,10 @@ class Cells:
     geographic: bool
 
     @classmethod
-    def of(cls, store: ObservationStore, metres: float | None) -> "Cells":
+    def of(cls, store: ObservationStore, metres: float | None) -> "Lattice":
         west, south, _, north = store.summary.bounds.tolist()
-        crs, box = store.description["crs"], store.summary.box
-        metres = metres or float((box[4:7] - box[:3]).max()) * 1.001 / _BLOCKS_PER_SIDE or 1.0
+        crs = store.description.crs
+        metres = metres or float(store.summary.sides.max()) * 1.001 / _BLOCKS_PER_SIDE or 1.0
         along_x, along_y = metres_per_unit(crs, np.array((south + north) / 2))
         sides = metres / max(float(along_x), 1e-9), metres / float(along_y)
         return cls((west, south), sides, is_geographic(crs))
@@ -55,14 +55,14 @@ class LinkedSites:
 
 def group_sites(
     store: ObservationStore, sources: list[int], within: float | None, runner: Runner
-) -> LinkedSites | Cells:
+) -> LinkedSites | Lattice:
     """So many sites that they would not fit on the client are grouped by small cells instead."""
     sites: Ints = np.empty(0, np.int64)
     places: Floats = np.empty((0, 3))
     for more_sites, more_places in runner.stream(_placed_sites, list(store.blocks), store, sources):
         sites, places = _distinct(np.append(sites, more_sites), np.vstack([places, more_places]))
         if len(sites) > _MOST_LINKED:
-            return Cells.of(store, within or _site_width(places, len(store)))
+            return Lattice.of(store, within or _site_width(places, len(store)))
     distinct, site = np.unique(sites, return_inverse=True)
     spots, spot = np.unique(places, axis=0, return_inverse=True)
     near = spatial.KDTree(spots).query_pairs(
@@ -83,7 +83,7 @@ def _site_width(places: Floats, count: int) -> float:
 def _placed_sites(block: int, store: ObservationStore, sources: list[int]) -> tuple[Ints, Floats]:
     rows = store.read(block)
     wanted = np.isin(rows.source, sources)
-    return _distinct(rows.site[wanted], rows.centre[wanted, :3].round(3))
+    return _distinct(rows.site[wanted], rows.places[wanted].round(3))
 
 
 def _distinct(sites: Ints, places: Floats) -> tuple[Ints, Floats]:

@@ -13,11 +13,11 @@ import pandas as pd
 from scalefuse.arrays import Array, Bools, Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
-from scalefuse.fusion.fitted import FittedModel
-from scalefuse.fusion.fitting import fit_store
-from scalefuse.fusion.predictor import Predictor
-from scalefuse.fusion.spec import Setup
-from scalefuse.fusion.transforms import summarise
+from scalefuse.fusion.fit.fitting import fit_store
+from scalefuse.fusion.model.spec import Setup
+from scalefuse.fusion.model.transforms import summarise
+from scalefuse.fusion.predict.predictor import Predictor
+from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.geometry.crs import is_geographic
 from scalefuse.progress import log
 from scalefuse.store.observations import ObservationStore
@@ -162,13 +162,13 @@ class _Fold:
 def _predict_block(block: int, store: ObservationStore, fold: _Fold) -> list[pd.DataFrame]:
     rows, parts = store.read(block), []
     scored = fold.holds_out(rows) & (rows.key < fold.key_limits[rows.source])
-    x, y = ("lon", "lat") if is_geographic(store.description["crs"]) else ("x", "y")
+    x, y = ("lon", "lat") if is_geographic(store.description.crs) else ("x", "y")
     for source in np.unique(rows.source[scored]).tolist():
         chosen = np.flatnonzero(scored & (rows.source == source))
         targets = rows.take(chosen)
-        time = {"time": targets.time.astype("M8[ns]")} if store.description["temporal"] else {}
+        time = {"time": targets.time.astype("M8[ns]")} if store.description.temporal else {}
         described = {
-            "source": list(store.description["sources"])[source],
+            "source": list(store.description.sources)[source],
             "site": store.site_names(block)[chosen],
             **time,
             x: targets.x,

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import pandas as pd
 
 from scalefuse.cluster.runner import Runner
-from scalefuse.fusion.fitted import FittedModel
-from scalefuse.fusion.fitting import fit_store
-from scalefuse.fusion.spec import Setup
-from scalefuse.fusion.transforms import Transform
+from scalefuse.fusion.fit.fitting import fit_store
+from scalefuse.fusion.model.spec import Setup
+from scalefuse.fusion.model.transforms import Transform
+from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.store.observations import ObservationStore
 from scalefuse.validation.baselines import FUSION
 from scalefuse.validation.held_out import Trial

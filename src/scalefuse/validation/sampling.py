@@ -7,8 +7,8 @@ import numpy as np
 from scalefuse.arrays import Ints
 from scalefuse.cluster.connect import connect
 from scalefuse.cluster.runner import Runner
-from scalefuse.fusion.fitted import FittedModel
-from scalefuse.fusion.identity import hash_columns
+from scalefuse.fusion.result.fitted import FittedModel
+from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from scalefuse.arrays import Floats
-from scalefuse.fusion.transforms import Transform, from_latent
+from scalefuse.fusion.model.transforms import Transform, from_latent
 
 _RESAMPLES, _MOST_CLUSTERS, _FEWEST_CLUSTERS = 1000, 500, 3
 _QUANTILE_NODES = np.linspace(-6, 6, 241)

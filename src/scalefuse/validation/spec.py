@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from scalefuse.fusion import quantities as q
+from scalefuse.fusion.model import field_types as q
 from scalefuse.settings import Settings
 
 HoldOut = Literal["sites", "blocks", "source", "forecast"]

@@ -9,11 +9,11 @@ import numpy as np
 from scalefuse.arrays import Bools, Ints
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError, unknown_name
-from scalefuse.fusion.identity import hash_columns
+from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.geometry.units import NANOSECONDS_PER_DAY, parse_duration, parse_length
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
-from scalefuse.validation.groups import Cells, group_sites
+from scalefuse.validation.groups import Lattice, group_sites
 from scalefuse.validation.spec import HoldOut, Validation
 from scalefuse.validation.subsets import Filter
 
@@ -39,9 +39,9 @@ def satellite_sources(store: ObservationStore) -> list[int]:
     return [number for number in _shapes(store) if number not in station_sources(store)]
 
 
-def _shapes(store: ObservationStore) -> dict[int, str]:
-    accounts = enumerate(store.description["sources"].values())
-    return {n: account["shape"] for n, account in accounts if store.summary.counts[n]}
+def _shapes(store: ObservationStore) -> dict[int, str | None]:
+    accounts = enumerate(store.description.sources.values())
+    return {n: account.shape for n, account in accounts if store.summary.counts[n]}
 
 
 def make_splits(store: ObservationStore, spec: Validation, runner: Runner) -> list[Split]:
@@ -66,14 +66,14 @@ def make_splits(store: ObservationStore, spec: Validation, runner: Runner) -> li
 class _Splitter:
     def __init__(self, store: ObservationStore, spec: Validation, runner: Runner) -> None:
         self.store, self.spec, self.runner = store, spec, runner
-        names = list(store.description["sources"])
+        names = list(store.description.sources)
         for name in spec.sources:
             if name not in names:
                 raise InputError(f"validation.sources: {unknown_name('source', name, names)}")
             if not store.summary.counts[names.index(name)]:
                 raise InputError(f"validation.sources: {name!r} has no observations. Remove it.")
         self.chosen = sorted({names.index(name) for name in spec.sources})
-        self.cells = Cells.of(store, parse_length(spec.block_size) if spec.block_size else None)
+        self.cells = Lattice.of(store, parse_length(spec.block_size) if spec.block_size else None)
         self.within = parse_length(spec.same_site_within) if spec.same_site_within else None
         stations = station_sources(store)
         self.stations = group_sites(store, stations, self.within, runner) if stations else None
@@ -160,7 +160,7 @@ def _hashed(
 
 def _after(cut: int, rows: Rows) -> Bools:
     """A composite that reaches past the cut holds some of the future."""
-    reaches = rows.nodes[rows.offsets[1:] - 1, 3] > cut / NANOSECONDS_PER_DAY + 1e-9
+    reaches = rows.last_days > cut / NANOSECONDS_PER_DAY + 1e-9
     return (rows.time > cut) | reaches
 
 

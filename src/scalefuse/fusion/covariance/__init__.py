@@ -1,0 +1,1 @@
+"""Covariances between rows, from the kernels. Start at `covariances.py`."""

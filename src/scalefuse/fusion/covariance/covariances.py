@@ -1,0 +1,196 @@
+"""Covariances between supports: prepares the kernels' tables and calls them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.fusion.covariance.workspace import lanes, round_up, scratch
+from scalefuse.fusion.model import parameters as p
+from scalefuse.fusion.model.unknowns import Unknowns
+from scalefuse.kernels import layout as at
+from scalefuse.kernels.covariance.correlation import RUN_ROWS
+from scalefuse.kernels.covariance.pair_covariance import pair_covariances
+from scalefuse.kernels.covariance.pairs import index_pairs, order_by_size
+from scalefuse.kernels.covariance.records import fill_records
+from scalefuse.store.rows import Rows
+
+SINGULAR_PIVOT = 1e-13
+"""A conditional variance below this share of the variance is rounding error."""
+JITTER = 1e-10
+"""The share of each variance that is then added to it."""
+SINGLE_PRECISION_PIVOT = 2e-4
+"""Single precision errs by about 2e-7 of a variance; conditional variances must dwarf that."""
+_SINGLE_PRECISION_RANGES = 300
+_FEWEST_NODES_FOR_SINGLE_PRECISION = 100_000
+_RUN_PACKS = 64
+_CLOSED_FORMS = {0.5: at.EXPONENTIAL, 1.5: at.MATERN_3_2, 2.5: at.MATERN_5_2}
+
+
+def gains_from_single_precision(observations: int, nodes: int) -> bool:
+    """Whether the job is large, and sums over nodes are most of its work."""
+    return nodes >= max(_FEWEST_NODES_FOR_SINGLE_PRECISION, 2 * observations)
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Distinct pairs of rows, numbered from `FIRST_PAIR`, and an order to compute them in."""
+
+    left: Ints
+    right: Ints
+    order: Ints
+
+    @classmethod
+    def listed(cls, rows: Rows, left: Ints, right: Ints) -> Self:
+        left, right = (np.pad(side.astype(np.int32), (at.FIRST_PAIR, 0)) for side in (left, right))
+        return cls._ordered(rows, left, right)
+
+    @classmethod
+    def within(cls, rows: Rows, members: Ints) -> tuple[Self, Ints]:
+        """The pairs that the sets need, and the pair of each entry in their lower triangles.
+
+        Both are in scratch memory.
+        """
+        sets, size = members.shape
+        entries = scratch("entries", (sets, size * (size + 1) // 2), np.int32)
+        most = min(entries.size, len(rows) * (len(rows) + 1) // 2) + at.FIRST_PAIR + 1
+        left, right = scratch("left", most, np.int32), scratch("right", most, np.int32)
+        count = index_pairs(members, len(rows), entries, left, right)
+        return cls._ordered(rows, left[:count], right[:count]), entries
+
+    @classmethod
+    def _ordered(cls, rows: Rows, left: Ints, right: Ints) -> Self:
+        order = scratch("order", len(left) - at.FIRST_PAIR, np.int32)
+        order_by_size(left, right, rows.offsets, order)
+        return cls(left, right, order)
+
+
+class Covariances:
+    """The model's covariance at given parameters, in one precision."""
+
+    def __init__(
+        self,
+        parameters: p.Parameters,
+        origin: Floats,
+        dtype: type[np.floating] = np.float64,
+        *,
+        unknowns: Unknowns | None = None,
+        jitter: float = 0.0,
+    ) -> None:
+        """Coordinates are taken from `origin`. With `unknowns`, derivatives come too."""
+        self.origin, self.dtype, self.unknowns, self.jitter = origin, dtype, unknowns, jitter
+        self.sources = parameters.sources
+        self.components, self.tables = _component_tables(parameters.components, unknowns)
+
+    @classmethod
+    def attempts(
+        cls,
+        parameters: p.Parameters,
+        rows: Rows,
+        single: bool,
+        *,
+        unknowns: Unknowns | None = None,
+        jitter: float = 0.0,
+    ) -> list[Self]:
+        """Double precision, after single where that is allowed and the coordinates bear it."""
+        low, high = rows.centre.min(axis=0), rows.centre.max(axis=0)
+        ranges = parameters.components[:, [p.RANGE, p.RANGE, p.RANGE, p.TIME_RANGE]]
+        single = single and ((high - low) / 2 / ranges).max() < _SINGLE_PRECISION_RANGES
+        precisions: list[type[np.floating]] = [np.float32, np.float64] if single else [np.float64]
+        return [
+            cls(parameters, (low + high) / 2, dtype, unknowns=unknowns, jitter=jitter)
+            for dtype in precisions
+        ]
+
+    @property
+    def columns(self) -> tuple[Ints, Ints]:
+        """The Jacobian's column for each parameter of the components and of the sources, or -1."""
+        if self.unknowns is None:
+            of_components = np.full((len(self.components), at.BY_MIXING + 1), -1)
+            return of_components, np.full(self.sources.shape, -1)
+        return self.unknowns.component_columns, self.unknowns.source_columns
+
+    def records(self, rows: Rows, name: str = "records") -> Floats:
+        """The nodes as the kernels read them, in the scratch memory of that name."""
+        count, terms = len(self.components), rows.node_terms.shape[1]
+        fields = round_up(at.AMPLITUDE + count + (count + terms if terms else 0), lanes(self.dtype))
+        records = scratch(name, (len(rows.nodes) + 1, fields), self.dtype)
+        standard = (
+            np.outer([0.0, 1.0], np.ones(terms))
+            if self.unknowns is None
+            else self.unknowns.mixing_standard
+        )
+        fill_records(
+            rows.nodes,
+            rows.offsets,
+            rows.source,
+            self.origin,
+            standard,
+            self.components,
+            self.sources,
+            records,
+        )
+        return records
+
+    def of_pairs(self, rows: Rows, records: Floats, pairs: Pairs) -> tuple[Floats, Floats]:
+        """Each pair's covariance as observations, and its derivatives; in scratch memory."""
+        width, count = lanes(self.dtype), len(self.components)
+        columns = round_up(len(self.unknowns or ()), width)
+        values = scratch("values", len(pairs.left))
+        jacobian = scratch("jacobian", (len(pairs.left), columns), self.dtype)
+        nodes = 2 * int(rows.node_counts.max())
+        pair_covariances(
+            pairs.order, pairs.left, pairs.right,
+            records, rows.offsets, rows.source, rows.site, self.noise(rows),
+            self.components, self.tables, self.sources, *self.columns,
+            values, jacobian,
+            scratch("packs", nodes * records.shape[1] * width, self.dtype),
+            scratch("reach", nodes * count * width, self.dtype),
+            scratch("sums", (columns + 1) * width, self.dtype),
+            self.run(nodes // 2),
+        )  # fmt: skip
+        return values, jacobian
+
+    def run(self, packs: int = 0) -> Floats:
+        """Room for a run of at least so many packs; by default, what stays in the fastest cache."""
+        odd = max(packs, _RUN_PACKS) | 1  # keeps the rows out of each other's cache sets
+        return scratch("run", (RUN_ROWS, odd * lanes(self.dtype)), self.dtype)
+
+    def between(self, rows: Rows, left: Ints, right: Ints) -> Floats:
+        """The covariance of each `left` row with its `right` row."""
+        values, _ = self.of_pairs(rows, self.records(rows), Pairs.listed(rows, left, right))
+        return values[at.FIRST_PAIR :].copy()
+
+    def noise(self, rows: Rows) -> Floats:
+        noise = self.sources[rows.source, p.ERROR_VARIANCE] + rows.error_variance
+        # The summed variances bound a row's own, with or without mixing.
+        return noise + self.jitter * (
+            self.components[:, at.VARIANCE].sum() + self.sources[:, p.SITE_VARIANCE].max()
+        )
+
+
+def _component_tables(given: Floats, unknowns: Unknowns | None) -> tuple[Floats, Floats]:
+    table = np.zeros((len(given), at.MIXING_COEFFICIENTS + given.shape[1] - p.MIXING))
+    table[:, at.VARIANCE] = given[:, p.VARIANCE]
+    table[:, at.MIXING_COEFFICIENTS :] = given[:, p.MIXING :]
+    for j, row in enumerate(given):
+        (xx, xy), (_, yy) = p.plane_transform(row[p.STRETCH], row[p.SHEAR])
+        table[j, [at.XX, at.XY, at.YY]] = xx, xy, yy
+        table[j, at.NEW_SHAPE] = j == 0 or (xx, xy) != tuple(table[j - 1, [at.XX, at.XY]])
+        table[j, [at.PER_SQUARE_METRE, at.PER_SQUARE_DAY]] = row[[p.RANGE, p.TIME_RANGE]] ** -2
+        free = unknowns is not None and unknowns.of_components[j, p.SMOOTHNESS]
+        table[j, at.FAMILY] = (
+            at.TABULATED if free else _CLOSED_FORMS.get(row[p.SMOOTHNESS], at.TABULATED)
+        )
+    tabulated = table[:, at.FAMILY] == at.TABULATED
+    if not tabulated.any():
+        return table, np.zeros((len(given), 1, 12))
+
+    from scalefuse.fusion.covariance.matern_table import PARTS, matern_table
+
+    cubics = np.zeros((len(given), PARTS, 12))
+    cubics[tabulated] = [
+        matern_table(float(smoothness)) for smoothness in given[tabulated, p.SMOOTHNESS]
+    ]
+    return table, cubics

@@ -1,0 +1,140 @@
+"""Fisher scoring in a trust region, within bounds.
+
+SciPy's bounded optimisers either ignore the information matrix, which comes free with the
+gradient here, or cannot stop and resume.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from scalefuse.arrays import Bools, Floats
+from scalefuse.fusion.likelihood.evaluation import Evaluation
+from scalefuse.store.records import recorded
+
+_LARGEST_RADIUS, _SMALLEST_RADIUS = 4.0, 1e-7
+_SECANTS = 6
+
+
+@recorded("Progress")
+@dataclass(frozen=True)
+class Progress:
+    """All that the next step depends on."""
+
+    vector: Floats
+    evaluation: Evaluation
+    radius: float = 1.0
+    secants: list[tuple[Floats, Floats]] = field(default_factory=list)
+    """Recent steps, each with the fall of the gradient over it."""
+    steps: int = 0
+    promised: float = np.inf
+    """The gain in log-likelihood that a further step of unit length promises."""
+
+
+@dataclass(frozen=True)
+class Scoring:
+    evaluate: Callable[[Floats], Evaluation]
+    lower: Floats
+    upper: Floats
+    units: Floats
+    proportional: Bools
+    """Which unknowns may also change by their own size: those that are not logarithms."""
+
+    def climb(self, progress: Progress, tolerance: float, most_steps: int) -> Iterator[Progress]:
+        """Yield the state after each evaluation, and last the one at which to stop."""
+        while True:
+            curvature = self._curvature(progress)
+            progress = replace(progress, promised=self._propose(progress, curvature, 1.0)[1])
+            yield progress
+            if (
+                progress.promised < tolerance
+                or progress.steps >= most_steps
+                or progress.radius < _SMALLEST_RADIUS
+            ):
+                return
+            progress = self._step(progress, curvature)
+
+    def _step(self, progress: Progress, curvature: Floats) -> Progress:
+        vector, promised = self._propose(progress, curvature, progress.radius)
+        here, there, step = progress.evaluation, self.evaluate(vector), vector - progress.vector
+        gain = there.log_likelihood - here.log_likelihood
+        length = np.linalg.norm(step / self._units(progress))
+        radius, secants = progress.radius, progress.secants
+        if not gain > 0.25 * promised:
+            radius = length * (0.5 if gain > 0 else 0.3)
+        elif gain > 0.7 * promised:
+            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
+        if np.isfinite(gain):
+            secants = [*secants, (step, here.gradient - there.gradient)][-_SECANTS:]
+        progress = replace(
+            progress, radius=float(radius), secants=secants, steps=progress.steps + 1
+        )
+        return replace(progress, vector=vector, evaluation=there) if gain > 0 else progress
+
+    def _units(self, progress: Progress) -> Floats:
+        return np.maximum(self.units, progress.vector * self.proportional)
+
+    def _curvature(self, progress: Progress) -> Floats:
+        """The information, corrected along short recent steps for a model that fits imperfectly."""
+        curvature, units = progress.evaluation.information, self._units(progress)
+        recent = []
+        for step, fall in reversed(progress.secants):
+            if np.linalg.norm(step / units) > 0.7:
+                break
+            recent.append((step, fall))
+        for step, fall in reversed(recent):
+            expected = curvature @ step
+            if 0.1 * (step @ expected) < step @ fall < 10 * (step @ expected):
+                curvature = (
+                    curvature
+                    + np.outer(fall, fall) / (step @ fall)
+                    - np.outer(expected, expected) / (step @ expected)
+                )
+        return curvature
+
+    def _propose(
+        self, progress: Progress, curvature: Floats, radius: float
+    ) -> tuple[Floats, float]:
+        """The best point of the quadratic model within the radius and bounds, and its gain."""
+        units = self._units(progress)
+        gradient = progress.evaluation.gradient * units
+        curvature = curvature * np.outer(units, units)
+        low, high = (self.lower - progress.vector) / units, (self.upper - progress.vector) / units
+        step = np.zeros(len(units))
+        free = ~(((low >= 0) & (gradient <= 0)) | ((high <= 0) & (gradient >= 0)))
+        while free.any():
+            pull = gradient[free] - curvature[np.ix_(free, ~free)] @ step[~free]
+            room = np.sqrt(max(radius**2 - float(step[~free] @ step[~free]), 1e-30))
+            direction = _within_radius(pull, curvature[np.ix_(free, free)], room) - step[free]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                reach = np.where(direction > 0, high[free], low[free]) - step[free]
+                reach = np.where(direction == 0, np.inf, reach / direction)
+            step[free] += min(reach.min(), 1) * direction
+            if reach.min() >= 1:
+                break
+            free[np.flatnonzero(free)[reach.argmin()]] = False
+        vector = progress.vector + step * units
+        vector = np.where(
+            step <= low + 1e-12, self.lower, np.where(step >= high - 1e-12, self.upper, vector)
+        )
+        return vector, float(gradient @ step - step @ curvature @ step / 2)
+
+
+def _within_radius(gradient: Floats, curvature: Floats, radius: float) -> Floats:
+    """Newton's step, damped until it is no longer than the radius."""
+
+    # The eigenvalues can span 20 orders, so each damping is solved with the diagonal scaled to 1.
+    def damped(damping: float) -> Floats:
+        matrix = curvature + np.diag(damping + 1e-10 * np.abs(curvature.diagonal()))
+        scale = np.sqrt(np.abs(matrix.diagonal()))
+        return np.linalg.solve(matrix / np.outer(scale, scale), gradient / scale) / scale
+
+    high = np.linalg.norm(gradient) / radius + 1e-100
+    low = 1e-16 * high
+    if np.linalg.norm(damped(low)) <= radius:
+        return damped(low)
+    for _ in range(14):
+        middle = np.sqrt(low * high)
+        low, high = (middle, high) if np.linalg.norm(damped(middle)) > radius else (low, middle)
+    return damped(high)

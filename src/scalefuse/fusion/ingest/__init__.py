@@ -1,0 +1,1 @@
+"""Sources become an observation store. Start at `pipeline.py`."""

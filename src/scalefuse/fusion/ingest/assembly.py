@@ -1,0 +1,121 @@
+"""The later passes of ingest: sort each fragment by block, then gather and finish each block."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scalefuse.arrays import Array, Ints
+from scalefuse.fusion.ingest import staging
+from scalefuse.fusion.ingest.block_tree import Blocking
+from scalefuse.fusion.ingest.staging import Fragment
+from scalefuse.fusion.model.spec import Setup
+from scalefuse.fusion.model.transforms import to_latent
+from scalefuse.fusion.rows.build import RowMaker
+from scalefuse.fusion.rows.hashing import hash_columns
+from scalefuse.geometry.footprints import Shape
+from scalefuse.geometry.supports import count_within
+from scalefuse.location import Location
+from scalefuse.store.columns import Columns, join_rows, pack_columns, take_rows, unpack_columns
+from scalefuse.store.observations import Block, write_block
+from scalefuse.store.rows import Rows
+
+
+@dataclass(frozen=True)
+class Share:
+    """The rows of a sorted fragment that belong to one block."""
+
+    fragment: Fragment
+    start: int
+    stop: int
+    """In bytes, so that a block reads no other block's rows."""
+
+
+def sort_fragment(
+    fragment: Fragment, folder: Location, blockings: dict[bool, Blocking]
+) -> tuple[Fragment, Ints, Ints]:
+    """Returns the sorted copy, the blocks that it has rows for, and the bytes of each."""
+    columns = unpack_columns((folder / fragment.name).read_bytes())
+    blocking = blockings[fragment.shape != "point"]
+    blocks = blocking.assign(staging.centres_of(columns), columns["key"])
+    distinct, counts = np.unique(blocks, return_counts=True)
+    runs = np.split(np.argsort(blocks, kind="stable"), np.cumsum(counts)[:-1])
+    packed = [pack_columns(take_rows(columns, rows)) for rows in runs]
+    fragment = replace(fragment, name=f"{fragment.name}-sorted", sample=fragment.sample[:0])
+    (folder / fragment.name).write_bytes(b"".join(packed))
+    return fragment, distinct, np.array([len(part) for part in packed])
+
+
+def assemble_block(
+    task: tuple[str, list[Share]], folder: Location, store: Location, setup: Setup, maker: RowMaker
+) -> tuple[Block | None, Counter[tuple[int, str]]]:
+    """Write one block; also returns the rows dropped, by source and reason."""
+    name, shares = task
+    alike: dict[tuple[int, str, Shape], list[Columns]] = {}
+    for share in shares:
+        fragment = share.fragment
+        columns = unpack_columns((folder / fragment.name).read_bytes(share.start, share.stop))
+        columns.setdefault("site name", np.full(len(columns["key"]), "", object))
+        alike.setdefault((fragment.source, fragment.crs, fragment.shape), []).append(columns)
+    dropped: Counter[tuple[int, str]] = Counter()
+    temporal = shares[0].fragment.temporal
+    finished = [
+        _finish(join_rows(parts), kind, temporal, setup, maker, dropped)
+        for kind, parts in alike.items()
+    ]
+    rows = Rows.join([part[0] for part in finished])
+    names = np.concatenate([part[1] for part in finished])
+    if not len(rows):
+        return None, dropped
+    # Rows at one place and time share a key. In order of value, the lowest would always come
+    # first and stand for the others, which biases the likelihood.
+    ties = hash_columns(rows.key, rows.site), hash_columns(rows.latent)
+    order = staging.order_by_key(rows.key, *ties)
+    rows = rows.take(order)
+    rows = replace(rows, key=rows.key + count_within(np.unique(rows.key, return_counts=True)[1]))
+    areal = shares[0].fragment.shape != "point"
+    site_names = names[order] if (names != "").any() else None
+    block = write_block(store, name, rows, site_names, areal=areal, sources=len(setup.sources))
+    return block, dropped
+
+
+def _finish(
+    columns: Columns,
+    kind: tuple[int, str, Shape],
+    temporal: bool,
+    setup: Setup,
+    maker: RowMaker,
+    dropped: Counter[tuple[int, str]],
+) -> tuple[Rows, Array]:
+    source, crs, shape = kind
+    if temporal and setup.domain.step:
+        columns = staging.average_repeats(columns)
+    columns["latent"] = to_latent(columns["value"], setup.variable.transform)
+    finite = np.isfinite(columns["latent"])
+    dropped[source, staging.outside_transform(setup.variable.transform)] += int(
+        columns["values"][~finite].sum()
+    )
+    columns = take_rows(columns, finite)
+
+    _, first, place = np.unique(columns["place"], return_index=True, return_inverse=True)
+    rows, kept, lacking = maker.make(
+        staging.footprints_of(columns, first, crs, shape),
+        place,
+        columns["time"].astype("datetime64[ns]") if temporal else None,
+        columns["duration"].astype("timedelta64[ns]"),
+        {name: columns[staging.covariate_column(name)] for name in maker.features.columns},
+    )
+    for term, values in zip(
+        lacking.tolist(), np.delete(columns["values"], kept).tolist(), strict=True
+    ):
+        reason = (
+            staging.OFF_THE_CRS
+            if term < 0
+            else f"no covariate value for {maker.features.terms[term].text}"
+        )
+        dropped[source, reason] += values
+    columns = take_rows(columns, kept)
+    own = {name: columns[name] for name in ("key", "site", "value", "latent")}
+    error_variance = columns.get(staging.ERROR_VARIANCE, np.zeros(len(kept)))
+    rows = replace(rows, source=np.full(len(kept), source), error_variance=error_variance, **own)
+    return rows, columns["site name"]

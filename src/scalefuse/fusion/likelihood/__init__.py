@@ -1,0 +1,1 @@
+"""The likelihood and its derivatives, summed over partitions. Start at `evaluation.py`."""

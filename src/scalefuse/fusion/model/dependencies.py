@@ -1,0 +1,76 @@
+"""Which of a job's settings each result depends on, as flat keys without paths or credentials."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from scalefuse.fusion.model.spec import Covariate, ErrorColumn, Setup
+from scalefuse.fusion.model.terms import parse_term
+from scalefuse.readers import SourceOptions
+from scalefuse.settings import Settings
+
+_PLACES = {"path", "sites", "storage_options", "max_unpacked_gb"}
+_PARAMETERS = {"error_variance", "site_variance", "additive_bias", "multiplicative_bias"}
+_WINDOW = {"bounds", "start", "end"}
+_NOT_THE_MODEL = {"prediction_neighbors", "optimizer", "max_iterations"}
+
+
+def keys_of(name: str, section: Settings, **choice: Any) -> dict[str, Any]:
+    """Defaults are left out, so that a key added by a later release changes nothing."""
+    choice["exclude"] = _PLACES | choice.get("exclude", set())
+    return dict(_flattened(name, section.model_dump(mode="json", exclude_defaults=True, **choice)))
+
+
+def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _flattened(f"{name}.{key}", item)
+    elif isinstance(value, list) and value and isinstance(value[0], dict):
+        yield f"number of {name}", len(value)
+        for number, item in enumerate(value, 1):
+            yield from _flattened(f"{name}[{number}]", item)
+    else:
+        yield name, value
+
+
+def used_covariates(setup: Setup) -> dict[str, Covariate]:
+    terms = map(parse_term, setup.model.mean + setup.model.mixing)
+    named = {name for term in terms for name in term.names}
+    return {name: covariate for name, covariate in setup.covariates.items() if name in named}
+
+
+def row_settings(setup: Setup) -> dict[str, Any]:
+    """What turns a footprint into a row. Observations and targets must agree in these."""
+    keys = {"sources": list(setup.sources)}
+    keys |= keys_of("variable", setup.variable, include={"transform"})
+    keys |= keys_of("domain", setup.domain, exclude=_WINDOW)
+    keys |= keys_of("model", setup.model, include={"mean", "mixing"})
+    for name, covariate in used_covariates(setup).items():
+        keys |= keys_of(f"covariates.{name}", covariate)
+    return keys
+
+
+def reading_settings(setup: Setup) -> dict[str, Any]:
+    """What, beside `row_settings` and the files, decides which observations are stored."""
+    keys = keys_of("domain", setup.domain, include=_WINDOW)
+    for name, source in setup.sources.items():
+        keys |= keys_of(f"sources.{name}", source, include=set(SourceOptions.model_fields))
+        if isinstance(source.error_variance, ErrorColumn):
+            keys[f"sources.{name}.error_variance.column"] = source.error_variance.column
+    return keys
+
+
+def model_settings(setup: Setup) -> dict[str, Any]:
+    """What a saved model must share with the job that predicts from it."""
+    keys = row_settings(setup) | keys_of("model", setup.model, exclude=_NOT_THE_MODEL)
+    for name, source in setup.sources.items():
+        keys |= keys_of(f"sources.{name}", source, include=_PARAMETERS)
+    return keys
+
+
+def first_difference(before: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
+    """In words that follow "it was made"."""
+    for key in {**before, **now}:
+        if before.get(key) != now.get(key):
+            then = f"with {key} = {before[key]!r}" if key in before else f"with the default {key}"
+            return f"{then}, but the job now has {repr(now[key]) if key in now else 'the default'}"
+    return None

@@ -1,0 +1,259 @@
+"""What to fuse and how: the sections of a job file, which are also the Python API's classes."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from scalefuse.fusion.model import field_types as q
+from scalefuse.fusion.model.field_types import ESTIMATE
+from scalefuse.fusion.model.transforms import Transform
+from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic
+from scalefuse.geometry.grid import Bounds
+from scalefuse.geometry.units import NANOSECONDS_PER_DAY, as_timedelta, floor_times, parse_duration
+from scalefuse.readers import CovariateOptions, SourceOptions
+from scalefuse.readers.base.readings import Window
+from scalefuse.settings import Settings
+
+Ordering = Literal[
+    "auto",
+    "separate-maxmin", "separate-random", "separate-coordinate", "separate-middleout",
+    "joint-maxmin", "joint-random", "joint-coordinate", "joint-middleout",
+]  # fmt: skip
+
+
+class Variable(Settings):
+    """The quantity that every source measures."""
+
+    name: str = "value"
+    """Labels the outputs."""
+    units: str | None = None
+    """Labels the outputs; nothing is converted."""
+    transform: Transform = "identity"
+    """The scale on which the process is Gaussian."""
+
+
+class Domain(Settings):
+    """Where and when the data are read, and how distance is measured."""
+
+    crs: q.CrsText | None = None
+    """A projected CRS, or "local" for plain metres. By default, chords of the sphere."""
+    step: q.Duration | None = None
+    """Times are floored to it, and repeats of one sensor in a step are averaged."""
+    bounds: q.Edges | None = None
+    """West, south, east, north, in `crs` (degrees on the sphere). By default, all data."""
+    start: q.Moment | None = None
+    """The first time to read, in UTC."""
+    end: q.Moment | None = None
+    """The last time to read; a date includes that whole day."""
+    node_spacing: q.Length | None = None
+    """By default a third of the smallest pixels, but at least an eighth of the largest."""
+    min_coverage: Annotated[float, Field(gt=0, le=1)] = 0.5
+    """The share of a footprint that must have covariates; it then stands for that part."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_period(self.start, self.end)
+        return self
+
+    @property
+    def time_step(self) -> np.timedelta64 | None:
+        return None if self.step is None else as_timedelta(parse_duration(self.step))
+
+
+def check_period(start: str | None, end: str | None) -> None:
+    if start and end and np.datetime64(start, "ns") > last_instant(end):
+        raise ValueError(f"start ({start}) is after end ({end}). Swap them.")
+
+
+def last_instant(end: str) -> np.datetime64:
+    """A date as an end includes that whole day."""
+    return np.datetime64(end, "ns") + np.timedelta64(
+        0 if "T" in end else NANOSECONDS_PER_DAY - 1, "ns"
+    )
+
+
+def edges_in(crs: str, bounds: Bounds) -> Bounds:
+    """With east past west. In degrees, east before west means across the date line."""
+    west, south, east, north = bounds
+    if east < west and not is_geographic(crs):
+        raise ValueError(
+            f"bounds {list(bounds)} have east before west. Give [west, south, east, north]."
+        )
+    if is_geographic(crs) and max(abs(south), abs(north)) > 90:
+        raise ValueError(
+            f"bounds {list(bounds)} are not degrees. Give [west, south, east, north] in degrees, "
+            "or set domain.crs to their coordinate system."
+        )
+    return west, south, east + 360 * (east < west), north
+
+
+class ErrorColumn(Settings):
+    """Error variances that differ from row to row."""
+
+    column: str
+    """The column or variable that holds them, on the transformed scale."""
+
+
+def _error_variance(value: Any) -> Any:
+    if isinstance(value, dict):
+        return ErrorColumn(**value)
+    return value if isinstance(value, ErrorColumn) else q.check_variance(value)
+
+
+class Source(SourceOptions):
+    """One instrument or product: where its values are, and how they err."""
+
+    error_variance: Annotated[q.Fixed | ErrorColumn, BeforeValidator(_error_variance)] = ESTIMATE
+    """On the transformed scale; or `{ column = "..." }` for one per observation."""
+    site_variance: q.Variance | None = None
+    """Of a lasting offset per sensor or pixel. By default estimated where sites repeat, else 0."""
+    additive_bias: q.Number = 0.0
+    """Added to the transformed process."""
+    multiplicative_bias: q.RelativeChange = 0.0
+    """The source sees the transformed process times one plus this."""
+
+
+class Covariate(CovariateOptions):
+    """A raster on any grid, static or dated, that terms can name."""
+
+
+class Anisotropy(Settings):
+    """Correlation that reaches farther in one direction."""
+
+    ratio: Annotated[float, Field(ge=1)]
+    """The longest range over the shortest; `range` is their geometric mean."""
+    azimuth: float
+    """The direction of the longest range, in degrees clockwise from the y axis."""
+
+
+def _anisotropy(value: Any) -> Any:
+    if isinstance(value, dict):
+        return Anisotropy(**value)
+    if isinstance(value, Anisotropy | None) or value == ESTIMATE:
+        return value
+    raise ValueError(f'{value!r} is not allowed. Give "estimate" or {{ ratio = 2, azimuth = 45 }}.')
+
+
+class Covariance(Settings):
+    """One component of the covariance."""
+
+    kind: Literal["exponential", "matern"] = "exponential"
+    """The correlation's family."""
+    variance: q.Positive = ESTIMATE
+    """On the transformed scale."""
+    range: q.Range = ESTIMATE
+    """The length that distance is divided by."""
+    time_range: q.TimeRange = ESTIMATE
+    """The duration that lag is divided by; "inf" makes a static pattern."""
+    smoothness: q.Smoothness | None = None
+    """Of a Matern; estimated by default. 0.5 is the exponential."""
+    anisotropy: Annotated[Anisotropy | Literal["estimate"] | None, BeforeValidator(_anisotropy)] = (
+        None
+    )
+    """Either "estimate" or `{ ratio = ..., azimuth = ... }`. Needs `domain.crs`."""
+    mixing_coefficients: q.Numbers | None = None
+    """Intercept first. Estimated by default; the first component's are then 0."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.kind == "exponential" and self.smoothness not in (None, 0.5):
+            raise ValueError('an exponential has no smoothness. Set kind = "matern".')
+        return self
+
+
+def _neighbors(value: Any) -> Any:
+    if value == "all" or (type(value) is int and value >= 1):
+        return value
+    raise ValueError(f'{value!r} is not allowed. Give a positive whole number, or "all".')
+
+
+def _ordering(value: Any) -> Any:
+    name = str(value).lower().replace("_", "-").replace(" ", "-")
+    return f"separate-{name}" if name in ("maxmin", "random", "coordinate", "middleout") else name
+
+
+class Model(Settings):
+    """The Gaussian process, and how closely it is approximated."""
+
+    mean: list[q.TermText] = Field(default_factory=list)
+    """Terms of the mean, beside the intercept."""
+    coefficients: q.Numbers = ESTIMATE
+    """Of the mean, intercept first."""
+    mixing: list[q.TermText] = Field(default_factory=list)
+    """Terms of the mixing weights; without any, the components are summed."""
+    covariance: Annotated[list[Covariance], Field(min_length=1)] = Field(
+        default_factory=lambda: [Covariance()]
+    )
+    """The components; by default one exponential."""
+    neighbors: Annotated[int | Literal["all"], BeforeValidator(_neighbors)] = 30
+    """Earlier observations that each one is conditioned on; "all" is the exact model."""
+    prediction_neighbors: Annotated[int, Field(ge=16, le=4096)] | None = None
+    """Observations behind each tile of predictions; by default 8 times `neighbors`."""
+    ordering: Annotated[Ordering, BeforeValidator(_ordering)] = "auto"
+    """Separate ones put points first; "auto" is separate-maxmin, or -random for large jobs."""
+    neighbor_distance: Literal["space-time", "space"] = "space-time"
+    """Choose neighbours in space and time, each scaled by its range; or by space alone."""
+    optimizer: Literal["scoring", "annealing"] = "scoring"
+    """Fisher scoring; or simulated annealing before it, which takes far longer."""
+    max_iterations: Annotated[int, Field(ge=1)] = 200
+    """A fit that needs more is reported as not converged."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.mixing and len(self.covariance) < 2:
+            raise ValueError(
+                "mixing needs two or more [[model.covariance]]. Add one, or remove mixing."
+            )
+        if not self.mixing and any(c.mixing_coefficients for c in self.covariance):
+            raise ValueError(
+                "mixing_coefficients need terms in model.mixing. Add those, or remove these."
+            )
+        return self
+
+
+class Setup(Settings):
+    """All that a fit needs."""
+
+    variable: Variable = Field(default_factory=Variable)
+    domain: Domain = Field(default_factory=Domain)
+    sources: Annotated[dict[str, Source], Field(min_length=1)]
+    covariates: dict[str, Covariate] = Field(default_factory=dict)
+    model: Model = Field(default_factory=Model)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if all(s.additive_bias or s.multiplicative_bias for s in self.sources.values()):
+            raise ValueError(
+                f"every source ({', '.join(self.sources)}) has a bias, so none fixes the level and "
+                "scale. Remove additive_bias and multiplicative_bias from the one you trust most."
+            )
+        if is_geographic(self.crs) and any(c.anisotropy for c in self.model.covariance):
+            raise ValueError(
+                'anisotropy needs a plane. Set domain.crs to a projected CRS or "local".'
+            )
+        self.window()
+        return self
+
+    @property
+    def crs(self) -> str:
+        """Where distance is measured; a geographic one stands for the sphere."""
+        if self.domain.crs is not None:
+            return LONLAT if is_geographic(self.domain.crs) else self.domain.crs
+        return LOCAL if any(source.crs == LOCAL for source in self.sources.values()) else LONLAT
+
+    @property
+    def default_crs(self) -> str | None:
+        """Of x and y in files that do not say: the domain's, if that is a plane."""
+        return None if is_geographic(self.crs) else self.crs
+
+    def window(self) -> Window:
+        """What to read: the bounds, and the period widened to whole steps."""
+        domain, step = self.domain, self.domain.time_step
+        start = end = None
+        if domain.start:
+            start = floor_times(np.array([domain.start], "datetime64[ns]"), step)[0]
+        if domain.end:
+            end = floor_times(np.array([last_instant(domain.end)]), step)[0]
+            end += step - np.timedelta64(1, "ns") if step else np.timedelta64(0, "ns")
+        return Window(domain.bounds and edges_in(self.crs, domain.bounds), self.crs, start, end)

@@ -1,0 +1,119 @@
+"""Exact nearest neighbours in a store, reading only the blocks that can hold one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.cluster.cache import remembered
+from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.neighbors.ordering import Ranking
+from scalefuse.fusion.neighbors.tree import Tree
+from scalefuse.kernels.search.nearest import ID, SITE, box_is_needed, improve_nearest
+from scalefuse.store.observations import ROW_BITS, ObservationStore
+
+NO_LIMIT = np.iinfo(np.int64).max
+
+
+@dataclass(frozen=True)
+class NeighborSearch:
+    store: ObservationStore
+    metric: Metric
+    ranking: Ranking
+
+    def tree(self, block: int) -> Tree:
+        def build() -> Tree:
+            rows, ranks = self.store.read(block), self.ranking.of_block(self.store, block)
+            return Tree.of(self.metric.scale(rows.centre), ranks, rows.site, block << ROW_BITS)
+
+        return remembered(
+            (self.store.identity, self.metric, self.ranking.name, self.ranking.metric, block), build
+        )
+
+    def nearest(self, queries: Floats, limits: Ints | int, count: int, per_site: int) -> Ints:
+        """The `count` nearest to each scaled query among those ranked below its limit.
+
+        Returns ids and ranks, shape (2, queries, count) padded with -1.
+        A site gives more than `per_site` only where the other sites cannot fill the list.
+        """
+        limits = np.array(np.broadcast_to(limits, len(queries)), np.int64)
+        if not self.store.summary.repeats.any():
+            per_site = count
+        found = self._search(queries, limits, count, per_site)[0][:SITE]
+        short = found[ID, :, -1] < 0
+        if per_site < count and short.any():
+            more = self._search(queries[short], limits[short], count, count)[0][:SITE]
+            found[:, short] = first_distinct([found[:, short], more], count)
+        return found
+
+    def reach(self, queries: Floats, limit: int, count: int, per_site: int) -> Floats:
+        """Two columns: how far `nearest` reaches, and how far in time at the sites that it caps."""
+        limits, repeats = np.full(len(queries), limit), self.store.summary.repeats.any()
+        found, squares = self._search(queries, limits, count, per_site if repeats else count)
+        in_time, short = np.full(len(queries), np.inf), found[ID, :, -1] < 0
+        if repeats:
+            in_time = _capped_span(found[SITE], squares, per_site)
+        if repeats and short.any():
+            squares[short] = self._search(queries[short], limits[short], count, count)[1]
+        return np.column_stack([np.sqrt(squares[:, -1]), in_time])
+
+    @cached_property
+    def _index(self) -> tuple[Floats, Ints]:
+        return self.metric.scale_boxes(self.store.boxes), self.ranking.least(self.store)
+
+    def _search(
+        self, queries: Floats, limits: Ints, count: int, per_site: int
+    ) -> tuple[Ints, Floats]:
+        boxes, least_ranks = self._index
+        queries = np.ascontiguousarray(queries)
+        distances = np.full((len(queries), count), np.inf)
+        found = np.full((len(queries), 3, count), -1, np.int64)
+        gaps = _squared_gaps(boxes, queries.min(axis=0), queries.max(axis=0))
+        # The block whose middle is nearest comes first: it rules out most of the others.
+        off_centre = (((boxes[:, :4] + boxes[:, 4:]) / 2 - queries.mean(axis=0)) ** 2).sum(axis=1)
+        reach = np.inf
+        for block in np.lexsort([off_centre, gaps]).tolist():
+            if gaps[block] > reach:
+                break
+            if box_is_needed(boxes, block, least_ranks[block], queries, limits, distances):
+                tree = self.tree(block)
+                improve_nearest(
+                    tree.points,
+                    tree.tags,
+                    tree.spans,
+                    tree.boxes,
+                    tree.labels,
+                    queries,
+                    limits,
+                    per_site,
+                    distances,
+                    found,
+                )
+                reach = distances[:, -1].max() * (1 + 1e-9)
+        return found.transpose(1, 0, 2), distances
+
+
+def _capped_span(sites: Ints, squares: Floats, per_site: int) -> Floats:
+    """Of the sites that have their full share in a list, the least reach along time."""
+    order = np.argsort(sites, axis=1, kind="stable")
+    sites, squares = np.take_along_axis(sites, order, 1), np.take_along_axis(squares, order, 1)
+    first, last = np.s_[:, : sites.shape[1] - per_site + 1], np.s_[:, per_site - 1 :]
+    is_full = (sites[first] == sites[last]) & (sites[first] >= 0)
+    spans = np.where(is_full, squares[last], np.inf) - np.where(is_full, squares[first], 0)
+    return np.sqrt(spans.min(axis=1))
+
+
+def _squared_gaps(boxes: Floats, low: Floats, high: Floats) -> Floats:
+    return (np.maximum(np.maximum(boxes[:, :4] - high, low - boxes[:, 4:]), 0) ** 2).sum(axis=1)
+
+
+def first_distinct(lists: list[Ints], count: int) -> Ints:
+    """Join results of `nearest` for the same queries, keeping the first `count` distinct rows."""
+    found = np.concatenate(lists, axis=2)
+    order = np.argsort(found[ID], axis=1, kind="stable")
+    ascending = np.take_along_axis(found[ID], order, axis=1)
+    useless = np.empty(order.shape, bool)
+    np.put_along_axis(useless, order, np.diff(ascending, axis=1, prepend=-1) == 0, axis=1)
+    keep = np.argsort(useless, axis=1, kind="stable")[:, :count]
+    return np.take_along_axis(np.where(useless, -1, found), keep[None], axis=2)

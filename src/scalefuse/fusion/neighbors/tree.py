@@ -1,0 +1,68 @@
+"""The compiled k-d tree, as an object."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from scalefuse.arrays import Bools, Floats, Ints
+from scalefuse.kernels.search.maxmin import order_maxmin
+from scalefuse.kernels.search.nearest import RANK, SITE
+from scalefuse.kernels.search.tree import build_tree, points_in_boxes
+
+_LEAF_POINTS = 16
+
+
+@dataclass(frozen=True)
+class Tree:
+    points: Floats
+    tags: Ints
+    """Rows (id, rank, site), like `points` in the tree's order, which keeps near points near."""
+    spans: Ints
+    boxes: Floats
+    labels: Ints
+
+    @classmethod
+    def of(
+        cls, points: Floats, ranks: Ints | None = None, sites: Ints | None = None, first_id: int = 0
+    ) -> Self:
+        """Ids count up from `first_id`, and stand in for missing ranks and sites."""
+        ids = first_id + np.arange(len(points))
+        tags = np.column_stack(
+            [ids, ids if ranks is None else ranks, ids if sites is None else sites]
+        )
+        nodes = 2 << ((len(points) - 1) // _LEAF_POINTS).bit_length()
+        points, order = np.array(points, float, order="C"), np.arange(len(points))
+        spans, labels = np.zeros((2, nodes, 2), np.int64)
+        boxes = np.zeros((nodes, 8))
+        build_tree(points, tags[:, RANK].copy(), tags[:, SITE].copy(), order, spans, boxes, labels)
+        return cls(points, tags[order], spans, boxes, labels)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in vars(self).values())
+
+    @property
+    def ids(self) -> Ints:
+        return self.tags[:, 0]
+
+    def occupies(self, boxes: Floats) -> Bools:
+        """Whether each box (lower, then upper corner) holds any point."""
+        offsets = np.empty(len(boxes) + 1, np.int64)
+        points_in_boxes(self.points, self.spans, self.boxes, boxes, offsets, np.empty(0, np.int64))
+        return np.diff(offsets) > 0
+
+    def within(self, boxes: Floats) -> tuple[Ints, Ints]:
+        """The ids of the points in each box, end to end, and where each box's start."""
+        offsets = np.full(len(boxes) + 1, 3 * len(self.points))
+        found = np.empty(0, np.int64)
+        while len(found) < offsets[-1]:
+            found = np.empty(offsets[-1], np.int64)
+            points_in_boxes(self.points, self.spans, self.boxes, boxes, offsets, found)
+        return self.ids[found[: offsets[-1]]], offsets
+
+    def maxmin_order(self, first_id: int) -> Ints:
+        """Ids from `first_id` on, each the farthest from all before it."""
+        order, first = np.empty(len(self.points), np.int64), int(np.argmax(self.ids == first_id))
+        order_maxmin(self.points, self.tags[:, RANK].copy(), self.spans, self.boxes, first, order)
+        return self.ids[order]

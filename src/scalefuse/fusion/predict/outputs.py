@@ -1,0 +1,187 @@
+"""Predictions for a whole target: as tasks that write Zarr, as a table, or as a lazy Dataset."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.model.spec import Variable
+from scalefuse.fusion.neighbors.tree import Tree
+from scalefuse.fusion.predict.predictor import Predictor, predict_batch
+from scalefuse.fusion.predict.targets import GridTarget, TableTarget
+from scalefuse.fusion.rows.build import RowMaker, check_node_spacing
+from scalefuse.fusion.rows.hashing import normalised
+from scalefuse.geometry.crs import positions
+from scalefuse.geometry.footprints import Footprints
+from scalefuse.geometry.nodes import nodes_per_axis
+from scalefuse.geometry.units import as_days
+from scalefuse.location import Location
+from scalefuse.progress import log
+from scalefuse.store.maps import MapWriter, Region
+from scalefuse.store.resume import map_once
+
+_NODES_PER_TASK, _ROWS_PER_TASK, _TIMES_PER_CHUNK = 600_000, 12_000, 32
+_MEANINGS = {
+    "estimate": "posterior mean of {}",
+    "sd": "posterior standard deviation of {}",
+    "lower": "2.5 % quantile of {}",
+    "upper": "97.5 % quantile of {}",
+    "latent_mean": "posterior mean of {} on the transformed scale",
+    "latent_sd": "posterior standard deviation of {} on the transformed scale",
+}
+OUTPUTS = tuple(_MEANINGS)
+
+
+def describe_variables(variable: Variable) -> dict[str, dict[str, Any]]:
+    """CF attributes of each output."""
+    described = {
+        name: {"long_name": meaning.format(variable.name)} for name, meaning in _MEANINGS.items()
+    }
+    for name, attributes in described.items():
+        transformed = name.startswith("latent") and variable.transform != "identity"
+        if units := "1" if transformed else variable.units:
+            attributes["units"] = units
+    return described
+
+
+def _node_counts(places: Footprints, duration: Any, maker: RowMaker) -> Ints:
+    """Roughly; 1 for rows without coordinates."""
+    width, height = (np.nan_to_num(size) for size in places.size_in_metres())
+    spacing, step = maker.node_spacing, maker.features.step
+    if spacing and places.shape == "pixel":
+        check_node_spacing(spacing, float(height.max()))
+    counts = np.minimum(nodes_per_axis(width, spacing) * nodes_per_axis(height, spacing), 4096)
+    layers = 1
+    if duration is not None and duration.any():
+        layers = min(duration.max() // step, 32) if step else 8
+    return np.where(width > 0, counts, 1) * max(int(layers), 1)
+
+
+def grid_chunks(target: GridTarget, maker: RowMaker) -> tuple[int, ...]:
+    """About equal chunks, each a task of a second or two."""
+    rows, columns = target.grid.shape
+    cells = target.grid.footprints(np.arange(rows), np.zeros(rows, np.int64))
+    nodes = int(_node_counts(cells, target.durations, maker).max())
+    times = () if target.times is None else (min(len(target.times), _TIMES_PER_CHUNK),)
+    cells_per_chunk = max(_NODES_PER_TASK // (max(nodes, 4) * int(np.prod(times))), 1)
+    down = -(-rows // int(np.ceil(rows / np.sqrt(cells_per_chunk))))
+    across = int(np.ceil(columns * down / cells_per_chunk))
+    across += across > 1 and across * -(-rows // down) % 2  # an odd last task leaves a core idle
+    return (*times, down, -(-columns // across))
+
+
+def map_attributes(variable: Variable, as_seen_by: str | None) -> dict[str, Any]:
+    seen = {} if as_seen_by is None else {"as_seen_by": as_seen_by}
+    return {"title": variable.name, "source": "scalefuse", "transform": variable.transform, **seen}
+
+
+def predict_region(
+    region: Region, target: GridTarget, predictor: Predictor
+) -> tuple[dict[str, Floats], Counter[str]]:
+    prediction = predict_batch(target.batch(region), predictor)
+    shape = [part.stop - part.start for part in region]
+    blocks = {name: values.reshape(shape) for name, values in prediction.values.items()}
+    return blocks, prediction.notes
+
+
+def write_region(
+    region: Region, target: GridTarget, predictor: Predictor, writer: MapWriter
+) -> Counter[str]:
+    values, notes = predict_region(region, target, predictor)
+    writer.write(region, values)
+    return notes
+
+
+def write_map(
+    target: GridTarget,
+    predictor: Predictor,
+    variable: Variable,
+    location: Location,
+    runner: Runner,
+    *,
+    attributes: Mapping[str, Any] | None = None,
+    fingerprint: str | None = None,
+) -> Counter[str]:
+    """One task per chunk. Returns the unusual targets, by reason.
+
+    An unfinished map with the same `fingerprint` keeps its finished chunks.
+    """
+    writer = MapWriter.create(
+        location,
+        target.grid,
+        describe_variables(variable),
+        leading={} if target.times is None else {"time": target.times},
+        chunks=grid_chunks(target, predictor.maker),
+        attributes=map_attributes(variable, target.as_seen_by) | dict(attributes or {}),
+        fingerprint=fingerprint,
+    )
+    regions, label = writer.regions(), f"Predicting {location.name}"
+    if writer.receipts is not None and (done := _count_receipts(writer.receipts)):
+        log.info("Resuming %s: %d of %d chunks are done.", location.name, done, len(regions))
+    shared = (target, predictor, writer)
+    notes = map_once(runner, write_region, regions, *shared, receipts=writer.receipts, label=label)
+    writer.finish()
+    return sum(notes, Counter())
+
+
+def _count_receipts(receipts: Location) -> int:
+    return sum(name.endswith(".json") for name in receipts.children())
+
+
+def table_parts(target: TableTarget, predictor: Predictor) -> list[Ints]:
+    """Rows that lie together, so that a task reads little and its tiles are full."""
+    whole = target.whole
+    places = normalised(whole.places)  # or how a longitude is written would break ties
+    where = positions(places.x, places.y, places.crs, predictor.maker.features.crs)[whole.place]
+    when = np.zeros(len(where)) if whole.time is None else as_days(whole.time)
+    speed = predictor.tiler.search.metric.speed if predictor.tiler else 0.0
+    order = Tree.of(np.nan_to_num(np.column_stack([where, when * speed]), posinf=0, neginf=0)).ids
+    work = np.maximum(
+        _node_counts(whole.places, whole.duration, predictor.maker)[whole.place[order]],
+        _NODES_PER_TASK / _ROWS_PER_TASK,
+    )
+    parts = np.ceil(work.sum() / _NODES_PER_TASK)
+    parts = max(parts, 4) if predictor.tiler and len(order) >= 1000 else parts
+    return np.split(
+        order,
+        np.flatnonzero(np.diff(((np.cumsum(work) - work) * parts / work.sum()).astype(int))) + 1,
+    )
+
+
+def predict_table(
+    target: TableTarget,
+    predictor: Predictor,
+    runner: Runner,
+    label: str | None = None,
+    *,
+    receipts: Location | None = None,
+) -> tuple[pd.DataFrame, Counter[str]]:
+    """The input's rows and columns, then the predictions."""
+    parts = table_parts(target, predictor)
+    batches = map(target.batch, parts)
+    predictions = map_once(
+        runner, predict_batch, batches, predictor, receipts=receipts, label=label
+    )
+    back = np.argsort(np.concatenate(parts))
+    values = {
+        name: np.concatenate([p.values[name] for p in predictions])[back] for name in _MEANINGS
+    }
+    table = without_clashes(target.table).reset_index(drop=True)
+    notes = sum((prediction.notes for prediction in predictions), Counter[str]())
+    return pd.concat([table, pd.DataFrame(values)], axis=1), notes
+
+
+def without_clashes(table: pd.DataFrame) -> pd.DataFrame:
+    """Input columns that are named like an output are kept, as `input_sd` and so on."""
+    return table.rename(columns={name: f"input_{name}" for name in _MEANINGS})
+
+
+def report_notes(name: str, notes: Counter[str]) -> list[str]:
+    lines = [f"{name}: {count:,} targets {note}." for note, count in notes.items()]
+    for line in lines:
+        log.warning(line)
+    return lines

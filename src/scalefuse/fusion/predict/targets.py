@@ -1,0 +1,255 @@
+"""What to predict: grids, sites and polygons, cut into batches for tasks."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from pydantic import model_validator
+
+from scalefuse.arrays import Array, Floats, Ints, Times
+from scalefuse.errors import InputError, listing, unknown_name
+from scalefuse.fusion.model import field_types as q
+from scalefuse.fusion.model.spec import Setup, check_period, edges_in, last_instant
+from scalefuse.fusion.model.terms import COORDINATES, parse_term
+from scalefuse.fusion.predict.target_grids import (
+    data_bounds,
+    grid_like,
+    grid_of_resolution,
+    in_degrees,
+)
+from scalefuse.geometry.footprints import Footprints
+from scalefuse.geometry.grid import Bounds, Grid
+from scalefuse.geometry.named_grids import GRID_NAMES, grid_name
+from scalefuse.geometry.units import as_timedelta, floor_times, parse_duration, parse_length
+from scalefuse.readers import Sites, TargetOptions, read_sites
+from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
+from scalefuse.store.observations import ObservationStore
+
+MOST_VALUES, MOST_TABLE_ROWS = 10**11, 20_000_000
+
+
+class Target(TargetOptions):
+    """Where to predict. Give one of `resolution`, `like` and `path`."""
+
+    resolution: str | None = None
+    """A grid's cell size, such as "3 km"; on the sphere also "0.1 deg"."""
+    like: str | None = None
+    """The grid of this source or covariate, or a named grid such as "EASE2_M09"."""
+    bounds: q.Edges | None = None
+    """The grid's west, south, east and north edges in the domain's CRS; by default the data's."""
+    start: q.Moment | None = None
+    """The first time, by default the data's. For a table, only if it has no times itself."""
+    end: q.Moment | None = None
+    """The last time, inclusive."""
+    step: q.Duration | None = None
+    """Between predicted times; by default `span`, else `domain.step`, else a day."""
+    as_seen_by: str | None = None
+    """Predict what this source would report, with its bias and errors."""
+
+    @model_validator(mode="after")
+    def _check_target(self) -> Self:
+        given = [key for key in ("resolution", "like", "path") if getattr(self, key) is not None]
+        if len(given) != 1:
+            raise ValueError(
+                f"give exactly one of resolution, like and path, not {listing(given)}."
+            )
+        if self.resolution is not None and not in_degrees(self.resolution):
+            parse_length(self.resolution)
+        if self.path is None and (self.crs or self.support):
+            raise ValueError(
+                "a grid takes no crs or support: it is made of cells in domain.crs. Remove them."
+            )
+        if self.path is not None and self.bounds:
+            raise ValueError("bounds are for grids. Remove them, or choose rows with where.")
+        check_period(self.start, self.end)
+        return self
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Targets for one task: an entry per `place`, which is an index into `places`."""
+
+    places: Footprints
+    place: Ints
+    time: Times | None
+    duration: Array | None
+    columns: dict[str, Floats]
+    names: Array | None
+    as_seen_by: str | None
+
+
+@dataclass(frozen=True)
+class GridTarget:
+    grid: Grid
+    times: Times | None
+    durations: Array | None
+    as_seen_by: str | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.grid.shape if self.times is None else (len(self.times), *self.grid.shape)
+
+    def batch(self, region: tuple[slice, ...]) -> Batch:
+        places = self.grid.window(*region[-2:]).footprints()
+        if self.times is None:
+            return Batch(places, np.arange(len(places)), None, None, {}, None, self.as_seen_by)
+        layer, place = np.indices((len(self.times[region[0]]), len(places))).reshape(2, -1)
+        duration = None if self.durations is None else self.durations[region[0]][layer]
+        return Batch(
+            places, place, self.times[region[0]][layer], duration, {}, None, self.as_seen_by
+        )
+
+
+@dataclass(frozen=True)
+class TableTarget:
+    table: pd.DataFrame
+    """The input's rows; repeated for each time, with a time column, if it had none."""
+    whole: Batch
+
+    def batch(self, rows: Ints) -> Batch:
+        whole = self.whole
+        used, place = np.unique(whole.place[rows], return_inverse=True)
+        time, duration, names = (
+            None if a is None else a[rows] for a in (whole.time, whole.duration, whole.names)
+        )
+        columns = {name: column[rows] for name, column in whole.columns.items()}
+        return Batch(
+            whole.places.take(used), place, time, duration, columns, names, whole.as_seen_by
+        )
+
+
+def check_target(target: Target, setup: Setup) -> None:
+    """Refuse what can be seen to be wrong before any observation is read."""
+    if not isinstance(target, Target):
+        raise InputError('give a Target, such as Target(path=sites) or Target(resolution="5 km").')
+    if target.as_seen_by is not None and target.as_seen_by not in setup.sources:
+        raise InputError(f"as_seen_by: {unknown_name('source', target.as_seen_by, setup.sources)}")
+    grids = [*setup.sources, *setup.covariates]
+    if target.like is not None and target.like not in grids and not grid_name(target.like):
+        known = [*grids, *GRID_NAMES]
+        raise InputError(f"like: {unknown_name('source, covariate or grid', target.like, known)}")
+    if target.path is not None:
+        _term_columns(read_sites(target, default_crs=setup.default_crs), setup)
+    elif bounds := target.bounds or setup.domain.bounds:
+        grid = _grid(target, setup, edges_in(setup.crs, bounds))
+        if target.start and target.end:
+            _times(
+                target,
+                setup,
+                (np.datetime64(target.start), last_instant(target.end)),
+                math.prod(grid.shape),
+                MOST_VALUES,
+            )
+
+
+def resolve_target(
+    target: Target, setup: Setup, store: ObservationStore
+) -> GridTarget | TableTarget:
+    """Fill in the defaults, which follow the observations."""
+    period = (
+        tuple(store.summary.period.astype("datetime64[ns]")) if store.description.temporal else None
+    )
+    if target.path is not None:
+        return _table_target(target, setup, period)
+    if needed := _needed_columns(setup):
+        raise InputError(
+            f"a grid has no values of {listing(needed)}, which the model takes from table columns. "
+            "Give them as rasters under [covariates], or predict for a table that has these "
+            "columns."
+        )
+    bounds = target.bounds or setup.domain.bounds
+    grid = _grid(
+        target, setup, edges_in(setup.crs, bounds) if bounds else data_bounds(setup.crs, store)
+    )
+    times, durations = (
+        _times(target, setup, period, math.prod(grid.shape), MOST_VALUES)
+        if period
+        else (None, None)
+    )
+    return GridTarget(grid, times, durations, target.as_seen_by)
+
+
+def _grid(target: Target, setup: Setup, bounds: Bounds) -> Grid:
+    if target.resolution is not None:
+        return grid_of_resolution(target.resolution, bounds, setup.crs)
+    return grid_like(str(target.like), bounds, setup)
+
+
+def _needed_columns(setup: Setup) -> list[str]:
+    names = {
+        name for text in setup.model.mean + setup.model.mixing for name in parse_term(text).names
+    }
+    return sorted(names - {*setup.covariates, *COORDINATES})
+
+
+def _term_columns(sites: Sites, setup: Setup) -> dict[str, Floats]:
+    for name in _needed_columns(setup):
+        if not sites.has(name):
+            known = [*setup.covariates, *COORDINATES, *sites.table.columns]
+            raise InputError(
+                f"{unknown_name('covariate', name, known)} Add [covariates.{name}], or a column of "
+                "that name."
+            )
+    return {name: sites.numbers(name) for name in _needed_columns(setup)}
+
+
+def _table_target(
+    target: Target, setup: Setup, period: tuple[np.datetime64, ...] | None
+) -> TableTarget:
+    sites = read_sites(target, default_crs=setup.default_crs)
+    table, rows, time, duration = sites.table, np.arange(len(sites)), None, None
+    if period and sites.time is not None:
+        if target.start or target.end or target.step:
+            raise InputError(
+                "the table has its own times. Remove start, end and step, or set time_column = "
+                "false."
+            )
+        time, duration = floor_times(sites.time, setup.domain.time_step), sites.duration
+    elif period:
+        times, durations = _times(target, setup, period, len(sites), MOST_TABLE_ROWS)
+        layer, rows = np.indices((len(times), len(sites))).reshape(2, -1)
+        time, duration = times[layer], None if durations is None else durations[layer]
+        table = table.iloc[rows].reset_index(drop=True)
+        table.insert(table.shape[1], "predicted_time" if "time" in table else "time", time)
+    columns = {name: column[rows] for name, column in _term_columns(sites, setup).items()}
+    names = None if sites.site is None else sites.site[rows]
+    return TableTarget(
+        table, Batch(sites.footprints, rows, time, duration, columns, names, target.as_seen_by)
+    )
+
+
+def _times(
+    target: Target, setup: Setup, period: tuple[np.datetime64, ...], places: int, most: int
+) -> tuple[Times, Array | None]:
+    domain_step = setup.domain.time_step
+    step = (
+        as_timedelta(parse_duration(target.step))
+        if target.step
+        else domain_step or np.timedelta64(86_400 * 10**9, "ns")
+    )
+    first = (
+        np.datetime64(target.start, "ns")
+        if target.start
+        else floor_times(np.array(period[:1]), step)[0]
+    )
+    last = last_instant(target.end) if target.end else max(period[1], first)
+    if last < first:
+        raise InputError(
+            f"end ({target.end}) is before the first observation. Give a start as well."
+        )
+    count = int((last - first) // step) + 1
+    if count * places > most:
+        raise InputError(
+            f"{places:,} places at {count:,} times make {count * places:,} predictions, and the "
+            f"limit is {most:,}. Shorten the period, lengthen step, or split the target."
+        )
+    times = np.unique(floor_times(first + np.arange(count) * step, domain_step))
+    if target.span is None:
+        return times, None
+    times = np.unique(span_starts(target.span, times))
+    durations = span_lengths(target.span, times)
+    if target.step is None and len(times) > 1 and times[0] + durations[0] > times[1]:
+        times = times[(times - times[0]) % durations[0] < times[1] - times[0]]  # end to end
+    return times, span_lengths(target.span, times)

@@ -1,0 +1,185 @@
+"""`model.json`: a fitted model as plain JSON."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from scalefuse.errors import InputError
+from scalefuse.fusion.likelihood.site_offsets import OffsetEstimates, SiteOffsets
+from scalefuse.fusion.model.dependencies import first_difference, model_settings
+from scalefuse.fusion.model.parameters import TIME_RANGE, Parameters
+from scalefuse.fusion.model.spec import Covariate, Setup, Source
+from scalefuse.fusion.model.trend import Trend
+from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.location import Location
+from scalefuse.readers.base.options import is_in_memory
+from scalefuse.store.observations import ObservationStore
+from scalefuse.store.records import decode, encode
+from scalefuse.store.versions import header, read_record
+
+_PLAIN = (
+    "log_likelihood",
+    "observations",
+    "converged",
+    "iterations",
+    "estimated_parameters",
+    "jitter",
+    "warnings",
+    "standard_errors",
+)
+_TREND_KEYS = ("fits_coefficients", "biased_sources", "scaled_sources")
+_ROW_KEYS = ("crs", "temporal", "node_spacing", "mean_terms", "mixing_terms", "categories")
+"""What a store's rows must share with those that the model was fitted to."""
+
+
+def check_model_file(location: Location) -> None:
+    """A newer model, or another program's file of this name, is not replaced."""
+    content = read_record(location, "model")
+    if (content and "format_version" not in content) or location.children():
+        raise InputError(f"{location} exists and was not written by scalefuse. Move it.")
+
+
+def write_model(fitted: Estimates, location: Location) -> None:
+    check_model_file(location)
+    location.write_bytes(model_bytes(fitted))
+
+
+def model_bytes(fitted: Estimates) -> bytes:
+    description, trend = fitted.store.description.to_json(), fitted.trend
+    content = {
+        **header("model"),
+        **{name: getattr(fitted, name) for name in _PLAIN},
+        "aic": fitted.aic,
+        **fitted.values,
+        "variable": fitted.setup.variable.model_dump(exclude_none=True),
+        "domain": fitted.setup.domain.model_dump(exclude_none=True),
+        "covariates": {
+            name: _storable(covariate) for name, covariate in fitted.setup.covariates.items()
+        },
+        "inputs": description["sources"],
+        "rows": {key: description[key] for key in _ROW_KEYS},
+        "settings": model_settings(fitted.setup),
+        "neighbor_metric": asdict(fitted.metric),
+        "linear": {key: getattr(trend, key) for key in _TREND_KEYS}
+        | {"standard": trend.standard.tolist(), "information": fitted.linear_information.tolist()},
+        "site_offsets": fitted.site_offsets and _offsets_to_json(fitted.site_offsets),
+    }
+    return (json.dumps(content, indent=2, allow_nan=False) + "\n").encode()
+
+
+def _offsets_to_json(estimates: OffsetEstimates) -> dict[str, Any]:
+    arrays = {**vars(estimates.offsets), "values": estimates.values}
+    return {name: array.tolist() for name, array in arrays.items()} | {
+        "information": encode(estimates.information)
+    }
+
+
+def _offsets_from_json(stored: dict[str, Any]) -> OffsetEstimates:
+    offsets = SiteOffsets(*(np.array(stored[name], np.int64) for name in ("sites", "sources")))
+    return OffsetEstimates(offsets, np.array(stored["values"]), decode(stored["information"]))
+
+
+def _storable(covariate: Covariate) -> dict[str, Any]:
+    """Without credentials; a raster that was given in memory has no path."""
+    keys = covariate.model_dump(exclude={"path", "storage_options"}, exclude_defaults=True)
+    if is_in_memory(covariate.path):
+        return keys
+    paths = covariate.path if isinstance(covariate.path, list) else [covariate.path]
+    return {"path": [str(Location.of(path)) for path in paths], **keys}
+
+
+def read_model(
+    location: Location,
+    store: ObservationStore,
+    setup: Setup | None = None,
+    covariates: Mapping[str, Covariate] | None = None,
+) -> Estimates:
+    """The saved parameters, to predict from the store's observations.
+
+    Covariates come from the setup; without one, from `covariates` or else the saved paths.
+    """
+    if not location.exists():
+        raise InputError(f"{location} does not exist. Run `scalefuse fit` first.")
+    content = read_record(location, "model")
+    if not content:
+        raise InputError(f"{location} is not a whole model: it is not JSON. Fit again.")
+    try:
+        saved = _saved_setup(content, setup.covariates if setup else covariates or {})
+        _check_belongs(content, setup or saved, store)
+        if setup is not None and "settings" in content:
+            _check_settings(content["settings"], setup)
+        return _from_json(content, saved, setup or saved, store)
+    except InputError as error:
+        raise InputError(f"{location}: {error}") from None
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{location} is not a whole model ({type(error).__name__}: {error}). Fit again."
+        ) from None
+
+
+def _check_settings(saved: dict[str, Any], setup: Setup) -> None:
+    if difference := first_difference(saved, model_settings(setup)):
+        raise InputError(f"it was fitted {difference}. Run `scalefuse fit`, or restore the job.")
+
+
+def _saved_setup(content: dict[str, Any], covariates: Mapping[str, Covariate]) -> Setup:
+    """Every parameter is fixed in it. Its sources have no files: the store stands for them."""
+    for name, keys in content["covariates"].items():
+        if name not in covariates and "path" not in keys:
+            raise InputError(
+                f"the covariate {name!r} was given in memory, so it is not saved. Give it again: "
+                f"load(folder, covariates={{{name!r}: ...}})."
+            )
+    return Setup(
+        variable=content["variable"],
+        domain=content["domain"] | {"crs": content["rows"]["crs"]},
+        sources={name: Source(path=None, **values) for name, values in content["sources"].items()},
+        covariates=content["covariates"] | dict(covariates),
+        model=content["model"],
+    )
+
+
+def _check_belongs(content: dict[str, Any], setup: Setup, store: ObservationStore) -> None:
+    compared = {key: (content["rows"][key], getattr(store.description, key)) for key in _ROW_KEYS}
+    compared["sources"] = list(content["sources"]), list(setup.sources)
+    compared["stored sources"] = list(content["sources"]), list(store.description.sources)
+    compared["transform"] = content["variable"]["transform"], setup.variable.transform
+    for key, (saved, current) in compared.items():
+        if saved != current:
+            raise InputError(
+                f"it was fitted with {key} = {saved!r}, but the job now has {current!r}. "
+                "Run `scalefuse fit`, or restore the job."
+            )
+
+
+def _from_json(
+    content: dict[str, Any], saved: Setup, setup: Setup, store: ObservationStore
+) -> Estimates:
+    parameters = Parameters.of(
+        saved, content["rows"]["mean_terms"], content["rows"]["mixing_terms"]
+    )
+    if not content["rows"]["temporal"]:
+        parameters.components[:, TIME_RANGE] = np.inf
+    if any(np.isnan(table).any() for table in vars(parameters).values()):
+        raise InputError("a parameter has no value. Fit again.")
+    linear = content["linear"]
+    trend = Trend(
+        np.array(linear["standard"]),
+        linear["fits_coefficients"],
+        tuple(linear["biased_sources"]),
+        tuple(linear["scaled_sources"]),
+    )
+    return Estimates(
+        setup=setup,
+        store=store,
+        parameters=parameters,
+        trend=trend,
+        linear_information=np.reshape(linear["information"], (len(trend), len(trend))),
+        metric=Metric(**content["neighbor_metric"]),
+        site_offsets=content.get("site_offsets") and _offsets_from_json(content["site_offsets"]),
+        **{name: content[name] for name in _PLAIN},
+    )

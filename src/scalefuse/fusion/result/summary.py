@@ -1,0 +1,118 @@
+"""A fitted model in words and a table, for terminals, notebooks and the report."""
+
+from collections.abc import Iterator
+from html import escape
+from typing import Any, NamedTuple
+
+from scalefuse.fusion.predict.estimates import Estimates
+
+HEADINGS = ("Part", "Parameter", "Value", "Standard error")
+_FIXED, _NO_ERROR = "fixed", "at a bound, or undetermined"
+
+
+class Line(NamedTuple):
+    part: str
+    name: str
+    value: str
+    error: str
+
+
+def headline(fitted: Estimates) -> str:
+    if not fitted.estimated_parameters:
+        outcome = "Every parameter was fixed, so nothing was estimated"
+    else:
+        verb = "converged" if fitted.converged else "DID NOT converge"
+        outcome = (
+            f"The fit of {fitted.estimated_parameters} parameters {verb} "
+            f"in {fitted.iterations} iterations"
+        )
+    return f"{outcome}. Log-likelihood {fitted.log_likelihood:,.2f}, AIC {fitted.aic:,.2f}."
+
+
+def scale_note(fitted: Estimates) -> str:
+    variable = fitted.setup.variable
+    if variable.transform != "identity":
+        return f"Coefficients, biases and variances are on the {variable.transform} scale."
+    units = variable.units or "the values' units"
+    return f"The intercept and additive biases are in {units}, and variances in the square of that."
+
+
+def parameter_lines(fitted: Estimates) -> list[Line]:
+    """What was estimated, and what was fixed at anything but 0."""
+    values, errors, terms = fitted.values, fitted.standard_errors, fitted.store.description
+    model, model_errors = values["model"], errors.get("model", {})
+    names = ["intercept", *terms.mean_terms]
+    lines = list(_listed("mean", names, model["coefficients"], model_errors.get("coefficients")))
+    for j, component in enumerate(model["covariance"]):
+        part = f"covariance {j + 1} ({component['kind']})"
+        own = model_errors["covariance"][j] if "covariance" in model_errors else {}
+        for name, value in component.items():
+            if name == "mixing_coefficients":
+                labels = [f"mixing: {term}" for term in ["intercept", *terms.mixing_terms]]
+                lines += _listed(part, labels, value, own.get(name))
+            elif name == "anisotropy":
+                lines += [_line(part, key, value[key], own.get(name, {})) for key in value]
+            elif name != "kind":
+                lines.append(_line(part, name, value, own))
+    for source, keys in values["sources"].items():
+        own = errors.get("sources", {}).get(source, {})
+        lines += [_line(source, name, value, own) for name, value in keys.items()]
+    return [line for line in lines if (line.value, line.error) != ("0", _FIXED)]
+
+
+def _listed(part: str, names: list[str], values: list, errors: list | None) -> Iterator[Line]:
+    for k, (name, value) in enumerate(zip(names, values, strict=True)):
+        error = _FIXED if errors is None else _error("", errors[k])
+        yield Line(part, name, _number("", value, 4), error)
+
+
+def _line(part: str, name: str, value: Any, errors: dict[str, Any]) -> Line:
+    error = _error(name, errors[name]) if name in errors else _FIXED
+    return Line(part, name, _number(name, value, 4), error)
+
+
+def _error(name: str, error: Any) -> str:
+    return _NO_ERROR if error is None else _number(name, error, 2)
+
+
+def _number(name: str, value: Any, digits: int) -> str:
+    if isinstance(value, dict):
+        return f"column {value['column']}"
+    if isinstance(value, str):
+        number, _, unit = value.partition(" ")
+        return f"{_number('', float(number), digits)} {unit}".strip()
+    return f"{float(f'{value:.{digits}g}') + 0.0:g}" + "°" * (name == "azimuth")
+
+
+def _title(fitted: Estimates) -> str:
+    counts = zip(fitted.setup.sources, fitted.store.summary.counts, strict=True)
+    each = ", ".join(f"{name} {count:,}" for name, count in counts)
+    return f"Fusion of {fitted.setup.variable.name}: {fitted.observations:,} observations ({each})"
+
+
+def as_text(fitted: Estimates) -> str:
+    rows = [HEADINGS, *parameter_lines(fitted)]
+    part, name, value = (max(len(row[k]) for row in rows) for k in range(3))
+    table = [
+        f"{row[0] * (row[0] != above[0]):{part}}  {row[1]:{name}}  {row[2]:>{value}}  {row[3]}"
+        for above, row in zip([("",), *rows], rows, strict=False)
+    ]
+    warnings = [f"Warning: {warning}" for warning in fitted.warnings]
+    return "\n".join(
+        [_title(fitted), headline(fitted), "", *table, "", scale_note(fitted), *warnings]
+    )
+
+
+def as_html(fitted: Estimates) -> str:
+    def row(tag: str, cells: tuple[str, ...]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    body = "".join(row("td", line) for line in parameter_lines(fitted))
+    notes = [scale_note(fitted), *(f"Warning: {warning}" for warning in fitted.warnings)]
+    # These classes keep notebooks from reading a user's dollar signs as mathematics.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p><b>{escape(_title(fitted))}</b><br>{escape(headline(fitted))}</p>"
+        f"<table>{row('th', HEADINGS)}{body}</table>"
+        f"<p>{'<br>'.join(map(escape, notes))}</p></div>"
+    )

@@ -1,0 +1,1 @@
+"""Footprints become rows with nodes, covariates and hashes. Start at `build.py`."""

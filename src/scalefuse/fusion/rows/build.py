@@ -1,0 +1,119 @@
+"""From footprints and times to rows with nodes and terms: the same for observations and targets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from scalefuse.arrays import Array, Floats, Ints, Times
+from scalefuse.errors import InputError
+from scalefuse.fusion.rows.covariates import Features
+from scalefuse.geometry.crs import is_geographic, reproject, wrap_longitude
+from scalefuse.geometry.footprints import Footprints
+from scalefuse.geometry.nodes import make_supports
+from scalefuse.geometry.supports import count_within, offsets_of
+from scalefuse.geometry.units import as_days
+from scalefuse.store.rows import DAY, NODE_COLUMNS, SPACE, SPACE_TIME, WEIGHT, Rows
+
+_MOST_NODES_PER_AXIS = 64
+
+
+@dataclass(frozen=True)
+class RowMaker:
+    features: Features
+    node_spacing: float | None
+    min_coverage: float
+
+    def make(
+        self,
+        places: Footprints,
+        place: Ints,
+        time: Times | None,
+        duration: Array | None,
+        columns: Mapping[str, Floats],
+    ) -> tuple[Rows, Ints, Ints]:
+        """A row for each entry of `place`, an index into `places`, that has its covariates.
+
+        Returns the rows, with only their geometry and terms filled; which entries they are; and
+        for each other entry the number of a term that it lacks, or -1 if it is off the CRS.
+        """
+        features, terms = self.features, self.features.terms
+        static = np.array([features.is_static(term) for term in terms], bool)
+        spatial = make_supports(places, self.node_spacing)
+        supports = spatial.take(place)
+        if time is not None:
+            supports = supports.at_times(time, duration, features.step)
+        # A span of time repeats its place's nodes, so what is static is worked out once a place.
+        own = np.repeat(place, supports.counts)
+        spatial_node = spatial.offsets[own] + count_within(supports.counts) % spatial.counts[own]
+
+        nodes: Floats = np.zeros((len(spatial_node), len(NODE_COLUMNS) + len(terms)))
+        nodes[:, SPACE] = spatial.positions(features.crs)[spatial_node]
+        nodes[:, WEIGHT] = supports.weight
+        if supports.time is not None:
+            nodes[:, DAY] = as_days(supports.time)
+        values = nodes[:, len(NODE_COLUMNS) :]
+        fixed, changing = (
+            [t for t, s in zip(terms, static, strict=True) if s == wanted]
+            for wanted in (True, False)
+        )
+        values[:, static] = features.evaluate(fixed, spatial, {})[spatial_node]
+        values[:, ~static] = features.evaluate(changing, supports, columns)
+
+        nodes, offsets, kept, lacking = self._covered(nodes, supports.offsets)
+        means = _sum_runs(nodes * nodes[:, [WEIGHT]], offsets)
+        mean_terms = slice(len(NODE_COLUMNS), len(NODE_COLUMNS) + len(features.mean))
+        x, y = reproject(places.x, places.y, places.crs, features.crs)
+        blank, none = np.zeros(len(kept)), np.zeros(len(kept), np.int64)
+        rows = Rows(
+            key=none, source=none, site=none, value=blank, latent=blank, error_variance=blank,
+            time=none if time is None else time[kept].astype(np.int64),
+            x=(wrap_longitude(x) if is_geographic(features.crs) else x)[place[kept]],
+            y=y[place[kept]],
+            size=places.size_in_metres()[0][place[kept]],
+            centre=_centres(means, nodes, offsets),
+            terms=np.ascontiguousarray(means[:, mean_terms]),
+            offsets=offsets,
+            nodes=np.ascontiguousarray(np.delete(nodes, mean_terms, axis=1)),
+        )  # fmt: skip
+        return rows, kept, lacking
+
+    def _covered(self, nodes: Floats, offsets: Ints) -> tuple[Floats, Ints, Ints, Ints]:
+        """Leave out nodes that lack anything, and supports that have too little left."""
+        finite = np.isfinite(nodes)
+        if finite.all():
+            return nodes, offsets, np.arange(len(offsets) - 1), np.empty(0, np.int64)
+        whole = np.asarray(finite.all(axis=1))
+        coverage = _sum_runs(nodes[:, WEIGHT] * whole, offsets)
+        enough = coverage >= self.min_coverage - 1e-9
+        worst = _sum_runs((~finite).astype(np.int32), offsets)[~enough].argmax(axis=1)
+        counts = _sum_runs(whole.astype(np.int64), offsets)[enough]
+        nodes = nodes[whole & np.repeat(enough, np.diff(offsets))]
+        cut = counts < np.diff(offsets)[enough]
+        nodes[:, WEIGHT] /= np.repeat(np.where(cut, coverage[enough], 1), counts)
+        return (
+            nodes,
+            offsets_of(counts),
+            np.flatnonzero(enough),
+            np.maximum(worst - len(NODE_COLUMNS), -1),
+        )
+
+
+def _sum_runs(values: Array, offsets: Ints) -> Array:
+    return np.add.reduceat(values, offsets[:-1], axis=0)
+
+
+def _centres(means: Floats, nodes: Floats, offsets: Ints) -> Floats:
+    """Rows of one instant get exactly that day, whatever the rounding of their weights."""
+    centres, first = means[:, SPACE_TIME].copy(), nodes[offsets[:-1], 3]
+    centres[:, 3] = np.where(first == nodes[offsets[1:] - 1, 3], first, centres[:, 3])
+    return centres
+
+
+def check_node_spacing(spacing: float, pixel_size: float) -> None:
+    if pixel_size / spacing > _MOST_NODES_PER_AXIS + 0.5:
+        least = np.ceil(pixel_size / _MOST_NODES_PER_AXIS)
+        raise InputError(
+            f"nodes {spacing:g} m apart give pixels of {pixel_size:g} m more than "
+            f'{_MOST_NODES_PER_AXIS} a side. Set domain.node_spacing to "{least:.0f} m" or more.'
+        )

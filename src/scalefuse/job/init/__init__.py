@@ -1,0 +1,1 @@
+"""Writing a first job, for `init` and `demo`. Start at `template.py`."""

@@ -1,0 +1,236 @@
+"""Sort the files given to `init` into sources, covariates and targets."""
+
+import keyword
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import PurePosixPath
+from typing import Any
+
+from scalefuse.errors import InputError
+from scalefuse.geometry.crs import LOCAL
+from scalefuse.location import redact
+from scalefuse.progress import log
+from scalefuse.readers import (
+    CovariateOptions,
+    Raster,
+    SourceOptions,
+    TargetOptions,
+    open_raster,
+    read_sites,
+)
+from scalefuse.readers.base.detect import ARRAY_FORMATS, TABLE_FORMATS, data_files
+from scalefuse.readers.overview import Overview, survey
+from scalefuse.readers.tables.table_roles import NeedsSites
+from scalefuse.readers.tables.targets import Sites
+from scalefuse.readers.text.names import ValueIsUnknown, usual_names
+
+_COVARIATE_PRODUCTS = ("PRISM", "MODIS")
+_TAKEN_NAMES = {"x", "y", "lon", "lat", "log", "exp", "sqrt", "abs", "map", "observations"}
+_LETTERS = re.compile(r"[^\W\d_]{2}")
+
+
+@dataclass
+class Input:
+    """A section of the job, with the keys that read it."""
+
+    name: str
+    keys: dict[str, Any]
+    overview: Overview | None = None
+    raster: Raster | None = None
+    sites: Sites | None = None
+
+
+@dataclass
+class Inputs:
+    sources: list[Input] = field(default_factory=list)
+    covariates: list[Input] = field(default_factory=list)
+    targets: list[Input] = field(default_factory=list)
+
+    def new_name(self, hint: str) -> str:
+        """One that terms can use, and that no other section has."""
+        words = re.findall(r"(?<![a-z0-9])[a-z][a-z0-9]*", hint.lower())[:3]
+        base = "_".join(words) or "data"
+        taken = _TAKEN_NAMES | {one.name for one in self.sources + self.covariates + self.targets}
+        names = (base if n == 1 else f"{base}_{n}" for n in range(1, len(taken) + 3))
+        return next(name for name in names if name not in taken and not keyword.iskeyword(name))
+
+
+def sort_inputs(paths: Sequence[str], keys: dict[str, Any]) -> Inputs:
+    """`keys` are reading keys; each is kept for the files that it applies to."""
+    inputs = Inputs()
+    unplaced: list[tuple[dict[str, Any], InputError]] = []
+    unvalued: list[tuple[dict[str, Any], ValueIsUnknown]] = []
+    for family in _families(paths):
+        given = _applicable(family, keys)
+        try:
+            _add_values(inputs, given)
+        except NeedsSites as error:
+            unplaced.append((given, error))
+        except ValueIsUnknown as error:
+            unvalued.append((given, error))
+    for given, complaint in unplaced:
+        _add_with_site_table(inputs, given, complaint, unvalued)
+    _demote_rasters(inputs)
+    unvalued += _tables_of_places(inputs)
+    for given, fault in unvalued:
+        if not inputs.sources:
+            raise fault
+        _add_without_values(inputs, given, fault)
+    _require_real_crs(inputs)
+    return inputs
+
+
+def _require_real_crs(inputs: Inputs) -> None:
+    """Plain metres cannot be placed beside an input that is tied to the Earth."""
+    systems = [(one, one.overview.shown_crs) for one in inputs.sources if one.overview]
+    systems += [(one, one.raster.grid.crs) for one in inputs.covariates if one.raster]
+    local = [one for one, crs in systems if crs == LOCAL]
+    placed = [one for one, crs in systems if crs != LOCAL]
+    if local and placed:
+        path, other = (redact(_first_path(some[0].keys)) for some in (local, placed))
+        raise InputError(
+            f"{path}: its x and y have no coordinate system, so they cannot be placed beside "
+            f"{other}. Give theirs with --crs, such as --crs EPSG:32614."
+        )
+
+
+def _first_path(keys: dict[str, Any]) -> str:
+    return keys["path"] if isinstance(keys["path"], str) else str(keys["path"][0])
+
+
+def _families(paths: Sequence[str]) -> Iterator[str | list[str]]:
+    """Files whose names differ only in their numbers are one input, as a shell's glob gives."""
+    families: dict[tuple[str, str], list[str]] = {}
+    for path in dict.fromkeys(paths):
+        where = PurePosixPath(path)
+        pattern = re.sub(r"(?<![a-zA-Z\d])\d+|\d{4,}", "#", where.name)
+        families.setdefault((str(where.parent), pattern), []).append(path)
+    return (family if len(family) > 1 else family[0] for family in families.values())
+
+
+def _kind(keys: dict[str, Any]) -> str:
+    return data_files(keys["path"], SourceOptions(**keys))[0][1]
+
+
+def _applicable(path: str | list[str], keys: dict[str, Any]) -> dict[str, Any]:
+    given = {"path": path, **keys}
+    kind = _kind(given)
+    foreign = {
+        "depth": kind not in ("ismn", "uscrn", "scan"),
+        "overpass": kind not in ("netcdf", "zarr"),
+        "sites": kind not in (*TABLE_FORMATS, "scan"),
+        "value": kind in ("ismn", "uscrn", "scan", "geotiff"),
+    } | dict.fromkeys(("date_order", "decimal", "time_zone"), kind in ARRAY_FORMATS)
+    return {key: value for key, value in given.items() if not foreign.get(key)}
+
+
+def _hint(keys: dict[str, Any]) -> str:
+    path = PurePosixPath(_first_path(keys))
+    stem = path.name.split(".")[0]
+    return stem if _LETTERS.search(stem) else path.parent.name
+
+
+def _survey(keys: dict[str, Any]) -> tuple[dict[str, Any], Overview]:
+    """Try without the keys that a file can do without: `--value` may be meant for another."""
+    if "crs" in keys and _kind(keys) not in TABLE_FORMATS:
+        bare = {key: value for key, value in keys.items() if key != "crs"}
+        found = _survey(bare)
+        if found[1].options.crs is None:
+            return found
+    try:
+        return keys, survey(SourceOptions(**keys))
+    except ValueIsUnknown:
+        if "value" not in keys or _kind(keys) in TABLE_FORMATS:
+            raise
+    return _survey({key: value for key, value in keys.items() if key != "value"})
+
+
+def _add_values(inputs: Inputs, keys: dict[str, Any]) -> None:
+    keys, overview = _survey(keys)
+    example = overview.example
+    assert example is not None
+    assumed = {key: getattr(overview.options, key) for key in ("crs", "time_column")}
+    keys = keys | {key: value for key, value in assumed.items() if value is not None}
+    if example.product in ("table", "CF grid", "CF swath", "CF time series"):
+        keys["value"] = example.variable
+    is_known = example.product and not example.product.startswith(("table", "CF", "raster"))
+    hint = re.sub(" (soil moisture|time series)", "", example.product) if is_known else _hint(keys)
+    inputs.sources.append(Input(inputs.new_name(hint), keys, overview))
+
+
+def _add_with_site_table(
+    inputs: Inputs, keys: dict[str, Any], fault: InputError, unvalued: list[Any]
+) -> None:
+    """Any other table with coordinates may be the one that places these sites."""
+    others = [given for given, _ in unvalued] + [source.keys for source in inputs.sources]
+    for other in others:
+        if _kind(other) in TABLE_FORMATS and "sites" not in other:
+            try:
+                _add_values(inputs, keys | {"sites": other["path"]})
+            except ValueIsUnknown as error:
+                fault = error
+            except InputError:
+                continue
+            else:
+                unvalued[:] = [pair for pair in unvalued if pair[0] is not other]
+                inputs.sources[:] = [one for one in inputs.sources if one.keys is not other]
+                return
+    raise fault
+
+
+def _demote_rasters(inputs: Inputs) -> None:
+    """Beside other sources, a raster is a covariate if it is static or is known to be one."""
+
+    def is_covariate(source: Input) -> bool:
+        assert source.overview is not None and source.overview.example is not None
+        example = source.overview.example
+        if example.product.startswith(_COVARIATE_PRODUCTS):
+            return True
+        if example.product not in ("raster", "CF grid") or example.units == "m3 m-3":
+            return False
+        if usual_names("value", [example.variable]) or example.variable in table_values:
+            return False
+        period = source.overview.range_of("time")
+        return period is None or period[0] == period[1] or "value" in source.keys
+
+    table_values = {s.keys.get("value") for s in inputs.sources if _kind(s.keys) in TABLE_FORMATS}
+    demoted = [source for source in inputs.sources if is_covariate(source)]
+    if len(demoted) < len(inputs.sources):
+        inputs.sources[:] = [s for s in inputs.sources if all(s is not d for d in demoted)]
+        for source in demoted:
+            _add_covariate(inputs, source.name, source.keys)
+
+
+def _tables_of_places(inputs: Inputs) -> list[tuple[dict[str, Any], ValueIsUnknown]]:
+    """Take out undated tables beside dated sources: their lone number is a height or the like."""
+    undated = [s for s in inputs.sources if s.overview and not s.overview.range_of("time")]
+    if len(undated) == len(inputs.sources):
+        return []
+    tables = [s for s in undated if _kind(s.keys) in TABLE_FORMATS]
+    tables = [table for table in tables if not usual_names("value", [table.keys.get("value", "")])]
+    inputs.sources[:] = [s for s in inputs.sources if all(s is not table for table in tables)]
+    return [(table.keys, ValueIsUnknown()) for table in tables]
+
+
+def _add_covariate(inputs: Inputs, hint: str, keys: dict[str, Any]) -> None:
+    keys = {key: value for key, value in keys.items() if key in CovariateOptions.model_fields}
+    raster = open_raster(CovariateOptions(**keys))
+    inputs.covariates.append(Input(inputs.new_name(hint), keys, raster=raster))
+
+
+def _add_without_values(inputs: Inputs, keys: dict[str, Any], fault: ValueIsUnknown) -> None:
+    """A file of several rasters gives covariates, and a table of places gives a target."""
+    keys = {key: value for key, value in keys.items() if key != "value"}
+    if _kind(keys) in ARRAY_FORMATS:
+        if not fault.candidates:
+            raise fault
+        for name in fault.candidates:
+            _add_covariate(inputs, name, keys | {"value": name})
+        return
+    keys = {key: value for key, value in keys.items() if key in TargetOptions.model_fields}
+    assert inputs.sources[0].overview is not None
+    sites = read_sites(TargetOptions(**keys), default_crs=inputs.sources[0].overview.options.crs)
+    name = inputs.new_name(_hint(keys))
+    log.info("%s is taken for places to predict at; --value would make it a source.", name)
+    inputs.targets.append(Input(name, keys, sites=sites))

@@ -1,0 +1,1 @@
+"""The steps of a run. Start at `run.py`."""

@@ -1,0 +1,89 @@
+"""What a run refuses, or warns of, before it does any work."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+
+from scalefuse.errors import InputError, naming
+from scalefuse.fusion.likelihood.evaluation import MOST_EXACT, is_exact
+from scalefuse.fusion.model.spec import Setup
+from scalefuse.fusion.neighbors.ordering import choose_ordering
+from scalefuse.fusion.predict.targets import GridTarget, TableTarget, check_target, resolve_target
+from scalefuse.job import fingerprints
+from scalefuse.job.schema import Job
+from scalefuse.job.steps.predicting import check_output, file_name
+from scalefuse.location import Location
+from scalefuse.progress import log
+from scalefuse.store.observations import ObservationStore
+from scalefuse.store.resume import check_replaceable
+
+_SURELY_TOO_MANY = 20 * MOST_EXACT
+"""Rows read; averaging and missing covariates can still make fewer observations of them."""
+
+
+def check_targets(job: Job) -> None:
+    for name, target in job.targets.items():
+        with naming(f"targets.{name}"):
+            check_target(target, job)
+
+
+def resolve_targets(job: Job, store: ObservationStore) -> dict[str, GridTarget | TableTarget]:
+    resolved = {}
+    for name, target in job.targets.items():
+        with naming(f"targets.{name}"):
+            resolved[name] = resolve_target(target, job, store)
+    return resolved
+
+
+def check_target_files(job: Job, out: Location) -> None:
+    """A target's output may replace only an earlier prediction that is not also an input."""
+    for name, target in job.targets.items():
+        output = out / file_name(name, target)
+        with naming(f"targets.{name}"):
+            _refuse_an_input(job, output)
+            check_output(output)
+
+
+def check_store(job: Job, store: Location) -> None:
+    _refuse_an_input(job, store)
+    check_replaceable(store, "observations")
+
+
+def _refuse_an_input(job: Job, output: Location) -> None:
+    for section in (*job.sources.values(), *job.covariates.values(), *job.targets.values()):
+        for paths in (section.path, getattr(section, "sites", None)):
+            for path in paths if isinstance(paths, list) else filter(None, [paths]):
+                if _real(Location.of(path)) == _real(output):
+                    raise InputError(
+                        f"{output} is an input of this job, and would be overwritten. Rename the "
+                        "target, or choose another --out."
+                    )
+
+
+def _real(location: Location) -> str:
+    return os.path.realpath(location.url) if location.is_local else location.url
+
+
+def check_neighbors(job: Setup, observations: int) -> None:
+    if not is_exact(job.model, observations):
+        choose_ordering(job.model.ordering, observations)
+
+
+def row_limit(job: Setup) -> Callable[[int], None]:
+    def check(rows: int) -> None:
+        if job.model.neighbors == "all" and rows > _SURELY_TOO_MANY:
+            check_neighbors(job, rows)
+
+    return check
+
+
+def warn_of_changed_inputs(job: Job, store: ObservationStore) -> None:
+    """Predicting needs only the store, so sources that are gone are no fault."""
+    with suppress(InputError):
+        now = fingerprints.origin_of(job)
+        if any(store.origin.get(key, now[key]) != now[key] for key in ("reading", "files")):
+            log.warning(
+                "the job's inputs have changed since %s was made, and are not used. "
+                "Run `scalefuse ingest` first to use them.",
+                store.location,
+            )

@@ -1,0 +1,154 @@
+"""Write one target of a job: skip it, resume it, extend it or predict it anew."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from scalefuse.cluster.runner import Runner
+from scalefuse.errors import InputError
+from scalefuse.fusion import appending
+from scalefuse.fusion.predict.outputs import (
+    OUTPUTS,
+    map_attributes,
+    predict_table,
+    report_notes,
+    write_map,
+)
+from scalefuse.fusion.predict.predictor import Predictor
+from scalefuse.fusion.predict.targets import GridTarget, TableTarget, Target
+from scalefuse.fusion.result.fitted import FittedModel
+from scalefuse.job import fingerprints
+from scalefuse.job.schema import Job
+from scalefuse.location import Location
+from scalefuse.progress import log
+from scalefuse.store.csv import csv_text
+from scalefuse.store.drafts import Drafts
+from scalefuse.store.maps import is_whole_map, last_root
+from scalefuse.store.resume import check_replaceable, earlier_attempt, empty_store, new_attempt
+from scalefuse.store.versions import read_attributes
+
+_FEWEST_ROWS_TO_RESUME = 200_000
+_LONGEST_HEADER = 1 << 20
+
+
+def file_name(name: str, target: Target) -> str:
+    return f"{name}.zarr" if target.path is None else f"{name}.csv"
+
+
+def count_predictions(target: GridTarget | TableTarget) -> int:
+    return math.prod(target.shape) if isinstance(target, GridTarget) else len(target.table)
+
+
+def check_output(location: Location) -> None:
+    """Refuse to replace a target's file that is not an earlier prediction."""
+    if location.name.endswith(".zarr"):
+        check_replaceable(location, "map")
+    elif location.exists() and not (location.is_file() and _has_our_header(location)):
+        raise InputError(
+            f"{location} exists and was not written by scalefuse. Move it, or rename the target."
+        )
+
+
+def _has_our_header(table: Location) -> bool:
+    return f",{','.join(OUTPUTS)}\n".encode() in table.read_bytes(0, _LONGEST_HEADER)
+
+
+@dataclass
+class TargetWriter:
+    """Writes drafts. `runner_for` gives the runner for so many predictions."""
+
+    job: Job
+    fitted: FittedModel
+    drafts: Drafts
+    runner_for: Callable[[int], Runner]
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor.of(self.fitted)
+
+    @cached_property
+    def _shared_fingerprint(self) -> str:
+        model_file = self.drafts.latest("model.json").read_bytes()
+        return fingerprints.of_predictions(self.job, self.fitted.store, model_file)
+
+    def write(self, name: str, target: GridTarget | TableTarget) -> None:
+        file, made_from = file_name(name, self.job.targets[name]), self._fingerprint(name)
+        if isinstance(target, TableTarget):
+            done = self.drafts.has_file(file, made_from)
+        else:
+            done = self.drafts.finished(file, lambda map_: _is_current(map_, made_from))
+        if done:
+            log.info("%s is up to date.", file)
+            return
+        if isinstance(target, TableTarget):
+            self._write_table(file, target, made_from)
+        else:
+            attributes = self._attributes(name, target, made_from)
+            self._write_map(self.drafts.place(file), target, attributes)
+        log.info("Predicted %s", self.drafts.out / file)
+
+    def prepare_extension(self, name: str, target: GridTarget) -> Callable[[], None]:
+        """Predict the layers after the map's settled ones. Returns what puts them in."""
+        file = file_name(name, self.job.targets[name])
+        final, tail = self.drafts.out / file, self.drafts.folder / f"{file}.tail"
+        definition = fingerprints.of_definition(self.job.targets[name], self.job)
+        first = appending.layers_to_keep(final, target, definition)
+        made_from, times = self._fingerprint(name), target.times
+        assert times is not None
+        # An extended map differs from one predicted whole, so a plain run must not skip it.
+        attributes = self._attributes(name, target, f"{made_from} extended", first)
+        if _is_current(final, made_from) or _is_current(final, attributes["fingerprint"]):
+            return lambda: log.info("%s is up to date.", file)
+        later, tail_from = appending.later_layers(target, first), f"{made_from} from {first}"
+        if first < len(times) and not _is_current(tail, tail_from):
+            self._write_map(tail, later, {"fingerprint": tail_from})
+
+        def extend() -> None:
+            runner = self.runner_for(count_predictions(later))
+            described = map_attributes(self.job.variable, target.as_seen_by) | attributes
+            appending.splice_map(final, tail, times, first, described, runner)
+            empty_store(tail)
+            tail.remove()
+            log.info("Extended %s: kept %d times, predicted %d.", final, first, len(times) - first)
+
+        return extend
+
+    def can_extend(self, name: str, target: GridTarget) -> bool:
+        location = self.drafts.out / file_name(name, self.job.targets[name])
+        return target.times is not None and bool(last_root(location))
+
+    def _fingerprint(self, name: str) -> str:
+        return fingerprints.of_target(self.job.targets[name], self.job, self._shared_fingerprint)
+
+    def _attributes(
+        self, name: str, target: GridTarget, made_from: str, kept: int = 0
+    ) -> dict[str, Any]:
+        definition = fingerprints.of_definition(self.job.targets[name], self.job)
+        attributes: dict[str, Any] = {"fingerprint": made_from, "definition": definition}
+        if target.times is not None:
+            settled = max(kept, appending.settled_layers(target, self.fitted.store, self.job))
+            attributes["settled_layers"] = settled
+            attributes["settled_times"] = appending.times_fingerprint(target.times[:settled])
+        return attributes
+
+    def _write_map(self, place: Location, target: GridTarget, attributes: dict[str, Any]) -> None:
+        runner = self.runner_for(count_predictions(target))
+        keys = {"attributes": attributes, "fingerprint": attributes["fingerprint"]}
+        notes = write_map(target, self._predictor, self.job.variable, place, runner, **keys)
+        report_notes(place.name.removesuffix(".tail"), notes)
+
+    def _write_table(self, file: str, target: TableTarget, made_from: str) -> None:
+        parts, receipts = self.drafts.folder / f"{file}.parts", None
+        if len(target.table) >= _FEWEST_ROWS_TO_RESUME or target.whole.places.shape != "point":
+            receipts = earlier_attempt(parts, made_from) or new_attempt(parts, made_from)
+        runner, label = self.runner_for(len(target.table)), f"Predicting {file}"
+        table, notes = predict_table(target, self._predictor, runner, label, receipts=receipts)
+        report_notes(file, notes)
+        self.drafts.write_file(file, csv_text(table).encode(), made_from)
+        parts.remove()
+
+
+def _is_current(location: Location, made_from: str) -> bool:
+    return read_attributes(location).get("fingerprint") == made_from and is_whole_map(location)

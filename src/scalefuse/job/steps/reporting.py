@@ -1,0 +1,105 @@
+"""The report of a run."""
+
+import platform
+from collections.abc import Iterator
+from importlib.metadata import version
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+import tomli_w
+from pydantic import BaseModel
+
+from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.predict.targets import GridTarget, resolve_target
+from scalefuse.fusion.result.fitted import FittedModel
+from scalefuse.job import fingerprints
+from scalefuse.job.schema import Job
+from scalefuse.location import Location, redact
+from scalefuse.progress import log
+from scalefuse.report.frames import Projector, Slides
+from scalefuse.report.page import diagnostic_plots, render
+from scalefuse.store.drafts import Drafts
+from scalefuse.store.versions import read_attributes
+from scalefuse.validation.baselines import step_in_days
+from scalefuse.validation.sampling import take_sample
+
+_MOST_MAPS = 4
+_MAY_HOLD_SECRETS = {"storage_options", "cluster", "output"}
+_PACKAGES = ("scalefuse", "numpy", "scipy", "numba", "dask", "xarray", "zarr", "pyproj")
+
+
+def write_report(job: Job, fitted: FittedModel, out: Location, runner: Runner) -> None:
+    """Write `report.html` from what the folder holds."""
+    notes: list[str] = []
+    if not Drafts(out).has_file("model.json", fingerprints.of_model_file(job, fitted.store)):
+        notes.append("model.json was not fitted to just this job and these observations.")
+    page = render(
+        fitted,
+        validation=_validation(job, fitted, out, runner, notes),
+        slides=_slides(job, fitted, out, runner, notes),
+        figures=diagnostic_plots(take_sample(fitted, runner)),
+        notes=notes,
+        job=tomli_w.dumps(_as_given(job)),
+        versions={name: version(name) for name in _PACKAGES}
+        | {"Python": platform.python_version()},
+    )
+    (out / "report.html").write_bytes(page.encode(errors="replace"))
+    log.info("Wrote %s", out / "report.html")
+
+
+def _validation(
+    job: Job, fitted: FittedModel, out: Location, runner: Runner, notes: list[str]
+) -> dict[str, pd.DataFrame] | None:
+    if not (job.validation.during_run or (out / "validation.csv").exists()):
+        return None
+    from scalefuse.job.steps.validating import saved_validation, write_validation
+
+    store = fitted.store
+    if job.validation.during_run and not saved_validation(job, store, out, job.validation):
+        write_validation(job, store, job.validation, out, runner, fitted)
+    tables = saved_validation(job, store, out)
+    if tables is None:
+        notes.append(
+            "validation.csv is of other observations or another model, so it is not shown."
+        )
+    return tables
+
+
+def _slides(
+    job: Job, fitted: FittedModel, out: Location, runner: Runner, notes: list[str]
+) -> list[Slides]:
+    projector = Projector(fitted.store, step_in_days(job), runner)
+    maps = list(islice(_current_maps(job, fitted, out, notes), _MOST_MAPS))
+    return [
+        projector.of_map(name, target.grid, target.times, out / f"{name}.zarr", share=len(maps))
+        for name, target in maps
+    ] or [projector.of_inputs()]
+
+
+def _current_maps(
+    job: Job, fitted: FittedModel, out: Location, notes: list[str]
+) -> Iterator[tuple[str, GridTarget]]:
+    shared = fingerprints.of_predictions(job, fitted.store, (out / "model.json").read_bytes())
+    for name, target in job.targets.items():
+        if target.path is None:
+            made_from = read_attributes(out / f"{name}.zarr").get("fingerprint", "")
+            resolved = resolve_target(target, job, fitted.store)
+            assert isinstance(resolved, GridTarget)
+            if made_from.startswith(fingerprints.of_target(target, job, shared)):
+                yield name, resolved
+            else:
+                notes.append(f"{name}.zarr is missing or out of date. Run `scalefuse predict`.")
+
+
+def _as_given(value: Any) -> Any:
+    """The keys that the job set, from the parsed settings, so that no credential comes along."""
+    if isinstance(value, BaseModel):
+        wanted = value.model_fields_set - _MAY_HOLD_SECRETS
+        given = [name for name in type(value).model_fields if name in wanted]
+        value = {name: getattr(value, name) for name in given}
+    if isinstance(value, dict):
+        return {str(key): _as_given(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_as_given(item) for item in value]
+    return value if isinstance(value, bool | int | float) else redact(str(value))

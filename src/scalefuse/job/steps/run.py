@@ -1,0 +1,241 @@
+"""The steps of a run, each from the job and the output folder."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+from scalefuse.cluster.runner import Runner
+from scalefuse.errors import InputError, naming
+from scalefuse.fusion.appending import append_observations
+from scalefuse.fusion.fit.checkpoint import fit_with_checkpoints
+from scalefuse.fusion.ingest.pipeline import ingest
+from scalefuse.fusion.model.dependencies import first_difference, row_settings
+from scalefuse.fusion.predict.targets import GridTarget, TableTarget
+from scalefuse.fusion.result.fitted import FittedModel, fitted_model
+from scalefuse.fusion.result.model_file import check_model_file, model_bytes, read_model
+from scalefuse.job import fingerprints
+from scalefuse.job.schema import Job, read_job
+from scalefuse.job.steps import checks
+from scalefuse.job.steps.predicting import TargetWriter
+from scalefuse.job.steps.runners import Runners, has_small_sources, is_small
+from scalefuse.location import Location
+from scalefuse.progress import log
+from scalefuse.store.drafts import Drafts
+from scalefuse.store.folder import PRIVATE, occupy
+from scalefuse.store.lock import Lock
+from scalefuse.store.observations import ObservationStore
+from scalefuse.store.versions import read_attributes, read_json
+
+_STORE, _MODEL = "observations.zarr", "model.json"
+
+Targets = dict[str, GridTarget | TableTarget]
+
+
+class Run:
+    """A job and its locked output folder. A step that is finished and unchanged is skipped."""
+
+    def __init__(
+        self, job: Job, out: Location, lock: Lock, runners: Runners, *, fresh: bool
+    ) -> None:
+        self.job, self.out = job, out
+        self._lock, self._runners, self._drafts = lock, runners, Drafts(out, fresh=fresh)
+        self._checkpoint, self._depth = out / PRIVATE / "checkpoint.json", 0
+
+    @property
+    def runner(self) -> Runner:
+        """For work on the observations; the cluster starts on first use."""
+        if attributes := read_attributes(self._drafts.latest(_STORE)):
+            return self._runners.get(small=is_small(attributes["summary"]["nodes"]))
+        return self._runners.get(small=has_small_sources(self.job))
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """The results of the steps inside replace earlier ones only if all of them succeed."""
+        self._depth += 1
+        try:
+            yield
+        except InputError:
+            with suppress(InputError):
+                self._lock.check()  # or the drafts are another command's
+                self._drafts.discard_if_unfitted()
+            raise
+        finally:
+            self._depth -= 1
+        if not self._depth:
+            self._lock.check()
+            self._drafts.publish()
+
+    def check_targets(self) -> None:
+        checks.check_targets(self.job)
+        checks.check_target_files(self.job, self.out)
+
+    def targets(self, store: ObservationStore) -> Targets:
+        return checks.resolve_targets(self.job, store)
+
+    def observations(self, *, to_fit: bool = False) -> ObservationStore:
+        """A store that matches the job's inputs. `to_fit` refuses early one too large to fit."""
+        origin = fingerprints.origin_of(self.job)
+        with self.together():
+            if self._drafts.finished(_STORE, lambda store: _has_origin(store, origin)):
+                log.info("%s is up to date.", _STORE)
+            else:
+                checks.check_store(self.job, self.out / _STORE)
+                runner = self._runners.get(small=has_small_sources(self.job))
+                check_rows = checks.row_limit(self.job) if to_fit else lambda _: None
+                place = self._drafts.place(_STORE)
+                ingest(self.job, place, runner, origin=origin, check_rows=check_rows)
+        return ObservationStore.open(self._drafts.latest(_STORE))
+
+    def append_observations(self) -> ObservationStore:
+        """Add to the store what each source has after its last stored time."""
+        store, origin = ObservationStore.open(self.out / _STORE), fingerprints.origin_of(self.job)
+        before, now = (
+            made.get("rows", {}) | made.get("reading", {}) | {"domain.end": None}
+            for made in (store.origin, origin)
+        )
+        if difference := first_difference(before, now):
+            raise InputError(
+                f"{store.location} was made {difference}. Restore the job, or leave out --append."
+            )
+        if store.origin | {"appended": False} == origin | {"appended": False}:
+            log.info("%s is up to date.", _STORE)
+            return store
+        runner = self._runners.get(small=has_small_sources(self.job))
+        return append_observations(self.job, store, runner, origin | {"appended": True})
+
+    def fit(self, store: ObservationStore) -> FittedModel:
+        check_model_file(self.out / _MODEL)
+        made_from = fingerprints.of_model_file(self.job, store)
+        with self.together():
+            if self._drafts.has_file(_MODEL, made_from):
+                log.info("%s is up to date.", _MODEL)
+                for warning in read_json(self._drafts.latest(_MODEL))["warnings"]:
+                    log.warning(warning)
+            else:
+                self._drafts.write_file(_MODEL, model_bytes(self._estimate(store)), made_from)
+        # Read back, so that predictions have the same bits whether or not the fit was skipped.
+        return fitted_model(read_model(self._drafts.latest(_MODEL), store, self.job))
+
+    def _estimate(self, store: ObservationStore) -> FittedModel:
+        checks.check_neighbors(self.job, len(store))
+        if self._drafts.fresh:
+            self._checkpoint.remove()
+        fitted = fit_with_checkpoints(
+            self.job,
+            store,
+            self._runners.get(small=is_small(int(store.summary.nodes))),
+            self._checkpoint,
+            fingerprints.of_fit(self.job, store),
+            before_saving=self._lock.check,
+        )
+        log.info("Log-likelihood %.3f after %d steps.", fitted.log_likelihood, fitted.iterations)
+        return fitted
+
+    def saved_model(self) -> FittedModel:
+        """The folder's model and observations, if they still fit the job's settings."""
+        if not (self.out / _MODEL).exists():
+            raise InputError(f"{self.out / _MODEL} does not exist. Run `scalefuse fit` first.")
+        store = ObservationStore.open(self.out / _STORE)
+        fitted = fitted_model(read_model(self.out / _MODEL, store, self.job))
+        now = row_settings(self.job)
+        if difference := first_difference(store.origin.get("rows", now), now):
+            raise InputError(f"{store.location} was made {difference}. Run `scalefuse ingest`.")
+        return fitted
+
+    def predict(self, fitted: FittedModel, targets: Targets, *, append: bool = False) -> None:
+        """With `append`, a map that exists keeps its layers up to its last observed time."""
+        nodes = int(fitted.store.summary.nodes)
+        writer = TargetWriter(
+            self.job,
+            fitted,
+            self._drafts,
+            lambda predictions: self._runners.get(small=is_small(nodes, predictions)),
+        )
+        extensions: list[Callable[[], None]] = []
+        with self.together():
+            for name, target in targets.items():
+                with naming(f"targets.{name}"):
+                    if (
+                        append
+                        and isinstance(target, GridTarget)
+                        and writer.can_extend(name, target)
+                    ):
+                        extensions.append(writer.prepare_extension(name, target))
+                    else:
+                        writer.write(name, target)
+        for extend in extensions:
+            extend()
+
+    def fit_alone(self) -> None:
+        with self.together():
+            self.fit(self.observations(to_fit=True))
+
+    def predict_alone(self, *, append: bool = False) -> None:
+        self.check_targets()
+        fitted = self.saved_model()
+        checks.warn_of_changed_inputs(self.job, fitted.store)
+        self.predict(fitted, self.targets(fitted.store), append=append)
+
+    def everything(self, *, append: bool = False) -> None:
+        """With `append`: new observations and new layers, from the saved model."""
+        from scalefuse.job.steps.reporting import write_report
+
+        self.check_targets()
+        check_model_file(self.out / _MODEL)
+        if append:
+            self.saved_model()  # refuses before anything is added
+            store = self.append_observations()
+            self.predict(self.saved_model(), self.targets(store), append=True)
+        else:
+            with self.together():
+                store = self.observations(to_fit=True)
+                targets = self.targets(store)
+                self.predict(self.fit(store), targets)
+        self._drafts.folder.remove()
+        write_report(self.job, self.saved_model(), self.out, self.runner)
+
+
+def _has_origin(location: Location, origin: dict[str, Any]) -> bool:
+    made = read_attributes(location).get("origin")
+    return made == origin and ObservationStore.open(location).is_whole()
+
+
+@contextmanager
+def open_run(
+    job: str,
+    out: str,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    fresh: bool = False,
+) -> Iterator[Run]:
+    """Read the job, and claim and lock the folder. With `fresh`, no step is skipped."""
+    location = Location.of(job)
+    parsed = read_job(location)
+    folder = Location.of(out, parsed.output.storage_options)
+    # The cluster stops before the lock is released.
+    with _stopping_on_sigterm(), occupy(folder) as lock, naming(location), ExitStack() as stack:
+        choice = {"workers": workers, "scheduler": scheduler, "cluster": parsed.cluster}
+        yield Run(parsed, folder, lock, Runners(stack, folder, **choice), fresh=fresh)
+
+
+@contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    """Unwind, so that worker jobs are cancelled and the lock is released at a wall time."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+
+    def stop(number: int, _: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # Slurm and shells may each send one
+        raise SystemExit(128 + number)
+
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        if signal.signal(signal.SIGTERM, signal.SIG_DFL) == signal.SIG_IGN:
+            log.warning("stopped by SIGTERM. Run the same command again to resume.")

@@ -1,0 +1,1 @@
+"""Covariances of supports, and their derivatives. Start at `pair_covariance.py`."""

@@ -1,0 +1,110 @@
+"""Covariance of pairs of supports and its derivatives, a pack of pairs at a time.
+
+In `packs`, slots before `split` hold the nodes of each pair's smaller support, and those from
+there to `end` the nodes of the larger.
+"""
+
+import numpy as np
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.kernels import layout as at
+from scalefuse.kernels.compile import inlined, kernel
+from scalefuse.kernels.covariance.correlation import VALUE, correlate, separate
+from scalefuse.kernels.covariance.pair_derivatives import add_derivatives, add_mixing, add_sources
+from scalefuse.kernels.covariance.records import gather_nodes
+from scalefuse.kernels.simd import lanes_of, load, packs_to_rows, repeat, store
+
+
+@kernel
+def pair_covariances(
+    order: Ints,
+    left: Ints,
+    right: Ints,
+    records: Floats,
+    offsets: Ints,
+    source: Ints,
+    site: Ints,
+    noise: Floats,
+    components: Floats,
+    tables: Floats,
+    sources: Floats,
+    component_columns: Ints,
+    source_columns: Ints,
+    values: Floats,
+    jacobian: Floats,
+    packs: Floats,
+    reach: Floats,
+    sums: Floats,
+    run: Floats,
+) -> None:
+    """Fill `values` and, if it has columns, `jacobian`, for the pairs in `order`.
+
+    The covariance is that of observations: it includes gains, site offsets and `noise`. The rest
+    is room, in packs: for the nodes of two supports, `packs` has one per field and `reach` one
+    per component; `sums` has one per column and one more; a row of `run` at least one per node.
+    """
+    lanes, fields, columns = lanes_of(records), records.shape[1], jacobian.shape[1]
+    small, large = np.empty(lanes, np.int64), np.empty(lanes, np.int64)
+    starts = np.empty(lanes, np.int64)
+    values[0], values[1] = 0.0, 1.0
+    for column in range(columns):
+        jacobian[0, column] = jacobian[1, column] = 0.0
+
+    for first in range(0, len(order), lanes):
+        for k in range(lanes):
+            pair = order[min(first + k, len(order) - 1)]
+            a, b = left[pair], right[pair]
+            swap = offsets[a + 1] - offsets[a] > offsets[b + 1] - offsets[b]
+            small[k], large[k] = (b, a) if swap else (a, b)
+        split = gather_nodes(records, offsets, small, starts, packs, 0)
+        end = split + gather_nodes(records, offsets, large, starts, packs, split)
+        _clear(sums, columns + 1)
+        _clear(reach, end * len(components) if columns else 0)
+        at_once = run.shape[1] // ((end - split) * lanes)
+        for top in range(0, split, at_once):
+            slots = (top, min(top + at_once, split), split, end)
+            for j in range(len(components)):
+                if components[j, at.NEW_SHAPE]:
+                    separate(packs, fields, slots, components, j, run, 0)
+                correlate(run, (slots[1] - top) * (end - split), components, tables, j, columns > 0)
+                if columns:
+                    add_derivatives(
+                        packs, fields, slots, components, j, run, component_columns, reach, sums
+                    )
+                else:
+                    _add_value(packs, fields, slots, j, run, sums)
+        if columns:
+            add_mixing(packs, fields, end, components, component_columns, reach, sums)
+
+        for k in range(lanes):
+            pair, a, b = order[min(first + k, len(order) - 1)], small[k], large[k]
+            value = np.float64(sums[columns * lanes + k])
+            if columns:
+                add_sources(value, a, b, source, site, sources, source_columns, sums, k)
+            if site[a] == site[b]:
+                value += sources[source[a], at.SITE_VARIANCE] + (noise[a] if a == b else 0.0)
+            values[pair], starts[k] = value, pair * columns
+        for column in range(0, columns, lanes):
+            packs_to_rows(jacobian, starts, column, sums, column * lanes)
+
+
+@inlined
+def _clear(packs: Floats, count: int) -> None:
+    for n in range(count):
+        store(packs, n * lanes_of(packs), repeat(packs, 0.0))
+
+
+@inlined
+def _add_value(
+    packs: Floats, fields: int, slots: tuple[int, int, int, int], j: int, run: Floats, sums: Floats
+) -> None:
+    top, bottom, split, end = slots
+    lanes, total = lanes_of(packs), load(sums, 0)
+    n = VALUE * run.shape[1]
+    for i in range(top, bottom):
+        inner = repeat(packs, 0.0)
+        for k in range(split, end):
+            inner += load(run, n) * load(packs, (k * fields + at.AMPLITUDE + j) * lanes)
+            n += lanes
+        total += inner * load(packs, (i * fields + at.AMPLITUDE + j) * lanes)
+    store(sums, 0, total)

@@ -1,0 +1,1 @@
+"""Kriging of tiles of targets. Start at `tiles.py`."""

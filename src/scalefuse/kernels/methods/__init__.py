@@ -1,0 +1,1 @@
+"""The loops of the methods beside fusion. Each file stands alone: start at any."""

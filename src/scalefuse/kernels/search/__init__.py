@@ -1,0 +1,1 @@
+"""The k-d tree, and searches in it. Start at `tree.py`."""

@@ -1,0 +1,1 @@
+"""The terms of the likelihood. Start at `conditionals.py`."""

@@ -1,0 +1,200 @@
+"""Find a variable's coordinates by the CF conventions, or failing those by the usual names."""
+
+import re
+from collections.abc import Collection
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+import pyproj
+
+from scalefuse.arrays import Array, Floats
+from scalefuse.errors import InputError
+from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic, metres_per_unit, parse_crs
+from scalefuse.geometry.grid import Grid, edges_from_centres
+from scalefuse.geometry.named_grids import snap_to_named_grid
+from scalefuse.readers.arrays.variables import FileVariable, Group, as_text
+from scalefuse.readers.tables.table_roles import CrsIsUnknown, crs_of_xy
+from scalefuse.readers.text.names import usual_name
+
+_STANDARD_NAMES = {
+    "lon": "longitude", "lat": "latitude",
+    "x": "projection_x_coordinate", "y": "projection_y_coordinate",
+}  # fmt: skip
+_DEGREES = {"lon": re.compile(r"degrees?_?e(ast)?"), "lat": re.compile(r"degrees?_?n(orth)?")}
+_METRES = {"km": 1e3, "kilometer": 1e3, "kilometre": 1e3, "m": 1.0, "meter": 1.0, "metre": 1.0}
+
+
+def find_axis(group: Group, role: str, dims: Collection[str]) -> FileVariable | None:
+    """The variable of longitudes, latitudes, x or y that lies along some of `dims`."""
+    fitting = [v for v in group.variables.values() if v.is_numeric and set(v.dims) <= set(dims)]
+    by_name = usual_name(role, [variable.name for variable in fitting])
+    by_attributes = [
+        variable
+        for variable in fitting
+        if variable.text("standard_name") == _STANDARD_NAMES[role]
+        or (role in _DEGREES and _DEGREES[role].fullmatch(variable.text("units").lower()))
+        or (variable.text("axis").lower() == role and not variable.text("units").startswith("deg"))
+    ]
+    return group.variables[by_name] if by_name else next(iter(by_attributes), None)
+
+
+def find_time(group: Group, dims: Collection[str]) -> FileVariable | None:
+    fitting = [v for v in group.variables.values() if set(v.dims) <= set(dims)]
+    times = [v for v in fitting if v.is_time and "reference" not in v.text("standard_name")]
+    ranks = {"valid_time": 0, "time": 1}
+    named = [v for v in fitting if v.name == "time"]
+    return min(times or named, key=lambda v: (ranks.get(v.name, 2), len(v.dims)), default=None)
+
+
+def data_variables(group: Group) -> list[str]:
+    """The variables that could be values, rather than describe where and when those are."""
+    every = group.variables.values()
+    dims = {dim for variable in every for dim in variable.dims}
+    axes = [find_axis(group, role, dims) for role in _STANDARD_NAMES]
+    described = {axis.name for axis in axes if axis} | dims
+    for variable in every:
+        described |= {*variable.text("bounds").split(), *variable.text("coordinates").split()}
+    structural = {"sample_dimension", "instance_dimension", "cf_role"}
+    return [
+        variable.name
+        for variable in every
+        if variable.dims and variable.is_numeric and not variable.is_time
+        if variable.name not in described and not structural & variable.attrs.keys()
+        if not variable.attrs.get("is_coordinate")
+    ]
+
+
+def stated_crs(group: Group, variable: FileVariable) -> str | None:
+    names = [*variable.text("grid_mapping").replace(":", " ").split()[:1], "crs", "spatial_ref"]
+    for mapping in filter(None, map(group.variables.get, names)):
+        if wkt := mapping.text("crs_wkt") or mapping.text("spatial_ref"):
+            return _shortest(wkt)
+        if "grid_mapping_name" in mapping.attrs:
+            try:
+                return _shortest(pyproj.CRS.from_cf(mapping.attrs).to_wkt())
+            except (pyproj.exceptions.CRSError, KeyError) as error:
+                raise InputError(f"its grid mapping is incomplete ({error}). Set crs.") from None
+    texts = [
+        as_text(h.attrs[k]) for h in (variable, group) for k in ("crs", "proj4") if k in h.attrs
+    ]
+    return _shortest(texts[0]) if texts else None
+
+
+@lru_cache(maxsize=64)
+def _shortest(crs: str) -> str:
+    if crs == LOCAL or crs.startswith(("LOCAL_CS", "ENGCRS")):
+        return LOCAL
+    code = parse_crs(crs).to_json_dict().get("id", {})
+    return f"EPSG:{code['code']}" if code.get("authority") == "EPSG" else crs
+
+
+def require_crs(*candidates: str | None) -> str:
+    crs = crs_of_xy(next(filter(None, candidates), None))
+    if crs is None:
+        raise CrsIsUnknown(
+            "it states no coordinate system. Set crs (--crs on the command line) to a code "
+            'such as "EPSG:32614", or to "local" for plain metres.'
+        )
+    return crs
+
+
+def find_grid(
+    group: Group, variable: FileVariable, crs: str | None, default_crs: str | None = None
+) -> tuple[Grid, str, str] | None:
+    """The variable's grid with its dimensions of rows and of columns, if it lies on one."""
+    if (grid := group.grid) is not None:
+        crs = require_crs(crs, grid.crs, default_crs)
+        snapped = snap_to_named_grid(grid.x, grid.y, crs)
+        found_grid = snapped or replace(grid, crs=crs)
+        return found_grid.labelled(*grid.labels or (grid.y, grid.x)), "y", "x"
+    found = find_coordinates(group, variable, variable.dims, crs, default_crs)
+    if found is None:
+        return None
+    x, y, crs = found
+    if len(x.dims) == 2 and x.dims == y.dims:
+        x, y = _as_axes(x, y) or (x, y)
+    if len(x.dims) != 1 or len(y.dims) != 1 or x.dims == y.dims:
+        return None
+    if x.shape == y.shape == (1,) and not x.text("bounds"):  # a lone cell shows no size
+        return None
+    centres = [coordinate_values(axis, axis.stored(), crs) for axis in (x, y)]
+    if is_geographic(crs):
+        centres[0] = np.unwrap(centres[0], period=360)
+    if not all((np.diff(c) > 0).all() or (np.diff(c) < 0).all() for c in centres):
+        raise InputError(f"{x.name} and {y.name} must each rise or fall steadily. Sort the grid.")
+    snapped = snap_to_named_grid(centres[0], centres[1], crs)
+    grid = snapped or Grid(
+        crs,
+        _edges(group, x, centres[0], centres[1], crs),
+        _edges(group, y, centres[1], centres[0], crs),
+    )
+    return grid.labelled(_as_written(y), _as_written(x)), y.dims[0], x.dims[0]
+
+
+def _as_written(axis: FileVariable) -> Array:
+    """In single precision too, so that `_edges` knows an axis that is read a second time."""
+    values = axis.read()
+    return values.astype(np.float32) if axis.dtype.str[1:] == "f4" else values
+
+
+def find_coordinates(
+    group: Group,
+    variable: FileVariable,
+    dims: Collection[str],
+    crs: str | None,
+    default_crs: str | None,
+) -> tuple[FileVariable, FileVariable, str] | None:
+    """Projected axes where their system is known, or else longitude and latitude."""
+    lon, lat, x, y = (find_axis(group, role, dims) for role in _STANDARD_NAMES)
+    known = crs or stated_crs(group, variable)
+    if x and y and known and not (lon and lat and is_geographic(known)):
+        return x, y, known
+    if lon and lat:
+        is_plain = known and (crs == LOCAL or is_geographic(known))
+        return lon, lat, known if known and is_plain and not _is_rotated(known) else LONLAT
+    return (x, y, require_crs(default_crs)) if x and y else None
+
+
+def _is_rotated(crs: str) -> bool:
+    return crs != LOCAL and parse_crs(crs).is_derived
+
+
+def _as_axes(x: FileVariable, y: FileVariable) -> tuple[FileVariable, FileVariable] | None:
+    """Two-dimensional coordinates that only repeat a row and a column."""
+    for down, across in (x.dims, x.dims[::-1]):
+        rows, columns = (slice(0, None, max(x.sizes[dim] - 1, 1)) for dim in (down, across))
+        xs = np.moveaxis(x.stored({down: rows}), x.dims.index(down), 0)
+        ys = np.moveaxis(y.stored({across: columns}), x.dims.index(across), 0)
+        if all(np.isfinite(v.decode(a)).all() and (a == a[0]).all() for v, a in ((x, xs), (y, ys))):
+            return (
+                FileVariable(x.name, (across,), xs[0].shape, x.dtype, x.attrs, xs[0]),
+                FileVariable(y.name, (down,), ys[0].shape, y.dtype, y.attrs, ys[0]),
+            )
+    return None
+
+
+def coordinate_values(axis: FileVariable, stored: Array, crs: str) -> Floats:
+    """In the units of `crs`."""
+    values = axis.decode(stored)
+    if is_geographic(crs):
+        return np.where(np.abs(values) < 999, values, np.nan)
+    metres = _METRES.get(axis.text("units").lower().removesuffix("s"))
+    return values if metres is None else values * (metres / metres_per_unit(crs, np.zeros(1))[0][0])
+
+
+def _edges(group: Group, axis: FileVariable, centres: Floats, other: Floats, crs: str) -> Floats:
+    bounds = group.variables.get(axis.text("bounds"))
+    if bounds is not None and bounds.shape == (len(centres), 2):
+        sides = np.sort(coordinate_values(axis, bounds.stored(), crs), axis=1)
+        sides = sides if centres[0] <= centres[-1] else sides[:, ::-1]
+        if np.allclose(sides[1:, 0], sides[:-1, 1]):
+            return np.append(sides[:, 0], sides[-1, 1])
+    if len(centres) == 1 and len(other) > 1:  # a single row or column is taken to have square cells
+        return centres[0] + np.array([-0.5, 0.5]) * abs(other[1] - other[0])
+    if axis.dtype.str[1:] == "f4" and len(centres) > 1:  # undo the rounding of an even axis
+        first, last = (float(str(np.float32(end))) for end in centres[[0, -1]])
+        even = np.linspace(first, last, len(centres))
+        if np.abs(even - centres).max() <= 2 * np.spacing(np.float32(np.abs(centres).max())):
+            centres = even
+    return edges_from_centres(centres)

@@ -1,0 +1,228 @@
+"""Open netCDF, HDF5 and Zarr files and xarray objects as groups of variables."""
+
+import io
+import threading
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from scalefuse.arrays import Array
+from scalefuse.errors import InputError
+from scalefuse.readers.arrays.variables import FileVariable, Group, Slab
+from scalefuse.readers.base.detect import refuse_what_is_not_data
+from scalefuse.readers.base.files import InputFile, blaming, damaged
+
+_LIBRARY_LOCK = threading.RLock()
+"""The netCDF and HDF5 libraries crash when two threads are inside them."""
+_PACKING = ("scale_factor", "add_offset")
+
+
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    """An xarray object in the place of a file."""
+
+    data: Any
+    name: str = ""
+
+    def __str__(self) -> str:
+        return self.name or f"the {type(self.data).__name__}"
+
+    def group(self) -> Group:
+        return self.data if isinstance(self.data, Group) else group_of_xarray(self.data)
+
+    def cut_to(self, slab: Slab, names: Collection[str]) -> "InMemory":
+        """The named variables keep their shapes, but hold only the values in `slab`."""
+        group = self.group()
+        cut = {
+            name: replace(variable, data=variable.data.cut_to(slab))
+            for name, variable in group.variables.items()
+            if name in names
+        }
+        return InMemory(replace(group, variables=group.variables | cut), str(self))
+
+
+@contextmanager
+def open_groups(file: InputFile | InMemory, kind: str) -> Iterator[list[Group]]:
+    """Faults, also those in reading the variables, are reported with the file's name."""
+    with blaming(file), ExitStack() as stack:
+        if isinstance(file, InMemory):
+            yield [file.group()]
+        elif kind == "geotiff":
+            from scalefuse.readers.arrays.geotiff import open_geotiff
+
+            yield [open_geotiff(file, stack)]
+        elif kind == "zarr":
+            yield [_open_zarr(file)]
+        else:
+            stack.enter_context(_LIBRARY_LOCK)
+            try:
+                groups = _open_hierarchy(file, stack)
+            except (KeyError, AttributeError) as error:  # how broken metadata show
+                raise damaged(file, error) from None
+            yield groups
+
+
+def _open_hierarchy(file: InputFile, stack: ExitStack) -> list[Group]:
+    head = file.head(512)
+    refuse_what_is_not_data(file, head)
+    is_classic = head.startswith(b"CDF")
+    if file.is_plain and file.location.is_local:
+        content: Any = file.location.url
+    elif file.is_plain and not is_classic:
+        content = stack.enter_context(file.open())
+    else:
+        content = io.BytesIO(file.read_bytes())
+    if not is_classic and (file.suffix in (".h5", ".hdf5", ".he5") or "SMAP_L" in file.name):
+        import h5py
+
+        return list(_hdf5_groups(stack.enter_context(h5py.File(content, "r")), file.name))
+    root = stack.enter_context(_open_netcdf(file, content, head))
+    return list(_netcdf_groups(root, file.name, _attributes(root)))
+
+
+def _open_netcdf(file: InputFile, content: Any, head: bytes) -> Any:
+    if head[:4] in (b"CDF\x01", b"CDF\x02"):
+        _require_whole_classic(file, content)
+    if not isinstance(content, str | io.BytesIO):
+        import h5netcdf.legacyapi
+
+        return h5netcdf.legacyapi.Dataset(content, "r", phony_dims="sort")
+    import netCDF4
+
+    # From memory, the library reads ahead past the end of a small file.
+    memory = None if isinstance(content, str) else content.getvalue() + bytes(4096)
+    root = netCDF4.Dataset(content if isinstance(content, str) else "memory", memory=memory)
+    root.set_auto_maskandscale(False)
+    return root
+
+
+def _require_whole_classic(file: InputFile, content: Any) -> None:
+    """The netCDF library reads zeros past the end of a truncated classic file; SciPy refuses."""
+    from scipy.io import netcdf_file
+
+    try:
+        netcdf_file(content if isinstance(content, str) else io.BytesIO(content.getvalue())).close()
+    except (ValueError, TypeError, IndexError, KeyError, OverflowError):
+        raise damaged(file, "it is shorter than its header says") from None
+
+
+def _attributes(holder: Any) -> dict[str, Any]:
+    return {name: holder.getncattr(name) for name in holder.ncattrs()}
+
+
+def _netcdf_groups(node: Any, file_name: str, attrs: dict[str, Any]) -> Iterator[Group]:
+    variables = {}
+    for name, stored in node.variables.items():
+        chunks = stored.chunking()
+        dtype = stored.dtype if isinstance(stored.dtype, np.dtype) else np.dtype(object)
+        chunks = tuple(chunks) if isinstance(chunks, list | tuple) else None
+        variables[name] = FileVariable(
+            name, tuple(stored.dimensions), stored.shape, dtype, _attributes(stored), stored, chunks
+        )
+    yield Group(file_name, variables, attrs, node.name.strip("/"))
+    for child in node.groups.values():
+        for group in _netcdf_groups(child, file_name, attrs):
+            axes = {name: v for name, v in variables.items() if len(v.dims) <= 1}
+            yield Group(file_name, axes | group.variables, attrs, group.name)
+
+
+def _hdf5_groups(node: Any, file_name: str) -> Iterator[Group]:
+    import h5py
+
+    members = {name: node.get(name) for name in node if name != "Metadata"}
+    variables = {
+        name: FileVariable(name, _hdf5_dims(v), v.shape, v.dtype, _hdf5_attributes(v), v, v.chunks)
+        for name, v in members.items()
+        if isinstance(v, h5py.Dataset) and v.shape is not None
+    }
+    yield Group(file_name, variables, _hdf5_attributes(node.file), node.name.rsplit("/", 1)[-1])
+    for child in members.values():
+        if isinstance(child, h5py.Group):
+            yield from _hdf5_groups(child, file_name)
+
+
+def _hdf5_dims(dataset: Any) -> tuple[str, ...]:
+    """Where dimensions have no scales to name them, those of one length are taken to be one."""
+    shape = dataset.shape
+    if dataset.is_scale and len(shape) == 1:
+        return (dataset.name,)
+    return tuple(
+        scales[0].name if len(scales) else f"size_{n}" + "_" * shape[:axis].count(n)
+        for axis, (n, scales) in enumerate(zip(shape, dataset.dims, strict=True))
+    )
+
+
+def _hdf5_attributes(holder: Any) -> dict[str, Any]:
+    return {name: holder.attrs[name] for name in holder.attrs if not name.endswith("_LIST")}
+
+
+def _open_zarr(file: InputFile) -> Group:
+    import xarray as xr
+
+    store = file.location.zarr_store(read_only=True)
+    try:
+        dataset = xr.open_zarr(store, chunks=None, decode_times=False, consolidated=False)
+    except (ValueError, KeyError, TypeError) as error:
+        raise damaged(file, error) from None
+    return group_of_xarray(dataset, file.name, lock=False)
+
+
+@dataclass(frozen=True)
+class _XarrayData:
+    variable: Any
+    lock: bool
+    """For objects that may be backed by a netCDF file."""
+    corner: tuple[int, ...] = ()
+    """Where `variable` starts in the whole array, if it is a part."""
+
+    def cut_to(self, slab: Slab) -> "_XarrayData":
+        index = tuple(slab.get(dim, slice(0, None)) for dim in self.variable.dims)
+        return _XarrayData(self.variable[index], self.lock, tuple(part.start for part in index))
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        index = tuple(
+            slice(part.start - first, part.stop - first) if first else part
+            for part, first in zip_longest(index, self.corner)
+        )
+        with ExitStack() as stack:
+            if self.lock:
+                stack.enter_context(_LIBRARY_LOCK)
+            block = self.variable.to_base_variable()[index]
+            try:
+                values = block.compute(scheduler="synchronous").to_numpy()
+            except ValueError as error:  # a Zarr chunk of the wrong length
+                raise OSError(str(error)) from None
+        if values.dtype == object and values.size and hasattr(values.flat[0], "calendar"):
+            return np.array([d.isoformat() for d in values.flat], "M8[ns]").reshape(values.shape)
+        return values
+
+
+def group_of_xarray(data: Any, file_name: str = "", *, lock: bool = True) -> Group:
+    if not hasattr(data, "dims"):
+        raise InputError("a raster is needed here. Give an xarray DataArray or Dataset, or a file.")
+    dataset = data if hasattr(data, "data_vars") else _as_dataset(data)
+    variables = {}
+    for name, stored in dataset.variables.items():
+        kept = {k: v for k, v in stored.encoding.items() if k in ("grid_mapping", "bounds")}
+        attrs = {"_FillValue": np.nan} | kept | stored.attrs
+        if any(key in stored.encoding for key in _PACKING):  # its limits are of the packed values
+            attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}
+        is_cftime = stored.dtype == object and hasattr(dataset.indexes.get(name), "calendar")
+        plain = stored.dtype if isinstance(stored.dtype, np.dtype) else np.dtype(object)
+        dtype = np.dtype("M8[ns]") if is_cftime else plain
+        dims, values = tuple(map(str, stored.dims)), _XarrayData(stored, lock)
+        chunks = stored.encoding.get("chunks")
+        chunks = chunks if chunks and len(chunks) == len(dims) else None
+        attrs["is_coordinate"] = name in dataset.coords
+        variables[str(name)] = FileVariable(
+            str(name), dims, stored.shape, dtype, attrs, values, chunks
+        )
+    return Group(file_name, variables, dict(dataset.attrs))
+
+
+def _as_dataset(array: Any) -> Any:
+    return array.to_dataset(name="value" if array.name is None else array.name)

@@ -1,0 +1,201 @@
+"""One variable of an array file, with where and when each of its values is."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from scalefuse.arrays import Array, Ints, Times
+from scalefuse.errors import InputError, listing
+from scalefuse.geometry.grid import Grid
+from scalefuse.geometry.named_grids import named_grid
+from scalefuse.readers.arrays import cf
+from scalefuse.readers.arrays.products import MODIS_QUALITY, Product, recognise
+from scalefuse.readers.arrays.variables import FileVariable, Group, as_text
+from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
+from scalefuse.readers.base.options import CovariateOptions, SourceOptions
+from scalefuse.readers.text.names import find_name, no_value, require_name, usual_names
+from scalefuse.readers.text.times import BadCell, parse_times, time_in_name
+
+_SMAP_GRIDS: dict[tuple[int, ...], str] = {(406, 964): "EASE2_M36", (1624, 3856): "EASE2_M09"}
+
+
+@dataclass(frozen=True)
+class Field:
+    group: Group
+    variable: FileVariable
+    product: Product
+    options: SourceOptions | CovariateOptions
+    default_crs: str | None = None
+
+    @property
+    def units(self) -> str | None:
+        is_default = self.variable.name == self.product.value
+        return (is_default and self.product.units) or self.variable.text("units") or None
+
+    @cached_property
+    def gridded(self) -> tuple[Grid, str, str] | None:
+        """The grid, with the dimensions of its rows and columns."""
+        if self.product.name.startswith("SMAP") and self.variable.shape[:2] in _SMAP_GRIDS:
+            rows, columns = self.variable.dims[:2]
+            if self.group.name:  # a granule's own coordinates are fill outside its swaths
+                return named_grid(_SMAP_GRIDS[self.variable.shape[:2]]), rows, columns
+        return cf.find_grid(self.group, self.variable, self.options.crs, self.default_crs)
+
+    @cached_property
+    def ragged(self) -> tuple[str, str, FileVariable] | None:
+        """The dimensions of observations and of locations, and the variable that links them."""
+        for link in self.group.variables.values():
+            if link.text("sample_dimension") in self.variable.dims:
+                return link.text("sample_dimension"), link.dims[0], link
+            if link.text("instance_dimension") and link.dims[0] in self.variable.dims:
+                return link.dims[0], link.text("instance_dimension"), link
+        return None
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """Those along which other variables can describe a value."""
+        return self.variable.dims + (self.ragged[1:2] if self.ragged else ())
+
+    @cached_property
+    def time(self) -> FileVariable | None:
+        """The nominal times, from a variable or else from the file's name."""
+        if self.options.time_column is False:
+            return None
+        if self.options.time_column:
+            wanted = self.options.time_column
+            return self.group.variables[require_name("variable", wanted, self.group.variables)]
+        found = cf.find_time(self.group, self.dims) or self._single_time()
+        if found is None and self.named_time is not None:
+            when = np.array(self.named_time[0])
+            return FileVariable("", (), (), when.dtype, {}, when)
+        return found
+
+    def _single_time(self) -> FileVariable | None:
+        """A time on a dimension of its own, of length 1."""
+        time = self.group.variables.get("time")
+        if time is None or time.shape != (1,) or not time.is_time or self.product.name == "":
+            return None
+        return replace(time, dims=(), shape=(), data=time.stored().reshape(()))
+
+    @cached_property
+    def named_time(self) -> tuple[np.datetime64, str | None] | None:
+        return time_in_name(self.group.file_name)
+
+    @cached_property
+    def span(self) -> str | None:
+        by_name = (
+            self.named_time[1] if self.named_time and self.time and not self.time.name else None
+        )
+        return self.options.span or self.product.span or by_name
+
+    def decode_time(self, stored: Array) -> Times:
+        assert self.time is not None
+        if stored.dtype.kind in "OSU":
+            written = np.array(list(map(as_text, stored.flat)), object)
+            try:
+                times = parse_times(written, self.options.date_order, self.options.time_zone)
+            except BadCell as fault:
+                raise InputError(f"{self.time.name}: {fault.cell!r} {fault.cause}") from None
+            return times.reshape(stored.shape)
+        if not (self.time.is_time or self.options.time_units):
+            raise InputError(
+                f"its variable {self.time.name!r} has no units of time. Set time_units, "
+                'such as "days since 2000-01-01".'
+            )
+        return self.time.times(stored, self.options.time_units)
+
+    @cached_property
+    def periods(self) -> tuple[Times, Array | None] | None:
+        """Starts and lengths, when time runs along at most one dimension."""
+        time = self.time
+        if time is None or len(time.dims) > 1:
+            return None
+        bounds = self.group.variables.get(time.text("bounds"))
+        is_instant = re.search(r"time: *point", self.variable.text("cell_methods"))
+        if bounds and bounds.shape == (*time.shape, 2) and not (is_instant or self.options.span):
+            ends = np.sort(self.decode_time(bounds.stored()).reshape(-1, 2), axis=1)
+            return ends[:, 0], ends[:, 1] - ends[:, 0]
+        times = self.decode_time(time.stored()).reshape(-1)
+        if self.span is None:
+            return times, None
+        starts = span_starts(self.span, times)
+        return starts, span_lengths(self.span, starts)
+
+    def levels(self, placed: set[str]) -> dict[str, slice]:
+        """The one level to read along each dimension that is neither place nor time."""
+        placed = placed | set(self.time.dims if self.time else ())
+        chosen = {}
+        for dim, size in self.variable.sizes.items():
+            if dim not in placed and size > 1:
+                level = self._level(dim, size)
+                chosen[dim] = slice(level, level + 1)
+        return chosen
+
+    def _level(self, dim: str, size: int) -> int:
+        axis = self.group.variables.get(dim)
+        labels: Array = np.arange(size) if axis is None else axis.stored()
+        if (condition := self.options.where.get(dim)) is not None:
+            values = np.array(list(map(as_text, labels))) if condition.is_on_text else labels
+            matching: Ints = np.flatnonzero(condition.holds(values))
+            if len(matching) == 1:
+                return int(matching[0])
+        raise InputError(
+            f"{self.variable.name!r} also runs along {dim!r}, with {listing(labels)}. "
+            f"Choose one level, as in where = {{ {dim} = {labels[0]} }}."
+        )
+
+
+def find_fields(
+    groups: list[Group], options: SourceOptions | CovariateOptions, default_crs: str | None = None
+) -> list[Field]:
+    """The wanted variable in each group that has it, such as both passes of a SMAP granule."""
+    recognised = [recognise(group) for group in groups if "_Polar" not in group.name]
+    fields = list(_fields_named(recognised, options, default_crs))
+    if not fields:
+        names = list(dict.fromkeys(n for _, g in recognised for n in cf.data_variables(g)))
+        raise no_value("variable", options.value, names)
+    if len(fields) > 1 and not fields[0].product.name:
+        paths = listing(f"{field.group.name}/{field.variable.name}" for field in fields)
+        raise InputError(f"several groups have such a variable. Set value to one of {paths}.")
+    return fields
+
+
+def _fields_named(
+    recognised: list[tuple[Product, Group]],
+    options: SourceOptions | CovariateOptions,
+    default_crs: str | None,
+) -> Iterator[Field]:
+    folder, _, wanted = (options.value or "").rpartition("/")
+    for product, group in recognised:
+        if folder and group.name != folder.rsplit("/", 1)[-1]:
+            continue
+        if name := _variable_name(group, product, wanted):
+            variable = group.variables[name]
+            if options.missing:
+                stated = np.ravel(variable.attrs.get("missing_value", []))
+                marks = {"missing_value": np.append(stated, options.missing)}
+                variable = replace(variable, attrs=variable.attrs | marks)
+            yield Field(group, variable, product, options, default_crs)
+
+
+def _variable_name(group: Group, product: Product, wanted: str) -> str | None:
+    names = [name for name in cf.data_variables(group) if name != MODIS_QUALITY]
+    if group.grid is not None:
+        if len(names) == 1:  # a lone band has no name of its own, so any will do
+            return names[0]
+        if wanted.isdigit() and 0 < int(wanted) <= len(names):
+            return names[int(wanted) - 1]
+    if wanted:
+        if product.name.startswith("SMAP") and wanted.endswith("_pm"):
+            return None if product.is_morning else find_name(wanted[:-3], names)
+        numeric = [name for name, v in group.variables.items() if v.is_numeric and v.dims]
+        return find_name(wanted, numeric)
+    if product.value in names:
+        return product.value
+    most = max((len(group.variables[name].dims) for name in names), default=0)
+    fullest = [name for name in names if len(group.variables[name].dims) >= min(most, 2)]
+    candidates = usual_names("value", fullest) or fullest
+    return candidates[0] if len(candidates) == 1 else None

@@ -1,0 +1,159 @@
+"""Named arrays with attributes, whichever library reads them."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from scalefuse.arrays import Array, Bools, Floats, Times
+from scalefuse.geometry.grid import Grid
+from scalefuse.readers.text.times import decode_times
+
+Slab = Mapping[str, slice]
+"""A block of an array, by dimension. Dimensions that are not named are whole."""
+
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -(2**63) + 2,
+}
+_HUGE = 1e30  # netCDF's default fill, and the extremes of float32 that GIS programs use
+
+
+@dataclass(frozen=True)
+class FileVariable:
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    attrs: dict[str, Any]
+    data: Any
+    """Gives stored values for a tuple of slices."""
+    chunks: tuple[int, ...] | None = None
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.dims, self.shape, strict=True))
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.dtype.kind in "biuf"
+
+    @property
+    def is_time(self) -> bool:
+        return self.dtype.kind == "M" or " since " in self.text("units")
+
+    def text(self, attribute: str) -> str:
+        return as_text(self.attrs.get(attribute, ""))
+
+    def stored(self, slab: Slab | None = None) -> Array:
+        index = tuple((slab or {}).get(dim, slice(None)) for dim in self.dims)
+        values = np.asarray(self.data[index])
+        if values.dtype.kind == "i" and self.text("_Unsigned").lower() == "true":
+            return values.view(values.dtype.str.replace("i", "u"))
+        return values
+
+    def read(self, slab: Slab | None = None) -> Floats:
+        return self.decode(self.stored(slab))
+
+    def decode(self, stored: Array) -> Floats:
+        """Scaled, and NaN where there is a fill or a value outside the valid range."""
+        scale, offset = self._number("scale_factor", 1.0), self._number("add_offset", 0.0)
+        with np.errstate(invalid="ignore"):
+            values = stored.astype(float)
+        if (scale, offset) != (1.0, 0.0):
+            values = values * scale + offset
+        return np.where(self._is_fill(stored) | self._is_invalid(stored, values), np.nan, values)
+
+    def times(self, stored: Array, units: str | None = None) -> Times:
+        if stored.dtype.kind == "M":
+            return stored.astype("datetime64[ns]")
+        calendar = self.text("calendar") or "standard"
+        return decode_times(self.decode(stored), units or self.text("units"), calendar)
+
+    def _numbers(self, attribute: str) -> Array:
+        values = np.atleast_1d(self.attrs.get(attribute, []))
+        if values.dtype.kind in "biuf":
+            return values
+        with contextlib.suppress(ValueError, TypeError):
+            return values.astype(float)
+        return np.empty(0)
+
+    def _number(self, attribute: str, default: float) -> float:
+        """A single-precision 0.01 means 0.01."""
+        values = self._numbers(attribute)
+        return float(str(values[0])) if len(values) else default
+
+    def _is_fill(self, stored: Array) -> Bools:
+        fills = [*self._numbers("_FillValue"), *self._numbers("missing_value")]
+        if "_FillValue" not in self.attrs and stored.dtype.str[1:] in _DEFAULT_FILLS:
+            fills.append(_DEFAULT_FILLS[stored.dtype.str[1:]])
+        if stored.dtype.kind == "f":
+            found = ~(np.abs(stored) < min(_HUGE, float(np.finfo(stored.dtype).max)))
+        else:
+            found = np.zeros(stored.shape, bool)
+        for fill in fills:
+            found |= stored == _as_stored(fill, stored.dtype)
+        return found
+
+    def _is_invalid(self, stored: Array, values: Floats) -> Bools:
+        both = self._numbers("valid_range")
+        limits = (
+            (both[:1], both[1:2])
+            if len(both) == 2
+            else map(self._numbers, ("valid_min", "valid_max"))
+        )
+        found = np.zeros(stored.shape, bool)
+        for limit, beyond in zip(limits, (np.less, np.greater), strict=True):
+            if (
+                len(limit)
+                and limit.dtype.kind == "f"
+                and stored.dtype.kind != "f"
+                and not self._limits_are_packed()
+            ):
+                found |= beyond(values, limit[0]) & ~np.isclose(values, limit[0])
+            elif len(limit):
+                found |= beyond(stored, _as_stored(limit[0], stored.dtype))
+        return found
+
+    def _limits_are_packed(self) -> bool:
+        """CF asks for limits in the stored type; some products give the unpacked ones."""
+        top = max([*self._numbers("valid_range"), *self._numbers("valid_max")], default=0)
+        scale, offset = self._number("scale_factor", 1.0), self._number("add_offset", 0.0)
+        return bool(top > np.iinfo(self.dtype).max * abs(scale) + offset)
+
+
+def _as_stored(number: Any, dtype: np.dtype[Any]) -> Any:
+    number = np.asarray(number)
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return number.astype(dtype)
+    wraps = dtype.kind == "u" and number.dtype.kind == "i" and number.itemsize == dtype.itemsize
+    return number.astype(dtype) if wraps else number
+
+
+def as_text(attribute: Any) -> str:
+    if isinstance(attribute, np.ndarray) and attribute.size == 1:
+        attribute = attribute.item()
+    text = attribute.decode(errors="replace") if isinstance(attribute, bytes) else str(attribute)
+    return text.strip("\0 ")
+
+
+@dataclass(frozen=True)
+class Group:
+    """The variables of a file, or of one group in it."""
+
+    file_name: str
+    variables: dict[str, FileVariable]
+    attrs: dict[str, Any] = field(default_factory=dict)
+    name: str = ""
+    grid: Grid | None = None
+    """For formats that state their grid, with dimensions "y" and "x". Its `crs` may be empty."""
+
+    def says(self, *attributes: str) -> str:
+        """The file's name and these attributes, to search for a product's name."""
+        return " ".join([self.file_name, *(as_text(self.attrs.get(a, "")) for a in attributes)])

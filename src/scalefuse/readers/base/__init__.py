@@ -1,0 +1,1 @@
+"""What all formats share: files, options and the readings returned. Start at `readings.py`."""

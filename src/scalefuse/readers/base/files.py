@@ -1,0 +1,287 @@
+"""Find and open input files: on disk, at URLs, gzipped or inside zips. Nothing is extracted."""
+
+import fnmatch
+import glob
+import gzip
+import io
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from scalefuse.errors import InputError, listing, unknown_name
+from scalefuse.location import Location, redact
+from scalefuse.readers.base.options import FileOptions
+
+_INSIDE_ZIP = re.compile(r"(.*?\.zip)(?:/|!/?|::)(.+)", re.IGNORECASE)
+_ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
+_BLOCK = 1 << 24
+_SUSPECT_RATIO = 100
+_SMALL_ZIP = 32 << 20
+
+
+@dataclass(frozen=True, repr=False)
+class InputFile:
+    """A file, a Zarr store or a member of a zip."""
+
+    location: Location
+    size: int
+    stamp: str
+    """Changes when the file is rewritten."""
+    most_bytes: float
+    member: str | None = None
+    named: bool = True
+    """Whether the user named it, rather than a folder, zip or glob that holds it."""
+    is_zarr: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.location}/{self.member}" if self.member else str(self.location)
+
+    __repr__ = __str__
+
+    @property
+    def is_gzipped(self) -> bool:
+        return str(self).lower().endswith(".gz")
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether any part can be read without unpacking what precedes it."""
+        return self.member is None and not self.is_gzipped
+
+    @property
+    def name(self) -> str:
+        name = PurePosixPath(str(self)).name
+        return name[:-3] if self.is_gzipped else name
+
+    @property
+    def suffix(self) -> str:
+        return PurePosixPath(self.name).suffix.lower()
+
+    def current_stamp(self) -> str:
+        if not self.location.is_local or self.is_zarr:
+            return self.stamp
+        with blaming(self):
+            status = Path(self.location.url).stat()
+        return f"{status.st_size} {status.st_mtime_ns} {status.st_ino}"
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The unpacked bytes."""
+        with self._open_stored() as stored:
+            yield gzip.GzipFile(fileobj=stored) if self.is_gzipped else stored  # type: ignore[misc]
+
+    def _open_stored(self) -> IO[bytes]:
+        if self.member:
+            return _archive(self.location, self.current_stamp()).open(self.member)
+        return open_location(self.location)
+
+    def head(self, count: int) -> bytes:
+        with blaming(self), self.open() as stream:
+            return stream.read(count)
+
+    def read_bytes(self) -> bytes:
+        with blaming(self):
+            if self.is_gzipped and self.location.is_local and not self.member and self.size > 4:
+                self._check_gzip_trailer()
+            with self.open() as stream:
+                if not self.is_gzipped:
+                    return stream.read()
+                content = io.BytesIO()
+                while block := stream.read(_BLOCK):
+                    content.write(block)
+                    self.refuse_if_over(content.tell())
+                return content.getvalue()
+
+    def _check_gzip_trailer(self) -> None:
+        with self._open_stored() as stored:
+            stored.seek(-4, os.SEEK_END)
+            stated = int.from_bytes(stored.read(4), "little")
+        # Deflate packs at most 1032 to 1; a greater figure is the end of a file cut short.
+        if _SUSPECT_RATIO * self.size < stated <= 1032 * self.size:
+            self.refuse_if_over(stated)
+
+    def refuse_if_over(self, unpacked: int) -> None:
+        is_suspect = unpacked > _SUSPECT_RATIO * self.size
+        limit = self.most_bytes / 10 if is_suspect else self.most_bytes
+        if unpacked > limit:
+            kind = f" for files packed over {_SUSPECT_RATIO} to 1" if is_suspect else ""
+            raise InputError(
+                f"{self}: it unpacks to {unpacked / 1e9:.3g} GB or more, over the limit of "
+                f"{limit / 1e9:g} GB{kind}. Unpack it yourself, or raise max_unpacked_gb."
+            )
+
+
+@contextmanager
+def blaming(what: object) -> Iterator[None]:
+    """Turn whatever a damaged file makes a library raise into a message that names the file."""
+    try:
+        yield
+    except InputError as error:
+        if not str(error).startswith(str(what)):
+            error.args = (f"{what}: {error}",)
+        raise
+    except UnicodeError as error:
+        raise damaged(what, error) from None
+    except ValueError as error:
+        if "range requests" not in str(error):
+            raise
+        raise InputError(f"{what}: the server cannot send parts of it. Download it.") from None
+    except FileNotFoundError:
+        raise InputError(f"{what}: there is no such file. Check the path.") from None
+    except PermissionError:
+        raise InputError(f"{what}: permission denied. Check who may read it.") from None
+    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise damaged(what, error.__cause__ or error) from None
+
+
+def damaged(what: object, cause: object) -> InputError:
+    return InputError(
+        f"{what}: cannot be read ({redact(str(cause)).rstrip('.'):.200}). "
+        "If it is truncated or corrupt, download or save it again."
+    )
+
+
+def open_location(location: Location) -> IO[bytes]:
+    if location.is_local:
+        return Path(location.url).open("rb")
+    filesystem, path = location.filesystem()
+    # Simple web servers cannot send a part of a file.
+    is_on_web = location.url.startswith(("http://", "https://"))
+    if (
+        is_on_web
+        and location.name.lower().endswith(".zip")
+        and (filesystem.size(path) or 0) < _SMALL_ZIP
+    ):
+        return io.BytesIO(location.read_bytes())
+    return filesystem.open(path, "rb")
+
+
+@lru_cache(maxsize=4)
+def _archive(location: Location, stamp: str) -> zipfile.ZipFile:
+    """Kept open, or reading every member would take time quadratic in their number."""
+    return zipfile.ZipFile(location.url if location.is_local else open_location(location))
+
+
+def find_files(paths: Any, options: FileOptions) -> list[InputFile]:
+    """Every file that the paths stand for, with zips opened out, in a fixed order."""
+    found: dict[tuple[str, str | None], InputFile] = {}
+    for path in paths if isinstance(paths, list) else [paths]:
+        location = Location.of(path, options.storage_options)
+        with blaming(location), _reaching(location):
+            for file in _expand(location, options.max_unpacked_gb * 1e9):
+                found.setdefault((file.location.url, file.member), file)
+    return list(found.values())
+
+
+@contextmanager
+def _reaching(location: Location) -> Iterator[None]:
+    """Each remote filesystem has exceptions of its own for a missing key or a dead host."""
+    try:
+        yield
+    except (InputError, FileNotFoundError, PermissionError, zipfile.BadZipFile):
+        raise
+    except Exception as error:
+        if location.is_local:
+            raise
+        cause = f"{type(error).__name__}: {redact(str(error)):.200}"
+        raise InputError(f"cannot be reached ({cause}). Check the URL and credentials.") from None
+
+
+def _expand(location: Location, most_bytes: float) -> list[InputFile]:
+    files, pattern = _stored_files(location, most_bytes), None
+    if not files and (inside := _INSIDE_ZIP.fullmatch(location.url)):
+        location, pattern = replace(location, url=inside[1]), inside[2]
+        files = _stored_files(location, most_bytes)
+    if not files:
+        raise InputError(f"{location}: {_why_absent(location)}")
+    return [
+        one
+        for file in files
+        for one in (_members(file, pattern) if file.suffix == ".zip" else [file])
+    ]
+
+
+def _why_absent(location: Location) -> str:
+    if location.exists():
+        return "the folder is empty. Give the path of the data."
+    folder = Path(location.url).parent
+    if location.is_local and folder.is_dir():
+        names = sorted(child.name for child in folder.iterdir() if child.name[0] != ".")
+        return f"there is no such file: {unknown_name('name', location.name, names)}"
+    return "there is no such file. Check the path."
+
+
+def _stored_files(location: Location, most_bytes: float) -> list[InputFile]:
+    filesystem, path = location.filesystem()
+    if filesystem.exists(path):
+        return _walk(location, filesystem.info(path), most_bytes, named=True)
+    if not glob.has_magic(path):
+        return []
+    if location.is_local:  # a folder's own name may hold brackets
+        base = next(parent for parent in Path(path).parents if parent.is_dir())
+        names = sorted(map(str, base.glob(str(Path(path).relative_to(base)))))
+        matches = [filesystem.info(name) for name in names if Path(name).exists()]
+    else:
+        matches = [info for _, info in sorted(filesystem.glob(path, detail=True).items())]
+    return [
+        file
+        for info in matches
+        if not _is_hidden(info["name"])
+        for file in _walk(_sibling(location, info["name"]), info, most_bytes, named=False)
+    ]
+
+
+def _sibling(location: Location, path: str) -> Location:
+    url = path if location.is_local else location.filesystem()[0].unstrip_protocol(path)
+    return replace(location, url=url.rstrip("/"))
+
+
+def _is_hidden(path: str) -> bool:
+    return PurePosixPath(path).name.startswith((".", "~$")) or "__MACOSX" in path
+
+
+def _walk(
+    location: Location, info: dict[str, Any], most_bytes: float, *, named: bool
+) -> list[InputFile]:
+    filesystem, path = location.filesystem()
+    if location.is_local and info.get("islink"):
+        info = filesystem.info(os.path.realpath(path))
+    if info["type"] != "directory" and not location.name.endswith(".zarr"):
+        stamp = _stamp(info)
+        return [InputFile(location, info["size"] or 0, stamp, most_bytes, named=named)]
+    children = sorted(filesystem.ls(path, detail=True), key=lambda child: child["name"])
+    if any(PurePosixPath(child["name"]).name in _ZARR_MARKS for child in children):
+        stamp = " ".join(_stamp(child) for child in children)
+        return [InputFile(location, 0, stamp, most_bytes, named=named, is_zarr=True)]
+    return [
+        file
+        for child in children
+        if not _is_hidden(child["name"]) and child["name"].rstrip("/") != path.rstrip("/")
+        for file in _walk(_sibling(location, child["name"]), child, most_bytes, named=False)
+    ]
+
+
+def _stamp(info: dict[str, Any]) -> str:
+    keys = ("size", "mtime", "ETag", "LastModified", "created", "updated")
+    return " ".join(str(info[key]) for key in keys if key in info)
+
+
+def _members(archive: InputFile, pattern: str | None) -> list[InputFile]:
+    with blaming(archive):
+        entries = _archive(archive.location, archive.current_stamp()).infolist()
+    sizes = {e.filename: e.file_size for e in entries if not e.is_dir()}
+    names = every = sorted(name for name in sizes if not _is_hidden(name))
+    exact = [name for name in every if pattern in (name, PurePosixPath(name).name)]
+    if pattern is not None:
+        inside = f"{pattern.rstrip('/')}/"
+        names = exact or [n for n in every if fnmatch.fnmatch(n, pattern) or n.startswith(inside)]
+    if not names:
+        raise InputError(f"{archive}: it has no member {pattern or ''!r}, only: {listing(every)}.")
+    archive.refuse_if_over(sum(sizes[name] for name in names))
+    return [replace(archive, member=name, size=sizes[name], named=bool(exact)) for name in names]

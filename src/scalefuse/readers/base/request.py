@@ -1,0 +1,92 @@
+"""What is asked of a source, and the steps that every format's readings go through."""
+
+import re
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from scalefuse.arrays import Bools, Floats
+from scalefuse.errors import InputError
+from scalefuse.geometry.crs import LONLAT, is_geographic, reproject, wrap_longitude
+from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
+from scalefuse.readers.base.options import SourceOptions
+from scalefuse.readers.base.readings import Readings, Window
+
+VOLUMETRIC = "m3 m-3"
+SCAN_REPORT = "SCAN report"
+_VOLUME_FRACTION = re.compile(r"(c?m)3/?\1-?3")
+
+
+@dataclass(frozen=True)
+class ReadRequest:
+    options: SourceOptions
+    window: Window = field(default_factory=Window)
+    columns: tuple[str, ...] = ()
+    default_crs: str | None = None
+    """For x and y of which neither the file nor the options give the system."""
+    need_coordinates: bool = True
+    labels: tuple[str, ...] = ()
+
+    def finish(self, readings: Readings) -> Readings:
+        """Apply the support, span, window and units."""
+        options, footprints = self.options, readings.footprints
+        if options.support is not None:
+            readings = replace(readings, footprints=options.support.around(footprints))
+        placed = np.isfinite(readings.footprints.x) & np.isfinite(readings.footprints.y)
+        if self.need_coordinates or placed.any() or readings.product != SCAN_REPORT:
+            readings = readings.keep(placed, "no coordinates")
+        if options.time_column is False:
+            readings = replace(readings, time=None, duration=None)
+        if readings.time is not None:
+            readings = self._in_period(readings.keep(~np.isnat(readings.time), "no time"))
+        elif options.span:
+            raise InputError("span is set, but there are no times. Remove it, or set time_column.")
+        if self.window.bounds is not None:
+            footprints = readings.footprints
+            inside = within_bounds(self.window, footprints.x, footprints.y, footprints.crs)
+            readings = readings.keep(inside, "outside the bounds")
+        return self._in_units(readings)
+
+    def _in_period(self, readings: Readings) -> Readings:
+        assert readings.time is not None
+        if span := self.options.span:
+            starts = span_starts(span, readings.time)
+            readings = replace(readings, time=starts, duration=span_lengths(span, starts))
+        assert readings.time is not None
+        inside = np.ones(len(readings), bool)
+        if self.window.start is not None:
+            inside = readings.time >= self.window.start
+            if readings.duration is not None:
+                inside |= readings.time + readings.duration > self.window.start
+        if self.window.end is not None:
+            inside &= readings.time <= self.window.end
+        return readings.keep(inside, "outside the period")
+
+    def _in_units(self, readings: Readings) -> Readings:
+        stated, scale = self.options.units, self.options.scale
+        value, units = readings.value, tidy_units(stated or readings.units)
+        if self.options.is_in_percent:
+            if readings.units == VOLUMETRIC:
+                raise InputError(f"the values are in {VOLUMETRIC} already. Remove units.")
+            value, units = value / 100, "1"
+        if scale != 1:
+            value, units = value * scale, None
+        return replace(readings, value=value, units=units)
+
+
+def tidy_units(units: str | None) -> str | None:
+    """One spelling for a volume fraction, of which products have many."""
+    plain = re.sub(r"[\s*^.]", "", (units or "").replace("³", "3"))
+    return VOLUMETRIC if _VOLUME_FRACTION.fullmatch(plain) else units or None
+
+
+def within_bounds(window: Window, x: Floats, y: Floats, crs: str) -> Bools:
+    """Which points lie in the window. Bounds in degrees may cross the date line."""
+    assert window.bounds is not None
+    west, south, east, north = window.bounds
+    bounds_crs = window.crs or LONLAT
+    x, y = reproject(x, y, crs, bounds_crs)
+    with np.errstate(invalid="ignore"):
+        if is_geographic(bounds_crs):
+            x, east = wrap_longitude(x, west), east + 360 * (east < west)
+        return (x >= west) & (x <= east) & (y >= south) & (y <= north)

@@ -1,0 +1,1 @@
+"""Station networks' own file layouts. Start at `ismn.py`."""

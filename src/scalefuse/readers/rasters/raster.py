@@ -1,0 +1,246 @@
+"""A static or dated raster, from one file or many, that is read a tile at a time."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from scalefuse.arrays import Floats, Ints, Times
+from scalefuse.cluster.cache import Cache
+from scalefuse.errors import InputError
+from scalefuse.geometry.crs import reproject
+from scalefuse.geometry.grid import Grid
+from scalefuse.geometry.units import as_timedelta, parse_duration
+from scalefuse.readers.arrays.containers import InMemory, open_groups
+from scalefuse.readers.arrays.fields import Field, find_fields
+from scalefuse.readers.base.files import InputFile
+from scalefuse.readers.base.options import CovariateOptions
+from scalefuse.readers.text.times import DAY
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_TILE = 512
+_CHUNK = 2048
+_MOST_CATEGORIES = 200
+_remembered_tile = Cache(waits=False)  # a reader holds the HDF5 lock while its file is open
+"""No file is kept open, so any can be rewritten."""
+
+
+@dataclass(frozen=True)
+class Layer:
+    file: InputFile | InMemory
+    kind: str
+    step: int
+    """Its place along the file's own time dimension."""
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """Made by `open_raster`. It holds no values, so it is cheap to send to workers."""
+
+    grid: Grid
+    times: Times | None
+    """Of the layers, rising; None for a static raster."""
+    units: str | None
+    name: str
+    _layers: tuple[Layer, ...]
+    _periods: tuple[Times, Times] | None
+    _options: CovariateOptions
+    _default_crs: str | None
+    _identity: str
+    """Tells apart, in the cache, different readings of one file."""
+
+    def sample(
+        self,
+        x: Floats,
+        y: Floats,
+        crs: str,
+        time: Times | None = None,
+        *,
+        step: np.timedelta64 | None = None,
+    ) -> Floats:
+        """The value of the cell that each point lies in; NaN outside or where there is none.
+
+        A dated raster gives the layer whose period holds each time. With the job's `step`, layers
+        finer than that are averaged over the step that starts at the time.
+        """
+        x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
+        rows, columns = self.grid.locate(*reproject(x.ravel(), y.ravel(), crs, self.grid.crs))
+        if self._periods is None or (time is None and len(self._layers) == 1):
+            return self._gather(np.zeros(len(rows), np.int64), rows, columns).reshape(x.shape)
+        if time is None:
+            raise InputError(
+                f"{self._layers[0].file}: this raster is dated, but the data have no times. "
+                "Give a single layer."
+            )
+        times = np.broadcast_to(np.asarray(time, "datetime64[ns]"), x.shape).ravel()
+        return self._at_times(rows, columns, times, step).reshape(x.shape)
+
+    def _at_times(
+        self, rows: Ints, columns: Ints, times: Times, step: np.timedelta64 | None
+    ) -> Floats:
+        assert self._periods is not None
+        starts, ends = self._periods
+        antecedent = self._options.antecedent
+        is_finer = step is not None and starts[0] + step > ends[0] and not self._options.categorical
+        layers = np.searchsorted(starts, times, side="right") - 1
+        if antecedent is None and not is_finer:
+            return self._gather(np.where(times < ends[layers], layers, -1), rows, columns)
+        if step is None:  # the step is then the layer, or the day within a longer layer
+            stop = np.minimum(ends[layers], times.astype("datetime64[D]") + DAY)
+            stop = np.where(times < stop, stop, np.datetime64("NaT", "ns"))
+        else:
+            stop = times + step
+        length = step if antecedent is None else as_timedelta(parse_duration(antecedent))
+        return self._mean_over(rows, columns, stop - length, stop)
+
+    def _mean_over(self, rows: Ints, columns: Ints, start: Times, stop: Times) -> Floats:
+        assert self._periods is not None
+        starts, ends = self._periods
+        total, covered = np.zeros(len(rows)), np.zeros(len(rows))
+        layers = np.searchsorted(ends, start, side="right")
+        last = np.searchsorted(starts, stop, side="left") - 1
+        while len(at := np.flatnonzero(layers <= last)):
+            now = layers[at]
+            overlap = np.minimum(ends[now], stop[at]) - np.maximum(starts[now], start[at])
+            weight = overlap / (stop[at] - start[at])
+            total[at] += weight * self._gather(now, rows[at], columns[at])
+            covered[at] += weight
+            layers += 1
+        return np.where(covered > 1 - 1e-9, total, np.nan)
+
+    def _gather(self, layers: Ints, rows: Ints, columns: Ints) -> Floats:
+        down, across = (-(-size // _TILE) for size in self.grid.shape)
+        keys = (layers * down + rows // _TILE) * across + columns // _TILE
+        keys[(layers < 0) | (rows < 0)] = -1
+        values = np.full(len(keys), np.nan)
+        with _Reader(self) as reader:
+            for key, at in _by_key(keys):
+                layer, top, left = np.unravel_index(key, (len(self._layers), down, across))
+                tile = reader.tile(int(layer), int(top) * _TILE, int(left) * _TILE)
+                values[at] = tile[rows[at] - top * _TILE, columns[at] - left * _TILE]
+        return values
+
+    def read(self, layer: int, rows: slice, columns: slice) -> Floats:
+        """A block of one layer."""
+        with _Reader(self) as reader:
+            return reader.block(layer, rows, columns)
+
+    def categories(self) -> list[float]:
+        """The distinct values, rising."""
+        found: Floats = np.empty(0)
+        for layer in range(len(self._layers)):
+            for top in range(0, self.grid.shape[0], _CHUNK):
+                for left in range(0, self.grid.shape[1], _CHUNK):
+                    block = self.read(layer, slice(top, top + _CHUNK), slice(left, left + _CHUNK))
+                    found = np.union1d(found, block[np.isfinite(block)])
+                    if len(found) > _MOST_CATEGORIES:
+                        raise InputError(
+                            f"{self._layers[layer].file}: it has over {_MOST_CATEGORIES} "
+                            "different values, too many for classes. Remove categorical."
+                        )
+        return found.tolist()
+
+    def to_xarray(self) -> "xr.DataArray":
+        """The layers as they are stored, read when they are needed."""
+        import dask.array
+        import xarray as xr
+
+        shape, chunks = (len(self._layers), *self.grid.shape), (1, _CHUNK, _CHUNK)
+        blocks = _Blocks(self, shape, np.dtype(float), 3)
+        data = dask.array.from_array(
+            blocks, chunks, name=False, fancy=False, meta=np.empty((0, 0, 0))
+        )
+        coords: dict[str, Any] = {n: (n, *axis) for n, axis in self.grid.cf_axes().items()}
+        coords["crs"] = ((), 0, self.grid.cf_grid_mapping())
+        dims: tuple[str, ...] = self.grid.dimensions
+        if self.times is None:
+            data = data[0]
+        else:
+            dims, coords["time"] = ("time", *dims), self.times
+        array = xr.DataArray(
+            data, coords, dims, self.name, {"units": self.units} if self.units else {}
+        )
+        array.encoding["grid_mapping"] = "crs"
+        return array
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    """The raster as an array that Dask can slice."""
+
+    raster: Raster
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    ndim: int
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Floats:
+        wanted = [np.arange(size)[part] for size, part in zip(self.shape, index, strict=True)]
+        layers, rows, columns = map(np.atleast_1d, wanted)
+        block = np.empty((len(layers), len(rows), len(columns)))
+        for place, layer in enumerate(layers if block.size else ()):
+            spans = (slice(int(at.min()), int(at.max()) + 1) for at in (rows, columns))
+            whole = self.raster.read(int(layer), *spans)
+            block[place] = whole[np.ix_(rows - rows.min(), columns - columns.min())]
+        return block.reshape([len(at) for at in wanted if at.ndim])
+
+
+def _by_key(keys: Ints) -> Iterator[tuple[int, Ints | slice]]:
+    """Each key that is not negative, with where it occurs."""
+    if not len(keys):
+        return
+    least, most = int(keys.min()), int(keys.max())
+    if least == most:
+        yield from [(least, slice(None))] * (least >= 0)
+        return
+    # NumPy sorts 16-bit keys in linear time.
+    narrow = (keys - least).astype(np.uint16) if most - least < 2**16 else keys
+    order = np.argsort(narrow, kind="stable")
+    for at in np.split(order, np.flatnonzero(np.diff(narrow[order])) + 1):
+        if keys[at[0]] >= 0:
+            yield int(keys[at[0]]), at
+
+
+class _Reader(ExitStack):
+    """Keeps one file open while successive layers come from it."""
+
+    def __init__(self, raster: Raster) -> None:
+        super().__init__()
+        self._raster = raster
+        self._open: tuple[InputFile | InMemory, Field] | None = None
+
+    def tile(self, layer: int, top: int, left: int) -> Floats:
+        source = self._raster._layers[layer]
+        file = source.file
+        version = "" if isinstance(file, InMemory) else (file, file.current_stamp())
+        key = (self._raster._identity, version, source.step, top, left)
+        window = slice(top, top + _TILE), slice(left, left + _TILE)
+        return _remembered_tile(key, lambda: self.block(layer, *window))
+
+    def block(self, layer: int, rows: slice, columns: slice) -> Floats:
+        source = self._raster._layers[layer]
+        field = self._field(source)
+        assert field.gridded is not None
+        axes = field.gridded[1:]
+        slab = field.levels(set(axes)) | dict(zip(axes, (rows, columns), strict=True))
+        for dim in field.time.dims if field.time and field.periods else ():
+            slab[dim] = slice(source.step, source.step + 1)
+        places = [field.variable.dims.index(dim) for dim in axes]
+        block = np.moveaxis(field.variable.read(slab), places, [-2, -1])
+        return np.ascontiguousarray(block.reshape(block.shape[-2:]))
+
+    def _field(self, layer: Layer) -> Field:
+        if self._open is None or self._open[0] != layer.file:
+            self.close()
+            groups = self.enter_context(open_groups(layer.file, layer.kind))
+            field = find_fields(groups, self._raster._options, self._raster._default_crs)[0]
+            if field.gridded is None or not field.gridded[0].matches(self._raster.grid):
+                raise InputError(
+                    f"its grid differs from that of {self._raster._layers[0].file.name}. "
+                    "Put the files of one raster on one grid."
+                )
+            self._open = layer.file, field
+        return self._open[1]

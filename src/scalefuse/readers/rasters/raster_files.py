@@ -1,0 +1,190 @@
+"""Find the grid and the layers of a raster without reading its values."""
+
+import uuid
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scalefuse.arrays import Array, Bools, Floats, Ints, Times
+from scalefuse.errors import InputError
+from scalefuse.geometry.grid import Grid
+from scalefuse.readers.arrays import cf
+from scalefuse.readers.arrays.containers import InMemory, group_of_xarray, open_groups
+from scalefuse.readers.arrays.fields import Field, find_fields
+from scalefuse.readers.arrays.products import MODIS_QUALITY
+from scalefuse.readers.base.detect import ARRAY_FORMATS, TABLE_FORMATS, data_files
+from scalefuse.readers.base.files import InputFile, blaming
+from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
+from scalefuse.readers.base.options import CovariateOptions, is_in_memory
+from scalefuse.readers.base.request import tidy_units
+from scalefuse.readers.rasters.periods import layer_periods
+from scalefuse.readers.rasters.raster import Layer, Raster
+from scalefuse.readers.tables.table import Table
+from scalefuse.readers.tables.table_files import read_table
+from scalefuse.readers.tables.table_roles import find_roles, row_footprints, row_times, wanted_rows
+from scalefuse.readers.tables.table_source import value_column
+from scalefuse.readers.text.times import time_in_name
+
+_MOST_CELLS_PER_ROW = 100
+_Dates = tuple[Times, Array | None]
+
+
+def open_raster(options: CovariateOptions, *, default_crs: str | None = None) -> Raster:
+    """Open a raster, or dated files as one. `default_crs` serves those that state no system."""
+    files = _raster_files(options, default_crs)
+    options = CovariateOptions.for_workers(options)
+    with open_groups(*files[0]) as groups:
+        field = _gridded_field(groups, options, default_crs)
+        assert field.gridded is not None
+        grid, units, name = field.gridded[0], tidy_units(field.units), field.variable.name
+        is_dated_by_name = field.time is not None and not field.time.name
+        # A date in the name of a lone file says when it was made, not when it applies.
+        is_static = len(files) == 1 and is_dated_by_name and not options.span
+        dates = [None if is_static else field.periods]
+        names_suffice, span = is_dated_by_name and files[0][1] == "geotiff", field.span
+    for file, kind in files[1:]:
+        if names_suffice:
+            dates.append(_dates_in_name(file.name, span))
+        else:
+            with open_groups(file, kind) as groups:
+                dates.append(_gridded_field(groups, options, default_crs).periods)
+    layers, times, periods = _in_order(files, dates)
+    if len(layers) == 1 and options.antecedent:
+        raise InputError(f"{files[0][0]}: antecedent needs a raster with several dates. Remove it.")
+    # Only a single file shows at a glance that it has been rewritten.
+    is_stored = isinstance(files[0][0], InputFile) and files[0][1] != "zarr"
+    identity = f"{options!r} {default_crs}" if is_stored else uuid.uuid4().hex
+    return Raster(grid, times, units, name, layers, periods, options, default_crs, identity)
+
+
+def grid_of(data: Any, crs: str | None = None, *, default_crs: str | None = None) -> Grid:
+    """The grid of an xarray DataArray or Dataset."""
+    group = group_of_xarray(data)
+    with blaming(InMemory(data)):
+        for name in cf.data_variables(group):
+            if found := cf.find_grid(group, group.variables[name], crs, default_crs):
+                return found[0]
+        raise InputError("it is not on a grid. Give it coordinates lon and lat, or x and y.")
+
+
+def _raster_files(
+    options: CovariateOptions, default_crs: str | None
+) -> list[tuple[InputFile | InMemory, str]]:
+    if is_in_memory(options.path) and not isinstance(options.path, pd.DataFrame):
+        return [(InMemory(options.path), "netcdf")]
+    files = [] if is_in_memory(options.path) else data_files(options.path, options)
+    if all(kind in TABLE_FORMATS for _, kind in files):
+        return [(_gridded_table(options, default_crs), "netcdf")]
+    for file, kind in files:
+        if kind not in ARRAY_FORMATS:
+            raise InputError(
+                f"{file}: a raster is needed here, not {kind}. Give GeoTIFF or netCDF."
+            )
+    return [item for item in files if MODIS_QUALITY not in item[0].name] or list(files)
+
+
+def _gridded_field(groups: Any, options: CovariateOptions, default_crs: str | None) -> Field:
+    field = find_fields(groups, options, default_crs)[0]
+    if field.gridded is None:
+        raise InputError(f"{field.variable.name!r} is not on a grid. Resample it to a raster.")
+    field.levels(set(field.gridded[1:]))
+    return field
+
+
+def _dates_in_name(name: str, span: str | None) -> _Dates | None:
+    named = time_in_name(name)
+    if named is None:
+        return None
+    times = np.array([named[0]])
+    return (span_starts(span, times), span_lengths(span, times)) if span else (times, None)
+
+
+def _in_order(
+    files: list[tuple[InputFile | InMemory, str]], dates: list[_Dates | None]
+) -> tuple[tuple[Layer, ...], Times | None, tuple[Times, Times] | None]:
+    if len(files) == 1 and dates[0] is None:
+        return (Layer(*files[0], 0),), None, None
+    dated = [each for each in dates if each is not None and not np.isnat(each[0]).any()]
+    if len(dated) < len(files):
+        file = next(
+            f for (f, _), d in zip(files, dates, strict=True) if d is None or np.isnat(d[0]).any()
+        )
+        raise InputError(
+            f"{file}: it has no date, and several files make a raster only if each has one. "
+            "Put dates such as 20240131 in their names, or merge tiles into one file."
+        )
+    layers = [
+        Layer(*file, step)
+        for file, d in zip(files, dated, strict=True)
+        for step in range(len(d[0]))
+    ]
+    times = np.concatenate([starts for starts, _ in dated])
+    if not len(times):
+        raise InputError(f"{files[0][0]}: it has no time steps. Check the file.")
+    order = np.argsort(times, kind="stable")
+    if len(twins := np.flatnonzero(np.diff(times[order]) == np.timedelta64(0, "ns"))):
+        one, other = (layers[order[twins[0] + n]].file for n in (0, 1))
+        raise InputError(
+            f"{one}: it has a layer for {times[order[twins[0]]].astype('M8[m]')}, as has "
+            f"{other.name}. Narrow the path to one layer for each time."
+        )
+    lengths = [each for _, each in dated if each is not None]
+    known = np.concatenate(lengths)[order] if len(lengths) == len(dated) else None
+    known = known if known is not None and known.all() else None
+    return tuple(layers[i] for i in order), times[order], layer_periods(times[order], known)
+
+
+def _gridded_table(options: CovariateOptions, default_crs: str | None) -> InMemory:
+    """A table with a row for each cell of an even grid."""
+    import xarray as xr
+
+    table = read_table(options.path, options)
+    with blaming(table.origin):
+        table = wanted_rows(table)
+        roles = find_roles(table, besides=options.value)
+        name = value_column(table, roles, options.value)
+        centres, (times, _) = row_footprints(table, roles, default_crs), row_times(table, roles)
+        _refuse_gaps(table, "coordinates", ~np.isfinite(centres.x + centres.y))
+        if times is not None:
+            _refuse_gaps(table, "time", np.isnat(times))
+        (x, columns), (y, rows) = _lattice(centres.x), _lattice(centres.y)
+        dates, layers = np.unique(
+            np.zeros(len(table)) if times is None else times, return_inverse=True
+        )
+        shape = len(dates), len(y), len(x)
+        if np.prod(shape, dtype=float) > _MOST_CELLS_PER_ROW * len(table):
+            raise InputError("its rows are too sparse for a grid. Give a raster.")
+        if len(np.unique(np.ravel_multi_index((layers, rows, columns), shape))) < len(table):
+            raise InputError("several of its rows lie in one cell. Give one row for each.")
+    values = np.full(shape, np.nan)
+    values[layers, rows, columns] = table.numbers(name)
+    array = xr.DataArray(
+        values, {"time": dates, "y": y, "x": x}, name=name, attrs={"crs": centres.crs}
+    )
+    return InMemory(array if times is not None else array.squeeze("time", drop=True), table.origin)
+
+
+def _refuse_gaps(table: Table, what: str, missing: Bools) -> None:
+    if missing.any():
+        first = ", ".join(map(str, table.take(missing).frame().iloc[0]))
+        raise InputError(
+            f"there are rows without {what} ({missing.sum():,}). The first reads {first!r:.100}. "
+            "Complete or remove them."
+        )
+
+
+def _lattice(values: Floats) -> tuple[Floats, Ints]:
+    """The even axis that holds these coordinates, and the place of each on it."""
+    gaps = np.diff(np.unique(values))
+    if len(gaps):
+        gaps = gaps[gaps > 1e-3 * np.median(gaps)]
+        steps = np.rint(gaps / gaps.min()).sum()
+        places = (values - values.min()) / np.ptp(values) * steps
+        if (
+            steps <= _MOST_CELLS_PER_ROW * len(values)
+            and np.abs(places - np.rint(places)).max() < 0.05
+        ):
+            axis = np.linspace(values.min(), values.max(), int(steps) + 1)
+            return axis, np.rint(places).astype(int)
+    raise InputError("its coordinates are not those of an even grid. Give a raster.")

@@ -1,0 +1,1 @@
+"""Tables of values, sites and targets. Start at `table_source.py`."""

@@ -1,0 +1,110 @@
+"""A table of sites' coordinates, for tables of values that have none."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
+
+import numpy as np
+import pandas as pd
+
+from scalefuse.arrays import Array, Ints
+from scalefuse.errors import InputError, listing
+from scalefuse.geometry.footprints import Footprints
+from scalefuse.readers.base.files import blaming
+from scalefuse.readers.base.readings import Readings
+from scalefuse.readers.base.request import ReadRequest
+from scalefuse.readers.tables.table import Table
+from scalefuse.readers.tables.table_files import read_table
+from scalefuse.readers.tables.table_roles import (
+    find_roles,
+    row_footprints,
+)
+from scalefuse.readers.text.names import find_name, usual_names
+
+
+@dataclass(frozen=True)
+class SiteTable:
+    """The coordinates of named sites."""
+
+    table: Table
+    footprints: Footprints
+
+    @classmethod
+    def of(cls, request: ReadRequest) -> "SiteTable":
+        own_keys = dict.fromkeys(("format", "sheet", "site_column", "end_column"))
+        options = request.options.model_copy(update=own_keys | {"time_column": False, "where": {}})
+        table = read_table(options.sites, options)
+        with blaming(table.origin):
+            return cls(table, row_footprints(table, find_roles(table), request.default_crs))
+
+    def _name_columns(self) -> list[str]:
+        usual = usual_names("site", self.table.names)
+        return [*usual, *(name for name in self.table.names if name not in usual)]
+
+    def rows_of(self, names: Sequence[str] | Array) -> Ints:
+        """The row of each name, or -1, by the column that knows most of them."""
+        best = np.full(len(names), -1)
+        for plain in (str, str.casefold, _without_leading_zeros):
+            for column in self._name_columns():
+                known = [plain(cell) for cell in self.table.text(column)]
+                first = {name: row for row, name in reversed(list(enumerate(known))) if name}
+                rows = np.array([first.get(plain(name), -1) for name in names], int)
+                if (rows >= 0).sum() > (best >= 0).sum():
+                    best, twins = rows, np.array([first.get(name, -1) for name in known])
+                    chosen = column
+            if (best >= 0).all():
+                break
+        if (best >= 0).any():
+            self._require_one_place(chosen, twins, best)
+        return best
+
+    def rows_for(self, site: Array) -> Ints:
+        """The same for a long column of names, of which at least one must be known."""
+        codes, distinct = pd.factorize(site)
+        rows = self.rows_of(distinct)
+        if len(rows) and (rows < 0).all():
+            raise InputError(
+                f"none of its sites ({listing(distinct[:5])}) is in {self.table.origin}. "
+                "Check that table, or set site_column."
+            )
+        return rows[codes]
+
+    def label(self, readings: Readings, wanted: Sequence[str]) -> Readings:
+        """Add those of the text columns that this table has, by the sites' names."""
+        names = [name for name in wanted if find_name(name, self.table.names)]
+        if not names or readings.site is None:
+            return readings
+        rows = self.rows_for(readings.site)
+        own = {name: np.where(rows >= 0, self.table.text(name)[rows], "") for name in names}
+        return replace(readings, labels=own | readings.labels)
+
+    def _require_one_place(self, column: str, first_rows: Ints, used: Ints) -> None:
+        x, y = self.footprints.x, self.footprints.y
+        moved = np.abs(x - x[first_rows]) + np.abs(y - y[first_rows]) > 0
+        if (moved := moved & np.isin(first_rows, used[used >= 0])).any():
+            raise InputError(
+                f"the site table {self.table.origin} puts {self.table.text(column)[moved][0]!r} "
+                "in more than one place. Keep one row for it."
+            )
+
+    def name_in(self, file_name: str) -> str:
+        """The site that a file is named after."""
+        words = PurePosixPath(file_name).name.split(".")[0]
+        for column in self._name_columns():
+            found = [
+                name
+                for name in self.table.distinct(column)[0]
+                if name and re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", words, re.I)
+            ]
+            if found:
+                return str(max(found, key=len))
+        raise InputError(
+            f"no column, and no part of the file's name, names a site of {self.table.origin}. "
+            "Set site_column."
+        )
+
+
+def _without_leading_zeros(name: str) -> str:
+    """Spreadsheets turn 007 into 7, in one table and not in the other."""
+    return name.lstrip("0") if name.isdigit() else name.casefold()

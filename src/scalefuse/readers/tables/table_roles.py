@@ -1,0 +1,257 @@
+"""Find where and when the rows of a table are, and which site they belong to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from scalefuse.arrays import Array, Bools, Floats, Times
+from scalefuse.errors import InputError, listing
+from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic
+from scalefuse.geometry.footprints import Footprints
+from scalefuse.readers.base.conditions import Condition
+from scalefuse.readers.base.options import SourceOptions
+from scalefuse.readers.tables.table import Table
+from scalefuse.readers.text.names import (
+    find_name,
+    require_name,
+    squeeze,
+    units_in_name,
+    usual_name,
+    usual_names,
+)
+from scalefuse.readers.text.numbers import MISSING_NUMBERS
+from scalefuse.readers.text.times import DAY, BadCell, to_utc
+
+_PAIR = r"^(?:POINT ?\(|\[) *([-+\d.eE]+)[, ]+([-+\d.eE]+)"
+_DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
+
+
+XY_IN_METRES = "local for x and y"
+"""A `default_crs` that leaves lon and lat in degrees, whereas "local" makes metres of them too."""
+
+
+def default_beside(crs: str) -> str | None:
+    """The `default_crs` of an input that goes with another in `crs`."""
+    return XY_IN_METRES if crs == LOCAL else None if is_geographic(crs) else crs
+
+
+def crs_of_xy(default_crs: str | None) -> str | None:
+    return LOCAL if default_crs == XY_IN_METRES else default_crs
+
+
+class CrsIsUnknown(InputError):
+    """An input has x and y, and nothing says in which system."""
+
+
+class NeedsSites(InputError):
+    """A table has no coordinates, and no site table is given."""
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that place a table's rows."""
+
+    place: tuple[str, ...]
+    """x and y, one column of pairs, or none."""
+    in_degrees: bool
+    time: tuple[str, ...]
+    """One column; a date and a time of day; or year, month, day and so on."""
+    end: str | None
+    site: str | None
+
+    @property
+    def names(self) -> set[str | None]:
+        return {*self.place, *self.time, self.end, self.site}
+
+
+def find_roles(table: Table, besides: str | None = None) -> Roles:
+    """`besides` is the value column, which plays no other role whatever its name."""
+    options = table.options
+    names = [name for name in table.names if name != besides]
+
+    def stated(key: str) -> str | None:
+        wanted = getattr(options, key, None)
+        return require_name("column", wanted, table.names) if wanted else None
+
+    place, in_degrees = _place_columns(names, options.crs, stated("x_column"), stated("y_column"))
+    end, time = stated("end_column"), stated("time_column")
+    times = (time,) if time else _time_columns(table, names)
+    start = usual_name("start", names)
+    if start and times in ((), (start,)) and (end := end or usual_name("end", names)):
+        times = (start,)
+    if options.time_column is False:
+        times, end = (), None
+    site = stated("site_column")
+    if site is None and getattr(options, "site_column", None) is not False:
+        site = usual_name("site", names)
+    return Roles(place, in_degrees, times, end, site)
+
+
+def _place_columns(
+    names: list[str], crs: str | None, x: str | None, y: str | None
+) -> tuple[tuple[str, ...], bool]:
+    kinds = [("lon", "lat"), ("x", "y")]
+    for across, down in kinds if crs is None or is_geographic(crs) else kinds[::-1]:
+        first, second = x or usual_name(across, names), y or usual_name(down, names)
+        if first and second:
+            by_name = usual_name("lon", [first]) or usual_name("lat", [second])
+            return (first, second), bool(by_name) and crs != LOCAL
+    pair = usual_name("pair", names)
+    return ((pair,) if pair else ()), crs is None
+
+
+def _time_columns(table: Table, names: list[str]) -> tuple[str, ...]:
+    candidates = [name for name in usual_names("time", names) if _first_cell(table, name)]
+    dated = [name for name in candidates if not _is_clock(_first_cell(table, name))]
+    if dated:
+        clocks = [n for n in usual_names("clock", names) if _is_clock(_first_cell(table, n))]
+        has_clock = table.sample(dated[0]).str.contains(r"[1-9]0?:|:0?[1-9]").any()
+        return (dated[0], *([] if has_clock else clocks[:1]))
+    parts = [find_name(part, names) for part in _DATE_PARTS]
+    if all(parts[:3]):
+        return tuple(filter(None, parts))
+    if parts[0] and (day_of_year := find_name("doy", names)):
+        return (parts[0], day_of_year, *filter(None, parts[3:]))
+    # Dates under any other name must not pass for a spatial table. In a list of places,
+    # though, a later column of dates says when they were installed or the like.
+    spans = {*usual_names("start", names), *usual_names("end", names)}
+    likely = [n for n in names if n == names[0] or squeeze(n) in ("day", "t")]
+    is_source = isinstance(table.options, SourceOptions)
+    by_look = [name for name in (names if is_source else likely) if name not in spans]
+    pattern = r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}"
+    looks = [
+        n for n in by_look if (cells := table.sample(n)).size and cells.str.match(pattern).all()
+    ]
+    return tuple((looks or candidates)[:1])
+
+
+def _first_cell(table: Table, name: str) -> str:
+    return next(iter(table.sample(name)), "")
+
+
+def _is_clock(cell: str) -> bool:
+    return ":" in cell[:3] or (cell.isdigit() and len(cell) <= 4)
+
+
+def row_times(table: Table, roles: Roles) -> tuple[Times | None, Array | None]:
+    """Each row's time, and how long it lasts if the table says."""
+    if not roles.time:
+        return None, None
+    if len(roles.time) > 1 and find_name("year", roles.time[:1]):
+        return _times_from_parts(table, roles.time), None
+    times = table.times(*roles.time)
+    if roles.end is None:
+        return times, None
+    duration = table.times(roles.end) - times
+    if (backwards := duration < np.timedelta64(0, "ns")).any():
+        with table.locating(roles.end):
+            raise BadCell(table.text(roles.end)[backwards][0], "is before the start. Correct it.")
+    return times, np.where(np.isnat(duration), np.timedelta64(0, "ns"), duration)
+
+
+def _times_from_parts(table: Table, names: tuple[str, ...]) -> Times:
+    parts = {
+        part: table.numbers(name)
+        for part in (*_DATE_PARTS, "doy")
+        if (name := find_name(part, names))
+    }
+    days = parts.pop("doy", np.ones(len(table))) - 1
+    frame = pd.DataFrame({"month": 1, "day": 1} | parts)
+    times = pd.to_datetime(frame, errors="coerce").to_numpy("datetime64[ns]") + days * DAY
+    return to_utc(times, table.options.time_zone if "hour" in parts else None)
+
+
+def row_footprints(table: Table, roles: Roles, default_crs: str | None) -> Footprints:
+    """Points or polygons, with NaN where coordinates are missing."""
+    crs = table.options.crs
+    if table.outlines is not None:
+        crs = crs or table.outlines_crs or crs_of_xy(default_crs)
+        return _outline_footprints(table.outlines, crs)
+    if not roles.place:
+        raise no_coordinates(table)
+    if roles.in_degrees and not (crs and is_geographic(crs)):
+        crs = LOCAL if crs is None and default_crs == LOCAL else LONLAT
+    crs = crs or crs_of_xy(default_crs)
+    if crs is None:
+        raise CrsIsUnknown(
+            f"the columns {listing(roles.place)} need a coordinate system. Set crs (--crs on the "
+            'command line) to a code such as "EPSG:32614", or to "local" for plain metres.'
+        )
+    if len(roles.place) == 1:
+        pairs = pd.Series(table.text(roles.place[0]), dtype="str").str.extract(_PAIR)
+        x, y = (np.array([float(cell) for cell in pairs[side]]) for side in (0, 1))
+    else:
+        x, y = (_coordinates(table, name, crs) for name in roles.place)
+    if is_geographic(crs) and (beyond := np.abs(y) > 90).any():
+        with table.locating(roles.place[-1]):
+            cure = "Check that the columns are not swapped, or set crs if they are not degrees."
+            raise BadCell(table.text(roles.place[-1])[beyond][0], f"is not a latitude. {cure}")
+    return Footprints.of("point", x, y, crs)
+
+
+def no_coordinates(table: Table) -> NeedsSites:
+    return NeedsSites(
+        f"there are no coordinates among the columns {listing(table.names)}. Name them lon "
+        "and lat or x and y, set x_column and y_column, or give a site table as sites."
+    )
+
+
+def _coordinates(table: Table, name: str, crs: str) -> Floats:
+    degrees = is_geographic(crs)
+    values = table.numbers_as_written(name, degrees=degrees)
+    require_mostly_numbers(table, name, values)
+    marks = (*(MISSING_NUMBERS if degrees else MISSING_NUMBERS[:1]), *table.options.missing)
+    factor = 1000 if not degrees and units_in_name(name) == "km" else 1
+    return np.where(np.isin(values, marks), np.nan, values) * factor
+
+
+def require_mostly_numbers(table: Table, name: str, values: Floats) -> Bools:
+    """Which cells hold words. A column that is mostly words is the wrong column."""
+    words = np.isnan(values)
+    if words.any():
+        words &= ~table.is_blank(name)
+    if words.sum() > np.isfinite(values).sum():
+        with table.locating(name):
+            raise BadCell(table.text(name)[words][0], "is not a number. Check the column.")
+    return words
+
+
+def _outline_footprints(outlines: Array, crs: str | None) -> Footprints:
+    crs = crs or LONLAT
+    outlines = np.where(shapely.is_empty(outlines), np.array(None), outlines)
+    if is_geographic(crs) and (np.abs(shapely.bounds(outlines)[:, 1::2]) > 90).any():
+        raise InputError("the coordinates are not longitude and latitude. Set crs.")
+    present = ~shapely.is_missing(outlines)
+    if (shapely.get_type_id(outlines[present]) == shapely.GeometryType.POINT).all():
+        return Footprints.of("point", shapely.get_x(outlines), shapely.get_y(outlines), crs)
+    outlines = shapely.make_valid(outlines, method="structure", keep_collapsed=False)
+    if (flat := present & ~(shapely.area(outlines) > 0)).any():
+        raise InputError(
+            f"feature {flat.argmax() + 1} has no area. Give only polygons, or only points."
+        )
+    return Footprints.of_polygons(outlines, crs)
+
+
+def wanted_rows(table: Table) -> Table:
+    """Those that meet `where`, of which there must be some."""
+    for name, condition in table.options.where.items():
+        table = table.take(*rows_meeting(table, {name: condition}).values())
+    if not len(table):
+        cure = " that meet where. Check its values" if table.options.where else ". Add some"
+        raise InputError(f"there are no rows{cure}.")
+    return table
+
+
+def rows_meeting(table: Table, conditions: Mapping[str, Condition]) -> dict[str, Bools]:
+    """The rows that pass each condition, by the reason for failing it."""
+    passing = {}
+    for name, condition in conditions.items():
+        if condition.is_on_text:
+            distinct, codes = table.distinct(name)
+            passing[condition.failure(name)] = condition.holds(distinct)[codes]
+        else:
+            passing[condition.failure(name)] = condition.holds(table.numbers(name))
+    return passing

@@ -1,0 +1,152 @@
+"""Observations from a table: long, or wide with a column for each site."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from scalefuse.arrays import Array, Floats, Ints, Times
+from scalefuse.errors import InputError, listing
+from scalefuse.geometry.crs import is_geographic, wrap_longitude
+from scalefuse.readers.base.readings import Readings, concatenate, site_names
+from scalefuse.readers.base.request import ReadRequest
+from scalefuse.readers.tables.site_table import SiteTable
+from scalefuse.readers.tables.table import Table
+from scalefuse.readers.tables.table_roles import (
+    Roles,
+    find_roles,
+    no_coordinates,
+    require_mostly_numbers,
+    row_footprints,
+    row_times,
+    rows_meeting,
+)
+from scalefuse.readers.text.names import find_name, no_value, units_in_name, usual_names
+
+_ROWS_TO_JUDGE = 20_000
+_MOST_PLACES_OF_A_SITE = 3
+
+
+def table_readings(table: Table, request: ReadRequest, sites: SiteTable | None) -> Readings:
+    options = request.options
+    if options.depth is not None or options.overpass != "both":
+        raise InputError(
+            "depth and overpass do not apply to a table. Choose its column with value, "
+            "or its rows with where, such as where = { depth = 5 }."
+        )
+    value = find_name(options.value, table.names) if options.value else None
+    roles = find_roles(table, besides=value)
+    if sites is not None and value is None and roles.site is None:
+        names = [name for name in table.names if name not in roles.names]
+        if (sites.rows_of(names) >= 0).any():
+            return _wide_readings(table, request, sites, roles, names)
+    if sites is None and not roles.place and table.outlines is None:
+        raise no_coordinates(table)
+    value = value or value_column(table, roles, options.value)
+    site = None if roles.site is None else table.text(roles.site)
+    readings = LocatedTable(table, request, roles, sites).readings(value, site)
+    if options.site_column is None and _is_roving(readings):
+        note = f"column {roles.site!r} is not taken for site names, because each name moves about"
+        return replace(readings, site=None, notes=(note,))
+    return readings
+
+
+def _is_roving(readings: Readings) -> bool:
+    """A hand-held probe keeps its serial number; its readings are not repeats of one site."""
+    if readings.site is None or not len(readings):
+        return False
+    names, _ = pd.factorize(readings.site[:_ROWS_TO_JUDGE])
+    at = readings.footprints
+    x, y = at.x[:_ROWS_TO_JUDGE], at.y[:_ROWS_TO_JUDGE]
+    if is_geographic(at.crs):  # -160.1 and 199.9 are one longitude, but for rounding
+        x = wrap_longitude(x).round(9)
+    places = x + 1j * y
+    visits = pd.DataFrame({"name": names, "place": pd.factorize(places)[0]}).drop_duplicates()
+    return len(visits) > _MOST_PLACES_OF_A_SITE * (names.max() + 1)
+
+
+def value_column(table: Table, roles: Roles, wanted: str | None) -> str:
+    taken = roles.names | set(usual_names("time", table.names))
+    others = [name for name in table.names if name not in taken]
+    if wanted is not None:
+        candidates = list(filter(None, [find_name(wanted, table.names)]))
+    else:
+        candidates = usual_names("value", others) or [n for n in others if table.looks_numeric(n)]
+    if len(candidates) != 1:
+        raise no_value("column", wanted, table.names)
+    return candidates[0]
+
+
+@dataclass(frozen=True)
+class LocatedTable:
+    """A table with what all of its value columns share."""
+
+    table: Table
+    request: ReadRequest
+    roles: Roles
+    sites: SiteTable | None
+
+    @cached_property
+    def _times(self) -> tuple[Times | None, Array | None]:
+        return row_times(self.table, self.roles)
+
+    def readings(self, value: str, site: Array | None, site_rows: Ints | None = None) -> Readings:
+        """Those in one column, placed by the table itself or by rows of the site table."""
+        table, request, sites = self.table, self.request, self.sites
+        columns = _numeric_columns(table, request.columns)
+        available = [name for name in table.names if name != value]
+        written = table.numbers_as_written(value)
+        values = table.without_marks(written)
+        tests = rows_meeting(table, request.options.filters({}))
+        tests["not a number"] = ~require_mostly_numbers(table, value, written)
+        tests["no value"] = np.isfinite(values)
+        if sites is None:
+            footprints = row_footprints(table, self.roles, request.default_crs)
+        else:
+            if site is None:
+                site = np.full(len(table), sites.name_in(table.origin), object)
+            rows = sites.rows_for(site) if site_rows is None else site_rows
+            footprints, tests["not in the site table"] = sites.footprints.take(rows), rows >= 0
+            of_sites = _numeric_columns(sites.table, request.columns)
+            columns = {name: column[rows] for name, column in of_sites.items()} | columns
+            available += [name for name in sites.table.names if name not in available]
+        return Readings(
+            footprints,
+            values,
+            *self._times,
+            site=None if site is None else site_names(footprints, site),
+            columns=columns,
+            units=units_in_name(value),
+            available_columns=tuple(available),
+            product="table",
+            variable=value,
+            labels={n: table.text(n) for n in request.labels if find_name(n, table.names)},
+        ).keep_passing(tests)
+
+
+def _numeric_columns(table: Table, wanted: Sequence[str]) -> dict[str, Floats]:
+    return {name: table.numbers(name) for name in wanted if find_name(name, table.names)}
+
+
+def _wide_readings(
+    table: Table, request: ReadRequest, sites: SiteTable, roles: Roles, names: list[str]
+) -> Readings:
+    known = {name: row for name, row in zip(names, sites.rows_of(names), strict=True) if row >= 0}
+    asked = [*request.columns, *request.labels, *request.options.filters({})]
+    unknown = [n for n in names if n not in known and not any(find_name(a, [n]) for a in asked)]
+    rows, count = LocatedTable(table, request, roles, sites), len(table)
+    readings = concatenate(
+        [rows.readings(n, np.full(count, n, object), np.full(count, r)) for n, r in known.items()]
+    )
+    lost = sum(int(np.isfinite(table.numbers(name)).sum()) for name in unknown)
+    return replace(
+        readings,
+        dropped=readings.dropped + Counter({"not in the site table": lost}),
+        available_columns=tuple(n for n in readings.available_columns if n not in known),
+        product="table with a column for each site",
+        variable=request.options.value or "",
+        notes=(f"not in the site table: {listing(unknown)}",) if lost else (),
+    )

@@ -1,0 +1,1 @@
+"""Names, numbers, times and rows as people write them. Start at `delimited.py`."""

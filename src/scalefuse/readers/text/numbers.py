@@ -1,0 +1,84 @@
+"""Numbers and coordinates as people write them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from scalefuse.readers.text.times import BadCell
+
+MISSING_WORDS = frozenset({
+    "", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "nd", "n.d.", "missing",
+    "nodata", "no data", "-", "--", "---", "\u2013", "\u2014", ".", "?",
+    "#n/a", "#na", "<na>", "\\n",
+})  # fmt: skip
+MISSING_NUMBERS = (-9999.0, -99999.0, -9999.9, -9999.99, -999.0, -999.9, -999.99)
+
+_PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
+_WITH_DECIMALS = {
+    mark: re.compile(rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{other}]\d{{3}})+)[{mark}]\d+(?:e[-+]?\d+)?")
+    for mark, other in (".,", ",.")
+}
+_ACCOUNTANTS_NEGATIVE = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")
+_OTHER_MARK = {".": ",", ",": "."}
+_PART = r"(\d+(?:[.,]\d+)?)"
+_ANGLE = re.compile(
+    rf"([nsew+-]?) ?{_PART} ?(?:(?:°|o|deg|d|:| ) ?(?:{_PART} ?(?:['\u2032\u2019: ] ?"
+    rf"(?:{_PART} ?(?:[\"\u201d]|''|\u2032\u2032)?)?)?)?)? ?([nsew]?)"
+)
+
+
+def _tidy(cell: str) -> str:
+    text = unicodedata.normalize("NFKC", cell).lower().replace("\u2212", "-").replace("\u2013", "-")
+    text = text.strip().lstrip("'")
+    negative = _ACCOUNTANTS_NEGATIVE.fullmatch(text)
+    return f"-{negative[1] or negative[2]}" if negative else text
+
+
+def _ungrouped(cell: str) -> str:
+    text = re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))", "", _tidy(cell))
+    return text.removesuffix("%").rstrip()
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that these cells prove to be in use."""
+    marks = set()
+    for text in map(_ungrouped, cells):
+        for mark, other in _OTHER_MARK.items():
+            if _GROUPED[mark].fullmatch(text):
+                if text.count(mark) > 1:
+                    marks.add(other)
+            elif _WITH_DECIMALS[mark].fullmatch(text):
+                marks.add(mark)
+    return marks
+
+
+def parse_number(cell: str, decimal: str | None) -> float:
+    """NaN if it is no number. `decimal` settles 1,234 and 1.234; None refuses them."""
+    text = _ungrouped(cell)
+    for mark, other in _OTHER_MARK.items():
+        if _GROUPED[mark].fullmatch(text):
+            if text.count(mark) > 1 or decimal == other:
+                return float(text.replace(mark, ""))
+            if decimal is None:
+                cure = 'Set decimal = "." or "," (--decimal on the command line).'
+                raise BadCell(cell, f"is ambiguous: its mark may be for thousands. {cure}")
+        if _WITH_DECIMALS[mark].fullmatch(text):
+            return float(text.replace(other, "").replace(mark, "."))
+    return float(text) if _PLAIN.fullmatch(text) else math.nan
+
+
+def parse_degrees(cell: str) -> float:
+    """Also N38.2, 97.5 W and 38°14'04"N. NaN if it is no angle."""
+    text = _tidy(cell)
+    if _PLAIN.fullmatch(text):
+        return float(text)
+    match = _ANGLE.fullmatch(text)
+    if match is None:
+        return math.nan
+    degrees, minutes, seconds = (float((p or "0").replace(",", ".")) for p in match.groups()[1:4])
+    if max(minutes, seconds) > 60:
+        return math.nan
+    sign = -1 if {match[1], match[5]} & {"s", "w", "-"} else 1
+    return sign * (degrees + minutes / 60 + seconds / 3600)

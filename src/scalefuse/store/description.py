@@ -1,0 +1,60 @@
+"""How a store's rows were made, and what became of each source's values."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+
+@dataclass(frozen=True)
+class Account:
+    """Of one source."""
+
+    values: int
+    """Those kept, before repeats in a time step are averaged."""
+    observations: int
+    dropped: dict[str, int]
+    """Values by reason."""
+    last_time: str | None
+    units: str | None
+    shape: str | None
+    """Of its footprints; None without any."""
+
+    def in_words(self, name: str) -> str:
+        text = f"{name}: {self.observations:,} observations"
+        if self.values > self.observations:
+            text += f", averaged from {self.values:,} values"
+        dropped = [f"{count:,} {reason}" for reason, count in self.dropped.items()]
+        return text + (f"; dropped {'; '.join(dropped)}" if dropped else "")
+
+    def followed_by(self, new: Self) -> Self:
+        """Dropped rows are not added: each update meets many of the same ones again."""
+        return type(self)(
+            self.values + new.values,
+            self.observations + new.observations,
+            self.dropped,
+            new.last_time or self.last_time,
+            new.units or self.units,
+            new.shape or self.shape,
+        )
+
+
+@dataclass(frozen=True)
+class Description:
+    crs: str
+    temporal: bool
+    node_spacing: float | None
+    """In metres; None without pixels."""
+    largest_footprint: float
+    """In metres."""
+    mean_terms: list[str]
+    """Labels, with categories spelled out."""
+    mixing_terms: list[str]
+    categories: dict[str, Any]
+    sources: dict[str, Account]
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        accounts = {name: Account(**account) for name, account in stored["sources"].items()}
+        return cls(**{**stored, "sources": accounts})
