@@ -109,6 +109,15 @@ class Grid:
         rows[outside] = columns[outside] = -1
         return rows, columns
 
+    def coords(self) -> dict[str, Any]:
+        """The CF coordinates of the grid.
+
+        Returns:
+            Its two axes and the scalar `crs`, as the `coords` of an xarray object.
+        """
+        axes: dict[str, Any] = {name: (name, *axis) for name, axis in self.cf_axes().items()}
+        return axes | {"crs": ((), 0, self.cf_grid_mapping())}
+
     def cf_axes(self) -> dict[str, tuple[Floats, dict[str, Any]]]:
         """Cell centres and CF attributes, by dimension."""
         y, x = self.labels or (self.y, self.x)

@@ -154,8 +154,7 @@ class Raster:
         data = dask.array.from_array(
             blocks, chunks, name=False, fancy=False, meta=np.empty((0, 0, 0))
         )
-        coords: dict[str, Any] = {n: (n, *axis) for n, axis in self.grid.cf_axes().items()}
-        coords["crs"] = ((), 0, self.grid.cf_grid_mapping())
+        coords = self.grid.coords()
         dims: tuple[str, ...] = self.grid.dimensions
         if self.times is None:
             data = data[0]
