@@ -16,6 +16,7 @@ from scalefuse.errors import InputError
 
 _SECRET_OPTION = re.compile("key|secret|token|passw|credential|auth|connection", re.IGNORECASE)
 _SHORTEST_SECRET = 4
+_WINDOWS_PATH = re.compile(r"[A-Za-z]:\\|\\\\")
 
 
 def redact(text: str) -> str:
@@ -40,6 +41,10 @@ class Location:
 
     url: str
     storage_options: Mapping[str, Any] = field(default_factory=dict, compare=False)
+
+    def __post_init__(self) -> None:
+        if _WINDOWS_PATH.match(self.url):  # names are split off at slashes
+            object.__setattr__(self, "url", self.url.replace("\\", "/"))
 
     @classmethod
     def of(

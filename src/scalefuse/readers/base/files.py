@@ -268,7 +268,9 @@ def _walk(
 
 
 def _stamp(info: dict[str, Any]) -> str:
-    keys = ("size", "mtime", "ETag", "LastModified", "created", "updated")
+    # A local file's "created" is when its mode, owner or links last changed.
+    created = () if "mtime" in info else ("created",)
+    keys = ("size", "mtime", "ETag", "LastModified", *created, "updated")
     return " ".join(str(info[key]) for key in keys if key in info)
 
 
