@@ -11,6 +11,7 @@ from distributed import Client, Future, KilledWorker, get_worker
 from distributed.comm import CommClosedError
 from threadpoolctl import threadpool_limits
 
+from scalefuse.cluster import batches
 from scalefuse.cluster.runner import Result, Runner
 from scalefuse.cluster.worker_memory import activity, make_room, reuse_freed_heap
 from scalefuse.errors import InputError
@@ -18,6 +19,7 @@ from scalefuse.errors import InputError
 _TASKS_PER_GATHER = 4
 """For each core. More would keep the progress bar waiting; fewer cost round trips."""
 _SECONDS_BETWEEN_CHECKS, _CHECKS_OF_A_STANDSTILL = 20.0, 3
+_JOINED_AT_ONCE = 32
 _AGAIN = "then run the same command again: finished work is kept"
 
 
@@ -75,7 +77,21 @@ class DaskRunner(Runner):
     def stream(
         self, task: Callable[..., Result], items: list[Any], *shared: Any
     ) -> Iterator[Result]:
-        waiting = self.hold(task, items, *shared)[::-1]
+        yield from self._results(self.hold(task, items, *shared))
+
+    def _branches(
+        self, task: Callable[..., Any], held: list[Any], *shared: Any
+    ) -> Iterator[list[batches.Branch]]:
+        """The workers join them, until few are left for the client."""
+        sums = self.hold(batches.add_up, held, task, *shared)
+        while len(sums) > 2 * _JOINED_AT_ONCE:
+            runs = [sums[n : n + _JOINED_AT_ONCE] for n in range(0, len(sums), _JOINED_AT_ONCE)]
+            with self._explaining_losses():
+                sums = self.client.map(batches.join, runs, key=f"join-{uuid.uuid4().hex}")
+        return self._results(sums)
+
+    def _results(self, waiting: list[Future]) -> Iterator[Any]:
+        waiting.reverse()
         try:
             while waiting:
                 count = min(len(waiting), _TASKS_PER_GATHER * self.cores)

@@ -2,13 +2,14 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from scalefuse.cluster import batches
 from scalefuse.progress import progress_bar
 
 Result = TypeVar("Result")
@@ -50,6 +51,29 @@ class Runner(ABC):
                 results.append(result)
                 advance()
         return results
+
+    def hold_batches(
+        self,
+        task: Callable[..., Any],
+        items: list[Any],
+        *shared: Any,
+        work: Sequence[float] | None = None,
+    ) -> list[Any]:
+        """`hold` for `total`, with several items to a task. `work` is each one's relative cost."""
+        return self.hold(batches.apply, batches.split(items, self.cores, work), task, *shared)
+
+    def total(self, task: Callable[..., Result], held: list[Any], *shared: Any) -> Result:
+        """The sum of `task(value, *shared)` over the values from `hold_batches`.
+
+        It is taken in a fixed tree, so no bit depends on the batches or the workers.
+        """
+        total: Result = batches.root(batches.join(self._branches(task, held, *shared)))
+        return total
+
+    def _branches(
+        self, task: Callable[..., Any], held: list[Any], *shared: Any
+    ) -> Iterator[list[batches.Branch]]:
+        return self.stream(batches.add_up, held, task, *shared)
 
 
 class ThreadRunner(Runner):

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 from typing import Any, Self
 
 import numpy as np
@@ -27,6 +25,8 @@ from scalefuse.store.records import recorded
 MOST_EXACT = 10_000
 MOST_NEIGHBORS = 400
 _MOST_SAMPLED_BLOCKS = 24
+_WORK_OF_AREAS = 4
+"""Roughly, of a block of them against a block of points."""
 
 
 @recorded("Evaluation")
@@ -94,7 +94,7 @@ def is_exact(model: Model, observations: int) -> bool:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Partitions that the workers hold, and the task that sums one."""
+    """Batches of partitions that the workers hold, and the task that sums one."""
 
     runner: Runner
     partitions: list[Any]
@@ -120,7 +120,7 @@ class Likelihood:
         if is_exact(model, len(store)):
             from scalefuse.fusion.likelihood.exact import sum_exactly
 
-            return cls(runner, runner.hold(ObservationStore.read_all, [store]), sum_exactly)
+            return cls(runner, runner.hold_batches(ObservationStore.read_all, [store]), sum_exactly)
         blocks = list(store.blocks)
         ordering = (
             choose_ordering(model.ordering, len(store)) if sample is None else "separate-random"
@@ -138,7 +138,8 @@ class Likelihood:
         (ranking,) = runner.hold(rank_observations, [ordering], store, metric)
         # Points last, so a round ends on short tasks; near blocks stay together, for the cache.
         blocks.sort(key=lambda block: not store.areal[block])
-        partitions = runner.hold(build_partition, blocks, store, ranking, plan)
+        work = np.where(store.areal[blocks], _WORK_OF_AREAS, 1).tolist()
+        partitions = runner.hold_batches(build_partition, blocks, store, ranking, plan, work=work)
         return cls(runner, partitions, sum_partition, offsets if integrated else None)
 
     def evaluate(self, request: SumsRequest) -> Evaluation:
@@ -153,8 +154,7 @@ class Likelihood:
 
     def _sums(self, request: SumsRequest) -> Sums:
         sent = self.offsets.given(request) if self.offsets else request
-        # Summed in a fixed order, so that no bit depends on the workers.
-        return reduce(add, self.runner.stream(self.task, self.partitions, sent))
+        return self.runner.total(self.task, self.partitions, sent)
 
 
 def _spread(store: ObservationStore) -> list[int]:

@@ -1,0 +1,47 @@
+"""Sums in a fixed tree, however the items are shared out."""
+
+import math
+
+import numpy as np
+import pytest
+
+from scalefuse.cluster import batches
+from scalefuse.cluster.connect import connect
+from scalefuse.cluster.runner import thread_runner
+
+
+def wild(count):
+    """Values whose sum depends on the order of adding."""
+    random = np.random.default_rng(count)
+    return (random.normal(size=count) * 10 ** random.uniform(-8, 8, count)).tolist()
+
+
+def total(runner, values, work=None):
+    return runner.total(float, runner.hold_batches(float, values, work=work))
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 64, 1000, 4099])
+def test_no_bit_of_a_sum_depends_on_the_batches(count):
+    values, found = wild(count), set()
+    with thread_runner(1) as runner:
+        for runner.cores in (1, 2, 3, 50, 1000):
+            found |= {total(runner, values), total(runner, values, np.arange(count) % 5 + 1)}
+    assert list(found) == [pytest.approx(math.fsum(values), rel=1e-12)]
+
+
+def test_workers_join_sums_in_order():
+    values, letters = wild(700), [chr(200 + n) for n in range(700)]
+    with thread_runner(1) as runner:
+        expected = total(runner, values)
+    with connect(workers=2) as runner:
+        assert total(runner, values) == expected
+        assert runner.total(str, runner.hold_batches(str, letters)) == "".join(letters)
+
+
+def test_a_thousand_cores_get_a_few_equal_tasks_each():
+    work = np.repeat([4, 1], 64_000)
+    found = batches.split(list(range(len(work))), 1000, work)
+    assert [item for batch in found for item in batch.values] == list(range(len(work)))
+    assert len(found) == 3000
+    loads = [work[batch.values].sum() for batch in found]
+    assert max(loads) < 1.1 * min(loads)
