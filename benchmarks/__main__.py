@@ -6,7 +6,7 @@ import sys
 
 NAMES = (
     "startup", "kernels", "continent", "heaton", "orderings", "approximation", "calibration",
-    "scaling", "reading", "networks", "downscaling",
+    "scaling", "reading", "networks", "downscaling", "league",
 )  # fmt: skip
 
 
