@@ -7,7 +7,6 @@ from typing import TypeVar
 from cachetools import LRUCache, cached
 
 Value = TypeVar("Value")
-_MOST_BYTES = 192 * 2**20
 _BYTES_PER_ENTRY = 1000
 _forgetters: list[Callable[[], None]] = []
 
@@ -25,13 +24,13 @@ def forget_everything() -> None:
 class Cache:
     """Each has a budget of its own, so that one kind of data cannot evict another."""
 
-    def __init__(self, *, waits: bool) -> None:
+    def __init__(self, *, waits: bool, megabytes: int = 192) -> None:
         """If it `waits`, a thread waits for a value that another is making, rather than make it.
 
         That deadlocks if the waiting thread holds a lock which the making needs.
         """
         self._get = cached(
-            LRUCache(_MOST_BYTES, getsizeof=lambda value: value.nbytes + _BYTES_PER_ENTRY),
+            LRUCache(megabytes << 20, getsizeof=lambda value: value.nbytes + _BYTES_PER_ENTRY),
             key=lambda key, _: key,
             lock=(guard := threading.Condition()),
             condition=guard if waits else None,
@@ -44,5 +43,5 @@ class Cache:
         return value
 
 
-remembered = Cache(waits=True)
+remembered = Cache(waits=True, megabytes=288)
 """For observations, and what is worked out from them."""

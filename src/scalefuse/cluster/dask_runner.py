@@ -68,7 +68,8 @@ class DaskRunner(Runner):
     def hold(self, task: Callable[..., Any], items: list[Any], *shared: Any) -> list[Any]:
         if not items:
             return []
-        name, batch = getattr(task, "__name__", "task").strip("_"), uuid.uuid4().hex
+        named = shared[0] if task in (batches.apply, batches.add_up) else task
+        name, batch = getattr(named, "__name__", "task").strip("_"), uuid.uuid4().hex
         keys = [f"{name}-{batch}-{number}" for number in range(len(items))]
         constants = [[a] * len(items) for a in (_Opaque(task), *map(_wrap, shared))]
         with self._explaining_losses():

@@ -52,6 +52,11 @@ def _metadata(name: str, table: Array, is_text: bool) -> dict[str, Any]:
 
 
 def read_columns(location: Location) -> Columns:
+    return dict(zip(*read_table(location), strict=True))
+
+
+def read_table(location: Location) -> tuple[list[str], Array]:
+    """The columns' names, and the array with a row for each."""
     try:
         metadata = json.loads((location / ROOT).read_bytes())
         plain, kind = _decompress((location / CHUNK).read_bytes()), metadata["data_type"]
@@ -63,7 +68,7 @@ def read_columns(location: Location) -> Columns:
         raise InputError(
             f"{location} has a lost or damaged chunk. Run `scalefuse ingest --fresh`."
         ) from None
-    return dict(zip(metadata["attributes"]["columns"], table, strict=True))
+    return metadata["attributes"]["columns"], table
 
 
 def pack_columns(columns: Mapping[str, Array]) -> bytes:

@@ -16,7 +16,7 @@ from scalefuse.cluster.cache import remembered
 from scalefuse.errors import InputError
 from scalefuse.geometry.supports import offsets_of
 from scalefuse.location import Location
-from scalefuse.store.columns import CHUNK, read_columns, write_columns
+from scalefuse.store.columns import CHUNK, read_columns, read_table, write_columns
 from scalefuse.store.description import Description
 from scalefuse.store.records import recorded
 from scalefuse.store.resume import (
@@ -237,7 +237,7 @@ class ObservationStore:
 
     def _read(self, block: int) -> Rows:
         folder = self.location / "blocks" / self.names[block]
-        integers, reals, nodes = (read_columns(folder / array) for array in _ARRAYS)
+        integers, reals = (read_columns(folder / array) for array in ("integers", "reals"))
         terms = [column for name, column in reals.items() if name.startswith("mean_")]
         return Rows(
             **{name: integers[name] for name in _INTEGERS},
@@ -245,5 +245,5 @@ class ObservationStore:
             centre=np.column_stack([reals[name] for name in _CENTRE]),
             terms=np.column_stack([np.empty((self.counts[block], 0)), *terms]),
             offsets=offsets_of(integers["node_count"]),
-            nodes=np.column_stack(list(nodes.values())),
+            nodes=np.ascontiguousarray(read_table(folder / "nodes")[1].T),
         )

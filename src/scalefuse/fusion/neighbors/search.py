@@ -1,12 +1,13 @@
 """Exact nearest neighbours in a store, reading only the blocks that can hold one."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.cluster.cache import remembered
+from scalefuse.cluster.cache import Cache
+from scalefuse.fusion.neighbors.block_index import BlockIndex
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.ordering import Ranking
 from scalefuse.fusion.neighbors.tree import Tree
@@ -14,6 +15,8 @@ from scalefuse.kernels.search.nearest import ID, SITE, box_is_needed, improve_ne
 from scalefuse.store.observations import ROW_BITS, ObservationStore
 
 NO_LIMIT = np.iinfo(np.int64).max
+_remembered = Cache(waits=True, megabytes=128)
+"""Apart from the rows, which are several times larger and would push the trees out."""
 
 
 @dataclass(frozen=True)
@@ -27,9 +30,7 @@ class NeighborSearch:
             rows, ranks = self.store.read(block), self.ranking.of_block(self.store, block)
             return Tree.of(self.metric.scale(rows.centre), ranks, rows.site, block << ROW_BITS)
 
-        return remembered(
-            (self.store.identity, self.metric, self.ranking.name, self.ranking.metric, block), build
-        )
+        return _remembered((self._key, block), build)
 
     def nearest(self, queries: Floats, limits: Ints | int, count: int, per_site: int) -> Ints:
         """The `count` nearest to each scaled query among those ranked below its limit.
@@ -58,23 +59,25 @@ class NeighborSearch:
             squares[short] = self._search(queries[short], limits[short], count, count)[1]
         return np.column_stack([np.sqrt(squares[:, -1]), in_time])
 
-    @cached_property
-    def _index(self) -> tuple[Floats, Ints]:
-        return self.metric.scale_boxes(self.store.boxes), self.ranking.least(self.store)
+    @property
+    def _key(self) -> Hashable:
+        return self.store.identity, self.metric, self.ranking.name, self.ranking.metric
+
+    def _index(self) -> BlockIndex:
+        boxes = self.metric.scale_boxes(self.store.boxes)
+        return BlockIndex.of(boxes, self.ranking.least(self.store))
 
     def _search(
         self, queries: Floats, limits: Ints, count: int, per_site: int
     ) -> tuple[Ints, Floats]:
-        boxes, least_ranks = self._index
+        index = _remembered(self._key, self._index)
+        boxes, least_ranks = index.boxes, index.least_ranks
         queries = np.ascontiguousarray(queries)
         distances = np.full((len(queries), count), np.inf)
         found = np.full((len(queries), 3, count), -1, np.int64)
-        gaps = _squared_gaps(boxes, queries.min(axis=0), queries.max(axis=0))
-        # The block whose middle is nearest comes first: it rules out most of the others.
-        off_centre = (((boxes[:, :4] + boxes[:, 4:]) / 2 - queries.mean(axis=0)) ** 2).sum(axis=1)
         reach = np.inf
-        for block in np.lexsort([off_centre, gaps]).tolist():
-            if gaps[block] > reach:
+        for gap, block in index.nearest_first(queries):
+            if gap > reach:
                 break
             if box_is_needed(boxes, block, least_ranks[block], queries, limits, distances):
                 tree = self.tree(block)
@@ -102,10 +105,6 @@ def _capped_span(sites: Ints, squares: Floats, per_site: int) -> Floats:
     is_full = (sites[first] == sites[last]) & (sites[first] >= 0)
     spans = np.where(is_full, squares[last], np.inf) - np.where(is_full, squares[first], 0)
     return np.sqrt(spans.min(axis=1))
-
-
-def _squared_gaps(boxes: Floats, low: Floats, high: Floats) -> Floats:
-    return (np.maximum(np.maximum(boxes[:, :4] - high, low - boxes[:, 4:]), 0) ** 2).sum(axis=1)
 
 
 def first_distinct(lists: list[Ints], count: int) -> Ints:
