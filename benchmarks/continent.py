@@ -1,8 +1,6 @@
 """The whole run on a simulated continent, against one likelihood by the published method."""
 
 import argparse
-import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -11,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 import scalefuse as sf
-from benchmarks.measuring import REFERENCE_DATA, command, likelihood_seconds, require
+from benchmarks.continent_case import write_continent
+from benchmarks.measuring import command, likelihood_seconds
 from benchmarks.plain_method import plain_likelihood_seconds
 from scalefuse.cluster.connect import connect
 
@@ -36,18 +35,15 @@ def report_quality(case: Path, out: Path, fitted: sf.FittedModel) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "make_case", nargs="?", type=Path, default=REFERENCE_DATA / "acceptance/make_case.py"
-    )
+    parser.add_argument("--days", type=int, default=15, help="with observations")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--folder", type=Path, help="keep the case and the results here")
     arguments = parser.parse_args()
-    require(arguments.make_case, "the case generator")
     with tempfile.TemporaryDirectory() as temporary:
         folder, workers = arguments.folder or Path(temporary), arguments.workers
         case, out, job = folder / "case", folder / "out", folder / "case/job.toml"
         if not job.exists():
-            subprocess.run([sys.executable, arguments.make_case, "continent", case], check=True)
+            write_continent(case, days=arguments.days)
         run = partial(command, "run", job, "--out", out, "--fresh", "--workers")
         run(workers)  # compiles whatever has not been compiled yet
         # By turns, since the machine's speed drifts.

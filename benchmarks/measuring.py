@@ -19,7 +19,7 @@ from scalefuse.job.schema import read_job
 from scalefuse.location import Location
 
 REFERENCE_DATA = Path(__file__).resolve().parents[2] / "shared"
-"""Where the public data sets and the case generator are looked for by default."""
+"""Where the public data sets are looked for by default."""
 
 
 @dataclass(frozen=True)
