@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import scalefuse as sf
-from scalefuse.fusion.model.transforms import from_latent, summarise
+from scalefuse.fusion.model.transforms import TRANSFORMS, summarise
 from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.predict.targets import Batch
 from scalefuse.geometry.footprints import Footprints
@@ -22,6 +22,7 @@ from scalefuse.simulation.region import CRS, INSTRUMENTS, MEAN, Region
 from scalefuse.validation.baselines import nearest_pixel
 
 OBSERVED_DAYS, FORECAST_DAYS, STATIONS, PLACES = 10, 3, 30, 80
+LOGIT = TRANSFORMS["logit"]
 
 
 def fit(region: Region, data: dict) -> sf.FittedModel:
@@ -65,15 +66,15 @@ def trial(seed: int) -> pd.DataFrame:
         day, place = np.indices(latent.shape).reshape(2, -1)
         times = region.times.to_numpy("M8[ns]")[day]
         batch = Batch(places, place, times, None, {}, None, None)
-        truth = from_latent(latent.ravel(), "logit")
+        truth = LOGIT.from_latent(latent.ravel())
         rows = fusion.rows(batch)[0]
-        predicted = summarise(*fusion.latent(rows, Counter()), "logit")
-        own = summarise(*stations.latent(stations.rows(batch)[0], Counter()), "logit")
+        predicted = summarise(*fusion.latent(rows, Counter()), LOGIT)
+        own = summarise(*stations.latent(stations.rows(batch)[0], Counter()), LOGIT)
         trend = fused.trend.mean(rows, fusion.kriging.parameters)
         estimates = {
             "fusion": predicted["estimate"],
             "stations alone": own["estimate"],
-            "mean alone": from_latent(trend, "logit"),
+            "mean alone": LOGIT.from_latent(trend),
         }
         for number, name in list(enumerate(INSTRUMENTS))[1:]:
             estimates[name] = nearest_pixel(rows, fused.store, number, 1.0)

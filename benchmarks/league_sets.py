@@ -21,9 +21,10 @@ import scalefuse as sf
 from benchmarks.measuring import REFERENCE_DATA
 
 STATIONS = "stations"
+_FROM_ZERO = (0, np.inf)
 _DAILY = sf.Domain(step="1 d")
 _SOIL_MOISTURE = sf.Variable(name="soil_moisture", units="m3 m-3", transform="logit")
-_RAIN = sf.Variable(name="rain", units="mm")
+_RAIN = sf.Variable(name="rain", units="mm", limits=_FROM_ZERO)
 _NEVER_HELD_OUT = -1
 
 
@@ -149,7 +150,7 @@ def _german_pm10(data: Path) -> Entry:
     rows = _read(data / "league/germany-pm10/daily.csv.gz", "pm10")
     return Entry(
         rows.assign(fold=_dealt(rows["site"], 10)),
-        sf.Variable(name="pm10", units="ug m-3"),
+        sf.Variable(name="pm10", units="ug m-3", limits=_FROM_ZERO),
         _DAILY,
         peer="gstat 6.05, leaving one station out",
     )
@@ -169,7 +170,7 @@ def _atlanta_pm25(data: Path) -> Entry:
         table[["x", "y"]] *= 1000
     return Entry(
         rows,
-        sf.Variable(name="pm25", units="ug m-3"),
+        sf.Variable(name="pm25", units="ug m-3", limits=_FROM_ZERO),
         sf.Domain(crs="local", step="1 d"),
         {"cmaq": _gridded(cmaq, value="cmaq", support="12 km")},
         peer="inverse distance 4.03, leaving one station out",

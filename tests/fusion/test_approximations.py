@@ -14,7 +14,7 @@ from scalefuse.fusion.covariance.matern_table import matern_table
 from scalefuse.fusion.fit.starting import Start, measure_scales
 from scalefuse.fusion.likelihood.evaluation import Likelihood
 from scalefuse.fusion.likelihood.sums import SumsRequest
-from scalefuse.fusion.model.transforms import summarise
+from scalefuse.fusion.model.transforms import TRANSFORMS, summarise
 from scalefuse.fusion.predict.predictor import Predictor, predict_batch
 from scalefuse.fusion.predict.targets import resolve_target
 from scalefuse.kernels import layout
@@ -58,7 +58,7 @@ def test_back_transformed_moments(transform, sd):
         )[0]
         for k in (1, 2)
     )
-    ours = summarise(np.array([-1.0]), np.array([sd]), transform)
+    ours = summarise(np.array([-1.0]), np.array([sd]), TRANSFORMS[transform])
     assert ours["estimate"] == pytest.approx(first, rel=1e-7)
     assert ours["sd"] == pytest.approx(np.sqrt(second - first**2), rel=1e-6)
     assert ours["upper"] == pytest.approx(inverse(stats.norm.ppf(0.975, -1, sd)))

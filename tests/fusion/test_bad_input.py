@@ -68,7 +68,7 @@ def contents(folder):
         ('["x"]', '["x"]\ncoefficients = [1]', ["coefficients", "needs 2"]),
         ('["x"]', '["x"]\nneighbors = 0', ["neighbors", '"all"']),
         ('["x"]', '["x"]\nmixing = ["y"]', ["mixing", "two or more"]),
-        ('"identity"', '"sqrt"', ["transform", "logit"]),
+        ('"identity"', '"cube"', ["transform", "logit"]),
         ('"local"', '"EPSG:0"', ["domain.crs", "coordinate system"]),
         ('value = "value"', 'value = "value"\nadditive_bias = "estimate"', ["bias", "probes"]),
         (

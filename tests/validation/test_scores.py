@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
+from scalefuse.fusion.model.transforms import TRANSFORMS
 from scalefuse.validation.scores import crps, score
 
 
@@ -21,13 +22,13 @@ def test_crps_matches_closed_forms():
     mean, sd, value = np.array([0.0, 1, -2]), np.array([1.0, 0.2, 0.7]), np.array([0.3, 3, 0.1])
     predicted, z = {"latent_mean": mean, "latent_sd": sd}, (value - mean) / sd
     normal = sd * (z * (2 * special.ndtr(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
-    assert crps(predicted, value, "identity") == pytest.approx(normal, rel=1e-3)
+    assert crps(predicted, value, TRANSFORMS["identity"]) == pytest.approx(normal, rel=1e-3)
     z = (np.log(value) - mean) / sd
     lognormal = value * (2 * special.ndtr(z) - 1) - 2 * np.exp(mean + sd**2 / 2) * (
         special.ndtr(z - sd) + special.ndtr(sd / 2**0.5) - 1
     )
-    assert crps(predicted, value, "log") == pytest.approx(lognormal, rel=1e-3)
-    assert crps({"estimate": mean}, value, "log") == pytest.approx([0.3, 2, 2.1])
+    assert crps(predicted, value, TRANSFORMS["log"]) == pytest.approx(lognormal, rel=1e-3)
+    assert crps({"estimate": mean}, value, TRANSFORMS["log"]) == pytest.approx([0.3, 2, 2.1])
 
 
 def test_scores_match_their_definitions():

@@ -8,15 +8,13 @@ import pandas as pd
 import xarray as xr
 import zarr
 from pydantic import Field
-from scipy import special
 
 from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
-from scalefuse.fusion.model.transforms import Transform, from_latent, is_possible, to_latent
 from scalefuse.fusion.predict.outputs import grid_chunks, map_attributes, predict_table, table_parts
 from scalefuse.fusion.predict.predictor import Predictor, predict_batch
-from scalefuse.fusion.predict.targets import MOST_VALUES, GridTarget, TableTarget
+from scalefuse.fusion.predict.targets import MOST_VALUES, Batch, GridTarget, TableTarget
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.location import Location
 from scalefuse.progress import progress_bar
@@ -61,7 +59,7 @@ class Simulator:
         self.described |= {"units": variable.units} if variable.units else {}
         self.variable, self.thresholds = variable, sorted(set(options.thresholds))
         for threshold in self.thresholds:
-            if not is_possible(np.array(threshold), variable.transform):
+            if not variable.scale.is_possible(np.array(threshold)):
                 raise InputError(
                     f"the threshold {threshold:g} is outside what the {variable.transform} "
                     "transform allows. Give it in the units of the values."
@@ -155,15 +153,13 @@ class Simulator:
         )
         for first in range(0, count, at_once):
             draws = range(first, min(first + at_once, count))
-            found = self.runner.map(latent_draws, batches, self.predictor, self.options.seed, draws)
-            array[first : draws.stop] = from_latent(
-                np.hstack(found)[:, back], self.variable.transform
-            )
+            found = self.runner.map(_draws, batches, self.predictor, self.options.seed, draws)
+            array[first : draws.stop] = np.hstack(found)[:, back]
         attributes = self._attributes(target.whole.as_seen_by)
         MapWriter(location, array.shape, array.chunks, attributes).finish()
         table = predict_table(target, self.predictor, self.runner)[0]
         mean, sd = (table[name].to_numpy() for name in ("latent_mean", "latent_sd"))
-        above = exceedance(mean, sd, self.thresholds, self.variable.transform)
+        above = self.variable.scale.exceedance(mean, sd, self.thresholds)
         table = table.assign(
             **dict(zip(map(probability_name, self.thresholds), above, strict=True))
         )
@@ -171,11 +167,14 @@ class Simulator:
         return Simulation(open_map(location), table if self.thresholds else None, None)
 
 
-def exceedance(mean: Floats, sd: Floats, thresholds: list[float], transform: Transform) -> Floats:
-    """Exact, from the Gaussian on the transformed scale: draws would only add noise."""
-    limits = to_latent(np.array(thresholds), transform)[:, None]
-    with np.errstate(all="ignore"):
-        return np.where(sd == 0, mean > limits, special.ndtr((mean - limits) / sd))
+def _draws(batch: Batch, predictor: Predictor, seed: int, draws: range) -> Floats:
+    """In the user's units. Near a limit they move as the estimate's distribution does."""
+    latent, transform = latent_draws(batch, predictor, seed, draws), predictor.transform
+    if transform.is_censored:
+        predicted = predict_batch(batch, predictor).values
+        mean, sd = predicted["latent_mean"], predicted["latent_sd"]
+        latent = latent + (transform.centre(mean, sd) - mean)
+    return transform.from_latent(latent)
 
 
 def _write_draws(
@@ -187,8 +186,7 @@ def _write_draws(
     basins: Basins,
 ) -> tuple[Floats, Floats]:
     draws, shape = range(region[0].start, region[0].stop), _shape(region)
-    latent = latent_draws(target.batch(region[1:]), predictor, seed, draws)
-    values = from_latent(latent, predictor.transform)
+    values = _draws(target.batch(region[1:]), predictor, seed, draws)
     writer.write(region, {"value": values.reshape(shape)})
     by_cell = values.reshape(len(draws), -1, shape[-2] * shape[-1])
     return basins.sums(target.grid.window(*region[-2:]), by_cell)
@@ -202,7 +200,7 @@ def _write_exceedance(
     writer: MapWriter,
 ) -> None:
     values = predict_batch(target.batch(region[1:]), predictor).values
-    above = exceedance(values["latent_mean"], values["latent_sd"], thresholds, predictor.transform)
+    above = predictor.transform.exceedance(values["latent_mean"], values["latent_sd"], thresholds)
     writer.write(region, {"probability": above.reshape(_shape(region))})
 
 

@@ -8,7 +8,6 @@ import pandas as pd
 from scalefuse.arrays import Floats
 from scalefuse.fusion.covariance.covariances import Covariances
 from scalefuse.fusion.model import parameters as p
-from scalefuse.fusion.model.transforms import from_latent
 from scalefuse.fusion.predict.target_grids import data_bounds
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.fusion.rows.covariates import Features
@@ -124,7 +123,7 @@ def _in_units(fitted: FittedModel, covariance: Floats) -> Floats:
     rho = np.clip(covariance / covariance[0], -1, 1)[:, None, None]
     other = rho * nodes[:, None] + np.sqrt(1 - rho**2) * nodes
     first, second = (
-        from_latent(mean + np.sqrt(covariance[0]) * z, fitted.setup.variable.transform)
+        fitted.setup.variable.scale.from_latent(mean + np.sqrt(covariance[0]) * z)
         for z in (nodes, other)
     )
     centre = weights @ first

@@ -11,7 +11,7 @@ import pandas as pd
 from scalefuse.arrays import Floats, Ints
 from scalefuse.errors import InputError
 from scalefuse.fusion.covariance.covariances import Covariances
-from scalefuse.fusion.model.transforms import to_latent
+from scalefuse.fusion.model.transforms import transform_named
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.store.rows import Rows
 from scalefuse.validation.baselines import FUSION, nearest_pixel, step_in_days
@@ -130,12 +130,12 @@ def _binned(fitted: FittedModel, rows: Rows, left: Ints, right: Ints, lag: Float
 def calibration(result: "ValidationResult") -> pd.DataFrame:
     """The share of held-out values, `coverage`, inside central intervals of each `level`."""
     limits = np.array([NormalDist().inv_cdf((1 + level) / 2) for level in _LEVELS])
-    parts = []
+    transform, parts = transform_named(result.transform, result.limits), []
     for (hold_out, source), rows in _fused(result).groupby(["hold_out", "source"], sort=False):
-        miss = np.abs(
-            to_latent(rows["value"].to_numpy(), result.transform) - rows["latent_mean"].to_numpy()
-        )
-        coverage = (miss <= np.outer(limits, rows["latent_sd"])).mean(axis=1)
+        value, mean, sd = rows[["value", "latent_mean", "latent_sd"]].to_numpy().T
+        centre, half = transform.centre(mean, sd), np.outer(limits, sd)
+        lower, upper = transform.from_latent(centre - half), transform.from_latent(centre + half)
+        coverage = ((lower <= value) & (value <= upper)).mean(axis=1)
         parts.append(
             {"hold_out": hold_out, "source": source, "level": _LEVELS, "coverage": coverage}
         )

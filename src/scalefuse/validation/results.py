@@ -8,7 +8,6 @@ import pandas as pd
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.fit.fitting import fit_store
 from scalefuse.fusion.model.spec import Setup
-from scalefuse.fusion.model.transforms import Transform
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.store.observations import ObservationStore
 from scalefuse.validation.baselines import FUSION
@@ -31,7 +30,8 @@ class ValidationResult:
     """A row per kind of hold-out, source, period and method."""
     held_out: pd.DataFrame
     """A row per scored value and method."""
-    transform: Transform
+    transform: str
+    limits: tuple[float, float] | None = None
 
     def _brief(self) -> pd.DataFrame:
         keys = ["hold_out", "parameters", "source", "period", "method"]
@@ -64,7 +64,10 @@ def validate_store(
     held_out = pd.concat(predictions, ignore_index=True).drop(columns=_FOR_SCORING)
     others = held_out.columns.drop(_FIRST_COLUMNS).tolist()
     return ValidationResult(
-        pd.DataFrame(scores), held_out[_FIRST_COLUMNS + others], setup.variable.transform
+        pd.DataFrame(scores),
+        held_out[_FIRST_COLUMNS + others],
+        setup.variable.transform,
+        setup.variable.limits,
     )
 
 

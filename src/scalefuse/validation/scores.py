@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from scalefuse.arrays import Floats
-from scalefuse.fusion.model.transforms import Transform, from_latent
+from scalefuse.fusion.model.transforms import Transform
 
 _RESAMPLES, _MOST_CLUSTERS, _FEWEST_CLUSTERS = 1000, 500, 3
 _QUANTILE_NODES = np.linspace(-6, 6, 241)
@@ -18,8 +18,10 @@ def crps(predicted: Mapping[str, Floats], value: Floats, transform: Transform) -
     if "latent_sd" not in predicted:
         return np.abs(predicted["estimate"] - value)
     weights, total = np.exp(-(_QUANTILE_NODES**2) / 2), np.zeros(len(value))
+    sd = predicted["latent_sd"]
+    centre = transform.centre(predicted["latent_mean"], sd)
     for z, weight in zip(_QUANTILE_NODES, weights / weights.sum(), strict=True):
-        miss = from_latent(predicted["latent_mean"] + z * predicted["latent_sd"], transform) - value
+        miss = transform.from_latent(centre + z * sd) - value
         total += 2 * weight * miss * ((miss > 0) - special.ndtr(z))
     return total
 

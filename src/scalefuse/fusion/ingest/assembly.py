@@ -10,7 +10,6 @@ from scalefuse.fusion.ingest import staging
 from scalefuse.fusion.ingest.block_tree import Blocking
 from scalefuse.fusion.ingest.staging import Fragment
 from scalefuse.fusion.model.spec import Setup
-from scalefuse.fusion.model.transforms import to_latent
 from scalefuse.fusion.rows.build import RowMaker
 from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.geometry.footprints import Shape
@@ -90,11 +89,9 @@ def _finish(
     source, crs, shape = kind
     if temporal and setup.domain.step:
         columns = staging.average_repeats(columns)
-    columns["latent"] = to_latent(columns["value"], setup.variable.transform)
+    columns["latent"] = setup.variable.scale.to_latent(columns["value"])
     finite = np.isfinite(columns["latent"])
-    dropped[source, staging.outside_transform(setup.variable.transform)] += int(
-        columns["values"][~finite].sum()
-    )
+    dropped[source, setup.variable.scale.refusal] += int(columns["values"][~finite].sum())
     columns = take_rows(columns, finite)
 
     _, first, place = np.unique(columns["place"], return_index=True, return_inverse=True)

@@ -10,7 +10,6 @@ from scalefuse.arrays import Array, Floats, Ints
 from scalefuse.errors import InputError, listing, unknown_name
 from scalefuse.fusion.model.spec import ErrorColumn, Setup, Source
 from scalefuse.fusion.model.terms import COORDINATES
-from scalefuse.fusion.model.transforms import is_possible
 from scalefuse.fusion.rows.hashing import hash_columns, hash_places, hash_sites, normalised
 from scalefuse.geometry.crs import positions
 from scalefuse.geometry.footprints import Footprints, Shape
@@ -174,16 +173,11 @@ def _usable(readings: Readings, name: str, setup: Setup, covariate_columns: list
                 "leave unknown ones empty."
             )
         columns[ERROR_VARIANCE] = given.column
-    transform = setup.variable.transform
-    readings = readings.keep(is_possible(readings.value, transform), outside_transform(transform))
+    transform = setup.variable.scale
+    readings = readings.keep(transform.is_possible(readings.value), transform.refusal)
     return replace(
         readings, columns={staged: readings.columns[own] for staged, own in columns.items()}
     )
-
-
-def outside_transform(transform: str) -> str:
-    needed = "between 0 and 1" if transform == "logit" else "positive"
-    return f"not {needed}, as the {transform} transform needs"
 
 
 def _as_columns(readings: Readings, name: str, setup: Setup) -> Columns:

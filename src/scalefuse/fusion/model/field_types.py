@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import AfterValidator, BeforeValidator
+from pydantic import AfterValidator, AllowInfNan, BeforeValidator, PlainSerializer
 
 from scalefuse.fusion.model.terms import parse_term
 from scalefuse.geometry.crs import crs_text
@@ -47,6 +47,25 @@ def _bounds(bounds: tuple[float, float, float, float]) -> tuple[float, float, fl
     return bounds
 
 
+def _limits(value: Any) -> tuple[float, float]:
+    """An open end is inf, as a number or as text, or None."""
+    try:
+        ends = zip(value, (-math.inf, math.inf), strict=True)
+        low, high = (open_end if end is None else float(end) for end, open_end in ends)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if isinstance(value, str | dict) or not low < high:
+        raise ValueError(
+            f"{value!r} is not allowed. Give the least and then the greatest value, such as "
+            "[0, 100]; or [0, inf] for a floor alone."
+        )
+    return low, high
+
+
+def _for_json(limits: tuple[float, float]) -> list[float | str]:
+    return [end if math.isfinite(end) else str(end) for end in limits]
+
+
 def _moment(value: Any) -> str:
     """ISO text in UTC. A date stays a date, so that as an end it can mean the whole day."""
     whole_day = isinstance(value, datetime.date) and not isinstance(value, datetime.datetime)
@@ -77,6 +96,8 @@ Smoothness = Annotated[
     BeforeValidator(number_or_estimate("a number from 0.05 to 50", lambda n: 0.05 <= n <= 50)),
 ]
 Numbers = Annotated[list[float] | Literal["estimate"], BeforeValidator(_numbers_or_estimate)]
+_End = Annotated[float, AllowInfNan()]
+Limits = Annotated[tuple[_End, _End], BeforeValidator(_limits), PlainSerializer(_for_json)]
 Length = Annotated[str, checked_by(parse_length)]
 Duration = Annotated[str, checked_by(parse_duration)]
 Range = Annotated[str, checked_by(parse_length, ESTIMATE)]

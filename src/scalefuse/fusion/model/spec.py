@@ -1,13 +1,13 @@
 """What to fuse and how: the sections of a job file, which are also the Python API's classes."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_serializer, model_validator
 
 from scalefuse.fusion.model import field_types as q
 from scalefuse.fusion.model.field_types import ESTIMATE
-from scalefuse.fusion.model.transforms import Transform
+from scalefuse.fusion.model.transforms import TRANSFORMS, Transform, transform_named
 from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic
 from scalefuse.geometry.grid import Bounds
 from scalefuse.geometry.units import NANOSECONDS_PER_DAY, as_timedelta, floor_times, parse_duration
@@ -15,6 +15,10 @@ from scalefuse.readers import CovariateOptions, SourceOptions
 from scalefuse.readers.base.readings import Window
 from scalefuse.settings import Settings
 
+if TYPE_CHECKING:
+    TransformName = str
+else:
+    TransformName = Literal[tuple(TRANSFORMS)]
 Ordering = Literal[
     "auto",
     "separate-maxmin", "separate-random", "separate-coordinate", "separate-middleout",
@@ -29,8 +33,30 @@ class Variable(Settings):
     """Labels the outputs."""
     units: str | None = None
     """Labels the outputs; nothing is converted."""
-    transform: Transform = "identity"
-    """The scale on which the process is Gaussian."""
+    transform: TransformName = "identity"
+    """The scale on which the process is Gaussian; "sqrt" takes zeros, which "log" drops."""
+    limits: q.Limits | None = None
+    """The floor and ceiling of estimates, intervals and draws, such as [0, inf] for rain."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        low, high = self.scale.latent_limits
+        if low >= high:
+            raise ValueError(
+                f"limits {list(self.scale.limits)} hold no value that is {self.scale.domain_text}, "
+                f"as the {self.transform} transform needs. Give them in the units of the values."
+            )
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_absent_limits(self, dump: Any) -> dict[str, Any]:
+        """Results are fingerprinted by this, and those of a job without limits stay current."""
+        return {key: item for key, item in dump(self).items() if item or key != "limits"}
+
+    @property
+    def scale(self) -> Transform:
+        """The transform itself, with the limits."""
+        return transform_named(self.transform, self.limits)
 
 
 class Domain(Settings):

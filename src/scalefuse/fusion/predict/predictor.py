@@ -13,7 +13,7 @@ from scalefuse.fusion.likelihood.few_sites import excess_site_variance, sites_if
 from scalefuse.fusion.likelihood.sums import SumsRequest
 from scalefuse.fusion.model.field_types import ESTIMATE
 from scalefuse.fusion.model.parameters import SITE_VARIANCE, Parameters
-from scalefuse.fusion.model.transforms import Transform, summarise
+from scalefuse.fusion.model.transforms import FAR_OUTSIDE, Transform, summarise
 from scalefuse.fusion.model.trend import invert_information
 from scalefuse.fusion.neighbors.ordering import Ranking
 from scalefuse.fusion.neighbors.search import NeighborSearch
@@ -90,7 +90,7 @@ class Predictor:
             TileKriging(store, kriged.parameters, kriged.trend, fitted.jitter, single),
             Tiler(search, size) if size < len(store) else None,
             information,
-            setup.variable.transform,
+            setup.variable.scale,
             dict(zip(setup.sources, row_errors.tolist(), strict=True)),
             parameters.sources[:, SITE_VARIANCE],
             tuple(
@@ -194,6 +194,7 @@ def predict_batch(batch: Batch, predictor: Predictor) -> Prediction:
         part = np.arange(first, min(first + at_once, len(rows)))
         some = rows if len(part) == len(rows) else rows.take(part)
         mean[entries[part]], sd[entries[part]] = predictor.latent(some, notes)
+    notes[FAR_OUTSIDE] += int(predictor.transform.is_far_outside(mean, sd).sum())
     return Prediction(summarise(mean, sd, predictor.transform), +notes)
 
 

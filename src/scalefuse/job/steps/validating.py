@@ -67,4 +67,5 @@ def _record(out: Location) -> Location:
 
 
 def _fingerprint(job: Job, store: ObservationStore) -> str:
-    return f"{fingerprints.of_fit(job, store)} {job.model.prediction_neighbors}"
+    limits = f" {job.variable.limits}" if job.variable.limits else ""
+    return f"{fingerprints.of_fit(job, store)} {job.model.prediction_neighbors}{limits}"
