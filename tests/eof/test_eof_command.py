@@ -60,7 +60,8 @@ def test_with_every_pattern_idw_equals_direct_idw(command):
 
 
 @pytest.mark.parametrize(
-    ("method", "error"), [("idw", 0.012), ("kriging", 0.008), ("regression", 0.001)]
+    ("method", "error"),
+    [("idw", 0.012), ("inverse-distance", 0.012), ("kriging", 0.008), ("regression", 0.001)],
 )
 def test_each_method_finds_the_field_and_keeps_the_sites(command, method, error):
     found = command("--at", "at.csv", "--method", method, "--plot", "modes.png")

@@ -87,7 +87,7 @@ def test_terrain_of_a_plane_that_faces_south(north_first, crs):
     assert_allclose(
         [found["plan_curvature"], found["profile_curvature"], found["lowness"]], 0, atol=1e-8
     )
-    assert found["drainage_area"] in (pytest.approx(100), pytest.approx(110))
+    assert found["drainage_area"] == pytest.approx(110)  # its own cell and the ten above
     assert_allclose(found["wetness_index"], np.log(found["drainage_area"] / 0.2))
     # At the equinox a slope has the sun of the flat at a latitude lower by its angle.
     phi = np.radians(70)
@@ -103,3 +103,19 @@ def test_terrain_of_a_bowl_with_a_hole():
     assert_allclose(found["profile_curvature"][26, 28], -0.02 / (1 + 0.2**2) ** 1.5)
     assert found["lowness"][20, 20] > 0 and "radiation_index" not in found
     assert all((np.isnan(layer) == np.isnan(heights)).all() for layer in found.values())
+
+
+@pytest.mark.parametrize("height", [10.0, 3.0, 40.0])
+def test_water_takes_the_steepest_way_and_not_the_lowest(height):
+    grid = Grid("local", np.arange(61) * 10.0, np.arange(41) * height)
+    west = terrain_attributes(np.tile(3000 + 1e-6 * grid.x, (40, 1)), grid)["drainage_area"]
+    assert_allclose(west, np.tile(np.arange(60, 0, -1) * np.sqrt(10 * height), (40, 1)))
+
+
+def test_all_water_leaves_a_pitted_valley_by_its_mouth():
+    grid = Grid("local", np.arange(32.0), np.arange(32.0))
+    heights = 3 * np.abs(grid.x - 15.5) + 0.2 * grid.y[:, None]
+    heights[5:25:4, 14:17] -= 4
+    heights[0, 15] = -20
+    heights[0, [*range(15), *range(16, 31)]] += 50
+    assert terrain_attributes(heights, grid)["drainage_area"][0, 15] == 31 * 31

@@ -30,4 +30,11 @@ def test_more_txson_stations_come_nearer_the_full_network(shared, printed, tmp_p
 def test_cook_farm_scores_each_interpolator_both_ways(shared, printed):
     lines = printed("eof_cookfarm.py", shared / "data/cookfarm")
     rmse = {tuple(line[:2]): float(line[3]) for line in lines if line[1] in ("eof", "direct")}
-    assert len(rmse) == 6 and all(0.03 < error < 0.08 for error in rmse.values())
+    manual = {
+        "idw": (0.0407, 0.0421),
+        "kriging": (0.0412, 0.0400),
+        "regression": (0.0397, 0.0413),
+    }
+    for method, pair in manual.items():
+        assert (rmse[method, "eof"], rmse[method, "direct"]) == pytest.approx(pair, abs=1.5e-4)
+    assert min(rmse, key=rmse.get) == ("regression", "eof")

@@ -1,16 +1,14 @@
 """A research chain on the plane of spatial and temporal support."""
 
-import io
 from collections.abc import Mapping
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from scalefuse.errors import InputError
+from scalefuse.geostat.figures import COLORS, save_figure
 from scalefuse.location import Location
 
-_STYLES = {"data": ("o", "#0072B2"), "model": ("s", "#E69F00"), "target": ("D", "#009E73")}
-_FORMATS = ("png", "svg", "pdf")
+_STYLES = {"data": ("o", COLORS[0]), "model": ("s", COLORS[1]), "target": ("D", COLORS[2])}
 _BACKING = {"facecolor": "white", "edgecolor": "none", "pad": 1.5, "alpha": 0.9}
 
 
@@ -21,8 +19,6 @@ def draw_chain(
     location: Location,
 ) -> None:
     """Nodes by name, and the labels of the arrows between them."""
-    if (kind := location.name.rsplit(".", 1)[-1].lower()) not in _FORMATS:
-        raise InputError(f"{location}: a drawing's name must end in .png, .svg or .pdf.")
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     plot = figure.subplots()
     for role, (marker, colour) in _STYLES.items():
@@ -38,9 +34,7 @@ def draw_chain(
     plot.margins(0.18)
     plot.grid(color="0.92")
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    content = io.BytesIO()
-    figure.savefig(content, format=kind, dpi=110)
-    location.write_bytes(content.getvalue())
+    save_figure(figure, location)
 
 
 def _draw_links(

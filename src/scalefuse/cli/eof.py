@@ -101,7 +101,7 @@ def eof(
         networks.write_csv(found, scores)
         networks.print_scores(found, to_error="-" in (out, scores))
     if plot:
-        from scalefuse.geostat.plots import save_figure
+        from scalefuse.geostat.figures import save_figure
 
         save_figure(model.plot(), plot)
 

@@ -32,7 +32,7 @@ def check_outputs(outputs: list[str | None], plot: str | None, inputs: list[str 
         if Path(path).expanduser().resolve() in given:
             raise InputError(f"{path} is an input and would be lost. Choose another output.")
     if plot:
-        from scalefuse.geostat.plots import figure_format
+        from scalefuse.geostat.figures import figure_format
 
         figure_format(plot)
 

@@ -125,7 +125,7 @@ def upscale(
     if compare:
         networks.print_scores(comparison.scores.drop(columns="reason"), to_error=out == "-")
     if plot:
-        from scalefuse.geostat.plots import save_figure
+        from scalefuse.geostat.figures import save_figure
         from scalefuse.upscaling.plots import plot_series
 
         save_figure(comparison.plot() if compare else plot_series(series), plot)

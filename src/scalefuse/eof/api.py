@@ -12,6 +12,7 @@ from scalefuse.eof.model import EofModel
 from scalefuse.eof.targets import new_grid, read_target
 from scalefuse.errors import InputError, listing, unknown_name
 from scalefuse.geometry.grid import Bounds, Grid
+from scalefuse.geostat import inverse_distance
 from scalefuse.geostat.network import Network
 from scalefuse.geostat.places import Places
 from scalefuse.progress import log
@@ -86,6 +87,7 @@ def fit_eof(
 def _choices(
     method: str, modes: Modes, neighbors: int | None, power: float, confidence: float
 ) -> Choices:
+    method = "idw" if method.lower() in inverse_distance.NAMES else method
     if method.lower() not in METHODS:
         raise InputError(unknown_name("method", method, METHODS))
     if modes not in (None, "all") and not (isinstance(modes, int | np.integer) and modes >= 0):

@@ -110,12 +110,7 @@ def terrain_covariates(
 
     raster = open_static(dem, crs)
     layers = {n: (raster.grid.dimensions, v) for n, v in terrain_of(raster, latitude).items()}
-    return xr.Dataset(layers, grid_coordinates(raster.grid))
-
-
-def grid_coordinates(grid: Grid) -> dict[str, Any]:
-    axes: dict[str, Any] = {name: (name, *axis) for name, axis in grid.cf_axes().items()}
-    return axes | {"crs": ((), 0, grid.cf_grid_mapping())}
+    return xr.Dataset(layers, raster.grid.coords())
 
 
 def likely_columns(target: Sites | Grid | None, value: str | None) -> list[str]:

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
+from scalefuse.geostat.inverse_distance import inverse_distance
 from scalefuse.geostat.kriging import krige
 from scalefuse.geostat.models import Variogram
 from scalefuse.geostat.pooled import PairBins, fit_pooled
@@ -74,15 +75,9 @@ class InverseDistance:
     choices: Choices
 
     def __call__(self, targets: Points) -> Floats:
-        count = min(self.choices.neighbors or _IDW_NEIGHBORS, len(self.values))
-        distance, near = KDTree(self.sites.positions).query(targets.positions, range(1, count + 1))
-        distance = np.maximum(distance, _SAME_PLACE)
-        weights = (distance[:, :1] / distance) ** self.choices.power
-        weights /= weights.sum(axis=1, keepdims=True)
-        found = np.zeros((len(near), self.values.shape[1]))
-        for rank in range(count):
-            found += weights[:, rank, None] * self.values[near[:, rank]]
-        return found
+        near = self.choices.neighbors or _IDW_NEIGHBORS
+        here, there = self.sites.positions, targets.positions
+        return inverse_distance(here, self.values, there, self.choices.power, near)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from scalefuse.arrays import Floats, Times
 from scalefuse.cluster.runner import Runner
-from scalefuse.eof.covariates import Covariates, grid_coordinates
+from scalefuse.eof.covariates import Covariates
 from scalefuse.eof.interpolators import Interpolator, Points
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import positions
@@ -146,7 +146,7 @@ def lazy_maps(field: PatternField, grid: Grid) -> "xr.Dataset":
         "coefficient": (("time", "mode"), field.coefficients),
         "spatial_mean": ("time", field.mean),
     }
-    maps = xr.Dataset(variables, grid_coordinates(grid) | {"mode": np.arange(modes) + 1})
+    maps = xr.Dataset(variables, grid.coords() | {"mode": np.arange(modes) + 1})
     return maps.squeeze("time") if field.times is None else maps.assign_coords(time=field.times)
 
 

@@ -12,8 +12,8 @@ from scalefuse.eof.outputs import PatternField
 from scalefuse.geometry.crs import is_geographic, reproject
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
+from scalefuse.geostat.figures import COLORS, GREY, label_times
 from scalefuse.geostat.network import Network
-from scalefuse.geostat.plots import COLORS, label_times
 from scalefuse.readers import Sites
 
 _MOST_CELLS_ACROSS = 300
@@ -83,7 +83,7 @@ def _draw_eigenvalues(axes: Axes, split: Decomposition) -> None:
     number = np.arange(len(shares)) + 1
     kept = number <= split.modes
     axes.semilogy(number[kept], shares[kept], "o", color=COLORS[0], markersize=4, label="kept")
-    axes.semilogy(number[~kept], shares[~kept], "x", color=COLORS[7], markersize=4, label="dropped")
+    axes.semilogy(number[~kept], shares[~kept], "x", color=GREY, markersize=4, label="dropped")
     axes.set(xlabel="pattern", ylabel="variance (%)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     tests = f"Bartlett {split.bartlett}, Johnson and Wichern {split.johnson_wichern}"

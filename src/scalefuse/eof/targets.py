@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from scalefuse.errors import InputError
-from scalefuse.geometry.crs import LOCAL, is_geographic, metres_per_unit, reproject
+from scalefuse.geometry.crs import LOCAL, is_geographic, reproject
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Bounds, Grid
-from scalefuse.geometry.units import parse_length
+from scalefuse.geometry.resolution import grid_of_resolution
 from scalefuse.readers import (
     CovariateOptions,
     Sites,
@@ -18,8 +18,6 @@ from scalefuse.readers import (
     read_sites,
 )
 from scalefuse.readers.base.detect import TABLE_FORMATS, data_files
-
-_MOST_CELLS = 2_000_000_000
 
 
 def read_target(
@@ -49,8 +47,4 @@ def new_grid(resolution: str, bounds: Bounds | None, sites: Footprints, crs: str
     in_range = crs == LOCAL or not is_geographic(crs) or max(abs(south), abs(north)) <= 90
     if bounds and not (west < east and south < north and np.isfinite(bounds).all() and in_range):
         raise InputError("bounds: give X0,Y0,X1,Y1 with X0 below X1 and Y0 below Y1.")
-    metres = metres_per_unit(crs, np.array((south + north) / 2))
-    width, height = (parse_length(resolution) / float(per_unit) for per_unit in metres)
-    if ((east - west) / width + 1) * ((north - south) / height + 1) > _MOST_CELLS:
-        raise InputError(f"cells of {resolution} are too many there. Give a coarser resolution.")
-    return Grid.covering((west, south, east, north), width, height, crs)
+    return grid_of_resolution(resolution, (west, south, east, north), crs)

@@ -11,6 +11,17 @@ from scalefuse.geometry.grid import Grid
 _LEAST_SLOPE = 1e-3
 """Keeps the inverse slope, the wetness index and the plan curvature finite on flats."""
 _LOWNESS_CELLS = 11
+_D8_CODES = {
+    (0, 1): 1,
+    (1, 1): 2,
+    (1, 0): 4,
+    (1, -1): 8,
+    (0, -1): 16,
+    (-1, -1): 32,
+    (-1, 0): 64,
+    (-1, 1): 128,
+}
+"""By the step in rows and columns."""
 _SUN_STEPS = 48
 _WINTER_DECLINATION = np.radians(23.44)
 
@@ -38,7 +49,7 @@ def terrain_attributes(
     slope = np.hypot(p, q)
     floored = np.maximum(slope, _LEAST_SLOPE)
     cell_area = np.broadcast_to(np.abs(step_x * step_y), elevation.shape)
-    area = _drained_area(elevation, cell_area) / np.sqrt(cell_area)
+    area = _drained_area(elevation, step_x, step_y) / np.sqrt(cell_area)
     attributes = {
         "elevation": elevation,
         "slope": slope,
@@ -78,13 +89,30 @@ def _second_difference(surface: Floats) -> Floats:
     return np.nan_to_num(after - before)
 
 
-def _drained_area(elevation: Floats, cell_area: Floats) -> Floats:
-    """Square metres that drain through each cell, its own included: D8, with depressions filled."""
+def _drained_area(elevation: Floats, step_x: Floats, step_y: Floats) -> Floats:
+    """Square metres that drain through each cell, its own included: D8, with depressions filled.
+
+    pyflwdir sends water to the lowest neighbour, so its directions serve only across flats.
+    """
     import pyflwdir
 
-    known = np.isfinite(elevation)
-    flow = pyflwdir.from_dem(np.where(known, elevation, -9999.0), nodata=-9999.0)
-    return np.where(known, flow.accuflux(np.ascontiguousarray(cell_area)), np.nan)
+    known, (rows, columns) = np.isfinite(elevation), elevation.shape
+    # Filling compares heights in single precision; ranks are exact there, whatever the heights.
+    heights, rank = np.unique(elevation[known], return_inverse=True)
+    every = len(heights) // 2**24 + 1
+    ranks = np.full(elevation.shape, -1.0, np.float32)
+    ranks[known] = rank // every
+    filled, directions = pyflwdir.dem.fill_depressions(ranks, nodata=-1.0)
+    level = np.where(known, heights[filled.astype(np.int64) * every], np.nan)
+    around, steepest = np.pad(level, 1, constant_values=np.nan), np.zeros(level.shape)
+    directions[known & ~ndimage.binary_erosion(known, np.ones((3, 3)))] = 0  # leaves at the edge
+    for (down, across), code in _D8_CODES.items():
+        beside = around[1 + down : 1 + down + rows, 1 + across : 1 + across + columns]
+        fall = (level - beside) / np.hypot(down * step_y, across * step_x)
+        directions[fall > steepest] = code
+        steepest = np.fmax(steepest, fall)
+    cell_area = np.abs(step_x * step_y) * np.ones(level.shape)
+    return np.where(known, pyflwdir.from_array(directions, "d8").accuflux(cell_area), np.nan)
 
 
 def _neighbourhood_mean(elevation: Floats) -> Floats:

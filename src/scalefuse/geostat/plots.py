@@ -1,23 +1,15 @@
-"""Variogram plots, and what the plots of network methods share."""
+"""Variogram plots."""
 
 from collections.abc import Mapping
-from io import BytesIO
-from os import PathLike
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from scalefuse.errors import InputError
+from scalefuse.geostat.figures import COLORS, plain
 from scalefuse.geostat.models import Variogram
 from scalefuse.geostat.sample import SampleVariogram
-from scalefuse.location import Location
 
-COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-"""Okabe and Ito's, which colour-blind readers can tell apart."""
 _MARKERS = "os^Dv"
-_FORMATS = ("png", "svg", "pdf", "jpg")
 
 
 def plot_variogram(
@@ -47,30 +39,3 @@ def plot_variogram(
     axes.set_ylim(bottom=min(0, axes.dataLim.y0 * 1.05))
     axes.legend(frameon=False, fontsize="small")
     return figure
-
-
-def plain(text: object) -> str:
-    """A user's text, which matplotlib is not to read as mathematics or as a hidden label."""
-    escaped = str(text).replace("$", r"\$")
-    return f" {escaped}" if escaped.startswith("_") else escaped
-
-
-def label_times(axes: Axes) -> None:
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
-
-
-def figure_format(path: "str | PathLike[str]") -> str:
-    location = Location.of(path)
-    ending = location.name.rpartition(".")[2].lower()
-    if ending not in _FORMATS:
-        raise InputError(f"{location}: a plot's name must end in .{', .'.join(_FORMATS)}.")
-    return ending
-
-
-def save_figure(figure: Figure, path: "str | PathLike[str]") -> None:
-    image = BytesIO()
-    figure.savefig(image, format=figure_format(path), dpi=110)
-    try:
-        Location.of(path).write_bytes(image.getvalue())
-    except OSError as error:
-        raise InputError(f"{Location.of(path)}: {error.strerror}. Choose another path.") from None

@@ -8,13 +8,13 @@ from itertools import pairwise, product
 from typing import Self, TypeAlias
 
 import numpy as np
-import shapely
 import xarray as xr
 from scipy import sparse
 
 from scalefuse.arrays import Array, Floats, Ints
 from scalefuse.geometry.crs import is_geographic, reproject
 from scalefuse.geometry.grid import Grid
+from scalefuse.geometry.overlap import cut_by_cells, equal_area_y, plane_areas
 
 Window: TypeAlias = tuple[slice, ...]
 _TILE_CELLS = 2**20
@@ -137,49 +137,12 @@ class WarpedBlocks(Blocks):
 class PolygonBlocks(Blocks):
     """Polygons, in the fine grid's plane of equal areas. They may overlap."""
 
-    x_edges: Floats
-    y_edges: Floats
+    fine: Grid
     outlines: Array
 
     def overlap(self, window: Window) -> Overlap:
-        y, x = (
-            edges[part.start : part.stop + 1]
-            for edges, part in zip((self.y_edges, self.x_edges), window, strict=True)
-        )
-        cell_areas = np.abs(np.outer(np.diff(y), np.diff(x)))
-        cells = np.arange(cell_areas.size).reshape(cell_areas.shape)
-        cells = cells[:: 1 if y[0] < y[-1] else -1, :: 1 if x[0] < x[-1] else -1]
-        x, y = np.sort(x), np.sort(y)
-        pieces = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
-        near = shapely.intersects(self.outlines, shapely.box(x[0], y[0], x[-1], y[-1]))
-        for block in np.flatnonzero(near):
-            part, areas = _cover(self.outlines[block], x, y)
-            whole = np.minimum(cell_areas.ravel()[cells[part]], self.outlines[block].area)
-            inside = areas > 1e-9 * whole
-            pieces.append((np.full(inside.sum(), block), cells[part][inside], areas[inside]))
-        owner, cell, area = map(np.concatenate, zip(*pieces, strict=True))
-        return Overlap.of_pieces(owner, cell, area, cell_areas.ravel())
-
-
-def _cover(outline: shapely.Geometry, x: Floats, y: Floats) -> tuple[Window, Floats]:
-    """The cells under the outline's bounding box, and its area in each."""
-    from scalefuse.kernels.methods.cover import add_ring
-
-    west, south, east, north = outline.bounds
-    left, top = max(int(x.searchsorted(west)) - 1, 0), max(int(y.searchsorted(south)) - 1, 0)
-    x, y = x[left : x.searchsorted(east) + 1], y[top : y.searchsorted(north) + 1]
-    areas = np.zeros((len(y) - 1, len(x) - 1))
-    polygons = shapely.get_parts(shapely.orient_polygons(outline, exterior_cw=True))
-    for ring in shapely.get_rings(polygons):
-        add_ring(*shapely.get_coordinates(ring).T.copy(), x, y, areas)
-    return (slice(top, top + len(y) - 1), slice(left, left + len(x) - 1)), areas
-
-
-def equal_area_y(y: Floats, crs: str) -> Floats:
-    """Latitudes stretched so that areas on the plane are in proportion to those on the sphere."""
-    if not is_geographic(crs):
-        return y
-    return np.where(np.isfinite(y), np.degrees(np.sin(np.radians(np.clip(y, -90, 90)))), np.nan)
+        part = self.fine.window(*window)
+        return Overlap.of_pieces(*cut_by_cells(self.outlines, part), plane_areas(part).ravel())
 
 
 def outer(vectors: list[Floats]) -> Floats:

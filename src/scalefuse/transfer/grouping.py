@@ -10,9 +10,10 @@ import xarray as xr
 
 from scalefuse.arrays import Array, Floats
 from scalefuse.errors import InputError, listing
-from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic, reproject, same_crs
+from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic, same_crs
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
+from scalefuse.geometry.overlap import equal_area_y, outlines_over
 from scalefuse.transfer import axes
 from scalefuse.transfer.blocks import (
     AxisBlocks,
@@ -20,7 +21,6 @@ from scalefuse.transfer.blocks import (
     PolygonBlocks,
     WarpedBlocks,
     ZoneBlocks,
-    equal_area_y,
     outer,
 )
 from scalefuse.transfer.rasters import GriddedArray, raster_of
@@ -103,15 +103,6 @@ def polygons_of(blocks: Any, crs: str) -> Footprints:
     return Footprints.of_polygons(outlines, crs)
 
 
-def outlines_in(polygons: Footprints, crs: str) -> Array:
-    """With enough vertices for their sides to bend."""
-    assert polygons.outlines is not None
-    dense = shapely.segmentize(polygons.outlines, np.maximum(polygons.width, polygons.height) / 64)
-    return shapely.transform(
-        dense, lambda xy: np.column_stack(reproject(xy[:, 0], xy[:, 1], polygons.crs, crs))
-    )
-
-
 def grid_blocks(fine: xr.DataArray, under: GriddedArray, coarse: Any, over: GriddedArray) -> Blocks:
     """The cells of the coarse raster `over`, on the fine raster `under`."""
     grid, crs = over.grid, over.grid.crs
@@ -141,7 +132,7 @@ def coords_on(
     coords = {name: coord.variable for name, coord in array.coords.items()}
     mapping = {name: coord for name, coord in coords.items() if "crs_wkt" in coord.attrs}
     if not mapping and raster and raster.grid.crs not in (LOCAL, LONLAT):
-        mapping = {"crs": xr.Variable((), 0, raster.grid.cf_grid_mapping())}
+        mapping = {"crs": xr.Variable(*raster.grid.coords()["crs"])}
     return {n: c for n, c in coords.items() if c.dims and set(c.dims) <= set(dims)} | mapping
 
 
@@ -226,18 +217,7 @@ def _zone_blocks(fine: xr.DataArray, raster: GriddedArray | None, labels: xr.Dat
 
 
 def _polygon_blocks(fine: xr.DataArray, raster: GriddedArray, polygons: Footprints) -> Blocks:
-    grid = raster.grid
-    middle = (grid.bounds[0] + grid.bounds[2]) / 2
-
-    def on_plane(xy: Floats) -> Floats:
-        x, y = xy.T
-        if is_geographic(grid.crs):
-            x = x if same_crs(polygons.crs, grid.crs) else np.unwrap(x, period=360)
-            x = x - 360 * np.rint(((x.min() + x.max()) / 2 - middle) / 360)
-        return np.column_stack([x, equal_area_y(y, grid.crs)])
-
-    outlines = np.array([shapely.transform(o, on_plane) for o in outlines_in(polygons, grid.crs)])
+    outlines = outlines_over(raster.grid, polygons)
     sizes = xr.DataArray(shapely.area(outlines), dims="block")
     fine_sizes = {dim: fine.sizes[dim] for dim in raster.dims}
-    y_edges = equal_area_y(grid.y_edges, grid.crs)
-    return PolygonBlocks(fine_sizes, sizes, grid.x_edges, y_edges, outlines)
+    return PolygonBlocks(fine_sizes, sizes, raster.grid, outlines)

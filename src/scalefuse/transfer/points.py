@@ -7,22 +7,22 @@ import numpy as np
 import shapely
 import xarray as xr
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import positions, reproject
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.nodes import make_supports
+from scalefuse.geometry.overlap import outlines_in
 from scalefuse.geostat import Variogram, krige
-from scalefuse.transfer.grouping import Polygons, outlines_in
+from scalefuse.geostat.inverse_distance import NAMES, inverse_distance
+from scalefuse.transfer.grouping import Polygons
 from scalefuse.transfer.means import described_as
 from scalefuse.transfer.samples import Samples, samples_and_blocks
 from scalefuse.transfer.user_models import require_choice
 
-Interpolator = Literal["thiessen", "inverse-distance", "spline"]
+Interpolator = Literal["thiessen", "inverse-distance", "idw", "spline"]
 _NODES_PER_AXIS = 16
-_PAIRS_AT_ONCE = 2**21
 
 
 def block_krige(
@@ -75,7 +75,7 @@ def on_blocks(template: xr.DataArray, samples: xr.DataArray, **values: Floats) -
 
 def interpolator(sites: Samples, method: str, power: float) -> Callable[[Floats, Floats], Floats]:
     """A function of x and y in the sites' CRS."""
-    require_choice("method", method, ("thiessen", "inverse-distance", "spline"))
+    require_choice("method", method, ("thiessen", *NAMES, "spline"))
     if method == "spline":
         return _spline(sites.merged())
     if not power > 0:
@@ -86,15 +86,10 @@ def interpolator(sites: Samples, method: str, power: float) -> Callable[[Floats,
     def nearest(x: Floats, y: Floats) -> Floats:
         return sites.values[KDTree(positions(*known)).query(positions(x, y, *known[2:]))[1]]
 
-    def inverse_distance(x: Floats, y: Floats) -> Floats:
-        means, batches = [], len(x) * len(sites.x) // _PAIRS_AT_ONCE + 1
-        for targets in np.array_split(positions(x, y, *known[2:]), batches):
-            distance = np.maximum(cdist(targets, positions(*known)), 1e-100)
-            weights = (distance.min(axis=1, keepdims=True) / distance) ** power
-            means.append(weights @ sites.values / weights.sum(axis=1))
-        return np.concatenate(means)
+    def weighted(x: Floats, y: Floats) -> Floats:
+        return inverse_distance(positions(*known), sites.values, positions(x, y, *known[2:]), power)
 
-    return nearest if method == "thiessen" else inverse_distance
+    return nearest if method == "thiessen" else weighted
 
 
 def _spline(sites: Samples) -> Callable[[Floats, Floats], Floats]:
@@ -111,9 +106,6 @@ def _spline(sites: Samples) -> Callable[[Floats, Floats], Floats]:
 
 
 def _thiessen(sites: Samples, blocks: Footprints) -> Floats:
-    if blocks.outlines is None:
-        x, y, dx, dy = blocks.x, blocks.y, blocks.width / 2, blocks.height / 2
-        blocks = Footprints.of_polygons(shapely.box(x - dx, y - dy, x + dx, y + dy), blocks.crs)
     if len(sites.values) == 1:
         return np.full(len(blocks), sites.values[0])
     outlines = outlines_in(blocks, sites.plane)

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from scalefuse.geostat.plots import COLORS, label_times, plain
+from scalefuse.geostat.figures import COLORS, label_times, plain
 
 _MOST_PANELS = 6
 
@@ -45,7 +45,7 @@ def plot_comparison(series: pd.DataFrame, scores: pd.DataFrame) -> Figure:
     against = "the reference" if "reference" in series else "the mean"
     position = np.arange(len(scores))
     bottom.barh(position - 0.2, scores.rmse, 0.4, color=COLORS[0], label=f"RMSE against {against}")
-    bottom.barh(position + 0.2, scores.mean_sd, 0.4, color=COLORS[4], label="mean sd")
+    bottom.barh(position + 0.2, scores.mean_sd, 0.4, color=COLORS[1], label="mean sd")
     bottom.set_yticks(position, scores.method)
     bottom.invert_yaxis()
     bottom.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
