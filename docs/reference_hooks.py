@@ -24,6 +24,7 @@ SECTIONS: dict[str, type[Settings]] = {
     "[covariates.NAME]": sf.Covariate,
     "[model]": sf.Model,
     "[[model.covariance]]": sf.Covariance,
+    "[[sources.NAME.errors]]": sf.SourceError,
     "[targets.NAME]": sf.Target,
     "[validation]": sf.Validation,
     "[cluster]": Cluster,

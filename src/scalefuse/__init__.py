@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from scalefuse import advisor, downscaling, eof, geostat, transfer, upscaling
     from scalefuse.errors import InputError
-    from scalefuse.fusion.model.spec import Covariance, Covariate, Domain, Model, Source, Variable
+    from scalefuse.fusion.model.components import Covariance, SourceError
+    from scalefuse.fusion.model.spec import Covariate, Domain, Model, Source, Variable
     from scalefuse.fusion.predict.targets import Target
     from scalefuse.fusion.result.fitted import FittedModel
     from scalefuse.job.api import fit, load, read, run, simulate, validate
@@ -16,15 +17,16 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Covariance", "Covariate", "Domain", "FittedModel", "InputError", "Model", "Simulation",
-    "Source", "Target", "Validation", "ValidationResult", "Variable", "advisor", "downscaling",
-    "eof", "fit", "geostat", "load", "read", "run", "simulate", "transfer", "upscaling",
-    "validate",
+    "Source", "SourceError", "Target", "Validation", "ValidationResult", "Variable", "advisor",
+    "downscaling", "eof", "fit", "geostat", "load", "read", "run", "simulate", "transfer",
+    "upscaling", "validate",
 ]  # fmt: skip
 
 _HOMES = {
     "errors": ["InputError"],
     "fusion.result.fitted": ["FittedModel"],
-    "fusion.model.spec": ["Covariance", "Covariate", "Domain", "Model", "Source", "Variable"],
+    "fusion.model.components": ["Covariance", "SourceError"],
+    "fusion.model.spec": ["Covariate", "Domain", "Model", "Source", "Variable"],
     "fusion.predict.targets": ["Target"],
     "job.api": ["fit", "load", "read", "run", "simulate", "validate"],
     "simulation.ensemble": ["Simulation"],

@@ -7,10 +7,10 @@ import numba
 import numpy as np
 import pandas as pd
 import pytest
+from scalefuse.fusion.covariance.matern_table import matern_table
 from scipy import integrate, special, stats
 
 import scalefuse as sf
-from scalefuse.fusion.covariance.matern_table import matern_table
 from scalefuse.fusion.fit.starting import Start, measure_scales
 from scalefuse.fusion.likelihood.evaluation import Likelihood
 from scalefuse.fusion.likelihood.sums import SumsRequest

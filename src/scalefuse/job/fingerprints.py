@@ -52,7 +52,7 @@ def origin_of(setup: Setup) -> dict[str, Any]:
 
 def of_fit(setup: Setup, store: ObservationStore) -> str:
     """By the store's contents, so that a file that is only touched or moved costs no new fit."""
-    search = (setup.model.optimizer, setup.model.max_iterations)
+    search = (setup.model.optimizer, setup.model.max_iterations, setup.chooses_process)
     return fingerprint(release(), store.identity, dependencies.model_settings(setup), search)
 
 

@@ -5,15 +5,18 @@ PACK_BYTES = 64
 # Of its diagonal entry: a smaller pivot is raised to this, so that a factor stays finite.
 TINY_PIVOT = 1e-15
 
-# A node's record: its position and time, then per component its amplitude (node weight times
-# mixing weight times standard deviation times gain); with mixing, then the mixing weights and
-# the mixing terms.
-X, Y, Z, TIME, AMPLITUDE = range(5)
+# A node's record: its position, its time and a small number for its site, then per component its
+# amplitude (node weight times mixing weight times standard deviation times loading); with mixing,
+# then the mixing weights and the mixing terms.
+X, Y, Z, TIME, SITE, AMPLITUDE = range(6)
 
-# A component. It is isotropic in (XX dx + XY dy, YY dy, dz); NEW_SHAPE says whether that map
-# differs from the previous component's. The next two are one over the squared ranges.
-XX, XY, YY, NEW_SHAPE, PER_SQUARE_METRE, PER_SQUARE_DAY = range(6)
-FAMILY, VARIANCE, MIXING_COEFFICIENTS = range(6, 9)
+# A component. It is isotropic in (XX dx + XY dy, YY dy, ZZ dz), where x is the record's field
+# FIRST_AXIS: X, or SITE if sites are independent. NEW_SHAPE says whether that map differs from the
+# previous component's. The next two are one over the squared ranges.
+XX, XY, YY, ZZ, FIRST_AXIS, NEW_SHAPE, PER_SQUARE_METRE, PER_SQUARE_DAY = range(8)
+# OWNER is PROCESS, for the first components, or the source whose error the component is.
+SEPARABLE, OWNER, FAMILY, VARIANCE, MIXING_COEFFICIENTS = range(8, 13)
+PROCESS = -1
 EXPONENTIAL, MATERN_3_2, MATERN_5_2, TABULATED = range(4)
 
 # A source.

@@ -37,11 +37,12 @@ def correlation_curves(fitted: FittedModel | Sample) -> pd.DataFrame:
             terms = np.where(np.arange(mixing.shape[1]) == k, value, mixing.mean(axis=0))
             cases.append((term, level, value, terms))
     summary, components, curves = fitted.store.summary, fitted.parameters.components, []
+    components = components[fitted.parameters.owners == p.PROCESS]
     for axis, column, extent, ranges in (
         ("space", 0, np.linalg.norm(summary.sides), components[:, p.RANGE]),
         ("time", DAY, summary.days, components[:, p.TIME_RANGE]),
     ):
-        lag = np.linspace(0, 1, _LAGS) ** 2 * min(extent, 3 * ranges.max())
+        lag = np.linspace(0, 1, _LAGS) ** 2 * min(extent, 3 * ranges.max() or extent)
         for term, level, value, terms in cases if extent else ():
             places = np.outer(lag, np.eye(4)[column])
             covariance = _with_first(fitted, places, np.tile(terms, (_LAGS, 1)))[0]
@@ -103,14 +104,13 @@ def _mixing_terms(sample: Sample, points: Footprints) -> Floats:
 def _with_first(fitted: FittedModel, places: Floats, mixing: Floats) -> tuple[Floats, Floats]:
     """Each point's covariance with the first, and its variance."""
     own, blank = np.arange(len(places)), np.zeros(len(places))
+    process = np.full(len(own), len(fitted.parameters.sources))
     rows = Rows(
-        key=own, source=0 * own, site=own, time=own, x=blank, y=blank, size=blank, value=blank,
+        key=own, source=process, site=own, time=own, x=blank, y=blank, size=blank, value=blank,
         latent=blank, error_variance=blank, centre=places, terms=np.empty((len(own), 0)),
         offsets=np.arange(len(own) + 1), nodes=np.column_stack([places, blank + 1, mixing]),
     )  # fmt: skip
-    given = fitted.parameters
-    process = p.Parameters(given.components, np.array([[0.0, 0, 1]]), given.coefficients, blank[:1])
-    covariances = Covariances(process, places[0])
+    covariances = Covariances(fitted.parameters.with_process(), places[0])
     return covariances.between(rows, 0 * own, own), covariances.between(rows, own, own)
 
 

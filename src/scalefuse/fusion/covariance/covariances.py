@@ -6,15 +6,17 @@ from typing import Self
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
+from scalefuse.fusion.covariance.correlation_table import PARTS, correlation_table
 from scalefuse.fusion.covariance.workspace import lanes, round_up, scratch
 from scalefuse.fusion.model import parameters as p
+from scalefuse.fusion.model.families import FAMILIES
 from scalefuse.fusion.model.unknowns import Unknowns
 from scalefuse.kernels import layout as at
 from scalefuse.kernels.covariance.correlation import RUN_ROWS
 from scalefuse.kernels.covariance.pair_covariance import pair_covariances
 from scalefuse.kernels.covariance.pairs import index_pairs, order_by_size
 from scalefuse.kernels.covariance.records import fill_records
-from scalefuse.store.rows import Rows
+from scalefuse.store.rows import SPACE, Rows
 
 SINGULAR_PIVOT = 1e-13
 """A conditional variance below this share of the variance is rounding error."""
@@ -25,7 +27,10 @@ SINGLE_PRECISION_PIVOT = 2e-4
 _SINGLE_PRECISION_RANGES = 300
 _FEWEST_NODES_FOR_SINGLE_PRECISION = 100_000
 _RUN_PACKS = 64
-_CLOSED_FORMS = {0.5: at.EXPONENTIAL, 1.5: at.MATERN_3_2, 2.5: at.MATERN_5_2}
+_SHORTEST_TIME_RANGE = 1e-9
+"""In days; it stands for 0."""
+_BETWEEN_SITES = 300.0
+"""In ranges, for a component that is independent between them."""
 
 
 def gains_from_single_precision(observations: int, nodes: int) -> bool:
@@ -80,8 +85,8 @@ class Covariances:
     ) -> None:
         """Coordinates are taken from `origin`. With `unknowns`, derivatives come too."""
         self.origin, self.dtype, self.unknowns, self.jitter = origin, dtype, unknowns, jitter
-        self.sources = parameters.sources
-        self.components, self.tables = _component_tables(parameters.components, unknowns)
+        self.parameters, self.sources = parameters, parameters.sources
+        self.components, self.tables = _component_tables(parameters, unknowns)
 
     @classmethod
     def attempts(
@@ -96,7 +101,8 @@ class Covariances:
         """Double precision, after single where that is allowed and the coordinates bear it."""
         low, high = rows.centre.min(axis=0), rows.centre.max(axis=0)
         ranges = parameters.components[:, [p.RANGE, p.RANGE, p.RANGE, p.TIME_RANGE]]
-        single = single and ((high - low) / 2 / ranges).max() < _SINGLE_PRECISION_RANGES
+        ranges[[kind.per_site for kind in parameters.kinds], SPACE] = np.inf
+        single = single and bool(((high - low) / 2 <= _SINGLE_PRECISION_RANGES * ranges).all())
         precisions: list[type[np.floating]] = [np.float32, np.float64] if single else [np.float64]
         return [
             cls(parameters, (low + high) / 2, dtype, unknowns=unknowns, jitter=jitter)
@@ -111,8 +117,20 @@ class Covariances:
             return of_components, np.full(self.sources.shape, -1)
         return self.unknowns.component_columns, self.unknowns.source_columns
 
-    def records(self, rows: Rows, name: str = "records") -> Floats:
-        """The nodes as the kernels read them, in the scratch memory of that name."""
+    def records(self, rows: Rows, name: str = "records", sites: Ints | None = None) -> Floats:
+        """The nodes as the kernels read them, in the scratch memory of that name.
+
+        Records that are to meet need the same `sites`, distinct and ascending.
+        """
+        site, nodes, origin = rows.site, rows.nodes, self.origin
+        if any(kind.per_site for kind in self.parameters.kinds):
+            site = np.searchsorted(np.unique(site) if sites is None else sites, site)
+        else:
+            site = np.zeros_like(site)
+        if self.parameters.tangent_point is not None:
+            nodes, origin = nodes.copy(), origin.copy()
+            turn = p.tangent_axes(self.parameters.tangent_point).T
+            nodes[:, SPACE], origin[SPACE] = (nodes[:, SPACE] - origin[SPACE]) @ turn, 0
         count, terms = len(self.components), rows.node_terms.shape[1]
         fields = round_up(at.AMPLITUDE + count + (count + terms if terms else 0), lanes(self.dtype))
         records = scratch(name, (len(rows.nodes) + 1, fields), self.dtype)
@@ -122,10 +140,11 @@ class Covariances:
             else self.unknowns.mixing_standard
         )
         fill_records(
-            rows.nodes,
+            nodes,
             rows.offsets,
             rows.source,
-            self.origin,
+            site,
+            origin,
             standard,
             self.components,
             self.sources,
@@ -147,7 +166,7 @@ class Covariances:
             values, jacobian,
             scratch("packs", nodes * records.shape[1] * width, self.dtype),
             scratch("reach", nodes * count * width, self.dtype),
-            scratch("sums", (columns + 1) * width, self.dtype),
+            scratch("sums", (columns + 2) * width, self.dtype),
             self.run(nodes // 2),
         )  # fmt: skip
         return values, jacobian
@@ -170,27 +189,26 @@ class Covariances:
         )
 
 
-def _component_tables(given: Floats, unknowns: Unknowns | None) -> tuple[Floats, Floats]:
+def _component_tables(parameters: p.Parameters, unknowns: Unknowns | None) -> tuple[Floats, Floats]:
+    given = parameters.components
     table = np.zeros((len(given), at.MIXING_COEFFICIENTS + given.shape[1] - p.MIXING))
-    table[:, at.VARIANCE] = given[:, p.VARIANCE]
+    table[:, at.VARIANCE], table[:, at.OWNER] = given[:, p.VARIANCE], parameters.owners
+    table[:, at.SEPARABLE] = parameters.separable & ~parameters.static
     table[:, at.MIXING_COEFFICIENTS :] = given[:, p.MIXING :]
-    for j, row in enumerate(given):
+    shape = [at.XX, at.XY, at.YY, at.ZZ, at.FIRST_AXIS]
+    for j, (row, kind) in enumerate(zip(given, parameters.kinds, strict=True)):
         (xx, xy), (_, yy) = p.plane_transform(row[p.STRETCH], row[p.SHEAR])
-        table[j, [at.XX, at.XY, at.YY]] = xx, xy, yy
-        table[j, at.NEW_SHAPE] = j == 0 or (xx, xy) != tuple(table[j - 1, [at.XX, at.XY]])
-        table[j, [at.PER_SQUARE_METRE, at.PER_SQUARE_DAY]] = row[[p.RANGE, p.TIME_RANGE]] ** -2
+        apart = (_BETWEEN_SITES, 0, 0, 0, at.SITE)
+        table[j, shape] = apart if kind.per_site else (xx, xy, yy, 1, at.X)
+        table[j, at.NEW_SHAPE] = j == 0 or (table[j, shape] != table[j - 1, shape]).any()
+        ranges = np.maximum(row[[p.RANGE, p.TIME_RANGE]], [0, _SHORTEST_TIME_RANGE])
+        table[j, [at.PER_SQUARE_METRE, at.PER_SQUARE_DAY]] = ranges**-2
         free = unknowns is not None and unknowns.of_components[j, p.SMOOTHNESS]
-        table[j, at.FAMILY] = (
-            at.TABULATED if free else _CLOSED_FORMS.get(row[p.SMOOTHNESS], at.TABULATED)
-        )
-    tabulated = table[:, at.FAMILY] == at.TABULATED
-    if not tabulated.any():
-        return table, np.zeros((len(given), 1, 12))
-
-    from scalefuse.fusion.covariance.matern_table import PARTS, matern_table
-
-    cubics = np.zeros((len(given), PARTS, 12))
-    cubics[tabulated] = [
-        matern_table(float(smoothness)) for smoothness in given[tabulated, p.SMOOTHNESS]
-    ]
+        closed_forms = {} if free else FAMILIES[kind.family].closed_forms
+        table[j, at.FAMILY] = closed_forms.get(row[p.SMOOTHNESS], at.TABULATED)
+    tabulated = np.flatnonzero(table[:, at.FAMILY] == at.TABULATED)
+    cubics = np.zeros((len(given), PARTS if len(tabulated) else 1, 12))
+    for j in tabulated.tolist():
+        family = FAMILIES[parameters.kinds[j].family]
+        cubics[j] = correlation_table(family, float(given[j, p.SMOOTHNESS]))
     return table, cubics

@@ -28,7 +28,7 @@ _AS_GOOD, _PAST_THE_BEST, _WORTH_A_LARGER_SHARE = 0.002, 0.01, 0.0005
 
 
 def has_one_speed(parameters: Parameters, store: ObservationStore) -> bool:
-    speeds = parameters.speeds
+    speeds = _speeds(parameters)
     has_offsets = (parameters.sources[:, SITE_VARIANCE] * store.summary.repeats).any()
     return not speeds.any() or (not has_offsets and speeds.max() <= _ALIKE_SPEEDS * speeds.min())
 
@@ -43,7 +43,7 @@ def search_speed(
     """
     tried: dict[Metric, float] = {}
     for step in range(_MOST_STEPS):
-        metric = plan.metric.with_speed(request.parameters.speeds.max() / _STEP**step)
+        metric = plan.metric.with_speed(_speeds(request.parameters).max() / _STEP**step)
         tried[metric] = _divergence(replace(plan, metric=metric), request, store, runner)
         if tried[metric] > min(tried.values()) + _PAST_THE_BEST:
             break
@@ -77,3 +77,7 @@ def _block_divergence(
     plan = replace(plan, stride=stride)
     sums = sum_partition(build_partition(block, store, Ranking("separate-random"), plan), request)
     return sums.log_variances / sums.terms / 2
+
+
+def _speeds(parameters: Parameters) -> np.ndarray:
+    return parameters.components[:, 1] / parameters.components[:, 2]

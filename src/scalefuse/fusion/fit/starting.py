@@ -7,24 +7,21 @@ import numpy as np
 
 from scalefuse.arrays import Floats
 from scalefuse.fusion.model import parameters as p
+from scalefuse.fusion.model.parameter_table import (
+    OF_COMPONENTS,
+    OF_SOURCES,
+    Scales,
+    Standing,
+    by_column,
+)
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.model.trend import Trend, invert_information
 from scalefuse.fusion.model.unknowns import Unknowns
 from scalefuse.store.observations import ObservationStore
+from scalefuse.store.rows import SPACE
 from scalefuse.store.summary import Summary
 
-_SMALLEST_ERROR_SHARE = 1e-8
-
-
-@dataclass(frozen=True)
-class Scales:
-    """The sizes of things in the data: metres, days and the latent variance about the trend."""
-
-    variance: float
-    spacing: float
-    extent: float
-    time_step: float
-    period: float
+_ERROR_SHARE = 0.3
 
 
 def measure_scales(store: ObservationStore) -> Scales:
@@ -105,58 +102,55 @@ def _without_unidentifiable(given: p.Parameters, setup: Setup, summary: Summary)
         if source.site_variance is None and not summary.repeats[number]:
             sources[number, p.SITE_VARIANCE] = 0
         if not summary.counts[number]:
-            sources[number] = np.where(np.isnan(sources[number]), [0, 0, 1], sources[number])
+            sources[number] = np.where(np.isnan(sources[number]), p.WITHOUT_ERROR, sources[number])
             biases[number] = np.nan_to_num(biases[number])
-    return replace(given, components=components, sources=sources, additive_biases=biases)
+    given = replace(given, components=components, sources=sources, additive_biases=biases)
+    if any(kind.anisotropic for kind in given.kinds) and not summary.is_on_a_plane:
+        given = replace(given, tangent_point=tangent_point(summary))
+    unseen = (given.owners != p.PROCESS) & (summary.counts[given.owners] == 0)
+    return given.only(~(unseen & np.isnan(components).any(axis=1)))
+
+
+def tangent_point(summary: Summary) -> tuple[float, float]:
+    """The middle of data on the sphere, in whole degrees."""
+    x, y, z = (summary.low + summary.high)[SPACE]
+    lon, lat = np.rint(np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+    return float(lon), float(lat)
 
 
 def _first_guess(given: p.Parameters, scales: Scales, mean: float) -> p.Parameters:
-    count, mixed = len(given.components), given.components.shape[1] > p.MIXING
-    # Components begin apart, from short to long, or they would stay alike.
-    spread = (np.arange(count) + 0.5) / count
-    components = np.zeros_like(given.components)
-    components[:, p.VARIANCE] = 0.8 * scales.variance * (count if mixed else 1 / count)
-    components[:, p.RANGE] = scales.spacing * max(scales.extent / 2 / scales.spacing, 4) ** spread
-    components[:, p.TIME_RANGE] = (
-        2 * scales.time_step * max(scales.period / 4 / scales.time_step, 4) ** 0.5
-    )
-    components[:, p.SMOOTHNESS] = 0.8
+    components, owners = np.zeros_like(given.components), given.owners
+    for j, owner in enumerate(owners):
+        count = int((owners == owner).sum())
+        share = count if given.is_mixed else 1 / count
+        # Components begin apart, from short to long, or they would stay alike.
+        reach = ((owners[:j] == owner).sum() + 0.5) / count
+        standing = Standing(share if owner == p.PROCESS else _ERROR_SHARE / count, reach)
+        table = by_column(OF_COMPONENTS, components.shape[1])
+        components[j] = [parameter.first(scales, standing) for parameter in table]
     coefficients = np.zeros_like(given.coefficients)
     coefficients[0] = mean
-    guess: tuple[Any, ...] = (
-        components,
-        np.array([0.1 * scales.variance, 0.1 * scales.variance, 1]),
-        coefficients,
-        0.0,
-    )
-    return p.Parameters(
-        *(
-            np.where(np.isnan(own), other, own)
-            for own, other in zip(vars(given).values(), guess, strict=True)
-        )
-    )
+    guess: dict[str, Any] = {
+        "components": components,
+        "sources": [parameter.first(scales, Standing()) for parameter in OF_SOURCES],
+        "coefficients": coefficients,
+        "additive_biases": 0.0,
+    }
+    for name, first in guess.items():
+        guess[name] = np.where(np.isnan(getattr(given, name)), first, getattr(given, name))
+    return replace(given, **guess)
 
 
 def _limits(unknowns: Unknowns, scales: Scales) -> tuple[Floats, Floats, Floats]:
-    """Lower bounds, upper bounds and units, far outside what the data can resolve."""
-    components = np.empty((3, *unknowns.of_components.shape))
-    components[:] = np.array([-30.0, 30.0, 1.0])[:, None, None]
-    for column, low, high in (
-        (p.VARIANCE, 1e-7 * scales.variance, 1e5 * scales.variance),
-        (p.RANGE, 1e-3 * scales.spacing, 1e2 * scales.extent),
-        (p.TIME_RANGE, 1e-2 * scales.time_step, 1e3 * scales.period),
-        (p.SMOOTHNESS, 0.1, 8.0),
-    ):
-        components[:2, :, column] = np.log([[low], [high]])
-    components[:2, :, p.STRETCH] = [[-3.0], [3.0]]
-    sources = np.empty((3, *unknowns.of_sources.shape))
-    # The smallest error variance keeps duplicates apart.
-    sources[:, :, p.ERROR_VARIANCE] = (
-        np.array([[_SMALLEST_ERROR_SHARE], [1e3], [0.2]]) * scales.variance
-    )
-    sources[:, :, p.SITE_VARIANCE] = np.array([[0], [1e3], [0.2]]) * scales.variance
-    sources[:, :, p.GAIN] = [[0.01], [1e3], [0.5]]
-    lower, upper, units = (
-        unknowns.select(*tables) for tables in zip(components, sources, strict=True)
-    )
+    """Lower bounds, upper bounds and units."""
+    tables = []
+    for table, free in ((OF_COMPONENTS, unknowns.of_components), (OF_SOURCES, unknowns.of_sources)):
+        limits = np.empty((3, *free.shape))
+        for column, parameter in enumerate(by_column(table, free.shape[1])):
+            bounds = np.reshape(parameter.bounds(scales), (2, -1))
+            bounds = bounds[:, min(column - parameter.columns[0], bounds.shape[1] - 1), None]
+            limits[:2, :, column] = np.log(bounds) if parameter.logarithmic else bounds
+            limits[2, :, column] = parameter.unit(scales)
+        tables.append(limits)
+    lower, upper, units = (unknowns.select(*pair) for pair in zip(*tables, strict=True))
     return lower, upper, units

@@ -70,7 +70,7 @@ class Findings:
             parameters = self.start.trend.moved(
                 unknowns.to_parameters(vector[:count]), vector[count:]
             )
-            return parameters.by_key(self.setup, self.store.description.temporal)
+            return parameters.by_key(list(self.setup.sources), self.store.description.temporal)
 
         sizes = 1e-6 * np.concatenate([self.start.units, np.maximum(np.abs(best[count:]), 1)])
         moved = [keyed(best + step) for step in np.diag(sizes)]
@@ -133,7 +133,7 @@ class Findings:
         names, found = self.start.unknowns.names(list(self.setup.sources)), []
         for index in np.flatnonzero(self._on_bound):
             name, low = names[index], self.progress.vector[index] <= self.start.lower[index]
-            is_ordinary = low and name.endswith(("error_variance", "site_variance"))
+            is_ordinary = low and self.start.unknowns.parameters[index].may_vanish
             if not is_ordinary:
                 found.append(
                     f"{name} ended on its {'lower' if low else 'upper'} bound, so the fit is "

@@ -11,13 +11,12 @@ from scalefuse.fusion.likelihood.sums import Sums, SumsRequest
 from scalefuse.fusion.model.parameters import GAIN, MIXING, SITE_VARIANCE
 from scalefuse.fusion.neighbors.partition import Partition
 from scalefuse.kernels.covariance.correlation import RUN_ROWS
-from scalefuse.kernels.layout import AMPLITUDE
+from scalefuse.kernels.layout import AMPLITUDE, SITE
 from scalefuse.kernels.vecchia.conditionals import sum_conditionals
 from scalefuse.kernels.vecchia.point_conditionals import (
     DATA,
     NOISE,
     SHARED,
-    SITE,
     SOURCE,
     sum_point_conditionals,
 )
@@ -94,9 +93,10 @@ def _sum_points(partition: Partition, request: SumsRequest) -> Sums:
     own[:-1, NOISE] = covariances.noise(rows)
     own[:-1, SOURCE] = rows.source
     own[:-1, SHARED] = site_variance
-    own[:-1, SITE] = np.unique(rows.site, return_inverse=True)[1] if has_sites else 0
+    if has_sites:
+        table[:-1, SITE] = np.unique(rows.site, return_inverse=True)[1]
     own[:-1, DATA : DATA + columns] = data
-    own[-1], own[-1, [NOISE, SOURCE, SITE]] = 0, (1, -1, -1)
+    own[-1], own[-1, [NOISE, SOURCE]], table[-1, SITE] = 0, (1, -1), -1
 
     products, by_log_variances = np.zeros((columns, columns, LANES)), np.zeros((count, LANES))
     by_products = np.zeros((columns, columns, count, LANES))

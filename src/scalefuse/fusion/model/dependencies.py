@@ -3,13 +3,15 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from scalefuse.fusion.model.parameter_table import MIXING_COEFFICIENTS, OF_COMPONENTS, OF_SOURCES
 from scalefuse.fusion.model.spec import Covariate, ErrorColumn, Setup
 from scalefuse.fusion.model.terms import parse_term
 from scalefuse.readers import SourceOptions
 from scalefuse.settings import Settings
 
 _PLACES = {"path", "sites", "storage_options", "max_unpacked_gb"}
-_PARAMETERS = {"error_variance", "site_variance", "additive_bias", "multiplicative_bias"}
+_PARAMETERS = {"additive_bias", "errors", *(parameter.key for parameter in OF_SOURCES)}
+_KIND = {"kind", "form", "per_site"}
 _WINDOW = {"bounds", "start", "end"}
 _NOT_THE_MODEL = {"prediction_neighbors", "optimizer", "max_iterations"}
 
@@ -61,10 +63,23 @@ def reading_settings(setup: Setup) -> dict[str, Any]:
 
 def model_settings(setup: Setup) -> dict[str, Any]:
     """What a saved model must share with the job that predicts from it."""
+    _check_every_key_counts(setup)
     keys = row_settings(setup) | keys_of("model", setup.model, exclude=_NOT_THE_MODEL)
     for name, source in setup.sources.items():
         keys |= keys_of(f"sources.{name}", source, include=_PARAMETERS)
     return keys
+
+
+def _check_every_key_counts(setup: Setup) -> None:
+    """A key that nothing reads, or that is in no fingerprint, would be ignored without a word."""
+    of_components = {p.key for p in (*OF_COMPONENTS, MIXING_COEFFICIENTS)} | _KIND
+    sections: list[tuple[Settings, set[str]]] = [(c, of_components) for c in setup.model.covariance]
+    for source in setup.sources.values():
+        sections.append((source, _PARAMETERS | set(SourceOptions.model_fields)))
+        sections += [(error, of_components) for error in source.errors or ()]
+    for section, known in sections:
+        if unknown := set(type(section).model_fields) - known:
+            raise NotImplementedError(f"{sorted(unknown)} must be added to parameter_table.py")
 
 
 def first_difference(before: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import re
 from collections.abc import Callable
 from numbers import Real
 from typing import Annotated, Any, Literal
@@ -81,6 +82,15 @@ def _moment(value: Any) -> str:
     return (moment.tz_convert(None) if moment.tzinfo else moment).isoformat()
 
 
+def parse_time_range(text: object) -> float:
+    """In days. Unlike other durations, it may be 0 or infinite."""
+    if text == "inf":
+        return math.inf
+    if zero := re.fullmatch(r"\s*0+\.?0*\s*([a-zA-Z]+)\s*", str(text)):
+        return 0 * parse_duration(f"1 {zero[1]}")
+    return parse_duration(text)
+
+
 Fixed = float | Literal["estimate"]
 check_variance = number_or_estimate("a number that is 0 or more", lambda number: number >= 0)
 Variance = Annotated[Fixed, BeforeValidator(check_variance)]
@@ -101,7 +111,7 @@ Limits = Annotated[tuple[_End, _End], BeforeValidator(_limits), PlainSerializer(
 Length = Annotated[str, checked_by(parse_length)]
 Duration = Annotated[str, checked_by(parse_duration)]
 Range = Annotated[str, checked_by(parse_length, ESTIMATE)]
-TimeRange = Annotated[str, checked_by(parse_duration, ESTIMATE, "inf")]
+TimeRange = Annotated[str, checked_by(parse_time_range, ESTIMATE, "inf")]
 TermText = Annotated[str, AfterValidator(lambda text: parse_term(text).text)]
 Edges = Annotated[tuple[float, float, float, float], AfterValidator(_bounds)]
 Moment = Annotated[str, BeforeValidator(_moment)]

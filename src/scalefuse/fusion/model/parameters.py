@@ -1,20 +1,67 @@
 """The model's numbers, and their form in a job file."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from scalefuse.arrays import Floats
+from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.errors import InputError, listing
+from scalefuse.fusion.model.components import Component
 from scalefuse.fusion.model.field_types import ESTIMATE
-from scalefuse.fusion.model.spec import Anisotropy, Covariance, ErrorColumn, Setup, Source
-from scalefuse.geometry.units import format_duration, format_length, parse_duration, parse_length
-from scalefuse.kernels import layout as at
+from scalefuse.fusion.model.parameter_table import (
+    ERROR_VARIANCE,
+    GAIN,
+    MIXING,
+    MIXING_COEFFICIENTS,
+    OF_COMPONENTS,
+    OF_SOURCES,
+    RANGE,
+    SHEAR,
+    SITE_VARIANCE,
+    SMOOTHNESS,
+    STRETCH,
+    TIME_RANGE,
+    VARIANCE,
+    Parameter,
+    number,
+    plane_transform,
+)
+from scalefuse.fusion.model.spec import Setup
+from scalefuse.kernels.layout import PROCESS
 
-VARIANCE, RANGE, TIME_RANGE = at.BY_VARIANCE, at.BY_RANGE, at.BY_TIME_RANGE
-STRETCH, SHEAR, SMOOTHNESS, MIXING = at.BY_STRETCH, at.BY_SHEAR, at.BY_SMOOTHNESS, at.BY_MIXING
-ERROR_VARIANCE, SITE_VARIANCE, GAIN = at.ERROR_VARIANCE, at.SITE_VARIANCE, at.GAIN
+__all__ = [
+    "ERROR_VARIANCE", "GAIN", "MIXING", "PROCESS", "RANGE", "SHEAR", "SITE_VARIANCE", "SMOOTHNESS",
+    "STRETCH", "TIME_RANGE", "VARIANCE", "WITHOUT_ERROR", "Kind", "Parameters", "plane_transform",
+    "tangent_axes", "with_units",
+]  # fmt: skip
+
+WITHOUT_ERROR = (0.0, 0.0, 1.0)
+"""The row of a source that sees the process as it is."""
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What a component is, apart from its numbers."""
+
+    owner: int = PROCESS
+    """Or the number of the source whose error it is."""
+    family: str = "exponential"
+    separable: bool = False
+    per_site: bool = False
+    anisotropic: bool = False
+
+    @classmethod
+    def of(cls, given: Component, owner: int) -> Self:
+        per_site = getattr(given, "per_site", False)
+        separable = per_site or given.form == "separable"
+        return cls(owner, given.kind, separable, per_site, bool(given.anisotropy))
+
+    def keys(self) -> dict[str, Any]:
+        if self.per_site:
+            return {"per_site": True}
+        return {"kind": self.family} | ({"form": "separable"} if self.separable else {})
 
 
 @dataclass(frozen=True)
@@ -22,59 +69,118 @@ class Parameters:
     """Metres and days. NaN marks what is still to be estimated."""
 
     components: Floats
-    """A row each: variance, range, time range, stretch, shear, smoothness, mixing coefficients."""
+    """A row each, those of the process first. `parameter_table` names the columns."""
     sources: Floats
     """A row each: error variance, site variance, and one plus the multiplicative bias."""
     coefficients: Floats
     additive_biases: Floats
+    kinds: tuple[Kind, ...]
+    tangent_point: tuple[float, float] | None = None
+    """On the sphere, anisotropy holds in the plane that touches this longitude and latitude."""
 
     @classmethod
     def of(cls, setup: Setup, mean_terms: list[str], mixing_terms: list[str]) -> Self:
-        """What the setup fixes. The terms are labels, with categories spelled out."""
-        components = [
-            _component_row(covariance, number, mixing_terms)
-            for number, covariance in enumerate(setup.model.covariance)
-        ]
+        """What the setup lists and fixes. The terms are labels, with categories spelled out."""
+        sources = list(setup.sources.values())
+        listed: list[tuple[Component, int]] = [(c, PROCESS) for c in setup.model.covariance]
+        listed += [(c, owner) for owner, source in enumerate(sources) for c in source.errors or ()]
+        kinds = tuple(Kind.of(*pair) for pair in listed)
+        components = np.zeros((len(listed), MIXING + (len(mixing_terms) + 1) * bool(mixing_terms)))
+        components[:, :MIXING] = [_row(OF_COMPONENTS, given) for given, _ in listed]
+        components[[kind.per_site for kind in kinds], RANGE] = 1.0  # sites lie infinitely far apart
+        for j, given in enumerate(setup.model.covariance if mixing_terms else ()):
+            key = f"model.covariance[{j + 1}].{MIXING_COEFFICIENTS.key}"
+            mixing = _coefficients(MIXING_COEFFICIENTS.read(given), mixing_terms, key)
+            # Only differences of scores matter, so the first component is the reference.
+            components[j, MIXING:] = mixing if j else np.nan_to_num(mixing)
         return cls(
-            np.array(components),
-            np.array([_source_row(source) for source in setup.sources.values()]),
+            components,
+            np.array([_row(OF_SOURCES, source) for source in sources]),
             _coefficients(setup.model.coefficients, mean_terms, "model.coefficients"),
-            np.array([_number(source.additive_bias) for source in setup.sources.values()]),
+            np.array([number(source.additive_bias) for source in sources]),
+            kinds,
         )
 
     @property
-    def speeds(self) -> Floats:
-        """For each component, the metres that count as much as one day."""
-        return self.components[:, RANGE] / self.components[:, TIME_RANGE]
+    def is_complete(self) -> bool:
+        tables = self.components, self.sources, self.coefficients, self.additive_biases
+        return not any(np.isnan(table).any() for table in tables)
+
+    @property
+    def owners(self) -> Ints:
+        return np.array([kind.owner for kind in self.kinds], np.int64)
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.components.shape[1] > MIXING
+
+    @property
+    def static(self) -> Bools:
+        """Which components never change."""
+        return np.isinf(self.components[:, TIME_RANGE])
+
+    @property
+    def separable(self) -> Bools:
+        """Which components are a product of space and time, as both extreme time ranges are."""
+        stated = np.array([kind.separable for kind in self.kinds], bool)
+        return stated | self.static | (self.components[:, TIME_RANGE] == 0)
+
+    def only(self, kept: Bools) -> Self:
+        """Without the other components."""
+        kinds = tuple(kind for kind, keep in zip(self.kinds, kept, strict=True) if keep)
+        return replace(self, components=self.components[kept], kinds=kinds)
+
+    def with_process(self) -> Self:
+        """One more source, without bias or error, that stands for the process itself."""
+        sources = np.vstack([self.sources, WITHOUT_ERROR])
+        return replace(self, sources=sources, additive_biases=np.append(self.additive_biases, 0))
 
     def mixing_weights(self, terms: Floats) -> Floats:
-        """Each component's weight, for mixing terms along the last axis."""
-        coefficients = self.components[:, MIXING:]
-        if not coefficients.size:
-            return np.ones((*terms.shape[:-1], len(coefficients)))
-        scores = coefficients[:, 0] + terms @ coefficients[:, 1:].T
-        weights = np.exp(scores - scores.max(axis=-1, keepdims=True))
-        return weights / weights.sum(axis=-1, keepdims=True)
+        """Each component's weight, for mixing terms along the last axis. Errors are not mixed."""
+        weights, process = np.ones((*terms.shape[:-1], len(self.kinds))), self.owners == PROCESS
+        if self.is_mixed:
+            coefficients = self.components[process, MIXING:]
+            scores = coefficients[:, 0] + terms @ coefficients[:, 1:].T
+            shares = np.exp(scores - scores.max(axis=-1, keepdims=True))
+            weights[..., process] = shares / shares.sum(axis=-1, keepdims=True)
+        return weights
 
-    def by_key(self, setup: Setup, temporal: bool) -> dict[str, Any]:
+    def loadings(self, source: Ints) -> Floats:
+        """How much of each component these sources see, shape (sources, components)."""
+        owners = self.owners
+        return np.where(
+            owners == PROCESS, self.sources[source, GAIN, None], source[:, None] == owners
+        )
+
+    def labels(self, sources: Sequence[str]) -> list[str]:
+        """Each component's place in a job file."""
+        owners = self.owners.tolist()
+        return [
+            ("model.covariance" if owner == PROCESS else f"sources.{sources[owner]}.errors")
+            + f"[{owners[: j + 1].count(owner)}]"
+            for j, owner in enumerate(owners)
+        ]
+
+    def by_key(self, sources: Sequence[str], temporal: bool) -> dict[str, Any]:
         """Nested as in a job file, but as plain numbers; `with_units` finishes them."""
-        sources = {
-            name: {
-                "error_variance": row[ERROR_VARIANCE],
-                "site_variance": row[SITE_VARIANCE],
-                "additive_bias": bias,
-                "multiplicative_bias": round(row[GAIN] - 1, 15),
-            }
-            for name, row, bias in zip(
-                setup.sources, self.sources.tolist(), self.additive_biases.tolist(), strict=True
-            )
-        }
-        rows = zip(setup.model.covariance, self.components.tolist(), strict=True)
-        covariance = [_component_keys(given, row, temporal) for given, row in rows]
-        return {
-            "sources": sources,
-            "model": {"coefficients": self.coefficients.tolist(), "covariance": covariance},
-        }
+        listed: dict[int, list[dict[str, Any]]] = {}
+        for kind, row in zip(self.kinds, self.components.tolist(), strict=True):
+            keys = kind.keys() | _keys([p for p in OF_COMPONENTS if p.applies(kind)], row)
+            if not temporal:
+                del keys["time_range"]
+            if self.is_mixed and kind.owner == PROCESS:
+                keys[MIXING_COEFFICIENTS.key] = row[MIXING:]
+            listed.setdefault(kind.owner, []).append(keys)
+        of_sources = {}
+        for owner, name in enumerate(sources):
+            keys = _keys(OF_SOURCES, self.sources[owner].tolist())
+            keys["additive_bias"] = float(self.additive_biases[owner])
+            keys["multiplicative_bias"] = keys.pop(
+                "multiplicative_bias"
+            )  # the biases stand together
+            of_sources[name] = keys | ({"errors": listed[owner]} if owner in listed else {})
+        model = {"coefficients": self.coefficients.tolist(), "covariance": listed[PROCESS]}
+        return {"sources": of_sources, "model": model}
 
 
 def with_units(keyed: Any) -> Any:
@@ -83,7 +189,7 @@ def with_units(keyed: Any) -> Any:
         return [with_units(item) for item in keyed]
     if not isinstance(keyed, dict):
         return keyed
-    formats = {"range": format_length, "time_range": format_duration}
+    formats = {parameter.key: parameter.text for parameter in OF_COMPONENTS if parameter.text}
     return {
         key: formats[key](value)
         if key in formats and isinstance(value, float)
@@ -92,40 +198,25 @@ def with_units(keyed: Any) -> Any:
     }
 
 
-def plane_transform(stretch: float, shear: float) -> Floats:
-    """The map of the plane, with determinant 1, after which correlation is isotropic."""
-    return np.array([[np.exp(stretch), np.exp(stretch) * shear], [0, np.exp(-stretch)]])
+def tangent_axes(point: Sequence[float] | None) -> Floats:
+    """As rows: east, north and up at a longitude and latitude; without one, x, y and z."""
+    if point is None:
+        return np.eye(3)
+    lon, lat = np.radians(point)
+    east = np.array([-np.sin(lon), np.cos(lon), 0])
+    up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    return np.array([east, np.cross(up, east), up])
 
 
-def _stretch_and_shear(anisotropy: Anisotropy) -> tuple[float, float]:
-    angle = np.radians(anisotropy.azimuth)
-    along, across = np.array([[np.sin(angle), np.cos(angle)], [np.cos(angle), -np.sin(angle)]])
-    metric = np.outer(along, along) / anisotropy.ratio + np.outer(across, across) * anisotropy.ratio
-    return np.log(metric[0, 0]) / 2, metric[0, 1] / metric[0, 0]
+def _row(table: Sequence[Parameter], given: Any) -> Floats:
+    row = np.empty(sum(len(parameter.columns) for parameter in table))
+    for parameter in table:
+        row[parameter.columns] = parameter.read(given)
+    return row
 
 
-def _component_keys(given: Covariance, row: list[float], temporal: bool) -> dict[str, Any]:
-    keys: dict[str, Any] = {"variance": row[VARIANCE], "range": row[RANGE]}
-    if temporal:
-        keys["time_range"] = row[TIME_RANGE]
-    if given.kind == "matern":
-        keys["smoothness"] = row[SMOOTHNESS]
-    if given.anisotropy:
-        _, scales, axes = np.linalg.svd(plane_transform(row[STRETCH], row[SHEAR]))
-        azimuth = float(np.degrees(np.arctan2(*axes[1])) % 180)
-        keys["anisotropy"] = {"ratio": float(scales[0] / scales[1]), "azimuth": azimuth}
-    if len(row) > MIXING:
-        keys["mixing_coefficients"] = row[MIXING:]
-    return keys
-
-
-def _number(value: Any) -> float:
-    return np.nan if value in (ESTIMATE, None) else float(value)
-
-
-def _source_row(source: Source) -> list[float]:
-    own = 0.0 if isinstance(source.error_variance, ErrorColumn) else _number(source.error_variance)
-    return [own, _number(source.site_variance), 1 + _number(source.multiplicative_bias)]
+def _keys(table: Sequence[Parameter], row: list[float]) -> dict[str, Any]:
+    return {p.key: p.write(*(row[column] for column in p.columns)) for p in table}
 
 
 def _coefficients(given: Any, terms: list[str], key: str) -> Floats:
@@ -137,23 +228,3 @@ def _coefficients(given: Any, terms: list[str], key: str) -> Floats:
             f"one each for {listing(['intercept', *terms])}."
         )
     return np.array(given, float)
-
-
-def _component_row(given: Covariance, number: int, mixing_terms: list[str]) -> Floats:
-    row = np.zeros(MIXING)
-    row[VARIANCE] = _number(given.variance)
-    row[RANGE] = np.nan if given.range == ESTIMATE else parse_length(given.range)
-    named = {ESTIMATE: np.nan, "inf": np.inf}
-    row[TIME_RANGE] = named.get(given.time_range) or parse_duration(given.time_range)
-    row[SMOOTHNESS] = _number(given.smoothness) if given.kind == "matern" else 0.5
-    if given.anisotropy:
-        fixed = given.anisotropy
-        row[[STRETCH, SHEAR]] = (
-            _stretch_and_shear(fixed) if isinstance(fixed, Anisotropy) else np.nan
-        )
-    if not mixing_terms:
-        return row
-    key = f"model.covariance[{number + 1}].mixing_coefficients"
-    mixing = _coefficients(given.mixing_coefficients, mixing_terms, key)
-    # Only differences of scores matter, so the first component is the reference.
-    return np.concatenate([row, np.nan_to_num(mixing) if number == 0 else mixing])

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_serializer, model_validator
 
 from scalefuse.fusion.model import field_types as q
+from scalefuse.fusion.model.components import Covariance, SourceError
 from scalefuse.fusion.model.field_types import ESTIMATE
 from scalefuse.fusion.model.transforms import TRANSFORMS, Transform, transform_named
 from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 else:
     TransformName = Literal[tuple(TRANSFORMS)]
 Ordering = Literal[
-    "auto",
+    "auto", "time",
     "separate-maxmin", "separate-random", "separate-coordinate", "separate-middleout",
     "joint-maxmin", "joint-random", "joint-coordinate", "joint-middleout",
 ]  # fmt: skip
@@ -138,54 +139,12 @@ class Source(SourceOptions):
     """Added to the transformed process."""
     multiplicative_bias: q.RelativeChange = 0.0
     """The source sees the transformed process times one plus this."""
+    errors: list[SourceError] | None = None
+    """Components of its error. By default `model.structure` decides; `[]` is none."""
 
 
 class Covariate(CovariateOptions):
     """A raster on any grid, static or dated, that terms can name."""
-
-
-class Anisotropy(Settings):
-    """Correlation that reaches farther in one direction."""
-
-    ratio: Annotated[float, Field(ge=1)]
-    """The longest range over the shortest; `range` is their geometric mean."""
-    azimuth: float
-    """The direction of the longest range, in degrees clockwise from the y axis."""
-
-
-def _anisotropy(value: Any) -> Any:
-    if isinstance(value, dict):
-        return Anisotropy(**value)
-    if isinstance(value, Anisotropy | None) or value == ESTIMATE:
-        return value
-    raise ValueError(f'{value!r} is not allowed. Give "estimate" or {{ ratio = 2, azimuth = 45 }}.')
-
-
-class Covariance(Settings):
-    """One component of the covariance."""
-
-    kind: Literal["exponential", "matern"] = "exponential"
-    """The correlation's family."""
-    variance: q.Positive = ESTIMATE
-    """On the transformed scale."""
-    range: q.Range = ESTIMATE
-    """The length that distance is divided by."""
-    time_range: q.TimeRange = ESTIMATE
-    """The duration that lag is divided by; "inf" makes a static pattern."""
-    smoothness: q.Smoothness | None = None
-    """Of a Matern; estimated by default. 0.5 is the exponential."""
-    anisotropy: Annotated[Anisotropy | Literal["estimate"] | None, BeforeValidator(_anisotropy)] = (
-        None
-    )
-    """Either "estimate" or `{ ratio = ..., azimuth = ... }`. Needs `domain.crs`."""
-    mixing_coefficients: q.Numbers | None = None
-    """Intercept first. Estimated by default; the first component's are then 0."""
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.kind == "exponential" and self.smoothness not in (None, 0.5):
-            raise ValueError('an exponential has no smoothness. Set kind = "matern".')
-        return self
 
 
 def _neighbors(value: Any) -> Any:
@@ -208,10 +167,13 @@ class Model(Settings):
     """Of the mean, intercept first."""
     mixing: list[q.TermText] = Field(default_factory=list)
     """Terms of the mixing weights; without any, the components are summed."""
+    structure: Literal["auto", "simple"] | None = None
+    """With "auto", the fit chooses whatever components are not listed. That is the default
+    unless `covariance` is given. "simple" adds none, so the process may be one exponential."""
     covariance: Annotated[list[Covariance], Field(min_length=1)] = Field(
         default_factory=lambda: [Covariance()]
     )
-    """The components; by default one exponential."""
+    """The components of the process."""
     neighbors: Annotated[int | Literal["all"], BeforeValidator(_neighbors)] = 30
     """Earlier observations that each one is conditioned on; "all" is the exact model."""
     prediction_neighbors: Annotated[int, Field(ge=16, le=4096)] | None = None
@@ -254,12 +216,17 @@ class Setup(Settings):
                 f"every source ({', '.join(self.sources)}) has a bias, so none fixes the level and "
                 "scale. Remove additive_bias and multiplicative_bias from the one you trust most."
             )
-        if is_geographic(self.crs) and any(c.anisotropy for c in self.model.covariance):
-            raise ValueError(
-                'anisotropy needs a plane. Set domain.crs to a projected CRS or "local".'
-            )
         self.window()
         return self
+
+    @property
+    def chooses_errors(self) -> bool:
+        """Whether the fit chooses the errors of the sources that list none."""
+        return self.model.structure == "auto" or self.chooses_process
+
+    @property
+    def chooses_process(self) -> bool:
+        return self.model.structure != "simple" and "covariance" not in self.model.model_fields_set
 
     @property
     def crs(self) -> str:

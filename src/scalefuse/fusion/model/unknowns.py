@@ -2,20 +2,20 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from scalefuse.arrays import Bools, Floats, Ints
+from scalefuse.arrays import Array, Bools, Floats, Ints
+from scalefuse.fusion.model.parameter_table import OF_COMPONENTS, OF_SOURCES, Parameter, by_column
 from scalefuse.fusion.model.parameters import (
     MIXING,
-    RANGE,
-    SMOOTHNESS,
-    TIME_RANGE,
-    VARIANCE,
     Parameters,
 )
 
-_LOGARITHMIC = [VARIANCE, RANGE, TIME_RANGE, SMOOTHNESS]
+_LOGARITHMIC = [
+    c for parameter in OF_COMPONENTS if parameter.logarithmic for c in parameter.columns
+]
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,14 @@ class Unknowns:
     def source_columns(self) -> Ints:
         return _places(self.of_sources, int(self.of_components.sum()))
 
-    def select(self, components: Floats, sources: Floats) -> Floats:
+    def select(self, components: Array, sources: Array) -> Array:
         """The vector's entries from tables shaped like the parameters'."""
         return np.concatenate([components[self.of_components], sources[self.of_sources]])
 
     def to_vector(self, parameters: Parameters) -> Floats:
         table = parameters.components.copy()
-        table[:, _LOGARITHMIC] = np.log(table[:, _LOGARITHMIC])
+        with np.errstate(divide="ignore"):  # a time range may be fixed at 0
+            table[:, _LOGARITHMIC] = np.log(table[:, _LOGARITHMIC])
         if table.shape[1] > MIXING:
             mean, deviation = self.mixing_standard
             table[:, MIXING] += table[:, MIXING + 1 :] @ mean
@@ -72,14 +73,28 @@ class Unknowns:
         components = np.where(self.of_components, table, self.template.components)
         return replace(self.template, components=components, sources=sources)
 
+    @property
+    def parameters(self) -> list[Parameter]:
+        """What each entry is."""
+        return [
+            by_column(table, free.shape[1])[column]
+            for table, free in ((OF_COMPONENTS, self.of_components), (OF_SOURCES, self.of_sources))
+            for column in np.nonzero(free)[1]
+        ]
+
     def names(self, sources: list[str]) -> list[str]:
         """The job key behind each entry."""
-        keys = ["variance", "range", "time_range", "anisotropy", "anisotropy", "smoothness"]
-        keys += ["mixing_coefficients"] * self.of_components.shape[1]
-        of_source = ["error_variance", "site_variance", "multiplicative_bias"]
-        return [
-            f"model.covariance[{j + 1}].{keys[k]}" for j, k in np.argwhere(self.of_components)
-        ] + [f"sources.{sources[s]}.{of_source[k]}" for s, k in np.argwhere(self.of_sources)]
+        labels = self.template.labels(sources)
+        sections = [labels[j] for j in np.nonzero(self.of_components)[0]]
+        sections += [f"sources.{sources[s]}" for s in np.nonzero(self.of_sources)[0]]
+        return [f"{s}.{p.key}" for s, p in zip(sections, self.parameters, strict=True)]
+
+    def part(self, components: Bools, of_sources: Bools) -> tuple[Self, Ints]:
+        """Those of some components, and some of the sources'; and their places in the vector."""
+        free = self.of_components & components[:, None]
+        places = np.flatnonzero(self.select(free, of_sources))
+        template, of_sources = self.template.only(components), self.of_sources & of_sources
+        return type(self)(template, free[components], of_sources, self.mixing_standard), places
 
 
 def _places(free: Bools, first: int) -> Ints:

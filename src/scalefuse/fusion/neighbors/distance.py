@@ -39,7 +39,9 @@ class Metric:
             return cls(cls.in_space(summary).speed, stretch, shear)
         moving = in_time > 0
         weights = np.sqrt(in_time * in_space)[moving]
-        doublings = np.average(np.log2(parameters.speeds[moving]), weights=weights)
+        doublings = np.average(
+            np.log2((table[:, p.RANGE] / table[:, p.TIME_RANGE])[moving]), weights=weights
+        )
         return cls(1.0, stretch, shear).with_speed(2**doublings)
 
     @classmethod

@@ -46,15 +46,12 @@ class Estimates:
     def values(self) -> dict[str, Any]:
         """The parameters under `sources` and `model`, written as a job would give them."""
         setup = self.setup
-        keyed = with_units(self.parameters.by_key(setup, self.store.description.temporal))
+        keyed = with_units(
+            self.parameters.by_key(list(setup.sources), self.store.description.temporal)
+        )
         for name, source in setup.sources.items():
             if not isinstance(source.error_variance, float | str):
                 keyed["sources"][name]["error_variance"] = source.error_variance.model_dump()
-        covariance = [
-            {"kind": given.kind} | fitted
-            for given, fitted in zip(
-                setup.model.covariance, keyed["model"]["covariance"], strict=True
-            )
-        ]
-        given = setup.model.model_dump(exclude={"covariance", "coefficients"}, exclude_none=True)
-        return keyed | {"model": given | keyed["model"] | {"covariance": covariance}}
+        chosen = {"structure", "covariance", "coefficients"}
+        given = setup.model.model_dump(exclude=chosen, exclude_none=True)
+        return keyed | {"model": given | keyed["model"]}

@@ -91,10 +91,13 @@ class TileKriging:
         self, sets: Partition, targets: Rows, tiles: Tiles, covariances: Covariances
     ) -> tuple[Floats, float]:
         rows, size, dtype = sets.rows, sets.members.shape[1], covariances.dtype
-        (pairs, entries), records = sets.pairs(), covariances.records(rows)
+        elsewhere = KnownSites.among(rows.site, rows.places).elsewhere(targets)
+        targets = replace(targets, site=np.where(elsewhere, -1, targets.site))
+        sites = np.union1d(rows.site, targets.site)
+        (pairs, entries), records = sets.pairs(), covariances.records(rows, sites=sites)
         values, _ = covariances.of_pairs(rows, records, pairs)
         data = self.trend.columns(rows, self.parameters)
-        target_records = covariances.records(targets, "targets")
+        target_records = covariances.records(targets, "targets", sites)
         results = np.empty((1 + data.shape[1], len(tiles.targets) + PANEL))
         packs = (int(targets.node_counts.max()) + 1) * lanes(dtype)
         nodes = int(rows.node_counts[sets.members].sum(axis=1).max())
@@ -102,7 +105,7 @@ class TileKriging:
             sets.members, entries, values,
             records, rows.offsets, rows.site, data,
             tiles.offsets, tiles.targets, target_records, targets.offsets,
-            np.where(KnownSites.among(rows.site, rows.places).elsewhere(targets), -1, targets.site),
+            targets.site,
             self.parameters.sources[targets.source[0], SITE_VARIANCE], dtype == np.float32,
             covariances.components, covariances.tables,
             scratch("factor", (size, size + 8)),  # padded, so that rows share no cache set

@@ -12,7 +12,7 @@ from scalefuse.fusion.likelihood.evaluation import is_exact
 from scalefuse.fusion.likelihood.few_sites import excess_site_variance, sites_if_few
 from scalefuse.fusion.likelihood.sums import SumsRequest
 from scalefuse.fusion.model.field_types import ESTIMATE
-from scalefuse.fusion.model.parameters import SITE_VARIANCE, Parameters
+from scalefuse.fusion.model.parameters import SITE_VARIANCE
 from scalefuse.fusion.model.transforms import FAR_OUTSIDE, Transform, summarise
 from scalefuse.fusion.model.trend import invert_information
 from scalefuse.fusion.neighbors.ordering import Ranking
@@ -75,7 +75,7 @@ class Predictor:
         single = size < len(store) and gains_from_single_precision(len(store), int(summary.nodes))
         timeless = summary.has_one_time and any(c.time_range == ESTIMATE for c in model.covariance)
         row_errors = summary.error_variances / np.maximum(summary.counts, 1)
-        errors, parameters = fitted.standard_errors["sources"], _with_process(fitted.parameters)
+        errors, parameters = fitted.standard_errors["sources"], fitted.parameters.with_process()
         kriged, information = SumsRequest(parameters, fitted.trend, None), fitted.linear_information
         # A store that has lost observations, or gained sites, no longer bears the estimates out.
         known = fitted.site_offsets
@@ -205,12 +205,4 @@ def default_tile_size(neighbors: int | str) -> int:
             _SMALLEST_TILE,
             _LARGEST_TILE,
         )
-    )
-
-
-def _with_process(parameters: Parameters) -> Parameters:
-    """One more source, without bias or error, that stands for the process itself."""
-    sources = np.vstack([parameters.sources, [0.0, 0.0, 1.0]])
-    return replace(
-        parameters, sources=sources, additive_biases=np.append(parameters.additive_biases, 0)
     )

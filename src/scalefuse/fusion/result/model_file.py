@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,7 @@ def model_bytes(fitted: Estimates) -> bytes:
         "inputs": description["sources"],
         "rows": {key: description[key] for key in _ROW_KEYS},
         "settings": model_settings(fitted.setup),
+        "tangent_point": fitted.parameters.tangent_point,
         "neighbor_metric": asdict(fitted.metric),
         "linear": {key: getattr(trend, key) for key in _TREND_KEYS}
         | {"standard": trend.standard.tolist(), "information": fitted.linear_information.tolist()},
@@ -164,8 +165,10 @@ def _from_json(
     )
     if not content["rows"]["temporal"]:
         parameters.components[:, TIME_RANGE] = np.inf
-    if any(np.isnan(table).any() for table in vars(parameters).values()):
+    if not parameters.is_complete:
         raise InputError("a parameter has no value. Fit again.")
+    if point := content.get("tangent_point"):
+        parameters = replace(parameters, tangent_point=tuple(point))
     linear = content["linear"]
     trend = Trend(
         np.array(linear["standard"]),

@@ -14,8 +14,8 @@ from scalefuse.kernels.compile import inlined, subroutine
 from scalefuse.kernels.simd import decay, lanes_of, larger, load, repeat, sqrt, store
 
 # The rows of a run: squared separations, then the correlation, minus its slope over the distance,
-# and its derivative by log smoothness.
-IN_SPACE, IN_TIME, VALUE, SLOPE, CHANGE, RUN_ROWS = range(6)
+# and its derivative by log smoothness. A separable component has a slope of its own in time.
+IN_SPACE, IN_TIME, VALUE, SLOPE, CHANGE, SLOPE_IN_TIME, RUN_ROWS = range(7)
 
 _SMALLEST = 2.0**at.LOWEST_DOUBLING
 _LARGEST = 2.0 ** (at.LOWEST_DOUBLING + at.DOUBLINGS) * (1 - 1e-6)
@@ -34,18 +34,23 @@ def plane_separation(
 
 
 @inlined
-def plane_map(components: Floats, j: int, run: Floats) -> tuple[Any, Any, Any]:
-    """Packs of the three numbers that make component j isotropic."""
+def plane_map(components: Floats, j: int, run: Floats) -> tuple[Any, Any, Any, Any]:
+    """Packs of the numbers that make component j isotropic."""
     xx, xy, yy = components[j, at.XX], components[j, at.XY], components[j, at.YY]
-    return repeat(run, xx), repeat(run, xy), repeat(run, yy)
+    return repeat(run, xx), repeat(run, xy), repeat(run, yy), repeat(run, components[j, at.ZZ])
+
+
+@inlined
+def time_slope_row(components: Floats, j: int) -> int:
+    return SLOPE_IN_TIME if components[j, at.SEPARABLE] else SLOPE
 
 
 @inlined
 def store_separation(run: Floats, n: int, plane: Any, dx: Any, dy: Any, dz: Any, dt: Any) -> None:
     """The squared distance and the squared lag, from element n of their rows."""
-    xx, xy, yy = plane
-    u, v = dx * xx + dy * xy, dy * yy
-    store(run, n, u * u + v * v + dz * dz)
+    xx, xy, yy, zz = plane
+    u, v, w = dx * xx + dy * xy, dy * yy, dz * zz
+    store(run, n, u * u + v * v + w * w)
     store(run, IN_TIME * run.shape[1] + n, dt * dt)
 
 
@@ -61,18 +66,19 @@ def separate(
 ) -> None:
     """From pack `first` of the run on: each of one range of slots, with each of another."""
     lanes, plane = lanes_of(packs), plane_map(components, j, run)
-    n = first * lanes
+    n, axis = first * lanes, int(components[j, at.FIRST_AXIS])
     for i in range(slots[0], slots[1]):
-        x, y, z, time = position(packs, i * fields * lanes)
+        x, y, z, time = position(packs, i * fields * lanes, axis)
         for k in range(slots[2], slots[3]):
-            dx, dy, dz, dt = position(packs, k * fields * lanes)
+            dx, dy, dz, dt = position(packs, k * fields * lanes, axis)
             store_separation(run, n, plane, dx - x, dy - y, dz - z, dt - time)
             n += lanes
 
 
 @inlined
-def position(packs: Floats, record: int) -> tuple[Any, Any, Any, Any]:
-    x, y = load(packs, record), load(packs, record + at.Y * lanes_of(packs))
+def position(packs: Floats, record: int, first_axis: int) -> tuple[Any, Any, Any, Any]:
+    x = load(packs, record + first_axis * lanes_of(packs))
+    y = load(packs, record + at.Y * lanes_of(packs))
     return (
         x,
         y,
@@ -85,11 +91,12 @@ def position(packs: Floats, record: int) -> tuple[Any, Any, Any, Any]:
 def correlate(
     run: Floats, packs: int, components: Floats, tables: Floats, j: int, slopes: bool
 ) -> None:
-    """Fill the first `packs` of component j's VALUE and, if asked, its SLOPE and CHANGE."""
+    """Fill the first `packs` of component j's VALUE and, if asked, its slopes and CHANGE."""
     end = packs * lanes_of(run)
     lanes, row, family = lanes_of(run), run.shape[1], int(components[j, at.FAMILY])
     space = repeat(run, components[j, at.PER_SQUARE_METRE])
-    time = repeat(run, components[j, at.PER_SQUARE_DAY])
+    per_day, separable = components[j, at.PER_SQUARE_DAY], components[j, at.SEPARABLE] != 0
+    time = repeat(run, 0.0 if separable else per_day)
     if family == at.EXPONENTIAL and not slopes:
         for n in range(0, end, lanes):
             distance = sqrt(load(run, n) * space + load(run, row + n) * time)
@@ -113,6 +120,17 @@ def correlate(
             store(run, VALUE * row + n, sqrt(load(run, n) * space + load(run, row + n) * time))
         for n in range(np.uint64(end)):
             _look_up(run, n, tables, j, slopes)
+    if separable:
+        time = repeat(run, per_day)
+        for n in range(0, end, lanes):
+            lag = sqrt(load(run, row + n) * time)
+            fading = decay(lag)
+            value = load(run, VALUE * row + n) * fading
+            store(run, VALUE * row + n, value)
+            if slopes:
+                store(run, SLOPE * row + n, load(run, SLOPE * row + n) * fading)
+                store(run, CHANGE * row + n, load(run, CHANGE * row + n) * fading)
+                store(run, SLOPE_IN_TIME * row + n, value / larger(lag, _SMALLEST))
 
 
 @inlined

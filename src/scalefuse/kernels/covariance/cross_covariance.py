@@ -12,7 +12,7 @@ from scalefuse.kernels.covariance.correlation import (
     position,
     store_separation,
 )
-from scalefuse.kernels.simd import lanes_of, load, repeat, store
+from scalefuse.kernels.simd import any_positive, lanes_of, load, repeat, store
 
 
 @inlined
@@ -53,8 +53,10 @@ def cross_covariances(
                     _separate_nodes(
                         nodes, chosen, first, end, packs, i * fields * lanes, components, j, run
                     )
-                correlate(run, end - first, components, tables, j, False)
                 own = load(packs, (i * fields + at.AMPLITUDE + j) * lanes)
+                if not any_positive(own):
+                    continue
+                correlate(run, end - first, components, tables, j, False)
                 field = np.uint64(at.AMPLITUDE + j)
                 for k in range(first, end):
                     value = (
@@ -78,9 +80,10 @@ def _separate_nodes(
 ) -> None:
     """Each of some chosen nodes, from the pack of targets at `record`."""
     lanes, plane = lanes_of(run), plane_map(components, j, run)
-    x, y, z, time = position(packs, record)
+    axis = int(components[j, at.FIRST_AXIS])
+    x, y, z, time = position(packs, record, axis)
     for k in range(first, end):
         node = np.uint64(chosen[np.uint64(k)])
-        dx, dy = x - nodes[node, at.X], y - nodes[node, at.Y]
+        dx, dy = x - nodes[node, np.uint64(axis)], y - nodes[node, at.Y]
         dz, dt = z - nodes[node, at.Z], time - nodes[node, at.TIME]
         store_separation(run, (k - first) * lanes, plane, dx, dy, dz, dt)

@@ -4,6 +4,9 @@ Let a target have radius R, and let a component's amplitudes have their centre S
 merged node, both in that component's ranges. At distance D, merging changes an exponential
 covariance by at most about `(S + R^2 max(1, 1 / D) / 2) exp(-D)` of that component's variance.
 It is done from `D = 8 R + 200 S` on, where this is below 0.005 whatever R and S are.
+
+A separable component has a kink at no distance whatever the lag, and the other way round. So only
+distance counts for it, and a target that spans time is never merged.
 """
 
 from typing import Any
@@ -50,7 +53,7 @@ def merged_cross_covariances(
     cross_covariances(
         nodes, every, count, packs, fields, (slots, slots + 1), components, tables, run, cross[0]
     )
-    centre, found = position(packs, merged), 0
+    centre, found = position(packs, merged, at.X), 0
     for k in range(count):
         near[found] = k
         found += any_positive(_nearness(nodes, k, centre, in_space, in_time))
@@ -90,6 +93,7 @@ def _merge(packs: Floats, fields: int, slots: int, count: int) -> None:
             for axis in range(0, 4 * lanes, lanes):
                 offset = load(packs, record + axis) - load(packs, axis)
                 store(packs, merged + axis, load(packs, merged + axis) + offset * amplitude)
+    store(packs, merged + at.SITE * lanes, load(packs, at.SITE * lanes))
     for axis in range(0, 4 * lanes, lanes):
         store(packs, merged + axis, load(packs, axis) + load(packs, merged + axis) / total)
 
@@ -98,24 +102,27 @@ def _merge(packs: Floats, fields: int, slots: int, count: int) -> None:
 def _near_zone(packs: Floats, fields: int, slots: int, components: Floats) -> tuple[Any, Any]:
     """One over the squared half-axes, in space and time, of a zone that holds every component's."""
     lanes, merged = lanes_of(packs), slots * fields * lanes_of(packs)
-    x, y, z, time = position(packs, merged)
+    x, y, z, time = position(packs, merged, at.X)
     in_space = in_time = repeat(packs, 1e30)
     for j in range(len(components)):
         # Anisotropy stretches no length by more than this, squared, nor shrinks one by more.
         trace = components[j, at.XX] ** 2 + components[j, at.XY] ** 2 + components[j, at.YY] ** 2
         stretch = trace / 2 + np.sqrt(max(trace**2 / 4 - 1, 0.0))
         per_metre, per_day = components[j, at.PER_SQUARE_METRE], components[j, at.PER_SQUARE_DAY]
-        radius = sx = sy = sz = st = repeat(packs, 0.0)
+        radius = span = sx = sy = sz = st = repeat(packs, 0.0)
         whole = load(packs, merged + (at.AMPLITUDE + j) * lanes) + 1e-30
         for record in range(0, merged, fields * lanes):
-            dx, dy, dz, dt = position(packs, record)
+            dx, dy, dz, dt = position(packs, record, at.X)
             dx, dy, dz, dt = dx - x, dy - y, dz - z, dt - time
             share = load(packs, record + (at.AMPLITUDE + j) * lanes) / whole
             squared = (dx * dx + dy * dy + dz * dz) * (per_metre * stretch) + dt * dt * per_day
             radius = larger(squared * smaller(share * 1e30, 1.0), radius)  # padding has no share
+            span = larger(dt * dt * share * per_day, span)
             sx, sy, sz, st = sx + dx * share, sy + dy * share, sz + dz * share, st + dt * share
         shift = (sx * sx + sy * sy + sz * sz) * (per_metre * stretch) + st * st * per_day
         limit = sqrt(radius) * _RADII + sqrt(shift) * _SHIFTS + 1e-9
         in_space = smaller((per_metre / stretch) / (limit * limit), in_space)
         in_time = smaller(per_day / (limit * limit), in_time)
+        if components[j, at.SEPARABLE]:
+            in_space, in_time = in_space * larger(1.0 - span * 1e8, 0.0), repeat(packs, 0.0)
     return in_space, in_time

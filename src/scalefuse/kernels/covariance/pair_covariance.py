@@ -11,8 +11,8 @@ from scalefuse.kernels import layout as at
 from scalefuse.kernels.compile import inlined, kernel
 from scalefuse.kernels.covariance.correlation import VALUE, correlate, separate
 from scalefuse.kernels.covariance.pair_derivatives import add_derivatives, add_mixing, add_sources
-from scalefuse.kernels.covariance.records import gather_nodes
-from scalefuse.kernels.simd import lanes_of, load, packs_to_rows, repeat, store
+from scalefuse.kernels.covariance.records import gather_nodes, process_count
+from scalefuse.kernels.simd import any_positive, lanes_of, load, packs_to_rows, repeat, store
 
 
 @kernel
@@ -41,11 +41,13 @@ def pair_covariances(
 
     The covariance is that of observations: it includes gains, site offsets and `noise`. The rest
     is room, in packs: for the nodes of two supports, `packs` has one per field and `reach` one
-    per component; `sums` has one per column and one more; a row of `run` at least one per node.
+    per component; `sums` has one per column and two more, for the
+    covariance of the process and of the errors; a row of `run` at least one per node.
     """
     lanes, fields, columns = lanes_of(records), records.shape[1], jacobian.shape[1]
     small, large = np.empty(lanes, np.int64), np.empty(lanes, np.int64)
     starts = np.empty(lanes, np.int64)
+    process = process_count(components)
     values[0], values[1] = 0.0, 1.0
     for column in range(columns):
         jacobian[0, column] = jacobian[1, column] = 0.0
@@ -58,7 +60,7 @@ def pair_covariances(
             small[k], large[k] = (b, a) if swap else (a, b)
         split = gather_nodes(records, offsets, small, starts, packs, 0)
         end = split + gather_nodes(records, offsets, large, starts, packs, split)
-        _clear(sums, columns + 1)
+        _clear(sums, columns + 2)
         _clear(reach, end * len(components) if columns else 0)
         at_once = run.shape[1] // ((end - split) * lanes)
         for top in range(0, split, at_once):
@@ -66,13 +68,25 @@ def pair_covariances(
             for j in range(len(components)):
                 if components[j, at.NEW_SHAPE]:
                     separate(packs, fields, slots, components, j, run, 0)
+                if j >= process and not _is_shared(packs, fields, split, j):
+                    continue
+                total = columns + (j >= process)
                 correlate(run, (slots[1] - top) * (end - split), components, tables, j, columns > 0)
                 if columns:
                     add_derivatives(
-                        packs, fields, slots, components, j, run, component_columns, reach, sums
+                        packs,
+                        fields,
+                        slots,
+                        components,
+                        j,
+                        run,
+                        component_columns,
+                        reach,
+                        sums,
+                        total,
                     )
                 else:
-                    _add_value(packs, fields, slots, j, run, sums)
+                    _add_value(packs, fields, slots, j, run, sums, total)
         if columns:
             add_mixing(packs, fields, end, components, component_columns, reach, sums)
 
@@ -81,11 +95,19 @@ def pair_covariances(
             value = np.float64(sums[columns * lanes + k])
             if columns:
                 add_sources(value, a, b, source, site, sources, source_columns, sums, k)
+            value += sums[(columns + 1) * lanes + k]
             if site[a] == site[b]:
                 value += sources[source[a], at.SITE_VARIANCE] + (noise[a] if a == b else 0.0)
             values[pair], starts[k] = value, pair * columns
         for column in range(0, columns, lanes):
             packs_to_rows(jacobian, starts, column, sums, column * lanes)
+
+
+@inlined
+def _is_shared(packs: Floats, fields: int, split: int, j: int) -> bool:
+    """Whether both supports of any pair have this error."""
+    first, lanes = (at.AMPLITUDE + j) * lanes_of(packs), lanes_of(packs)
+    return any_positive(load(packs, first) * load(packs, first + split * fields * lanes))
 
 
 @inlined
@@ -96,10 +118,16 @@ def _clear(packs: Floats, count: int) -> None:
 
 @inlined
 def _add_value(
-    packs: Floats, fields: int, slots: tuple[int, int, int, int], j: int, run: Floats, sums: Floats
+    packs: Floats,
+    fields: int,
+    slots: tuple[int, int, int, int],
+    j: int,
+    run: Floats,
+    sums: Floats,
+    column: int,
 ) -> None:
     top, bottom, split, end = slots
-    lanes, total = lanes_of(packs), load(sums, 0)
+    lanes, total = lanes_of(packs), load(sums, column * lanes_of(packs))
     n = VALUE * run.shape[1]
     for i in range(top, bottom):
         inner = repeat(packs, 0.0)
@@ -107,4 +135,4 @@ def _add_value(
             inner += load(run, n) * load(packs, (k * fields + at.AMPLITUDE + j) * lanes)
             n += lanes
         total += inner * load(packs, (i * fields + at.AMPLITUDE + j) * lanes)
-    store(sums, 0, total)
+    store(sums, column * lanes, total)

@@ -5,7 +5,15 @@ from typing import Any
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels import layout as at
 from scalefuse.kernels.compile import inlined
-from scalefuse.kernels.covariance.correlation import CHANGE, IN_TIME, SLOPE, VALUE, plane_separation
+from scalefuse.kernels.covariance.correlation import (
+    CHANGE,
+    IN_TIME,
+    SLOPE,
+    VALUE,
+    plane_separation,
+    time_slope_row,
+)
+from scalefuse.kernels.covariance.records import process_count
 from scalefuse.kernels.simd import lanes_of, load, repeat, store
 
 
@@ -20,15 +28,16 @@ def add_derivatives(
     columns: Ints,
     reach: Floats,
     sums: Floats,
+    value_column: int,
 ) -> None:
-    """Component j's share; the last pack of `sums` is the covariance itself.
+    """Component j's share, and in `value_column` that of the covariance itself.
 
     `reach` sums each node's correlation with the other support, for the mixing derivatives.
     """
     top, bottom, split, end = slots
     lanes, row, count = lanes_of(packs), run.shape[1], len(components)
     total = by_range = by_time_range = repeat(packs, 0.0)
-    n = 0
+    n, time_slope = 0, time_slope_row(components, j) * row
     for i in range(top, bottom):
         own = load(packs, (i * fields + at.AMPLITUDE + j) * lanes)
         inner = in_space = in_time = repeat(packs, 0.0)
@@ -39,13 +48,13 @@ def add_derivatives(
             store(reach, slot, load(reach, slot) + value * own)
             inner += value * other
             in_space += slope * load(run, n)
-            in_time += slope * load(run, IN_TIME * row + n)
+            in_time += load(run, time_slope + n) * other * load(run, IN_TIME * row + n)
             n += lanes
         store(reach, (i * count + j) * lanes, inner)
         total += inner * own
         by_range += in_space * own
         by_time_range += in_time * own
-    _add(sums, len(sums) // lanes - 1, total)
+    _add(sums, value_column, total)
     _add(sums, columns[j, at.BY_VARIANCE], total)
     _add(sums, columns[j, at.BY_RANGE], by_range * components[j, at.PER_SQUARE_METRE])
     _add(sums, columns[j, at.BY_TIME_RANGE], by_time_range * components[j, at.PER_SQUARE_DAY])
@@ -104,12 +113,13 @@ def add_mixing(
     terms = components.shape[1] - at.MIXING_COEFFICIENTS - 1
     if terms < 0:
         return
+    mixed = process_count(components)
     for i in range(end):  # `reach` becomes the derivative by each node's scores
         record, node = (i * fields + at.AMPLITUDE) * lanes, i * count * lanes
         whole = repeat(packs, 0.0)
-        for j in range(count):
+        for j in range(mixed):
             whole += load(packs, record + j * lanes) * load(reach, node + j * lanes)
-        for j in range(count):
+        for j in range(mixed):
             own = load(packs, record + j * lanes) * load(reach, node + j * lanes)
             store(reach, node + j * lanes, own - whole * load(packs, record + (count + j) * lanes))
     for j in range(count):
@@ -140,7 +150,7 @@ def add_sources(
     sums: Floats,
     k: int,
 ) -> None:
-    """For the pair in lane k."""
+    """For the pair in lane k, whose process has the covariance `value`."""
     lanes = lanes_of(sums)
     for owner in (source[a], source[b]):
         if columns[owner, at.GAIN] >= 0:

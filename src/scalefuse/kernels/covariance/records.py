@@ -4,7 +4,15 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels.compile import inlined, kernel, subroutine
-from scalefuse.kernels.layout import AMPLITUDE, GAIN, MIXING_COEFFICIENTS, VARIANCE
+from scalefuse.kernels.layout import (
+    AMPLITUDE,
+    GAIN,
+    MIXING_COEFFICIENTS,
+    OWNER,
+    PROCESS,
+    SITE,
+    VARIANCE,
+)
 from scalefuse.kernels.simd import lanes_of, rows_to_packs
 
 
@@ -13,6 +21,7 @@ def fill_records(
     nodes: Floats,
     offsets: Ints,
     source: Ints,
+    site: Ints,
     origin: Floats,
     standard: Floats,
     components: Floats,
@@ -28,6 +37,7 @@ def fill_records(
     mixed = components.shape[1] > MIXING_COEFFICIENTS
     terms = nodes.shape[1] - 5
     share, deviation = np.ones(count), np.empty(count)
+    process = process_count(components)
     for j in range(count):
         deviation[j] = np.sqrt(components[j, VARIANCE])
     for row in range(len(source)):
@@ -35,32 +45,42 @@ def fill_records(
         for node in range(offsets[row], offsets[row + 1]):
             for axis in range(4):
                 records[node, axis] = nodes[node, axis] - origin[axis]
+            records[node, SITE] = site[row]
             if mixed:
-                _softmax(nodes, node, components, share)
+                _softmax(nodes, node, components, share, process)
                 for j in range(count):
                     records[node, AMPLITUDE + count + j] = share[j]
                 for k in range(terms):
                     term = (nodes[node, 5 + k] - standard[0, k]) / standard[1, k]
                     records[node, AMPLITUDE + 2 * count + k] = term
             for j in range(count):
-                records[node, AMPLITUDE + j] = nodes[node, 4] * share[j] * deviation[j] * gain
+                loading = gain if j < process else 1.0 * (components[j, OWNER] == source[row])
+                records[node, AMPLITUDE + j] = nodes[node, 4] * share[j] * deviation[j] * loading
     for field in range(records.shape[1]):
         records[len(nodes), field] = 0.0
 
 
 @inlined
-def _softmax(nodes: Floats, node: int, components: Floats, share: Floats) -> None:
+def process_count(components: Floats) -> int:
+    count = 0
+    for j in range(len(components)):
+        count += components[j, OWNER] == PROCESS
+    return count
+
+
+@inlined
+def _softmax(nodes: Floats, node: int, components: Floats, share: Floats, count: int) -> None:
     highest, total = -np.inf, 0.0
-    for j in range(len(share)):
+    for j in range(count):
         score = components[j, MIXING_COEFFICIENTS]
         for k in range(nodes.shape[1] - 5):
             score += components[j, MIXING_COEFFICIENTS + 1 + k] * nodes[node, 5 + k]
         share[j] = score
         highest = max(highest, score)
-    for j in range(len(share)):
+    for j in range(count):
         share[j] = np.exp(share[j] - highest)
         total += share[j]
-    for j in range(len(share)):
+    for j in range(count):
         share[j] = share[j] / total if share[j] > 1e-12 else 0.0  # avoids subnormal products
 
 

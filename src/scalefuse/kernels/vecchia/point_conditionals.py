@@ -21,12 +21,13 @@ from scalefuse.kernels.covariance.correlation import (
     correlate,
     plane_separation,
     separate,
+    time_slope_row,
 )
 from scalefuse.kernels.simd import lane, larger, load, repeat, rows_to_packs, smaller, store
 from scalefuse.kernels.vecchia.set_factors import LANES, factorise_sets, last_row_of_inverse
 
-# A point's own fields, after its amplitudes. SHARED is its site variance; SITE is a small number.
-NOISE, SOURCE, SHARED, SITE, DATA = range(5)
+# A point's own fields, after its amplitudes. SHARED is its site variance.
+NOISE, SOURCE, SHARED, DATA = range(4)
 _SPARE = RUN_ROWS
 
 
@@ -132,9 +133,9 @@ def _assemble(
     for r in range(size):
         for c in range(columns):
             store(factor, ((size + c) * size + r) * LANES, _field(packs, fields, r, own + DATA + c))
-        site, shared = _field(packs, fields, r, own + SITE), _field(packs, fields, r, own + SHARED)
+        site, shared = _field(packs, fields, r, at.SITE), _field(packs, fields, r, own + SHARED)
         for c in range(r + 1 if has_sites else 0):
-            entry, same = (r * size + c) * LANES, _equal(site, _field(packs, fields, c, own + SITE))
+            entry, same = (r * size + c) * LANES, _equal(site, _field(packs, fields, c, at.SITE))
             store(factor, entry, load(factor, entry) + shared * same)
 
 
@@ -170,6 +171,7 @@ def _component_changes(
                 scale, row, times = 1.0, VALUE if which == at.BY_VARIANCE else CHANGE, -1
             elif which == at.BY_TIME_RANGE:
                 scale, times = components[j, at.PER_SQUARE_DAY], IN_TIME
+                row = time_slope_row(components, j)
             elif which != at.BY_RANGE:
                 _fill_shape(packs, fields, size, components, j, which == at.BY_SHEAR, run)
                 times = _SPARE
@@ -221,9 +223,9 @@ def _source_changes(
                     mine * load(b, r * LANES),
                 )
             if columns[source, at.SITE_VARIANCE] >= 0:
-                site, total = _field(packs, fields, r, own + SITE), repeat(b, 0.0)
+                site, total = _field(packs, fields, r, at.SITE), repeat(b, 0.0)
                 for c in range(size):
-                    total += _equal(site, _field(packs, fields, c, own + SITE)) * load(b, c * LANES)
+                    total += _equal(site, _field(packs, fields, c, at.SITE)) * load(b, c * LANES)
                 store(vectors[columns[source, at.SITE_VARIANCE]], r * LANES, mine * total)
 
 

@@ -1,0 +1,82 @@
+"""The components that a job lists: of the process, and of a source's errors."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from scalefuse.fusion.model import field_types as q
+from scalefuse.fusion.model.families import FAMILIES
+from scalefuse.fusion.model.field_types import ESTIMATE
+from scalefuse.settings import Settings
+
+if TYPE_CHECKING:
+    FamilyName = str
+else:
+    FamilyName = Literal[tuple(FAMILIES)]
+
+
+class Anisotropy(Settings):
+    """Correlation that reaches farther in one direction."""
+
+    ratio: Annotated[float, Field(ge=1)]
+    """The longest range over the shortest; `range` is their geometric mean."""
+    azimuth: float
+    """The direction of the longest range, in degrees clockwise from the y axis, or from north."""
+
+
+def _anisotropy(value: Any) -> Any:
+    if isinstance(value, dict):
+        return Anisotropy(**value)
+    if isinstance(value, Anisotropy | None) or value == ESTIMATE:
+        return value
+    raise ValueError(f'{value!r} is not allowed. Give "estimate" or {{ ratio = 2, azimuth = 45 }}.')
+
+
+class Component(Settings):
+    """What the components of the process and those of an error share."""
+
+    kind: FamilyName = "exponential"
+    """The correlation's family."""
+    form: Literal["metric", "separable"] = "metric"
+    """One distance in space and time together; or a correlation in space times one in time."""
+    variance: q.Positive = ESTIMATE
+    """On the transformed scale."""
+    range: q.Range = ESTIMATE
+    """The length that distance is divided by."""
+    time_range: q.TimeRange = ESTIMATE
+    """The duration that lag is divided by. "inf" never changes; "0 d" is new at each time."""
+    smoothness: q.Smoothness | None = None
+    """Of a Matern; estimated by default. 0.5 is the exponential."""
+    anisotropy: Annotated[Anisotropy | Literal["estimate"] | None, BeforeValidator(_anisotropy)] = (
+        None
+    )
+    """Either "estimate" or `{ ratio = ..., azimuth = ... }`."""
+
+    @model_validator(mode="after")
+    def _check_smoothness(self) -> Self:
+        if (own := FAMILIES[self.kind].smoothness) and self.smoothness not in (None, own):
+            raise ValueError(f'an {self.kind} has no smoothness. Set kind = "matern".')
+        return self
+
+
+class Covariance(Component):
+    """One component of the process."""
+
+    mixing_coefficients: q.Numbers | None = None
+    """Intercept first. Estimated by default; the first component's are then 0."""
+
+
+class SourceError(Component):
+    """One component of a source's error, which is shared by nearby places or times."""
+
+    per_site: bool = False
+    """Independent between sites, and correlated in time within each. It has no `range`."""
+
+    @model_validator(mode="after")
+    def _check_per_site(self) -> Self:
+        spatial = self.model_dump(include={"range", "anisotropy", "kind"}, exclude_defaults=True)
+        if self.per_site and spatial:
+            raise ValueError(
+                f"a per_site error does not reach other sites. Remove its {' and '.join(spatial)}."
+            )
+        return self
