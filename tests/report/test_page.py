@@ -53,7 +53,7 @@ def test_the_demo_recovers_its_truth_and_reports_it(demo):
         [-0.1, 0.15], abs=0.05
     )
     scores = pd.read_csv(demo / "validation.csv").query("hold_out == 'sites'").set_index("method")
-    assert (scores.fusion_gain.drop("fusion") > 0).sum() == 4
+    assert (scores.fusion_gain.drop("fusion") > 0).sum() == 5
     assert f"RMSE {scores.rmse['fusion']:.3g} m3 m-3" in page
     assert "Fusion of simulated soil moisture" in page
     assert len(drawings := re.findall("<svg.*?</svg>", page, re.DOTALL)) >= 8

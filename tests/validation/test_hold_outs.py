@@ -142,7 +142,7 @@ def test_the_command_needs_only_a_spatial_source(cli, tmp_path):
     job.write_text(text)
     assert cli("validate", job, "--out", out).status == 0
     scores = pd.read_csv(out / "validation.csv").set_index("method")
-    assert list(scores.index) == ["fusion", "mean model alone"]
+    assert list(scores.index) == ["fusion", "inverse distance", "mean model alone"]
     assert set(scores.source) == {"'=a"}
     assert scores.fusion_gain_lower["mean model alone"] > 0
     assert 0.88 < scores.coverage["fusion"] < 0.99

@@ -15,6 +15,9 @@ def validate(
         typer.Option(metavar="KIND", help="sites, blocks, source or forecast; repeat for more."),
     ] = None,
     folds: Annotated[int | None, typer.Option(help="Groups of sites or blocks.")] = None,
+    fold_column: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The column that gives each site's fold.")
+    ] = None,
     refit: Annotated[
         bool | None,
         typer.Option(
@@ -30,11 +33,16 @@ def validate(
     """
     from scalefuse.job.steps.run import open_run
     from scalefuse.job.steps.validating import write_validation
+    from scalefuse.validation.results import scores_as_text
     from scalefuse.validation.spec import Validation
 
-    options = {"hold_out": hold_out, "folds": folds, "refit": refit}
+    options = {"hold_out": hold_out, "folds": folds, "fold_column": fold_column, "refit": refit}
     given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
     Validation(**given)  # a fault in these is not the job file's
     with open_run(job, out, workers=workers, scheduler=scheduler) as run:
-        spec = Validation(**run.job.validation.model_dump() | given)
-        print(write_validation(run.job, run.observations(), spec, run.out, run.runner))
+        keys = run.job.validation.model_dump()
+        if folds or (hold_out and "sites" not in hold_out):
+            keys["fold_column"] = None
+        spec = Validation(**keys | given)
+        result = write_validation(run.job, run.observations(), spec, run.out, run.runner)
+        print(scores_as_text(result))

@@ -1,17 +1,20 @@
 """Predictions that need no model."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from scalefuse.arrays import Floats
+from scalefuse.arrays import Floats, Ints
 from scalefuse.fusion.model.spec import Setup
-from scalefuse.geometry.units import parse_duration
+from scalefuse.geometry.units import NANOSECONDS_PER_DAY, parse_duration
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
 
 FUSION = "fusion"
 """The method that the baselines are set beside."""
+_MOST_STATIONS, _NEAREST_OF_MORE, _PAIRS_AT_ONCE = 2000, 64, 1_000_000
 
 
 def step_in_days(setup: Setup) -> float:
@@ -44,6 +47,46 @@ def nearest_pixel(
         closer = distance < best
         best[closer], values[closer] = distance[closer], rows.value[own[nearest[closer]]]
     return values
+
+
+def inverse_distance(targets: Rows, store: ObservationStore, sources: list[int]) -> Floats:
+    """The sources' values of the same time, weighted by 1 / distance^2; NaN without any.
+
+    Where times are not floored to a step and nothing is simultaneous, the same day serves.
+    """
+    shapes = [account.shape for account in store.description.sources.values()]
+    only_points = all(shapes[source] == "point" for source in sources)
+    blocks = np.flatnonzero(~store.areal).tolist() if only_points else None
+    days, parts = np.unique(targets.time // NANOSECONDS_PER_DAY), []
+    for rows in _nearby(targets, store, blocks, np.inf, 1):
+        own = np.isin(rows.source, sources) & np.isin(rows.time // NANOSECONDS_PER_DAY, days)
+        parts.append((rows.time[own], rows.places[own], rows.value[own]))
+    found = np.full(len(targets), np.nan)
+    if not parts:
+        return found
+    time, places, values = map(np.concatenate, zip(*parts, strict=True))
+    for unit in (1, NANOSECONDS_PER_DAY):
+        known, lacking = _indices_by(time // unit), np.flatnonzero(np.isnan(found))
+        for moment, some in _indices_by(targets.time[lacking] // unit).items():
+            if moment in known:
+                wanted, then = lacking[some], known[moment]
+                found[wanted] = _weighted(places[then], values[then], targets.places[wanted])
+    return found
+
+
+def _indices_by(keys: Ints) -> dict[Any, Any]:
+    return pd.Series(keys).groupby(keys).indices
+
+
+def _weighted(places: Floats, values: Floats, targets: Floats) -> Floats:
+    from scipy.spatial import KDTree
+
+    count = len(places) if len(places) <= _MOST_STATIONS else _NEAREST_OF_MORE
+    tree, found = KDTree(places), []
+    for some in np.array_split(targets, len(targets) * count // _PAIRS_AT_ONCE + 1):
+        distance, nearest = tree.query(some, range(1, count + 1))
+        found.append(np.average(values[nearest], 1, np.maximum(distance, 1e-9) ** -2))
+    return np.concatenate(found)
 
 
 def last_value(targets: Rows, store: ObservationStore) -> Floats:

@@ -22,12 +22,25 @@ from scalefuse.geometry.crs import is_geographic
 from scalefuse.progress import log
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import KEY_BITS, Rows
-from scalefuse.validation.baselines import FUSION, last_value, nearest_pixel, step_in_days
+from scalefuse.validation.baselines import (
+    FUSION,
+    inverse_distance,
+    last_value,
+    nearest_pixel,
+    step_in_days,
+)
 from scalefuse.validation.scores import crps
-from scalefuse.validation.splits import Split, from_sources, satellite_sources, station_sources
+from scalefuse.validation.splits import (
+    STATION_SHAPES,
+    Split,
+    from_sources,
+    satellite_sources,
+    station_sources,
+)
 from scalefuse.validation.subsets import Filter, subset
 
 STATIONS_ALONE, MEAN_ALONE, PERSISTENCE = "stations alone", "mean model alone", "persistence"
+INVERSE_DISTANCE = "inverse distance"
 
 
 @dataclass
@@ -47,7 +60,10 @@ class Trial:
         held = sum(self.runner.map(_count_held_out, self.store.blocks, self.store, self.split))
         key_limits = np.minimum(most / np.maximum(held, 1), 2) * 2.0**KEY_BITS
         parts, refusal = [], InputError("a fold holds out every observation")
+        sources = enumerate(self.setup.sources.values())
+        biased = [n for n, s in sources if s.additive_bias or s.multiplicative_bias]
         for number, fold in enumerate(self.split.folds, 1):
+            label = self.split.labels[number - 1] if self.split.labels else number
             name = f"Holding out {self.split.kind}, fold {number} of {len(self.split.folds)}"
             log.info(name)
             training = subset(self.store, partial(_not, fold), self.runner)
@@ -55,15 +71,20 @@ class Trial:
                 continue
             try:
                 task = _Fold(
-                    self.split, fold, key_limits, step_in_days(self.setup), self._fit(training)
+                    self.split,
+                    fold,
+                    key_limits,
+                    step_in_days(self.setup),
+                    biased,
+                    self._fit(training),
                 )
             except InputError as error:
                 refusal = error
                 log.warning("%s was skipped: %s", name, error)
-                self._note(FUSION, None, f"fold {number} could not be fitted and is left out")
+                self._note(FUSION, None, f"fold {label} could not be fitted and is left out")
                 continue
             found = self.runner.map(_predict_block, self.store.blocks, self.store, task)
-            parts += [part.assign(fold=number) for block in found for part in block]
+            parts += [part.assign(fold=label) for block in found for part in block]
         if not parts:
             raise InputError(f"validation: no {self.split.kind} could be held out: {refusal}")
         return pd.concat(parts, ignore_index=True).assign(hold_out=self.split.kind)
@@ -142,6 +163,7 @@ class _Fold:
     holds_out: Filter
     key_limits: Floats
     step: float
+    biased: list[int]
     predictors: dict[str, Predictor]
 
     def predict(self, targets: Rows) -> Iterator[tuple[str, dict[str, Floats]]]:
@@ -154,9 +176,18 @@ class _Fold:
         if self.split.kind == "forecast":
             yield PERSISTENCE, {"estimate": last_value(targets, training)}
             return
+        if peers := self._peers(int(targets.source[0]), training):
+            yield INVERSE_DISTANCE, {"estimate": inverse_distance(targets, training, peers)}
         for source in satellite_sources(training):
             nearest = nearest_pixel(targets, training, source, self.step)
             yield f"nearest pixel of {names[source]}", {"estimate": nearest}
+
+    def _peers(self, source: int, training: ObservationStore) -> list[int]:
+        """The networks whose values stand for this one's as they are."""
+        if list(training.description.sources.values())[source].shape not in STATION_SHAPES:
+            return []
+        stations = station_sources(training)
+        return [n for n in stations if n == source or not {n, source} & set(self.biased)]
 
 
 def _predict_block(block: int, store: ObservationStore, fold: _Fold) -> list[pd.DataFrame]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from html import escape
 
 import pandas as pd
 
@@ -9,12 +10,14 @@ from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.fit.fitting import fit_store
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.result.fitted import FittedModel
+from scalefuse.progress import log
 from scalefuse.store.observations import ObservationStore
 from scalefuse.validation.baselines import FUSION
 from scalefuse.validation.held_out import Trial
 from scalefuse.validation.scores import score
 from scalefuse.validation.spec import Validation
 from scalefuse.validation.splits import make_splits
+from scalefuse.validation.verdicts import score_warnings
 
 _FIRST_COLUMNS = ["hold_out", "fold", "source", "method"]
 _FOR_SCORING = ["site_id", "cluster", "fusion_estimate"]
@@ -33,15 +36,27 @@ class ValidationResult:
     transform: str
     limits: tuple[float, float] | None = None
 
+    @property
+    def warnings(self) -> list[str]:
+        """Where the fusion loses to a baseline or has too narrow intervals; the folds' caveats."""
+        return score_warnings(self.scores)
+
     def _brief(self) -> pd.DataFrame:
         keys = ["hold_out", "parameters", "source", "period", "method"]
         return self.scores.set_index(keys)[_SHOWN]
 
     def __repr__(self) -> str:
-        return str(self._brief().to_string(float_format="{:.3g}".format, na_rep=""))
+        return "\n".join(
+            [scores_as_text(self), *(f"Warning: {warning}" for warning in self.warnings)]
+        )
 
     def _repr_html_(self) -> str:
-        return str(self._brief().to_html(float_format="{:.3g}".format, na_rep=""))
+        table = self._brief().to_html(float_format="{:.3g}".format, na_rep="")
+        return "".join([table, *(f"<p><b>Warning:</b> {escape(w)}</p>" for w in self.warnings)])
+
+
+def scores_as_text(result: ValidationResult) -> str:
+    return str(result._brief().to_string(float_format="{:.3g}".format, na_rep=""))
 
 
 def validate_store(
@@ -52,7 +67,7 @@ def validate_store(
     fitted: FittedModel | None = None,
 ) -> ValidationResult:
     """`fitted`, a fit to the whole store, is used only where `spec.refit` is false."""
-    splits = make_splits(store, spec, runner)
+    splits = make_splits(setup, store, spec, runner)
     shared = None if spec.refit else fitted or fit_store(setup, store, runner)
     trials = [Trial(setup, store, split, runner, shared) for split in splits]
     predictions = [trial.predictions(spec.max_scored) for trial in trials]
@@ -63,12 +78,15 @@ def validate_store(
     ]
     held_out = pd.concat(predictions, ignore_index=True).drop(columns=_FOR_SCORING)
     others = held_out.columns.drop(_FIRST_COLUMNS).tolist()
-    return ValidationResult(
+    result = ValidationResult(
         pd.DataFrame(scores),
         held_out[_FIRST_COLUMNS + others],
         setup.variable.transform,
         setup.variable.limits,
     )
+    for warning in result.warnings:
+        log.warning(warning)
+    return result
 
 
 def _score_rows(trial: Trial, predicted: pd.DataFrame, spec: Validation) -> Iterator[dict]:

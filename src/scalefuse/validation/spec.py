@@ -1,8 +1,8 @@
 """The job file's [validation] section."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from scalefuse.fusion.model import field_types as q
 from scalefuse.settings import Settings
@@ -23,6 +23,8 @@ class Validation(Settings):
     """Whose sites, or which whole sources, to hold out. By default all stations, or each source."""
     folds: Annotated[int, Field(ge=2)] = 5
     """Groups of sites or blocks. With as many as there are sites, each is left out alone."""
+    fold_column: str | None = None
+    """The column that gives each site's fold, in place of `folds`. Sites without one stay in."""
     same_site_within: q.Length | None = None
     """Sensors this close go out together. By default a tenth of their spacing, at most 1 km."""
     block_size: q.Length | None = None
@@ -39,3 +41,9 @@ class Validation(Settings):
     """Decides the folds and the confidence intervals."""
     during_run: bool = False
     """Validate in `run` as well, before the report is written."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.fold_column and self.hold_out and "sites" not in self.hold_out:
+            raise ValueError('fold_column groups sites. Add "sites" to hold_out, or remove it.')
+        return self

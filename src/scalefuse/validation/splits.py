@@ -9,15 +9,18 @@ import numpy as np
 from scalefuse.arrays import Bools, Ints
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError, unknown_name
+from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.geometry.units import NANOSECONDS_PER_DAY, parse_duration, parse_length
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
+from scalefuse.validation.given_folds import sites_by_fold
 from scalefuse.validation.groups import Lattice, group_sites
 from scalefuse.validation.spec import HoldOut, Validation
 from scalefuse.validation.subsets import Filter
 
 Grouping = Callable[[Rows], Ints]
+STATION_SHAPES = ("point", "cosmic-ray")
 _FORECAST_SHARE, _MOST_FORECAST_STEPS = 5, 5
 
 
@@ -29,10 +32,12 @@ class Split:
     folds: list[Filter]
     cluster: Grouping
     """Rows whose errors go together."""
+    labels: list[str] | None = None
+    """Of the folds, if the user gave them; otherwise they are numbered from 1."""
 
 
 def station_sources(store: ObservationStore) -> list[int]:
-    return [n for n, shape in _shapes(store).items() if shape in ("point", "cosmic-ray")]
+    return [n for n, shape in _shapes(store).items() if shape in STATION_SHAPES]
 
 
 def satellite_sources(store: ObservationStore) -> list[int]:
@@ -44,14 +49,16 @@ def _shapes(store: ObservationStore) -> dict[int, str | None]:
     return {n: account.shape for n, account in accounts if store.summary.counts[n]}
 
 
-def make_splits(store: ObservationStore, spec: Validation, runner: Runner) -> list[Split]:
+def make_splits(
+    setup: Setup, store: ObservationStore, spec: Validation, runner: Runner
+) -> list[Split]:
     """Those asked for; by default, those that the data allow."""
-    splitter = _Splitter(store, spec, runner)
+    splitter = _Splitter(setup, store, spec, runner)
     if spec.hold_out:
         return [getattr(splitter, kind)() for kind in dict.fromkeys(spec.hold_out)]
     in_space = [splitter.sites] if splitter.chosen or station_sources(store) else []
-    splits, refusals = [], []
-    for choices in ([*in_space, splitter.blocks], [splitter.forecast]):
+    splits, refusals = [splitter.sites()] if spec.fold_column else [], []
+    for choices in ([] if splits else [*in_space, splitter.blocks], [splitter.forecast]):
         for make in choices:
             try:
                 splits.append(make())
@@ -64,8 +71,10 @@ def make_splits(store: ObservationStore, spec: Validation, runner: Runner) -> li
 
 
 class _Splitter:
-    def __init__(self, store: ObservationStore, spec: Validation, runner: Runner) -> None:
-        self.store, self.spec, self.runner = store, spec, runner
+    def __init__(
+        self, setup: Setup, store: ObservationStore, spec: Validation, runner: Runner
+    ) -> None:
+        self.setup, self.store, self.spec, self.runner = setup, store, spec, runner
         names = list(store.description.sources)
         for name in spec.sources:
             if name not in names:
@@ -83,6 +92,10 @@ class _Splitter:
     def sites(self) -> Split:
         stations = station_sources(self.store)
         sources = self.chosen or stations or satellite_sources(self.store)
+        if column := self.spec.fold_column:
+            given = sites_by_fold(self.setup, sources, column, self.runner)
+            folds: list[Filter] = [partial(_at_sites, sites) for sites in given.values()]
+            return Split("sites", folds, self.cluster, list(given))
         if self.stations is not None and set(sources) <= set(stations):
             # Another network's sensor at the same spot would give the answer away.
             return Split(
@@ -145,6 +158,10 @@ class _Splitter:
 
 def from_sources(sources: list[int], rows: Rows) -> Bools:
     return np.isin(rows.source, sources)
+
+
+def _at_sites(sites: Ints, rows: Rows) -> Bools:
+    return np.isin(rows.site, sites)
 
 
 def _among(grouping: Grouping, sources: list[int], groups: Ints, rows: Rows) -> Bools:

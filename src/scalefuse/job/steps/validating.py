@@ -41,7 +41,7 @@ def write_validation(
         name: json.loads(table.to_json(orient="records", date_format="iso", double_precision=15))
         for name, table in tables.items()
     }
-    keys = {"fingerprint": _fingerprint(job, store), "settings": spec.model_dump()}
+    keys = {"fingerprint": _fingerprint(job, store), "settings": _settings(job, spec)}
     write_record(_record(out), "receipt", keys | {"tables": content})
     log.info("Wrote %s", out / "validation.csv")
     return result
@@ -57,9 +57,15 @@ def saved_validation(
         or not (out / "validation.csv").exists()
     ):
         return None
-    if spec is not None and saved["settings"] != spec.model_dump():
+    if spec is not None and saved["settings"] != _settings(job, spec):
         return None
     return {name: pd.DataFrame(rows) for name, rows in saved["tables"].items()}
+
+
+def _settings(job: Job, spec: Validation) -> dict[str, object]:
+    """Folds from a column can change while the observations stay the same."""
+    files = {"files": fingerprints.of_files(job.sources.values())} if spec.fold_column else {}
+    return spec.model_dump() | files
 
 
 def _record(out: Location) -> Location:
