@@ -41,6 +41,23 @@ def is_geographic(crs: str) -> bool:
 
 
 @lru_cache(maxsize=64)
+def is_rotated(crs: str) -> bool:
+    """Whether its degrees count from another pole than the Earth's."""
+    return is_geographic(crs) and parse_crs(crs).is_derived
+
+
+@lru_cache(maxsize=64)
+def short_crs(crs: str) -> str:
+    """The EPSG code of a long text, if it has one."""
+    if crs == LOCAL or crs.startswith(("LOCAL_CS", "ENGCRS")):
+        return LOCAL
+    code = parse_crs(crs).to_json_dict().get("id", {})
+    if code.get("code") == "CRS84":
+        return LONLAT
+    return f"EPSG:{code['code']}" if code.get("authority") == "EPSG" else crs
+
+
+@lru_cache(maxsize=64)
 def same_crs(one: str, other: str) -> bool:
     if LOCAL in (one, other) or one == other:
         return one == other

@@ -15,11 +15,11 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.named_grids import EASE2_CRS
 from scalefuse.geometry.units import format_duration, format_length
 from scalefuse.progress import progress_bar
+from scalefuse.readers.base.crs_rules import CrsIsUnknown
 from scalefuse.readers.base.options import SourceOptions
 from scalefuse.readers.base.readings import Readings
 from scalefuse.readers.sources import open_source
 from scalefuse.readers.tables.table import TimesAreNumbers
-from scalefuse.readers.tables.table_roles import CrsIsUnknown
 from scalefuse.readers.text.names import usual_name
 from scalefuse.readers.text.times import DAY
 

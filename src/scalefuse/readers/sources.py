@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
@@ -15,23 +14,23 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.named_grids import named_grid
 from scalefuse.location import Location
+from scalefuse.readers.arrays.array_files import ArrayFile, array_files
 from scalefuse.readers.arrays.array_source import FieldReader
 from scalefuse.readers.arrays.cells import Centres
 from scalefuse.readers.arrays.cf import data_variables
-from scalefuse.readers.arrays.containers import InMemory, open_groups
+from scalefuse.readers.arrays.containers import ArrayFormat, InMemory
 from scalefuse.readers.arrays.fields import Field, find_fields
-from scalefuse.readers.arrays.products import MODIS_QUALITY
-from scalefuse.readers.arrays.variables import Slab
-from scalefuse.readers.base.detect import ARRAY_FORMATS, TABLE_FORMATS, data_files
+from scalefuse.readers.arrays.variables import Group, Slab
+from scalefuse.readers.base.detect import data_files
 from scalefuse.readers.base.files import InputFile, blaming
+from scalefuse.readers.base.format import Format
 from scalefuse.readers.base.options import FileOptions, SourceOptions, is_in_memory
 from scalefuse.readers.base.readings import Piece, Readings, Window, concatenate
 from scalefuse.readers.base.request import ReadRequest
-from scalefuse.readers.networks import ismn
-from scalefuse.readers.networks.scan import read_scan
-from scalefuse.readers.networks.uscrn import read_uscrn
+from scalefuse.readers.networks.station_format import StationFormat
 from scalefuse.readers.tables import table_files
 from scalefuse.readers.tables.site_table import SiteTable
+from scalefuse.readers.tables.table_files import TableFormat
 from scalefuse.readers.tables.table_source import table_readings
 
 _SMALL_ARRAY_BYTES = 4 << 20
@@ -46,12 +45,11 @@ class _Item:
     """A file, or a part of one."""
 
     file: InputFile | InMemory
-    kind: str
+    kind: Format
+    array: ArrayFile | None = None
     part: table_files.Part | None = None
     slab: tuple[int, Slab] | None = None
     """Which of the file's fields, and which block of it."""
-    flags: InputFile | None = None
-    """A separate raster of quality flags."""
 
 
 @dataclass(frozen=True)
@@ -71,31 +69,22 @@ class _Items:
 
     def _read(self, item: _Item, sites: SiteTable | None) -> list[Readings]:
         file, request = item.file, self.request
-        if item.kind in ARRAY_FORMATS:
-            with ExitStack() as stack:
-                readers = _field_readers(item, request, stack)
+        if item.array is not None:
+            with item.array.open() as groups:
+                readers = _field_readers(groups, request)
                 if item.slab is not None:
                     return [readers[item.slab[0]].read(item.slab[1])]
                 return [reader.read(slab) for reader in readers for slab in reader.slabs()]
         if isinstance(file, InMemory):
             table = table_files.table_of_frame(file.data, request.options, str(file))
-        elif item.kind == "ismn":
-            return [ismn.read_ismn(file, request)]
-        elif item.kind == "uscrn":
-            return [read_uscrn(file, request)]
-        elif item.kind == "scan":
-            return [read_scan(file, request, sites)]
+        elif isinstance(item.kind, StationFormat):
+            return [item.kind.read(file, request, sites)]
         else:
             table = table_files.load_table(file, item.kind, request.options, item.part)
         return [table_readings(table, request, sites)]
 
 
-def _field_readers(item: _Item, request: ReadRequest, stack: ExitStack) -> list[FieldReader]:
-    groups = stack.enter_context(open_groups(item.file, item.kind))
-    if item.flags is not None:
-        (flags,) = stack.enter_context(open_groups(item.flags, item.kind))[0].variables.values()
-        flags = replace(flags, name=MODIS_QUALITY, attrs={})
-        groups = [replace(groups[0], variables=groups[0].variables | {MODIS_QUALITY: flags})]
+def _field_readers(groups: list[Group], request: ReadRequest) -> list[FieldReader]:
     fields = find_fields(groups, request.options, request.default_crs)
     return [FieldReader(field, request) for field in fields]
 
@@ -142,29 +131,31 @@ def _whole_items(options: SourceOptions) -> list[_Item]:
     if isinstance(data, pd.DataFrame | pd.Series):
         rows = table_files.PART_ROWS
         starts = range(0, max(len(data), 1), rows)
-        return [_Item(InMemory(data.iloc[start : start + rows]), "frame") for start in starts]
+        return [_Item(InMemory(data.iloc[at : at + rows]), table_files.CSV) for at in starts]
     if is_in_memory(data):
-        return [_Item(InMemory(data), "netcdf")]
+        return [_array_item(ArrayFile(InMemory(data)))]
     files = dict(data_files(data, options))
     if options.sites is not None and not is_in_memory(options.sites) and len(files) > 1:
         site_tables = {str(file) for file, _ in _site_files(options)}
         files = {file: kind for file, kind in files.items() if str(file) not in site_tables}
-    if stations := [file for file, kind in files.items() if kind == "ismn"]:
-        with blaming(stations[0].location):
-            unwanted = set(stations) - set(ismn.choose_files(stations, options))
-        files = {file: kind for file, kind in files.items() if file not in unwanted}
-    flags = {str(file): file for file in files if MODIS_QUALITY in file.name}
-    return [
-        _Item(file, kind, flags=flags.get(re.sub(r"(Lai|Fpar)_500m", MODIS_QUALITY, str(file))))
-        for file, kind in files.items()
-        if str(file) not in flags or len(flags) == len(files)
-    ]
+    for network in dict.fromkeys(files.values()):
+        if isinstance(network, StationFormat) and network.choose is not None:
+            stations = [file for file, kind in files.items() if kind == network]
+            with blaming(stations[0].location):
+                unwanted = set(stations) - set(network.choose(stations, options))
+            files = {file: kind for file, kind in files.items() if file not in unwanted}
+    arrays = [(file, kind) for file, kind in files.items() if isinstance(kind, ArrayFormat)]
+    others = [_Item(file, k) for file, k in files.items() if not isinstance(k, ArrayFormat)]
+    return [*map(_array_item, array_files(arrays, options.value)), *others]
+
+
+def _array_item(array: ArrayFile) -> _Item:
+    return _Item(array.file, array.kind, array)
 
 
 def _family(item: _Item) -> tuple[str, str]:
     """Rasters share a piece only if their names differ in nothing but dates."""
-    is_array = item.kind in ARRAY_FORMATS
-    return item.kind, re.sub(r"\d{4}[-_.\dT]*", "", item.file.name) if is_array else ""
+    return item.kind.name, re.sub(r"\d{4}[-_.\dT]*", "", item.file.name) if item.array else ""
 
 
 def _batches(items: Iterator[_Item], request: ReadRequest) -> Iterator[list[_Item]]:
@@ -189,27 +180,30 @@ def _share_of_a_piece(item: _Item) -> float:
     file = item.file
     if isinstance(file, InMemory) or file.is_zarr:
         return float("inf")
-    is_packed = item.kind in (*ARRAY_FORMATS, "parquet", "excel")
     size = file.size * (_GZIP_RATIO if file.is_gzipped else 1)
-    return size / (_SMALL_ARRAY_BYTES if is_packed else _SMALL_TEXT_BYTES)
+    return size / (_SMALL_ARRAY_BYTES if item.kind.is_packed else _SMALL_TEXT_BYTES)
 
 
 def _parts(item: _Item, request: ReadRequest) -> list[_Item]:
     file = item.file
     if isinstance(file, InputFile) and not file.is_plain:  # each part would unpack all of it
         return [item]
-    if item.kind in ARRAY_FORMATS:
-        with ExitStack() as stack:
-            readers = enumerate(_field_readers(item, request, stack))
+    if item.array is not None:
+        with item.array.open() as groups:
             return [
-                replace(item, file=_needed_of(file, reader.field, slab), slab=(n, slab))
-                for n, reader in readers
+                replace(
+                    item,
+                    file=(needed := _needed_of(file, reader.field, slab)),
+                    array=replace(item.array, file=needed),
+                    slab=(number, slab),
+                )
+                for number, reader in enumerate(_field_readers(groups, request))
                 for slab in reader.slabs()
             ]
-    if isinstance(file, InMemory):
+    kind = item.kind
+    if isinstance(file, InMemory) or not isinstance(kind, TableFormat) or kind.parts is None:
         return [item]
-    parts = table_files.table_parts(file, item.kind, request.options)
-    return [replace(item, part=part) for part in parts]
+    return [replace(item, part=part) for part in kind.parts(file, request.options)] or [item]
 
 
 def _needed_of(file: InputFile | InMemory, field: Field, slab: Slab) -> InputFile | InMemory:
@@ -217,34 +211,37 @@ def _needed_of(file: InputFile | InMemory, field: Field, slab: Slab) -> InputFil
     if isinstance(file, InputFile):
         return file
     names = set(data_variables(field.group)) - {field.time.name if field.time else ""}
-    return file.cut_to(slab, names)
+    return file.cut_to(
+        {d: part for d, part in slab.items() if d not in field.group.rearranged}, names
+    )
 
 
-def _site_files(options: FileOptions) -> list[tuple[InputFile, str]]:
+def _site_files(options: FileOptions) -> list[tuple[InputFile, Format]]:
     sites = getattr(options, "sites", None)
     if sites is None or is_in_memory(sites):
         return []
-    return data_files(sites, options.model_copy(update={"format": None}), TABLE_FORMATS)
+    return data_files(sites, options.model_copy(update={"format": None}), only_tables=True)
 
 
 def source_files(options: FileOptions) -> list[Location]:
     """The stored files that a source, covariate or target reads; for a member, its zip."""
     on_disk = options.path is not None and not is_in_memory(options.path)
     files = [*(data_files(options.path, options) if on_disk else ()), *_site_files(options)]
-    return list(dict.fromkeys(file.location for file, _ in files))
+    whole = [one for file, _ in files for one in (file, *file.companions().values())]
+    return list(dict.fromkeys(file.location for file in whole))
 
 
 def source_grid(options: SourceOptions, *, default_crs: str | None = None) -> Grid | None:
     """The grid that a source's values lie on; for listed cells, the block that holds them."""
     items, request = _whole_items(options), ReadRequest(options, default_crs=default_crs)
     grid = named_grid(options.support.grid) if options.support and options.support.grid else None
-    if items[0].kind not in ARRAY_FORMATS:
+    if items[0].array is None:
         parts = read_source(options, default_crs=default_crs) if grid else []
         return grid and _part_holding(grid, [part.footprints for part in parts])
     listed = []
-    for item in items:
-        with ExitStack() as stack:
-            field = _field_readers(item, request, stack)[0].field
+    for array in filter(None, (item.array for item in items)):
+        with array.open() as groups:
+            field = _field_readers(groups, request)[0].field
             if field.gridded:
                 return field.gridded[0]
             centres = Centres.of(field)

@@ -19,13 +19,14 @@ from scalefuse.readers import (
     open_raster,
     read_sites,
 )
-from scalefuse.readers.base.detect import ARRAY_FORMATS, TABLE_FORMATS, data_files
+from scalefuse.readers.arrays.containers import ArrayFormat
+from scalefuse.readers.base.detect import data_files
+from scalefuse.readers.base.format import FORMATS, Format
 from scalefuse.readers.overview import Overview, survey
 from scalefuse.readers.tables.table_roles import NeedsSites
 from scalefuse.readers.tables.targets import Sites
 from scalefuse.readers.text.names import ValueIsUnknown, usual_names
 
-_COVARIATE_PRODUCTS = ("PRISM", "MODIS")
 _TAKEN_NAMES = {"x", "y", "lon", "lat", "log", "exp", "sqrt", "abs", "map", "observations"}
 _LETTERS = re.compile(r"[^\W\d_]{2}")
 
@@ -109,20 +110,15 @@ def _families(paths: Sequence[str]) -> Iterator[str | list[str]]:
     return (family if len(family) > 1 else family[0] for family in families.values())
 
 
-def _kind(keys: dict[str, Any]) -> str:
+def _kind(keys: dict[str, Any]) -> Format:
     return data_files(keys["path"], SourceOptions(**keys))[0][1]
 
 
 def _applicable(path: str | list[str], keys: dict[str, Any]) -> dict[str, Any]:
     given = {"path": path, **keys}
     kind = _kind(given)
-    foreign = {
-        "depth": kind not in ("ismn", "uscrn", "scan"),
-        "overpass": kind not in ("netcdf", "zarr"),
-        "sites": kind not in (*TABLE_FORMATS, "scan"),
-        "value": kind in ("ismn", "uscrn", "scan", "geotiff"),
-    } | dict.fromkeys(("date_order", "decimal", "time_zone"), kind in ARRAY_FORMATS)
-    return {key: value for key, value in given.items() if not foreign.get(key)}
+    special = {key for other in FORMATS.values() for key in other.keys}
+    return {key: value for key, value in given.items() if key in kind.keys or key not in special}
 
 
 def _hint(keys: dict[str, Any]) -> str:
@@ -133,7 +129,7 @@ def _hint(keys: dict[str, Any]) -> str:
 
 def _survey(keys: dict[str, Any]) -> tuple[dict[str, Any], Overview]:
     """Try without the keys that a file can do without: `--value` may be meant for another."""
-    if "crs" in keys and _kind(keys) not in TABLE_FORMATS:
+    if "crs" in keys and not _kind(keys).is_table:
         bare = {key: value for key, value in keys.items() if key != "crs"}
         found = _survey(bare)
         if found[1].options.crs is None:
@@ -141,7 +137,7 @@ def _survey(keys: dict[str, Any]) -> tuple[dict[str, Any], Overview]:
     try:
         return keys, survey(SourceOptions(**keys))
     except ValueIsUnknown:
-        if "value" not in keys or _kind(keys) in TABLE_FORMATS:
+        if "value" not in keys or _kind(keys).is_table:
             raise
     return _survey({key: value for key, value in keys.items() if key != "value"})
 
@@ -165,7 +161,7 @@ def _add_with_site_table(
     """Any other table with coordinates may be the one that places these sites."""
     others = [given for given, _ in unvalued] + [source.keys for source in inputs.sources]
     for other in others:
-        if _kind(other) in TABLE_FORMATS and "sites" not in other:
+        if _kind(other).is_table and "sites" not in other:
             try:
                 _add_values(inputs, keys | {"sites": other["path"]})
             except ValueIsUnknown as error:
@@ -185,7 +181,7 @@ def _demote_rasters(inputs: Inputs) -> None:
     def is_covariate(source: Input) -> bool:
         assert source.overview is not None and source.overview.example is not None
         example = source.overview.example
-        if example.product.startswith(_COVARIATE_PRODUCTS):
+        if example.is_covariate:
             return True
         if example.product not in ("raster", "CF grid") or example.units == "m3 m-3":
             return False
@@ -194,7 +190,7 @@ def _demote_rasters(inputs: Inputs) -> None:
         period = source.overview.range_of("time")
         return period is None or period[0] == period[1] or "value" in source.keys
 
-    table_values = {s.keys.get("value") for s in inputs.sources if _kind(s.keys) in TABLE_FORMATS}
+    table_values = {s.keys.get("value") for s in inputs.sources if _kind(s.keys).is_table}
     demoted = [source for source in inputs.sources if is_covariate(source)]
     if len(demoted) < len(inputs.sources):
         inputs.sources[:] = [s for s in inputs.sources if all(s is not d for d in demoted)]
@@ -207,7 +203,7 @@ def _tables_of_places(inputs: Inputs) -> list[tuple[dict[str, Any], ValueIsUnkno
     undated = [s for s in inputs.sources if s.overview and not s.overview.range_of("time")]
     if len(undated) == len(inputs.sources):
         return []
-    tables = [s for s in undated if _kind(s.keys) in TABLE_FORMATS]
+    tables = [s for s in undated if _kind(s.keys).is_table]
     tables = [table for table in tables if not usual_names("value", [table.keys.get("value", "")])]
     inputs.sources[:] = [s for s in inputs.sources if all(s is not table for table in tables)]
     return [(table.keys, ValueIsUnknown()) for table in tables]
@@ -222,7 +218,7 @@ def _add_covariate(inputs: Inputs, hint: str, keys: dict[str, Any]) -> None:
 def _add_without_values(inputs: Inputs, keys: dict[str, Any], fault: ValueIsUnknown) -> None:
     """A file of several rasters gives covariates, and a table of places gives a target."""
     keys = {key: value for key, value in keys.items() if key != "value"}
-    if _kind(keys) in ARRAY_FORMATS:
+    if isinstance(_kind(keys), ArrayFormat):
         if not fault.candidates:
             raise fault
         for name in fault.candidates:

@@ -17,6 +17,7 @@ from scalefuse.geometry.grid import Grid
 from scalefuse.readers.arrays.cells import Cells, Centres
 from scalefuse.readers.arrays.fields import Field
 from scalefuse.readers.arrays.variables import FileVariable, Slab
+from scalefuse.readers.base.footprint_keys import squares
 from scalefuse.readers.base.readings import Readings, Window
 from scalefuse.readers.base.request import ReadRequest
 from scalefuse.readers.text.names import find_name, require_name
@@ -101,7 +102,7 @@ class FieldReader:
         found = {name: find_name(name, numeric) for name in self.request.columns}
         names = [v for v in field.group.variables.values() if v.text("cf_role") == "timeseries_id"]
         readings = Readings(
-            footprints,
+            self._resolved(footprints),
             values,
             time,
             duration,
@@ -113,6 +114,7 @@ class FieldReader:
             field.product.name or self._layout(),
             field.variable.name,
             self._notes(),
+            is_covariate=field.product.is_covariate,
         )
         return readings.keep_passing(self._tests(cells, footprints, time))
 
@@ -128,13 +130,19 @@ class FieldReader:
         return "CF swath" if self._centres.spacing else "CF time series"
 
     def _notes(self) -> tuple[str, ...]:
-        if self.field.product.name.startswith("SMAP") and not self.request.options.keep_flagged:
-            absent = [name for name in self.field.product.quality if name not in self._alongside]
-            if absent:
-                return (f"not filtered on {' or '.join(absent)}, which the file lacks",)
-        if self.field.product.name == "ASCAT L2" and not self.request.options.quality:
-            return ("not filtered on snow, frost, wetland or relief; set quality to do so",)
-        return ()
+        product, options = self.field.product, self.request.options
+        absent = [name for name in product.quality if name not in self._alongside]
+        if absent and product.expects_flags and not options.keep_flagged:
+            return (f"not filtered on {' or '.join(absent)}, which the file lacks",)
+        return (product.unfiltered,) if product.unfiltered and not options.quality else ()
+
+    def _resolved(self, cells: Footprints) -> Footprints:
+        """Cells on which a coarser measurement is only posted get the size of that."""
+        resolution = self.field.product.resolution
+        if resolution is None or cells.shape != "pixel" or not np.isfinite(cells.y).any():
+            return cells
+        side = np.sqrt(np.nanmedian(np.multiply(*cells.size_in_metres())))
+        return squares(cells, resolution) if 2 < resolution / side < 6 else cells
 
     def _times(self, cells: Cells) -> tuple[Times | None, Array | None]:
         field, nominal, lengths = self.field, None, None

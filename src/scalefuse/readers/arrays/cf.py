@@ -3,18 +3,24 @@
 import re
 from collections.abc import Collection
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 import pyproj
 
 from scalefuse.arrays import Array, Floats
 from scalefuse.errors import InputError
-from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic, metres_per_unit, parse_crs
+from scalefuse.geometry.crs import (
+    LOCAL,
+    LONLAT,
+    is_geographic,
+    is_rotated,
+    metres_per_unit,
+    short_crs,
+)
 from scalefuse.geometry.grid import Grid, edges_from_centres
 from scalefuse.geometry.named_grids import snap_to_named_grid
 from scalefuse.readers.arrays.variables import FileVariable, Group, as_text
-from scalefuse.readers.tables.table_roles import CrsIsUnknown, crs_of_xy
+from scalefuse.readers.base.crs_rules import require_crs
 from scalefuse.readers.text.names import usual_name
 
 _STANDARD_NAMES = {
@@ -22,6 +28,7 @@ _STANDARD_NAMES = {
     "x": "projection_x_coordinate", "y": "projection_y_coordinate",
 }  # fmt: skip
 _DEGREES = {"lon": re.compile(r"degrees?_?e(ast)?"), "lat": re.compile(r"degrees?_?n(orth)?")}
+_NO_CRS = "it states no coordinate system"
 _METRES = {"km": 1e3, "kilometer": 1e3, "kilometre": 1e3, "m": 1.0, "meter": 1.0, "metre": 1.0}
 
 
@@ -69,34 +76,16 @@ def stated_crs(group: Group, variable: FileVariable) -> str | None:
     names = [*variable.text("grid_mapping").replace(":", " ").split()[:1], "crs", "spatial_ref"]
     for mapping in filter(None, map(group.variables.get, names)):
         if wkt := mapping.text("crs_wkt") or mapping.text("spatial_ref"):
-            return _shortest(wkt)
+            return short_crs(wkt)
         if "grid_mapping_name" in mapping.attrs:
             try:
-                return _shortest(pyproj.CRS.from_cf(mapping.attrs).to_wkt())
+                return short_crs(pyproj.CRS.from_cf(mapping.attrs).to_wkt())
             except (pyproj.exceptions.CRSError, KeyError) as error:
                 raise InputError(f"its grid mapping is incomplete ({error}). Set crs.") from None
     texts = [
         as_text(h.attrs[k]) for h in (variable, group) for k in ("crs", "proj4") if k in h.attrs
     ]
-    return _shortest(texts[0]) if texts else None
-
-
-@lru_cache(maxsize=64)
-def _shortest(crs: str) -> str:
-    if crs == LOCAL or crs.startswith(("LOCAL_CS", "ENGCRS")):
-        return LOCAL
-    code = parse_crs(crs).to_json_dict().get("id", {})
-    return f"EPSG:{code['code']}" if code.get("authority") == "EPSG" else crs
-
-
-def require_crs(*candidates: str | None) -> str:
-    crs = crs_of_xy(next(filter(None, candidates), None))
-    if crs is None:
-        raise CrsIsUnknown(
-            "it states no coordinate system. Set crs (--crs on the command line) to a code "
-            'such as "EPSG:32614", or to "local" for plain metres.'
-        )
-    return crs
+    return short_crs(texts[0]) if texts else None
 
 
 def find_grid(
@@ -104,7 +93,7 @@ def find_grid(
 ) -> tuple[Grid, str, str] | None:
     """The variable's grid with its dimensions of rows and of columns, if it lies on one."""
     if (grid := group.grid) is not None:
-        crs = require_crs(crs, grid.crs, default_crs)
+        crs = require_crs(_NO_CRS, crs, grid.crs, default_crs)
         snapped = snap_to_named_grid(grid.x, grid.y, crs)
         found_grid = snapped or replace(grid, crs=crs)
         return found_grid.labelled(*grid.labels or (grid.y, grid.x)), "y", "x"
@@ -152,12 +141,8 @@ def find_coordinates(
         return x, y, known
     if lon and lat:
         is_plain = known and (crs == LOCAL or is_geographic(known))
-        return lon, lat, known if known and is_plain and not _is_rotated(known) else LONLAT
-    return (x, y, require_crs(default_crs)) if x and y else None
-
-
-def _is_rotated(crs: str) -> bool:
-    return crs != LOCAL and parse_crs(crs).is_derived
+        return lon, lat, known if known and is_plain and not is_rotated(known) else LONLAT
+    return (x, y, require_crs(_NO_CRS, default_crs)) if x and y else None
 
 
 def _as_axes(x: FileVariable, y: FileVariable) -> tuple[FileVariable, FileVariable] | None:

@@ -2,8 +2,8 @@
 
 import io
 import threading
-from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Any
@@ -12,9 +12,11 @@ import numpy as np
 
 from scalefuse.arrays import Array
 from scalefuse.errors import InputError
+from scalefuse.readers.arrays.products import is_plain_hdf5
 from scalefuse.readers.arrays.variables import FileVariable, Group, Slab
 from scalefuse.readers.base.detect import refuse_what_is_not_data
-from scalefuse.readers.base.files import InputFile, blaming, damaged
+from scalefuse.readers.base.files import InputFile, damaged
+from scalefuse.readers.base.format import Format
 
 _LIBRARY_LOCK = threading.RLock()
 """The netCDF and HDF5 libraries crash when two threads are inside them."""
@@ -45,25 +47,24 @@ class InMemory:
         return InMemory(replace(group, variables=group.variables | cut), str(self))
 
 
-@contextmanager
-def open_groups(file: InputFile | InMemory, kind: str) -> Iterator[list[Group]]:
-    """Faults, also those in reading the variables, are reported with the file's name."""
-    with blaming(file), ExitStack() as stack:
-        if isinstance(file, InMemory):
-            yield [file.group()]
-        elif kind == "geotiff":
-            from scalefuse.readers.arrays.geotiff import open_geotiff
+@dataclass(frozen=True, kw_only=True)
+class ArrayFormat(Format):
+    """A format of named arrays."""
 
-            yield [open_geotiff(file, stack)]
-        elif kind == "zarr":
-            yield [_open_zarr(file)]
-        else:
-            stack.enter_context(_LIBRARY_LOCK)
-            try:
-                groups = _open_hierarchy(file, stack)
-            except (KeyError, AttributeError) as error:  # how broken metadata show
-                raise damaged(file, error) from None
-            yield groups
+    read: Callable[[InputFile, ExitStack], list[Group]]
+    """The file stays open until the stack is closed."""
+    is_one_layer: bool = False
+    """Whether a date in one file's name means that the others need not be opened for theirs."""
+    is_packed: bool = True
+    keys: tuple[str, ...] = ("value", "overpass")
+
+
+def _open_netcdf_or_hdf5(file: InputFile, stack: ExitStack) -> list[Group]:
+    stack.enter_context(_LIBRARY_LOCK)
+    try:
+        return _open_hierarchy(file, stack)
+    except (KeyError, AttributeError) as error:  # how broken metadata show
+        raise damaged(file, error) from None
 
 
 def _open_hierarchy(file: InputFile, stack: ExitStack) -> list[Group]:
@@ -76,7 +77,7 @@ def _open_hierarchy(file: InputFile, stack: ExitStack) -> list[Group]:
         content = stack.enter_context(file.open())
     else:
         content = io.BytesIO(file.read_bytes())
-    if not is_classic and (file.suffix in (".h5", ".hdf5", ".he5") or "SMAP_L" in file.name):
+    if not is_classic and (file.suffix in (".h5", ".hdf5", ".he5") or is_plain_hdf5(file.name)):
         import h5py
 
         return list(_hdf5_groups(stack.enter_context(h5py.File(content, "r")), file.name))
@@ -160,7 +161,7 @@ def _hdf5_attributes(holder: Any) -> dict[str, Any]:
     return {name: holder.attrs[name] for name in holder.attrs if not name.endswith("_LIST")}
 
 
-def _open_zarr(file: InputFile) -> Group:
+def _open_zarr(file: InputFile, stack: ExitStack) -> list[Group]:
     import xarray as xr
 
     store = file.location.zarr_store(read_only=True)
@@ -168,7 +169,7 @@ def _open_zarr(file: InputFile) -> Group:
         dataset = xr.open_zarr(store, chunks=None, decode_times=False, consolidated=False)
     except (ValueError, KeyError, TypeError) as error:
         raise damaged(file, error) from None
-    return group_of_xarray(dataset, file.name, lock=False)
+    return [group_of_xarray(dataset, file.name, lock=False)]
 
 
 @dataclass(frozen=True)
@@ -226,3 +227,13 @@ def group_of_xarray(data: Any, file_name: str = "", *, lock: bool = True) -> Gro
 
 def _as_dataset(array: Any) -> Any:
     return array.to_dataset(name="value" if array.name is None else array.name)
+
+
+NETCDF = ArrayFormat(
+    name="netcdf",
+    aliases=("nc", "cf", "hdf5"),
+    suffixes=(".nc", ".nc4", ".h5", ".hdf5", ".he5", ".cdf"),
+    signature=rb"\x89HDF|CDF[\x01\x02\x05]",
+    read=_open_netcdf_or_hdf5,
+)
+ZARR = ArrayFormat(name="zarr", read=_open_zarr)

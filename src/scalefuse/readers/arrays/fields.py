@@ -12,14 +12,13 @@ from scalefuse.errors import InputError, listing
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.named_grids import named_grid
 from scalefuse.readers.arrays import cf
-from scalefuse.readers.arrays.products import MODIS_QUALITY, Product, recognise
+from scalefuse.readers.arrays.product import Product
+from scalefuse.readers.arrays.products import recognise
 from scalefuse.readers.arrays.variables import FileVariable, Group, as_text
 from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
 from scalefuse.readers.base.options import CovariateOptions, SourceOptions
 from scalefuse.readers.text.names import find_name, no_value, require_name, usual_names
 from scalefuse.readers.text.times import BadCell, parse_times, time_in_name
-
-_SMAP_GRIDS: dict[tuple[int, ...], str] = {(406, 964): "EASE2_M36", (1624, 3856): "EASE2_M09"}
 
 
 @dataclass(frozen=True)
@@ -38,10 +37,8 @@ class Field:
     @cached_property
     def gridded(self) -> tuple[Grid, str, str] | None:
         """The grid, with the dimensions of its rows and columns."""
-        if self.product.name.startswith("SMAP") and self.variable.shape[:2] in _SMAP_GRIDS:
-            rows, columns = self.variable.dims[:2]
-            if self.group.name:  # a granule's own coordinates are fill outside its swaths
-                return named_grid(_SMAP_GRIDS[self.variable.shape[:2]]), rows, columns
+        if name := self.product.grids.get(self.variable.shape[:2]):
+            return named_grid(name), self.variable.dims[0], self.variable.dims[1]
         return cf.find_grid(self.group, self.variable, self.options.crs, self.default_crs)
 
     @cached_property
@@ -152,7 +149,7 @@ def find_fields(
     groups: list[Group], options: SourceOptions | CovariateOptions, default_crs: str | None = None
 ) -> list[Field]:
     """The wanted variable in each group that has it, such as both passes of a SMAP granule."""
-    recognised = [recognise(group) for group in groups if "_Polar" not in group.name]
+    recognised = [found for found in map(recognise, groups) if not found[0].is_skipped]
     fields = list(_fields_named(recognised, options, default_crs))
     if not fields:
         names = list(dict.fromkeys(n for _, g in recognised for n in cf.data_variables(g)))
@@ -182,19 +179,19 @@ def _fields_named(
 
 
 def _variable_name(group: Group, product: Product, wanted: str) -> str | None:
-    names = [name for name in cf.data_variables(group) if name != MODIS_QUALITY]
+    names = cf.data_variables(group)
     if group.grid is not None:
         if len(names) == 1:  # a lone band has no name of its own, so any will do
             return names[0]
         if wanted.isdigit() and 0 < int(wanted) <= len(names):
             return names[int(wanted) - 1]
     if wanted:
-        if product.name.startswith("SMAP") and wanted.endswith("_pm"):
-            return None if product.is_morning else find_name(wanted[:-3], names)
+        if (suffix := product.evening_suffix) and wanted.endswith(suffix):
+            return None if product.is_morning else find_name(wanted.removesuffix(suffix), names)
         numeric = [name for name, v in group.variables.items() if v.is_numeric and v.dims]
         return find_name(wanted, numeric)
-    if product.value in names:
-        return product.value
+    if product.value in names or product.needs_its_value:
+        return product.value if product.value in names else None
     most = max((len(group.variables[name].dims) for name in names), default=0)
     fullest = [name for name in names if len(group.variables[name].dims) >= min(most, 2)]
     candidates = usual_names("value", fullest) or fullest

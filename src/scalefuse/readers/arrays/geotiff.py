@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import rasterio
-import rasterio.errors
-import rasterio.windows
 
 from scalefuse.arrays import Array
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import LOCAL
 from scalefuse.geometry.grid import Grid
+from scalefuse.readers.arrays.containers import ArrayFormat
 from scalefuse.readers.arrays.variables import FileVariable, Group
 from scalefuse.readers.base.detect import refuse_what_is_not_data
 from scalefuse.readers.base.files import InputFile, damaged
@@ -28,6 +26,8 @@ class _Bands:
     bands: int | list[int]
 
     def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        import rasterio.windows
+
         dataset = self.dataset
         window = rasterio.windows.Window.from_slices(*index[-2:], *dataset.shape)
         bands = self.bands if isinstance(self.bands, int) else self.bands[index[0]]
@@ -37,7 +37,7 @@ class _Bands:
         return values
 
 
-def open_geotiff(file: InputFile, stack: ExitStack) -> Group:
+def open_geotiff(file: InputFile, stack: ExitStack) -> list[Group]:
     dataset = _open(file, stack)
     if dataset.driver == "EHdr":
         needed = (
@@ -57,10 +57,12 @@ def open_geotiff(file: InputFile, stack: ExitStack) -> Group:
         named = all(labels) and len(set(labels)) == len(labels)
         names = labels if named else [f"band_{band}" for band in dataset.indexes]
         variables = [_variable(dataset, name, band) for band, name in enumerate(names, 1)]
-    return Group(file.name, {v.name: v for v in variables}, dataset.tags(), grid=_grid(dataset))
+    return [Group(file.name, {v.name: v for v in variables}, dataset.tags(), grid=_grid(dataset))]
 
 
 def _open(file: InputFile, stack: ExitStack) -> Any:
+    import rasterio.errors
+
     # Naming the driver keeps GDAL from following a file that only poses as a raster.
     driver = "EHdr" if file.suffix == ".bil" else "GTiff"
     if driver == "GTiff":
@@ -118,3 +120,14 @@ def _grid(dataset: Any) -> Grid:
     y = np.arange(dataset.height) * transform.e + (transform.e / 2 + transform.f)
     x = np.arange(dataset.width) * transform.a + (transform.a / 2 + transform.c)
     return Grid(crs, x_edges, y_edges, labels=(y, x))
+
+
+GEOTIFF = ArrayFormat(
+    name="geotiff",
+    aliases=("tif", "tiff", "bil"),
+    suffixes=(".tif", ".tiff", ".bil"),
+    signature=rb"II[*+]\x00|MM\x00[*+]",
+    is_one_layer=True,
+    keys=(),
+    read=open_geotiff,
+)

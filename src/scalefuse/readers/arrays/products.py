@@ -1,51 +1,40 @@
-"""What each known satellite or raster product needs beyond its own attributes."""
+"""The known satellite and raster products: a function that tells each family."""
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from scalefuse.geometry.named_grids import named_grid
+from scalefuse.readers.arrays.product import Family, Layers, Product
 from scalefuse.readers.arrays.variables import FileVariable, Group
 from scalefuse.readers.base.conditions import Condition
 from scalefuse.readers.base.footprint_keys import Support
 from scalefuse.readers.base.request import VOLUMETRIC
 
 _LIMITS = ("valid_min", "valid_max", "valid_range")
-_MODIS = re.compile(r"(?:M[COY]D|VNP)15A([23])H.*?(Lai|Fpar)(?:_|StdDev)", re.IGNORECASE)
-MODIS_QUALITY = "FparLai_QC"
-
-
-@dataclass(frozen=True)
-class Product:
-    name: str = ""
-    value: str | None = None
-    """The variable to read by default."""
-    units: str | None = None
-    """Of that variable."""
-    quality: Mapping[str, Condition] = field(default_factory=dict)
-    """Recommended filters. Those on variables that a file lacks are left out."""
-    clock: Mapping[str, str] = field(default_factory=dict)
-    """Variables that add up to the acquisition time: one with an epoch, then any in seconds."""
-    span: str | None = None
-    support: Support | None = None
-    cell_degrees: float | None = None
-    """For files that list only the centres of a regular grid."""
-    morning: str | None = None
-    """Which of "ascending" and "descending" the morning pass is."""
-    is_morning: bool | None = None
-    """For a file or group that holds one pass."""
-    descending_flag: str | None = None
+_LAI_PRODUCT = r"(?P<sensor>M[COY]D|VNP|VJ\d)15A(?P<period>[23])H?"
+_LAI_FLAGS = "FparLai_QC"
+_LAI_LAYERS = ("Lai", "Fpar", "LaiStdDev", "FparStdDev", _LAI_FLAGS, "FparExtra_QC")
+_LAI_FILE = re.compile(
+    rf"{_LAI_PRODUCT}.*?(?P<layer>{'|'.join(_LAI_LAYERS[::-1])})(?:_500m|_1km)?(?![a-zA-Z])"
+)
+_C3S_SPANS = {"1 month": r"monthly|\bP1M\b", "1 dekad": r"dekadal|\bP10D\b"}
+_SMAP_GRIDS: dict[tuple[int, ...], str] = {(406, 964): "EASE2_M36", (1624, 3856): "EASE2_M09"}
 
 
 def recognise(group: Group) -> tuple[Product, Group]:
     """The product, and its variables with their attributes put right."""
-    for recogniser in (_smap, _smos, _cci, _ascat, _modis, _others):
-        if found := recogniser(group):
+    for family in FAMILIES:
+        if found := family.recognise(group):
             return found
     return Product(), group
+
+
+def is_plain_hdf5(name: str) -> bool:
+    return any(f.plain_hdf5 and re.search(f.plain_hdf5, name) for f in FAMILIES)
 
 
 def _amended(group: Group, amend: Callable[[FileVariable], dict[str, Any]]) -> Group:
@@ -60,6 +49,14 @@ def _without_limits(variable: FileVariable) -> dict[str, Any]:
 def _pass_in(name: str, pattern: str, morning: str) -> bool | None:
     match = re.search(pattern, name)
     return match[1] == morning if match else None
+
+
+def _smap_l4(group: Group) -> tuple[Product, Group] | None:
+    if not re.search(r"SMAP_L4_SM|SPL4SM", group.says("shortName")):
+        return None
+    values = [name for name in ("sm_surface", "sm_surface_analysis") if name in group.variables]
+    product = Product("SMAP L4", next(iter(values), "sm_surface"), VOLUMETRIC, needs_its_value=True)
+    return product, group
 
 
 def _smap(group: Group) -> tuple[Product, Group] | None:
@@ -88,6 +85,13 @@ def _smap(group: Group) -> tuple[Product, Group] | None:
         {"tb_time_seconds": "seconds since 2000-01-01 12:00"},
         morning="descending",
         is_morning=is_morning,
+        evening_suffix="_pm",
+        # A granule's own coordinates are fill outside its swaths.
+        grids=_SMAP_GRIDS if group.name else {},
+        # Only the products that use a radar resolve their cells.
+        resolution=None if re.search(r"_SM_(A|AP|SP)_", group.file_name) else 33_000.0,
+        expects_flags=True,
+        is_skipped="_Polar" in group.name,
     )
     variables = {name: replace(variable, name=name) for name, variable in renamed.items()}
     return product, _placed_by_index(_amended(replace(group, variables=variables), amend))
@@ -137,6 +141,8 @@ def _cci(group: Group) -> tuple[Product, Group] | None:
         return None
     # Some times pass their stated range by a rounding error.
     group = _amended(group, lambda v: _without_limits(v) if v.name == "t0" else v.attrs)
+    sampling = group.says("id", "time_coverage_resolution", "temporal_sampling")
+    spans = [span for span, words in _C3S_SPANS.items() if re.search(words, sampling, re.I)]
     is_active = re.search(r"SSMS|ACTIVE", said)
     return Product(
         "C3S soil moisture" if "C3S" in said else "ESA CCI soil moisture",
@@ -144,7 +150,7 @@ def _cci(group: Group) -> tuple[Product, Group] | None:
         "percent of saturation" if is_active else group.variables["sm"].text("units") or VOLUMETRIC,
         {"flag": Condition.of(0)},
         {"t0": "days since 1970-01-01"},
-        span="1 month" if "-MONTHLY-" in said else None,
+        span=next(iter(spans), None),
         cell_degrees=0.25,
     ), group
 
@@ -164,34 +170,94 @@ def _ascat(group: Group) -> tuple[Product, Group] | None:
         support=Support(fwhm="50 km" if is_coarse else "25 km"),
         morning="descending",
         descending_flag="dir",
+        unfiltered="not filtered on snow, frost, wetland or relief; set quality to do so"
+        if is_swath
+        else None,
     ), group
 
 
-def _modis(group: Group) -> tuple[Product, Group] | None:
-    match = _MODIS.search(group.file_name)
-    if match is None or group.grid is None or MODIS_QUALITY in group.file_name:
+def _ascat_h121(group: Group) -> tuple[Product, Group] | None:
+    """H SAF's layout since H121, for swaths and for time series."""
+    names, said = group.variables.keys(), group.says("product_name", "title", "id")
+    by_flags = {"surface_flag", "frozen_soil_probability"} <= names
+    if "surface_soil_moisture" not in names or not (by_flags or re.search("ASCAT|H121", said)):
         return None
-    is_lai = match[2].lower() == "lai"
+    # The masks of TU Wien's `ascat` package, and the limits that NASA's GEOS takes from the
+    # product's description.
+    quality = {
+        "surface_flag": Condition.of(0),
+        "processing_flag": Condition(bits_clear=(0, 1)),
+        "snow_cover_probability": Condition(max=80),
+        "frozen_soil_probability": Condition(max=80),
+        "subsurface_scattering_probability": Condition(max=5),
+        "surface_soil_moisture_sensitivity": Condition(min=1),
+    }
+    return Product(
+        "ASCAT H SAF",
+        "surface_soil_moisture",
+        "percent of saturation",
+        quality,
+        support=Support(fwhm="12.5 km" if "6.25" in said else "25 km"),
+        morning="descending",
+        descending_flag="as_des_pass",
+    ), group
+
+
+def _leaf_area(group: Group) -> tuple[Product, Group] | None:
+    """MODIS and VIIRS, as a GeoTIFF for each variable or as one netCDF file."""
+    match = re.search(_LAI_PRODUCT, group.file_name)
+    if match is None:
+        return None
+    if in_name := _LAI_FILE.search(group.file_name):
+        layer, value = in_name["layer"], next(iter(group.variables))
+    else:
+        layer, value = "Lai", next((n for n in group.variables if re.match(r"Lai(_|$)", n)), "")
+    if layer.endswith("_QC") or not value:
+        return None
 
     def amend(variable: FileVariable) -> dict[str, Any]:
         # Codes above 100 stand for water, towns and ice.
+        is_lai = (layer if in_name else variable.name).startswith("Lai")
         codes = {"scale_factor": 0.1 if is_lai else 0.01, "valid_max": np.uint8(100)}
-        is_coded = variable.dtype == np.uint8 and variable.name != MODIS_QUALITY
+        is_coded = variable.dtype == np.uint8 and not variable.name.endswith("_QC")
         return variable.attrs | (codes if is_coded else {})
 
+    is_modis, is_lai = match["sensor"].startswith("M"), layer.startswith("Lai")
     return Product(
-        "MODIS LAI" if is_lai else "MODIS FPAR",
-        next(iter(group.variables)),
+        f"{'MODIS' if is_modis else 'VIIRS'} {'LAI' if is_lai else 'FPAR'}",
+        value,
         "m2 m-2" if is_lai else "1",
-        {MODIS_QUALITY: Condition(bits_clear=(0,))},
-        span="4 d" if match[1] == "3" else "8 d",
+        # The main algorithm: MODIS has a bit for it, and VIIRS the codes 0 and 1 of three bits.
+        {_LAI_FLAGS: Condition(bits_clear=(0,) if is_modis else (1, 2))},
+        span="4 d" if match["period"] == "3" else "8 d",
+        is_covariate=True,
     ), _amended(group, amend)
 
 
-def _others(group: Group) -> tuple[Product, Group] | None:
-    if match := re.match(r"PRISM_([a-z]+)", group.file_name, re.IGNORECASE):
-        units = {"p": "mm", "t": "degC", "v": "hPa"}.get(match[1][0].lower())
-        return Product("PRISM", next(iter(group.variables), None), units), group
-    if "ERA5-LAND" in group.says("product").upper():
-        return Product("ERA5-Land", "swvl1", cell_degrees=0.1), group
-    return None
+def _prism(group: Group) -> tuple[Product, Group] | None:
+    match = re.match(r"PRISM_([a-z]+)", group.file_name, re.IGNORECASE)
+    if match is None:
+        return None
+    units = {"p": "mm", "t": "degC", "v": "hPa"}.get(match[1][0].lower())
+    value = next(iter(group.variables), None)
+    # Its day ends at 12 UTC on the date that names it.
+    return Product("PRISM", value, units, day_starts=-12, is_covariate=True), group
+
+
+def _era5_land(group: Group) -> tuple[Product, Group] | None:
+    if "ERA5-LAND" not in group.says("product").upper():
+        return None
+    return Product("ERA5-Land", "swvl1", cell_degrees=0.1), group
+
+
+FAMILIES = (
+    Family(_smap_l4),
+    Family(_smap, plain_hdf5="SMAP_L"),
+    Family(_smos),
+    Family(_cci),
+    Family(_ascat),
+    Family(_ascat_h121),
+    Family(_leaf_area, layers=Layers(_LAI_FILE, _LAI_LAYERS, _LAI_FLAGS)),
+    Family(_prism),
+    Family(_era5_land),
+)

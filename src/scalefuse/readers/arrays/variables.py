@@ -153,6 +153,10 @@ class Group:
     name: str = ""
     grid: Grid | None = None
     """For formats that state their grid, with dimensions "y" and "x". Its `crs` may be empty."""
+    in_series: bool = False
+    """Whether the file is one of several whose names differ only in their numbers."""
+    rearranged: frozenset[str] = frozenset()
+    """The dimensions along which values are no longer where they are stored."""
 
     def says(self, *attributes: str) -> str:
         """The file's name and these attributes, to search for a product's name."""

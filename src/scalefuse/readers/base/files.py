@@ -6,6 +6,7 @@ import gzip
 import io
 import os
 import re
+import sys
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -17,9 +18,11 @@ from typing import IO, Any
 
 from scalefuse.errors import InputError, listing, unknown_name
 from scalefuse.location import Location, redact
+from scalefuse.readers.base.format import FORMATS
 from scalefuse.readers.base.options import FileOptions
 
 _INSIDE_ZIP = re.compile(r"(.*?\.zip)(?:/|!/?|::)(.+)", re.IGNORECASE)
+_LOCKED = re.compile(r"unable to lock|is locked|already open for write|used by another", re.I)
 _ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
 _BLOCK = 1 << 24
 _SUSPECT_RATIO = 100
@@ -69,6 +72,21 @@ class InputFile:
         with blaming(self):
             status = Path(self.location.url).stat()
         return f"{status.st_size} {status.st_mtime_ns} {status.st_ino}"
+
+    def companions(self) -> dict[str, "InputFile"]:
+        """The files that belong to it, such as a shapefile's .dbf, by their suffix."""
+        kinds = [kind for kind in FORMATS.values() if kind.companions and kind.has_name(self.name)]
+        stem, found = (self.member or self.location.url)[: -len(self.suffix)], {}
+        for suffix in (one for kind in kinds for s in kind.companions for one in (s, s.upper())):
+            if self.member:
+                entry = _archive(self.location, self.current_stamp()).NameToInfo.get(stem + suffix)
+                beside = entry and replace(self, member=entry.filename, size=entry.file_size)
+            else:
+                stored = _stored_files(replace(self.location, url=stem + suffix), self.most_bytes)
+                beside = next(iter(stored), None)
+            if beside:
+                found[suffix.lower()] = beside
+        return found
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -135,12 +153,33 @@ def blaming(what: object) -> Iterator[None]:
     except FileNotFoundError:
         raise InputError(f"{what}: there is no such file. Check the path.") from None
     except PermissionError:
-        raise InputError(f"{what}: permission denied. Check who may read it.") from None
+        cure = "Check who may read it, and close it in any other program."
+        raise InputError(f"{what}: permission denied. {cure}") from None
     except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise damaged(what, error.__cause__ or error) from None
 
 
+def _is_locked(what: object) -> bool:
+    """The netCDF library reports a file that is open for writing as it does a broken one."""
+    location = what.location if isinstance(what, InputFile) else what
+    if not isinstance(location, Location) or not location.is_local or sys.platform == "win32":
+        return False
+    import fcntl
+
+    try:
+        with Path(location.url).open("rb") as stream:
+            fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
 def damaged(what: object, cause: object) -> InputError:
+    if _LOCKED.search(str(cause)) or _is_locked(what):
+        return InputError(
+            f"{what}: it is locked by a program that has it open for writing. Close it there, "
+            "or wait until that has finished."
+        )
     return InputError(
         f"{what}: cannot be read ({redact(str(cause)).rstrip('.'):.200}). "
         "If it is truncated or corrupt, download or save it again."
@@ -175,7 +214,9 @@ def find_files(paths: Any, options: FileOptions) -> list[InputFile]:
         location = Location.of(path, options.storage_options)
         with blaming(location), _reaching(location):
             for file in _expand(location, options.max_unpacked_gb * 1e9):
-                found.setdefault((file.location.url, file.member), file)
+                beside = [] if file.member else file.companions().values()
+                stamp = " ".join(one.stamp for one in (file, *beside))
+                found.setdefault((file.location.url, file.member), replace(file, stamp=stamp))
     return list(found.values())
 
 

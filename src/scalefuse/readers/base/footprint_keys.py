@@ -13,9 +13,12 @@ from scalefuse.geometry.footprints import Footprints, Shape
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.named_grids import GRID_NAMES, grid_name, named_grid
 from scalefuse.geometry.units import as_timedelta, parse_duration, parse_length
+from scalefuse.readers.text.times import DAY
 from scalefuse.settings import Settings
 
 _CALENDAR_SPAN = re.compile(r"\s*([1-9]\d{0,2})?\s*(month|year)s?\s*", re.IGNORECASE)
+_DEKAD = re.compile(r"\s*1?\s*dekad\s*", re.IGNORECASE)
+"""Days 1 to 10 of a month, 11 to 20, or the rest."""
 
 
 class Support(Settings):
@@ -90,6 +93,9 @@ def cells_holding(centres: Footprints, grid: Grid) -> Footprints:
 
 def span_lengths(span: str, starts: Times) -> Array:
     """How long a `span` such as "8 d" or "1 month" lasts from each start."""
+    if _DEKAD.fullmatch(span):
+        starts = span_starts(span, starts)
+        return span_starts(span, starts + 11 * DAY) - starts
     calendar = _CALENDAR_SPAN.fullmatch(span)
     if calendar is None:
         return np.full(len(starts), as_timedelta(parse_duration(span)))
@@ -101,5 +107,9 @@ def span_lengths(span: str, starts: Times) -> Array:
 
 def span_starts(span: str, times: Times) -> Times:
     """A mean over calendar months starts on the first, whichever day it is stamped with."""
-    calendar = _CALENDAR_SPAN.fullmatch(span)
-    return times.astype("datetime64[M]").astype("datetime64[ns]") if calendar else times
+    if not (_CALENDAR_SPAN.fullmatch(span) or _DEKAD.fullmatch(span)):
+        return times
+    first = times.astype("datetime64[M]").astype("datetime64[ns]")
+    if _DEKAD.fullmatch(span):
+        return first + 10 * DAY * ((times >= first + 10 * DAY) * 1 + (times >= first + 20 * DAY))
+    return first

@@ -9,23 +9,17 @@ import numpy as np
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from scalefuse.errors import InputError, unknown_name
+from scalefuse.errors import InputError
 from scalefuse.geometry.crs import crs_text
 from scalefuse.geometry.units import parse_duration, parse_length
 from scalefuse.location import Location
 from scalefuse.readers.base.conditions import Condition
 from scalefuse.readers.base.footprint_keys import Support, span_lengths
+from scalefuse.readers.base.format import format_named
 from scalefuse.readers.text.times import parse_time_units, parse_zone
 from scalefuse.settings import Settings, checked_by
 
-FORMATS = (
-    "csv", "excel", "parquet", "geojson", "ismn", "uscrn", "scan", "netcdf", "zarr", "geotiff",
-)  # fmt: skip
 _PERCENT = ("percent", "%", "pct", "percentage", "vol%")
-_OTHER_FORMAT_NAMES = {
-    "table": "csv", "tsv": "csv", "xlsx": "excel", "nc": "netcdf", "cf": "netcdf",
-    "hdf5": "netcdf", "tif": "geotiff", "tiff": "geotiff", "bil": "geotiff",
-}  # fmt: skip
 
 
 def is_in_memory(path: Any) -> bool:
@@ -42,13 +36,6 @@ def _check_path(path: Any) -> Any:
         raise InputError("give a file, folder, glob or URL in quotes, or a list of them.")
     texts = [p if isinstance(p, Location) else os.fspath(p) for p in paths]
     return texts if several else texts[0]
-
-
-def _check_format(name: str) -> str:
-    standard = _OTHER_FORMAT_NAMES.get(name.lower(), name.lower())
-    if standard not in FORMATS:
-        raise InputError(unknown_name("format", name, FORMATS))
-    return standard
 
 
 def depth_range(depth: str | tuple[str, str]) -> tuple[float, float]:
@@ -78,7 +65,7 @@ class FileOptions(Settings):
 
     path: Paths = Field(repr=False)
     """A file, folder, zip, glob or URL, or a list of them; in Python, also the data itself."""
-    format: Annotated[str, AfterValidator(_check_format)] | None = None
+    format: Annotated[str, AfterValidator(lambda name: format_named(name).name)] | None = None
     """The file format, if its name and content do not show it."""
     crs: Annotated[str, BeforeValidator(crs_text)] | None = None
     """The coordinate system, if the file states none or a wrong one; "local" is plain metres."""
@@ -103,7 +90,7 @@ class FileOptions(Settings):
     encoding: str | None = None
     """The text encoding, such as "cp1250", if the detected one is wrong."""
     sheet: str | None = None
-    """The sheet of a workbook; by default the first that holds a table."""
+    """The sheet of a workbook, by default the first with a table; or a GeoPackage's layer."""
     missing: tuple[float, ...] = ()
     """Further numbers that mark a missing value."""
     max_unpacked_gb: pydantic.PositiveFloat = 2.0
@@ -205,6 +192,8 @@ class CovariateOptions(FileOptions):
     """Whether the values are class codes."""
     antecedent: Annotated[str, checked_by(parse_duration)] | None = None
     """Use the mean over this period, such as "3 d", which ends with the node's time step."""
+    keep_flagged: bool = False
+    """Switch off the quality filter of a product such as MODIS LAI."""
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:
@@ -217,4 +206,4 @@ class TargetOptions(PlaceOptions):
     """How to read the sites or polygons to predict for."""
 
     path: Paths = Field(default=None, repr=False)
-    """A table of sites or a GeoJSON file; in Python, also a DataFrame."""
+    """A table of sites or a vector file; in Python, also a DataFrame."""

@@ -52,6 +52,8 @@ class Readings:
     """Choices made in reading, which the user should know of."""
     labels: dict[str, Array] = field(default_factory=dict)
     """The further text columns that were asked for, empty where missing."""
+    is_covariate: bool = False
+    """Whether the product usually explains the variable rather than measures it."""
 
     def __len__(self) -> int:
         return len(self.value)

@@ -13,11 +13,13 @@ from scalefuse.errors import InputError, unknown_name
 from scalefuse.geometry.crs import LONLAT
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.readers.base.conditions import Condition
+from scalefuse.readers.base.depths import at_depth, depth_label
 from scalefuse.readers.base.files import InputFile, damaged
 from scalefuse.readers.base.options import SourceOptions
 from scalefuse.readers.base.readings import Readings
 from scalefuse.readers.base.request import VOLUMETRIC, ReadRequest
-from scalefuse.readers.networks.depths import at_depth, depth_label, split_fields
+from scalefuse.readers.networks.station_format import StationFormat, split_fields
+from scalefuse.readers.tables.site_table import SiteTable
 from scalefuse.readers.text.delimited import as_utf8
 from scalefuse.readers.text.names import find_name, require_name
 
@@ -61,7 +63,7 @@ class _Lines:
     at_depth: Bools
 
 
-def read_ismn(file: InputFile, request: ReadRequest) -> Readings:
+def read_ismn(file: InputFile, request: ReadRequest, sites: SiteTable | None) -> Readings:
     name, options = _NAME.fullmatch(file.name), request.options
     variable = name[2] if name else _wanted_variable(options)
     try:
@@ -142,3 +144,12 @@ def _parse_old_layout(
 def _times(days: pa.Array, clocks: pa.Array) -> Times:
     written = pc.binary_join_element_wise(pc.replace_substring(days, "/", "-"), clocks, " ")
     return written.cast(pa.timestamp("ns")).to_numpy()
+
+
+ISMN = StationFormat(
+    name="ismn",
+    suffixes=(".stm",),
+    text_signature=rb"[^\r\n,;]+( +-?\d+\.\d+){3}[^\r\n]*\s+\d{4}/\d\d/\d\d \d\d:\d\d ",
+    read=read_ismn,
+    choose=choose_files,
+)

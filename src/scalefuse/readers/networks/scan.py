@@ -8,13 +8,15 @@ from itertools import compress
 import numpy as np
 
 from scalefuse.arrays import Array
+from scalefuse.readers.base.depths import at_depth
 from scalefuse.readers.base.files import InputFile
+from scalefuse.readers.base.format import TEXT_KEYS
 from scalefuse.readers.base.readings import Readings, concatenate
 from scalefuse.readers.base.request import SCAN_REPORT, VOLUMETRIC, ReadRequest
-from scalefuse.readers.networks.depths import at_depth
+from scalefuse.readers.networks.station_format import StationFormat
 from scalefuse.readers.tables.site_table import SiteTable
 from scalefuse.readers.tables.table import Table
-from scalefuse.readers.tables.table_files import load_table
+from scalefuse.readers.tables.table_files import text_table
 from scalefuse.readers.tables.table_roles import NeedsSites, find_roles
 from scalefuse.readers.tables.table_source import LocatedTable
 from scalefuse.readers.text.names import find_name, require_name
@@ -31,7 +33,7 @@ _LAST_MINUTE = "23:59"
 def read_scan(file: InputFile, request: ReadRequest, sites: SiteTable | None) -> Readings:
     options = request.options
     marks = options.model_copy(update={"missing": (*options.missing, -99.9)})
-    table, extra = _without_closing_rows(load_table(file, "scan", marks))
+    table, extra = _without_closing_rows(text_table(file, marks, None))
     roles = find_roles(table)
     notes = [] if options.time_zone else ["times are local standard time; set time_zone for UTC"]
     if sites is None and not roles.place:
@@ -76,3 +78,11 @@ def _stations(table: Table, column: str | None, sites: SiteTable | None) -> Arra
     if column is not None:
         return table.text(column)
     return np.full(len(table), sites.name_in(table.origin) if sites else "", object)
+
+
+SCAN = StationFormat(
+    name="scan",
+    text_signature=rb"(?s).*?(SMS\.I-\d+:|Soil Moisture Percent +-\d+(in|cm))",
+    keys=("depth", "sites", *TEXT_KEYS),
+    read=read_scan,
+)

@@ -3,10 +3,12 @@
 from dataclasses import replace
 from itertools import compress
 
+from scalefuse.readers.base.depths import at_depth
 from scalefuse.readers.base.files import InputFile
 from scalefuse.readers.base.readings import Readings, concatenate
 from scalefuse.readers.base.request import VOLUMETRIC, ReadRequest
-from scalefuse.readers.networks.depths import at_depth, split_fields
+from scalefuse.readers.networks.station_format import StationFormat, split_fields
+from scalefuse.readers.tables.site_table import SiteTable
 from scalefuse.readers.tables.table import Table
 from scalefuse.readers.tables.table_roles import Roles
 from scalefuse.readers.tables.table_source import LocatedTable
@@ -24,7 +26,7 @@ _FIELDS = [
 _ROLES = Roles(("LONGITUDE", "LATITUDE"), True, ("LST_DATE",), None, "WBANNO")
 
 
-def read_uscrn(file: InputFile, request: ReadRequest) -> Readings:
+def read_uscrn(file: InputFile, request: ReadRequest, sites: SiteTable | None) -> Readings:
     options = request.options
     cells = split_fields(as_utf8(file.read_bytes(), options.encoding), len(_FIELDS))
     marks = options.model_copy(update={"missing": (*options.missing, -99.0), "decimal": "."})
@@ -42,3 +44,11 @@ def read_uscrn(file: InputFile, request: ReadRequest) -> Readings:
         product="USCRN daily",
         notes=("days are calendar days in local standard time",),
     )
+
+
+USCRN = StationFormat(
+    name="uscrn",
+    file_name=r"CRND.*\.(?i:txt)",
+    text_signature=rb"\s*\d{5} +\d{8} +\S+( +\S+){25} *[\r\n]",
+    read=read_uscrn,
+)

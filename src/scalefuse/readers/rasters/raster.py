@@ -13,8 +13,10 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.crs import reproject
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.units import as_timedelta, parse_duration
-from scalefuse.readers.arrays.containers import InMemory, open_groups
+from scalefuse.readers.arrays.array_files import ArrayFile
+from scalefuse.readers.arrays.containers import InMemory
 from scalefuse.readers.arrays.fields import Field, find_fields
+from scalefuse.readers.arrays.variables import Slab
 from scalefuse.readers.base.files import InputFile
 from scalefuse.readers.base.options import CovariateOptions
 from scalefuse.readers.text.times import DAY
@@ -31,10 +33,13 @@ _remembered_tile = Cache(waits=False)  # a reader holds the HDF5 lock while its 
 
 @dataclass(frozen=True)
 class Layer:
-    file: InputFile | InMemory
-    kind: str
+    array: ArrayFile
     step: int
     """Its place along the file's own time dimension."""
+
+    @property
+    def file(self) -> InputFile | InMemory:
+        return self.array.file
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,6 +208,16 @@ def _by_key(keys: Ints) -> Iterator[tuple[int, Ints | slice]]:
             yield int(keys[at[0]]), at
 
 
+def _without_flagged(field: Field, slab: Slab) -> Floats:
+    values = field.variable.read(slab)
+    if field.product.is_covariate and not field.options.keep_flagged:
+        for name, condition in field.product.quality.items():
+            flags = field.group.variables.get(name)
+            if flags is not None and flags.sizes == field.variable.sizes:
+                values[~condition.holds(flags.read(slab).ravel()).reshape(values.shape)] = np.nan
+    return values
+
+
 class _Reader(ExitStack):
     """Keeps one file open while successive layers come from it."""
 
@@ -215,7 +230,7 @@ class _Reader(ExitStack):
         source = self._raster._layers[layer]
         file = source.file
         version = "" if isinstance(file, InMemory) else (file, file.current_stamp())
-        key = (self._raster._identity, version, source.step, top, left)
+        key = (self._raster._identity, version, source.array.flags, source.step, top, left)
         window = slice(top, top + _TILE), slice(left, left + _TILE)
         return _remembered_tile(key, lambda: self.block(layer, *window))
 
@@ -228,13 +243,13 @@ class _Reader(ExitStack):
         for dim in field.time.dims if field.time and field.periods else ():
             slab[dim] = slice(source.step, source.step + 1)
         places = [field.variable.dims.index(dim) for dim in axes]
-        block = np.moveaxis(field.variable.read(slab), places, [-2, -1])
+        block = np.moveaxis(_without_flagged(field, slab), places, [-2, -1])
         return np.ascontiguousarray(block.reshape(block.shape[-2:]))
 
     def _field(self, layer: Layer) -> Field:
         if self._open is None or self._open[0] != layer.file:
             self.close()
-            groups = self.enter_context(open_groups(layer.file, layer.kind))
+            groups = self.enter_context(layer.array.open())
             field = find_fields(groups, self._raster._options, self._raster._default_crs)[0]
             if field.gridded is None or not field.gridded[0].matches(self._raster.grid):
                 raise InputError(

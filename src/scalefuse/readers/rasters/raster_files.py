@@ -10,10 +10,10 @@ from scalefuse.arrays import Array, Bools, Floats, Ints, Times
 from scalefuse.errors import InputError
 from scalefuse.geometry.grid import Grid
 from scalefuse.readers.arrays import cf
-from scalefuse.readers.arrays.containers import InMemory, group_of_xarray, open_groups
+from scalefuse.readers.arrays.array_files import ArrayFile, array_files
+from scalefuse.readers.arrays.containers import ArrayFormat, InMemory, group_of_xarray
 from scalefuse.readers.arrays.fields import Field, find_fields
-from scalefuse.readers.arrays.products import MODIS_QUALITY
-from scalefuse.readers.base.detect import ARRAY_FORMATS, TABLE_FORMATS, data_files
+from scalefuse.readers.base.detect import data_files
 from scalefuse.readers.base.files import InputFile, blaming
 from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
 from scalefuse.readers.base.options import CovariateOptions, is_in_memory
@@ -34,7 +34,7 @@ def open_raster(options: CovariateOptions, *, default_crs: str | None = None) ->
     """Open a raster, or dated files as one. `default_crs` serves those that state no system."""
     files = _raster_files(options, default_crs)
     options = CovariateOptions.for_workers(options)
-    with open_groups(*files[0]) as groups:
+    with files[0].open() as groups:
         field = _gridded_field(groups, options, default_crs)
         assert field.gridded is not None
         grid, units, name = field.gridded[0], tidy_units(field.units), field.variable.name
@@ -42,18 +42,20 @@ def open_raster(options: CovariateOptions, *, default_crs: str | None = None) ->
         # A date in the name of a lone file says when it was made, not when it applies.
         is_static = len(files) == 1 and is_dated_by_name and not options.span
         dates = [None if is_static else field.periods]
-        names_suffice, span = is_dated_by_name and files[0][1] == "geotiff", field.span
-    for file, kind in files[1:]:
+        names_suffice, span = is_dated_by_name and files[0].kind.is_one_layer, field.span
+    for file in files[1:]:
         if names_suffice:
-            dates.append(_dates_in_name(file.name, span))
+            dates.append(_dates_in_name(file.file.name, span))
         else:
-            with open_groups(file, kind) as groups:
+            with file.open() as groups:
                 dates.append(_gridded_field(groups, options, default_crs).periods)
     layers, times, periods = _in_order(files, dates)
     if len(layers) == 1 and options.antecedent:
-        raise InputError(f"{files[0][0]}: antecedent needs a raster with several dates. Remove it.")
+        raise InputError(
+            f"{files[0].file}: antecedent needs a raster with several dates. Remove it."
+        )
     # Only a single file shows at a glance that it has been rewritten.
-    is_stored = isinstance(files[0][0], InputFile) and files[0][1] != "zarr"
+    is_stored = isinstance(files[0].file, InputFile) and not files[0].file.is_zarr
     identity = f"{options!r} {default_crs}" if is_stored else uuid.uuid4().hex
     return Raster(grid, times, units, name, layers, periods, options, default_crs, identity)
 
@@ -68,20 +70,20 @@ def grid_of(data: Any, crs: str | None = None, *, default_crs: str | None = None
         raise InputError("it is not on a grid. Give it coordinates lon and lat, or x and y.")
 
 
-def _raster_files(
-    options: CovariateOptions, default_crs: str | None
-) -> list[tuple[InputFile | InMemory, str]]:
+def _raster_files(options: CovariateOptions, default_crs: str | None) -> list[ArrayFile]:
     if is_in_memory(options.path) and not isinstance(options.path, pd.DataFrame):
-        return [(InMemory(options.path), "netcdf")]
+        return [ArrayFile(InMemory(options.path))]
     files = [] if is_in_memory(options.path) else data_files(options.path, options)
-    if all(kind in TABLE_FORMATS for _, kind in files):
-        return [(_gridded_table(options, default_crs), "netcdf")]
+    if all(kind.is_table for _, kind in files):
+        return [ArrayFile(_gridded_table(options, default_crs))]
+    arrays = []
     for file, kind in files:
-        if kind not in ARRAY_FORMATS:
+        if not isinstance(kind, ArrayFormat):
             raise InputError(
-                f"{file}: a raster is needed here, not {kind}. Give GeoTIFF or netCDF."
+                f"{file}: a raster is needed here, not {kind.name}. Give GeoTIFF or netCDF."
             )
-    return [item for item in files if MODIS_QUALITY not in item[0].name] or list(files)
+        arrays.append((file, kind))
+    return array_files(arrays, options.value)
 
 
 def _gridded_field(groups: Any, options: CovariateOptions, default_crs: str | None) -> Field:
@@ -101,27 +103,25 @@ def _dates_in_name(name: str, span: str | None) -> _Dates | None:
 
 
 def _in_order(
-    files: list[tuple[InputFile | InMemory, str]], dates: list[_Dates | None]
+    files: list[ArrayFile], dates: list[_Dates | None]
 ) -> tuple[tuple[Layer, ...], Times | None, tuple[Times, Times] | None]:
     if len(files) == 1 and dates[0] is None:
-        return (Layer(*files[0], 0),), None, None
+        return (Layer(files[0], 0),), None, None
     dated = [each for each in dates if each is not None and not np.isnat(each[0]).any()]
     if len(dated) < len(files):
         file = next(
-            f for (f, _), d in zip(files, dates, strict=True) if d is None or np.isnat(d[0]).any()
+            f.file for f, d in zip(files, dates, strict=True) if d is None or np.isnat(d[0]).any()
         )
         raise InputError(
             f"{file}: it has no date, and several files make a raster only if each has one. "
             "Put dates such as 20240131 in their names, or merge tiles into one file."
         )
     layers = [
-        Layer(*file, step)
-        for file, d in zip(files, dated, strict=True)
-        for step in range(len(d[0]))
+        Layer(file, step) for file, d in zip(files, dated, strict=True) for step in range(len(d[0]))
     ]
     times = np.concatenate([starts for starts, _ in dated])
     if not len(times):
-        raise InputError(f"{files[0][0]}: it has no time steps. Check the file.")
+        raise InputError(f"{files[0].file}: it has no time steps. Check the file.")
     order = np.argsort(times, kind="stable")
     if len(twins := np.flatnonzero(np.diff(times[order]) == np.timedelta64(0, "ns"))):
         one, other = (layers[order[twins[0] + n]].file for n in (0, 1))

@@ -1,15 +1,15 @@
-"""Load a table from text, Excel, Parquet, GeoJSON or a DataFrame."""
+"""Load a table from text, Excel, Parquet or a DataFrame."""
 
 import io
 import json
 import re
 import zipfile
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime, time
 from functools import partial
 from itertools import islice, pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,12 @@ import pyarrow.compute as pc
 import shapely
 
 from scalefuse.errors import InputError, listing
-from scalefuse.geometry.crs import LONLAT
-from scalefuse.readers.base.detect import TABLE_FORMATS, data_files
+from scalefuse.geometry.crs import LONLAT, short_crs
+from scalefuse.readers.base.detect import data_files
 from scalefuse.readers.base.files import InputFile, blaming, damaged
+from scalefuse.readers.base.format import TEXT_KEYS, Format
 from scalefuse.readers.base.options import FileOptions, is_in_memory
+from scalefuse.readers.tables.outlines import outlines_of_arrow
 from scalefuse.readers.tables.table import Table
 from scalefuse.readers.text import delimited
 from scalefuse.readers.text.names import count_roles, require_name, usual_name
@@ -38,44 +40,54 @@ _REMARK = re.compile(r"#|```|[^\W\d]+: |(\S+ ){3}|\(?\d+ rows")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|mean|average", re.IGNORECASE)
 
 
+@dataclass(frozen=True, kw_only=True)
+class TableFormat(Format):
+    """A format of rows and columns."""
+
+    is_table: ClassVar[bool] = True
+
+    read: Callable[[InputFile, FileOptions, Part | None], Table]
+    parts: Callable[[InputFile, FileOptions], Sequence[Part]] | None = None
+    """Parts of a plain file that can be read apart, and mean the same as when read whole."""
+    keys: tuple[str, ...] = ("value", "sites", *TEXT_KEYS)
+
+
 def read_table(path: Any, options: FileOptions | None = None) -> Table:
     """Read one table, however it was saved. `path` may be a DataFrame."""
     options = options or FileOptions(path=path)
     if is_in_memory(path):
         return table_of_frame(path, options)
-    files = data_files(path, options, TABLE_FORMATS)
+    files = data_files(path, options, only_tables=True)
     if len(files) > 1:
         names = listing(file.member or file.name for file, _ in files)
         raise InputError(f"{files[0][0].location}: there are several tables: {names}. Name one.")
     return load_table(*files[0], options)
 
 
-def load_table(file: InputFile, kind: str, options: FileOptions, part: Part | None = None) -> Table:
+def load_table(
+    file: InputFile, kind: Format, options: FileOptions, part: Part | None = None
+) -> Table:
     with blaming(file):
-        if kind in ("csv", "scan"):
-            return _text_table(file, options, part)
-        if kind == "parquet":
-            return _parquet_table(file, options, part)
-        if kind == "excel":
-            return _excel_table(file, options)
-        if kind == "geojson":
-            return _geojson_table(file, options)
-        raise InputError(
-            f"a table is needed here, not {kind}. Give CSV, Excel, Parquet or GeoJSON."
-        )
+        if not isinstance(kind, TableFormat):
+            raise InputError(
+                f"a table is needed here, not {kind.name}. Give CSV, Excel, Parquet or a vector "
+                "file."
+            )
+        return kind.read(file, options, part)
 
 
-def table_parts(file: InputFile, kind: str, options: FileOptions) -> Sequence[Part | None]:
-    """Parts that can be read apart and mean the same as when read whole."""
-    if kind == "parquet" and file.is_plain:
-        with blaming(file), file.open() as stream:
-            metadata = _open_parquet(file, stream).metadata
-        sizes = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
-        starts = np.unique((np.cumsum(sizes) - sizes) // PART_ROWS, return_index=True)[1]
-        return list(pairwise([*starts.tolist(), len(sizes)])) or [None]
-    if kind == "csv" and file.is_plain and file.size > PART_BYTES and _is_regular(file, options):
+def _parquet_parts(file: InputFile, options: FileOptions) -> list[Part]:
+    with blaming(file), file.open() as stream:
+        metadata = _open_parquet(file, stream).metadata
+    sizes = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
+    starts = np.unique((np.cumsum(sizes) - sizes) // PART_ROWS, return_index=True)[1]
+    return list(pairwise([*starts.tolist(), len(sizes)]))
+
+
+def _text_parts(file: InputFile, options: FileOptions) -> list[Part]:
+    if file.size > PART_BYTES and _is_regular(file, options):
         return list(pairwise([*range(0, file.size, PART_BYTES), file.size]))
-    return [None]
+    return []
 
 
 def _is_regular(file: InputFile, options: FileOptions) -> bool:
@@ -88,7 +100,7 @@ def _is_regular(file: InputFile, options: FileOptions) -> bool:
     return (options.date_order is not None or not open_dates) and b";" not in lines[-1]
 
 
-def _text_table(file: InputFile, options: FileOptions, part: Part | None) -> Table:
+def text_table(file: InputFile, options: FileOptions, part: Part | None) -> Table:
     head = file.read_bytes() if part is None else file.head(_HEAD_BYTES).rpartition(b"\n")[0]
     content = delimited.as_utf8(head, options.encoding)
     layout = delimited.find_layout(content)
@@ -169,7 +181,7 @@ def _arrow_column(series: pd.Series) -> pa.Array:
     try:
         return _simple(pa.array(series, from_pandas=True))
     except pa.ArrowException:  # cells of mixed types
-        return pa.array(map(_cell_text, series), pa.string())
+        return pa.array(map(cell_text, series), pa.string())
 
 
 def _open_parquet(file: InputFile, stream: Any) -> Any:
@@ -190,11 +202,33 @@ def _parquet_table(file: InputFile, options: FileOptions, part: Part | None) -> 
             table = parquet.read() if part is None else parquet.read_row_groups(range(*part))
         except pa.ArrowException as error:
             raise damaged(file, error) from None
+    return table_of_arrow(table, str(file), options, *_geometry_in(table.schema))
+
+
+def _geometry_in(schema: pa.Schema) -> tuple[str | None, str | None]:
+    """GeoParquet's column of geometries, and its coordinate system."""
+    try:
+        described = json.loads((schema.metadata or {})[b"geo"])
+        name = described["primary_column"]
+        crs = described["columns"][name].get("crs", LONLAT)
+    except (LookupError, ValueError, TypeError):
+        return None, None
+    return name, short_crs(json.dumps(crs) if isinstance(crs, dict) else crs) if crs else None
+
+
+def table_of_arrow(
+    table: pa.Table, origin: str, options: FileOptions, geometry: str | None, crs: str | None
+) -> Table:
+    """`geometry` names the column of shapes, if there is one."""
+    outlines = None
+    if geometry in table.column_names:
+        outlines = outlines_of_arrow(table[geometry].combine_chunks())
+        table = table.drop_columns([geometry])
     header = [name.strip() for name in table.column_names]
     if "__index_level_0__" in header:
         place = header.index("__index_level_0__")
         header[place] = "time" if pa.types.is_timestamp(table.schema[place].type) else ""
-    return Table(str(file), header, [_simple(column) for column in table.columns], options)
+    return Table(origin, header, [_simple(c) for c in table.columns], options, outlines, crs)
 
 
 def _simple(column: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -208,10 +242,10 @@ def _simple(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     try:
         return column.cast(pa.string())
     except pa.ArrowException:
-        return pa.array(map(_cell_text, column.to_pylist()), pa.string())
+        return pa.array(map(cell_text, column.to_pylist()), pa.string())
 
 
-def _cell_text(cell: Any) -> str:
+def cell_text(cell: Any) -> str:
     if cell is None or cell is pd.NaT or cell is pd.NA:
         return ""
     if isinstance(cell, datetime):
@@ -219,7 +253,7 @@ def _cell_text(cell: Any) -> str:
     return json.dumps(cell, default=str) if isinstance(cell, list | dict) else str(cell)
 
 
-def _excel_table(file: InputFile, options: FileOptions) -> Table:
+def _excel_table(file: InputFile, options: FileOptions, part: Part | None) -> Table:
     sheets = _sheets(file, options.sheet)
     headers = {name: delimited.find_header(rows[:300]) for name, rows in sheets.items()}
     found = {name: row for name, row in headers.items() if row is not None}
@@ -257,37 +291,32 @@ def _sheets(file: InputFile, wanted: str | None) -> dict[str, list[list[str]]]:
 def _excel_text(cell: Any) -> str:
     if isinstance(cell.value, int) and set(cell.number_format or "") == {"0"}:
         return str(cell.value).zfill(len(cell.number_format))  # an id shown as 007
-    return _cell_text(cell.value).strip()
+    return cell_text(cell.value).strip()
 
 
-def _geojson_table(file: InputFile, options: FileOptions) -> Table:
-    try:
-        document = json.loads(delimited.as_utf8(file.read_bytes(), options.encoding))
-    except json.JSONDecodeError as error:
-        raise damaged(file, error) from None
-    if not isinstance(document, dict) or "type" not in document:
-        raise InputError("this JSON is not GeoJSON. Give a FeatureCollection, or a table.")
-    features = document.get("features", [document]) or []
-    outlines = np.array([_outline(feature, n) for n, feature in enumerate(features, 1)], object)
-    rows = [
-        ({"id": feature["id"]} if "id" in feature else {}) | (feature.get("properties") or {})
-        for feature in features
-    ]
-    header = list(dict.fromkeys(name for row in rows for name in row))
-    cells = [pa.array([_cell_text(row.get(name)) for row in rows], pa.string()) for name in header]
-    crs = ((document.get("crs") or {}).get("properties") or {}).get("name", LONLAT)
-    return Table(str(file), header, cells, options, outlines, LONLAT if "CRS84" in crs else crs)
-
-
-def _outline(feature: Any, number: int) -> Any:
-    try:
-        geometry = feature.get("geometry") if feature["type"] == "Feature" else feature
-        return shapely.force_2d(shapely.geometry.shape(geometry)) if geometry else None
-    except (
-        shapely.errors.ShapelyError,
-        AttributeError,
-        LookupError,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise InputError(f"feature {number} is not valid GeoJSON ({error}). Repair it.") from None
+CSV = TableFormat(
+    name="csv",
+    aliases=("table", "tsv"),
+    suffixes=(".csv", ".tsv"),
+    is_often_misnamed=True,
+    read=text_table,
+    parts=_text_parts,
+)
+EXCEL = TableFormat(
+    name="excel",
+    aliases=("xlsx",),
+    suffixes=(".xlsx", ".xlsm"),
+    signature=rb"PK\x03\x04",
+    is_often_misnamed=True,
+    is_packed=True,
+    read=_excel_table,
+)
+PARQUET = TableFormat(
+    name="parquet",
+    aliases=("geoparquet",),
+    suffixes=(".parquet", ".pq", ".geoparquet"),
+    signature=b"PAR1",
+    is_packed=True,
+    read=_parquet_table,
+    parts=_parquet_parts,
+)

@@ -12,7 +12,9 @@ from scalefuse.errors import InputError, listing
 from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.readers.base.conditions import Condition
+from scalefuse.readers.base.crs_rules import crs_of_xy, require_crs
 from scalefuse.readers.base.options import SourceOptions
+from scalefuse.readers.tables.outlines import outline_footprints, outlines_of_text
 from scalefuse.readers.tables.table import Table
 from scalefuse.readers.text.names import (
     find_name,
@@ -25,25 +27,7 @@ from scalefuse.readers.text.names import (
 from scalefuse.readers.text.numbers import MISSING_NUMBERS
 from scalefuse.readers.text.times import DAY, BadCell, to_utc
 
-_PAIR = r"^(?:POINT ?\(|\[) *([-+\d.eE]+)[, ]+([-+\d.eE]+)"
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
-
-
-XY_IN_METRES = "local for x and y"
-"""A `default_crs` that leaves lon and lat in degrees, whereas "local" makes metres of them too."""
-
-
-def default_beside(crs: str) -> str | None:
-    """The `default_crs` of an input that goes with another in `crs`."""
-    return XY_IN_METRES if crs == LOCAL else None if is_geographic(crs) else crs
-
-
-def crs_of_xy(default_crs: str | None) -> str | None:
-    return LOCAL if default_crs == XY_IN_METRES else default_crs
-
-
-class CrsIsUnknown(InputError):
-    """An input has x and y, and nothing says in which system."""
 
 
 class NeedsSites(InputError):
@@ -169,27 +153,31 @@ def row_footprints(table: Table, roles: Roles, default_crs: str | None) -> Footp
     crs = table.options.crs
     if table.outlines is not None:
         crs = crs or table.outlines_crs or crs_of_xy(default_crs)
-        return _outline_footprints(table.outlines, crs)
+        return outline_footprints(table.outlines, crs or LONLAT)
     if not roles.place:
         raise no_coordinates(table)
+    if len(roles.place) == 1:
+        return _written_shapes(table, roles.place[0], default_crs)
     if roles.in_degrees and not (crs and is_geographic(crs)):
         crs = LOCAL if crs is None and default_crs == LOCAL else LONLAT
-    crs = crs or crs_of_xy(default_crs)
-    if crs is None:
-        raise CrsIsUnknown(
-            f"the columns {listing(roles.place)} need a coordinate system. Set crs (--crs on the "
-            'command line) to a code such as "EPSG:32614", or to "local" for plain metres.'
-        )
-    if len(roles.place) == 1:
-        pairs = pd.Series(table.text(roles.place[0]), dtype="str").str.extract(_PAIR)
-        x, y = (np.array([float(cell) for cell in pairs[side]]) for side in (0, 1))
-    else:
-        x, y = (_coordinates(table, name, crs) for name in roles.place)
+    lacking = f"the columns {listing(roles.place)} need a coordinate system"
+    crs = require_crs(lacking, crs, default_crs)
+    x, y = (_coordinates(table, name, crs) for name in roles.place)
     if is_geographic(crs) and (beyond := np.abs(y) > 90).any():
         with table.locating(roles.place[-1]):
             cure = "Check that the columns are not swapped, or set crs if they are not degrees."
             raise BadCell(table.text(roles.place[-1])[beyond][0], f"is not a latitude. {cure}")
     return Footprints.of("point", x, y, crs)
+
+
+def _written_shapes(table: Table, name: str, default_crs: str | None) -> Footprints:
+    distinct, codes = table.distinct(name)
+    with table.locating(name):
+        outlines, stated = outlines_of_text(distinct)
+    are_degrees = default_crs != LOCAL and not (np.abs(shapely.bounds(outlines)) > 360).any()
+    lacking = f"the column {name!r} needs a coordinate system"
+    crs = require_crs(lacking, table.options.crs, stated, LONLAT * are_degrees, default_crs)
+    return outline_footprints(outlines, crs).take(codes)
 
 
 def no_coordinates(table: Table) -> NeedsSites:
@@ -217,22 +205,6 @@ def require_mostly_numbers(table: Table, name: str, values: Floats) -> Bools:
         with table.locating(name):
             raise BadCell(table.text(name)[words][0], "is not a number. Check the column.")
     return words
-
-
-def _outline_footprints(outlines: Array, crs: str | None) -> Footprints:
-    crs = crs or LONLAT
-    outlines = np.where(shapely.is_empty(outlines), np.array(None), outlines)
-    if is_geographic(crs) and (np.abs(shapely.bounds(outlines)[:, 1::2]) > 90).any():
-        raise InputError("the coordinates are not longitude and latitude. Set crs.")
-    present = ~shapely.is_missing(outlines)
-    if (shapely.get_type_id(outlines[present]) == shapely.GeometryType.POINT).all():
-        return Footprints.of("point", shapely.get_x(outlines), shapely.get_y(outlines), crs)
-    outlines = shapely.make_valid(outlines, method="structure", keep_collapsed=False)
-    if (flat := present & ~(shapely.area(outlines) > 0)).any():
-        raise InputError(
-            f"feature {flat.argmax() + 1} has no area. Give only polygons, or only points."
-        )
-    return Footprints.of_polygons(outlines, crs)
 
 
 def wanted_rows(table: Table) -> Table:

@@ -41,9 +41,9 @@ class Sites:
 
 
 def read_sites(options: TargetOptions, *, default_crs: str | None = None) -> Sites:
-    """Read a table or GeoJSON file. `default_crs` serves x and y if the options name no system."""
+    """Read a table or vector file. `default_crs` serves x and y if the options name no system."""
     if options.path is None:
-        raise InputError("path: give a table of sites or a GeoJSON file.")
+        raise InputError("path: give a table of sites or a vector file.")
     table = read_table(options.path, options)
     with blaming(table.origin):
         table = wanted_rows(table)

@@ -1,10 +1,8 @@
-"""What the readers of station networks share."""
+"""Choose among sensors at several depths."""
 
 from collections.abc import Sequence
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from scalefuse.arrays import Bools
 from scalefuse.errors import InputError
@@ -44,21 +42,3 @@ def at_depth(
 
 def depth_label(top: float, bottom: float) -> str:
     return f"{top * 100:g} cm" if top == bottom else f"{top * 100:g}-{bottom * 100:g} cm"
-
-
-def split_fields(text: bytes, count: int, first_line: int = 1) -> list[pa.Array]:
-    """The first `count` blank-separated fields of every line that is not empty."""
-    lines = pc.ascii_trim_whitespace(
-        pc.split_pattern(pa.array([text], pa.large_string()), "\n").values
-    )
-    fields = pc.ascii_split_whitespace(lines.cast(pa.string()))
-    is_used = pc.not_equal(lines, "")
-    short = pc.and_(is_used, pc.less(pc.list_value_length(fields), count))
-    if short.true_count:
-        line = pc.index(short, True).as_py()
-        raise InputError(
-            f"line {line + first_line} has {len(fields[line])} fields, not {count}: the file is "
-            "truncated or in another layout. Download it again."
-        )
-    fields = fields.filter(is_used)
-    return [pc.list_element(fields, place) for place in range(count)]
