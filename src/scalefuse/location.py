@@ -5,8 +5,10 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,7 +17,7 @@ import fsspec
 from scalefuse.errors import InputError
 
 _SECRET_OPTION = re.compile("key|secret|token|passw|credential|auth|connection", re.IGNORECASE)
-_SHORTEST_SECRET = 4
+_SHORTEST_SECRET, _DELETES_AT_ONCE = 4, 32
 _WINDOWS_PATH = re.compile(r"[A-Za-z]:\\|\\\\")
 
 
@@ -132,10 +134,9 @@ class Location:
     def remove(self) -> None:
         """Delete the file or folder, if it is there."""
         filesystem, path = self.filesystem()
-        with self.writing(), suppress(FileNotFoundError, NotADirectoryError):
+        with self.writing("deleted"), suppress(FileNotFoundError, NotADirectoryError):
             if not self.is_local:
-                if filesystem.exists(path):
-                    filesystem.rm(path, recursive=True)
+                _remove_remote(filesystem, path)
             elif Path(path).is_dir() and not Path(path).is_symlink():
                 shutil.rmtree(path)
             else:
@@ -148,7 +149,8 @@ class Location:
             return LocalStore(self.url, read_only=read_only)
         self.filesystem()  # names a missing package more clearly than Zarr does
         options = {"use_listings_cache": False, **self.storage_options}
-        return FsspecStore.from_url(self.url, storage_options=options, read_only=read_only)
+        kind = FsspecStore if read_only else _literal_store()
+        return kind.from_url(self.url, storage_options=options, read_only=read_only)
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -165,7 +167,7 @@ class Location:
             raise InputError(f"{self}: cannot be read: {cause}. Check {cure}.") from None
 
     @contextmanager
-    def writing(self) -> Iterator[None]:
+    def writing(self, done: str = "written") -> Iterator[None]:
         """Turn a full disk, a refusal or a dead host into a message."""
         try:
             yield
@@ -176,7 +178,7 @@ class Location:
                 raise
             cure = "path, free space and permissions" if self.is_local else "bucket and credentials"
             raise InputError(
-                f"{self}: cannot be written: {self._cause(error)}. Check the {cure}, then run the "
+                f"{self}: cannot be {done}: {self._cause(error)}. Check the {cure}, then run the "
                 "same command again."
             ) from None
 
@@ -185,6 +187,41 @@ class Location:
         for secret in _secrets(self.storage_options):
             text = text.replace(secret, "***")
         return text.rstrip(".")[:300]
+
+
+def _remove_remote(filesystem: fsspec.AbstractFileSystem, path: str) -> None:
+    """File by file: fsspec's `rm` takes a name for a glob, and s3fs's hides refusals."""
+
+    def remove_file(name: str) -> None:
+        with suppress(FileNotFoundError):
+            filesystem.rm_file(name)
+
+    found = filesystem.find(path, withdirs=True, detail=True)
+    folders = {name for name, info in found.items() if info["type"] == "directory"}
+    is_concurrent = getattr(filesystem, "async_impl", False)
+    with ThreadPoolExecutor(_DELETES_AT_ONCE if is_concurrent else 1) as pool:
+        list(pool.map(remove_file, sorted(set(found) - folders)))
+    if folders and not is_concurrent:  # object stores have no folders of their own
+        for name in sorted(folders, reverse=True):
+            with suppress(FileNotFoundError):
+                filesystem.rmdir(name)
+
+
+@cache
+def _literal_store() -> Any:
+    """Zarr deletes with `rm` too."""
+    from zarr.storage import FsspecStore
+
+    class LiteralStore(FsspecStore):
+        async def delete(self, key: str) -> None:
+            with suppress(FileNotFoundError):
+                await self.fs._rm_file(f"{self.path}/{key}")
+
+        async def delete_dir(self, prefix: str) -> None:
+            for name in await self.fs._find(f"{self.path}/{prefix}".rstrip("/")):
+                await self.fs._rm_file(name)
+
+    return LiteralStore
 
 
 def _replace_file(final: Path, content: bytes) -> None:

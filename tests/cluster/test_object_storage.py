@@ -11,6 +11,8 @@ import xarray as xr
 from cluster.cases import START, edit, results, write_days
 from cluster.crashes import Killed
 
+from scalefuse.location import Location
+
 KEY, SECRET = "dummy-key-id", "dummy/secret-9f3"
 
 
@@ -129,6 +131,35 @@ def test_a_refused_write_is_a_message_without_the_secret(cli, job, s3, bucket, m
     outcome = cli("run", job, "--out", f"{bucket}/out")
     assert outcome.status == 2 and "cannot be written: Access Denied for ***" in outcome.err
     assert not s3.exists(f"{bucket}/out/map.zarr/zarr.json")
+
+
+def test_brackets_in_a_name_are_no_pattern(cli, job, s3, bucket):
+    theirs = {f"{bucket}/run1/map.zarr/{key}": b"1" for key in ("time/c/0", "estimate/c/1/0/0")}
+    s3.pipe(theirs)
+    remote = f"{bucket}/run[1]"
+    assert cli("run", job, "--out", remote).status == 0
+    edit(job, "2021-04-04", "2021-03-20")  # Zarr deletes the second chunk
+    assert cli("predict", job, "--out", remote, "--append").status == 0
+    assert not s3.exists(f"{remote}/map.zarr/estimate/c/1/0/0")
+    (Location.of(remote) / "map.zarr").remove()
+    assert not s3.find(f"{remote}/map.zarr") and not s3.find(f"{remote}/.scalefuse/locks")
+    assert all(map(s3.exists, theirs))
+
+
+def test_a_refused_delete_is_a_message(cli, job, s3, bucket, monkeypatch):
+    call = type(s3)._call_s3
+
+    async def refusing(self, method, *arguments, **keys):
+        if method == "delete_objects":  # S3 answers 200, and lists the refusals
+            return {"Errors": [{"Code": "AccessDenied"}]}
+        if method == "delete_object":
+            raise PermissionError("Access Denied")
+        return await call(self, method, *arguments, **keys)
+
+    monkeypatch.setattr(type(s3), "_call_s3", refusing)
+    outcome = cli("ingest", job, "--out", f"{bucket}/out")
+    assert outcome.status == 2 and "cannot be deleted: Access Denied" in outcome.err
+    assert "lock stays behind" in outcome.err
 
 
 def test_s3_without_its_extra(cli, job, options, monkeypatch):

@@ -47,8 +47,10 @@ class Lock:
         finally:
             self._released.set()
             beating.join()
-            with suppress(InputError):  # the next run clears it
+            try:
                 self._own.remove()
+            except InputError as error:
+                log.warning("the folder's lock stays behind. %s", error)
 
     def check(self) -> None:
         """Stop a run that fell silent for so long that another took its place."""
