@@ -74,7 +74,7 @@ def test_a_worker_killed_during_the_fit(cli, job, out, expected, monkeypatch):
             limits = client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit)
             assert set(limits.values()) == {2 * 10**9}
             held = client.has_what()
-            holder = next(a for a in held if any("build_partition" in key for key in held[a]))
+            holder = next(a for a in held if any("partition" in str(key) for key in held[a]))
             killed.append(psutil.Process(pids[holder]))
             killed[0].send_signal(signal.SIGKILL)
 

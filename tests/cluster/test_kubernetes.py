@@ -109,10 +109,13 @@ def test_the_containers_commands_run(name, job, expected):
             stack.callback(process.terminate)
             return process
 
+        if name == "job.yaml":  # the operator starts it without waiting for the scheduler
+            client = launch(name, "job")
+            wait_until((job.parent / "results/.scalefuse").exists)
         scheduler, worker = launch(name, "scheduler"), launch(name, "worker")
         wait_until(lambda: is_healthy(http), pause=0.1)
         if name == "job.yaml":
-            assert launch(name, "job").wait(180) == 0
+            assert client.wait(180) == 0
             assert results(job.parent / "results") == expected
         else:
             with connect(scheduler=address) as runner:

@@ -19,7 +19,7 @@ from scalefuse.fusion.predict import outputs
 PAUSING = """
 import itertools, sys, time
 from scalefuse.cli.main import main
-from scalefuse.fusion import checkpoint
+from scalefuse.fusion.fit import checkpoint
 write, calls = checkpoint.write_record, itertools.count(1)
 def pausing(*arguments):
     write(*arguments)

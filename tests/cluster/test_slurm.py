@@ -1,4 +1,4 @@
-"""The scripts in deploy/, submitted to a real one-node Slurm on loopback."""
+"""The scripts in deploy/, submitted to a real Slurm of two nodes on loopback."""
 
 import ipaddress
 import json
@@ -14,36 +14,44 @@ import psutil
 import pytest
 from cluster.cases import PATH, free_ports, listening_hosts, results, start, wait_until
 
+from scalefuse.cluster import slurm_jobs
+from scalefuse.cluster.connect import connect
+from scalefuse.cluster.spec import Cluster
+from scalefuse.errors import InputError
+
 SCRIPTS = Path(__file__).parents[2] / "deploy/slurm"
 PROGRAMS = ("slurmctld", "slurmd", "sbatch", "munged", "mungekey")
+NODES = ("one", "two")
 CONFIGURATION = """
 ClusterName=test
 SlurmctldHost=localhost
 SlurmctldPort={ports[0]}
-SlurmdPort={ports[1]}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 AuthInfo=socket={folder}/munge.sock
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/ctld.pid
-SlurmdPidFile={folder}/d.pid
+SlurmdPidFile={folder}/%n.pid
 ProctrackType=proctrack/linuxproc
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0
 SlurmdParameters=config_overrides
-NodeName=localhost CPUs=4 RealMemory=16000
+NodeName=one NodeHostname=localhost Port={ports[1]} CPUs=3 RealMemory=16000
+NodeName=two NodeHostname=localhost Port={ports[2]} CPUs=3 RealMemory=16000
 PartitionName=debug Nodes=ALL Default=YES
 """
 CLUSTER = """
 [cluster]
 kind = "slurm"
 workers = 2
-memory = "2 GB"
+cores = 2
+memory = "3 GB"
 queue = "debug"
 walltime = "00:10:00"
 interface = "lo"
-wait = "2 min"
+wait = "3 min"
+options = { processes = 2 }
 """
 
 
@@ -84,9 +92,9 @@ def slurm():
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         folder.chmod(0o755)  # munge wants its socket within everyone's reach
-        for name in ("state", "spool"):
+        for name in ("state", "spool-one", "spool-two"):
             (folder / name).mkdir()
-        (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder, ports=free_ports(2)))
+        (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder, ports=free_ports(3)))
         slurm, log = Slurm(folder), stack.enter_context((folder / "daemons.log").open("w"))
 
         def daemon(*command):
@@ -98,7 +106,7 @@ def slurm():
         files = [f"--{kind}-file={folder / kind}" for kind in ("key", "pid", "seed")]
         daemon("munged", "-F", "-S", folder / "munge.sock", *files)
         wait_until((folder / "munge.sock").exists, 30)
-        pids = daemon("slurmctld", "-Dc"), daemon("slurmd", "-D", "-N", "localhost")
+        pids = [daemon("slurmctld", "-Dc"), *(daemon("slurmd", "-D", "-N", n) for n in NODES)]
         wait_until(lambda: slurm("sinfo", "-h", "-o", "%T") == ["idle"], 60, 0.2)
         assert all(ipaddress.ip_address(host).is_loopback for host in listening_hosts(*pids))
         yield slurm
@@ -106,7 +114,7 @@ def slurm():
         wait_until(lambda: not slurm("squeue", "-h"), 60, 0.2)
 
 
-def test_sbatch_workers_give_the_local_answer_though_one_is_cancelled(slurm, job, out, expected):
+def test_jobs_that_end_in_mid_fit_are_replaced_and_give_the_local_answer(slurm, job, out, expected):
     job.write_text(job.read_text() + CLUSTER)
     number = slurm.submit("cluster.sbatch", job, out)
     checkpoint = out / ".scalefuse/checkpoint.json"
@@ -120,9 +128,12 @@ def test_sbatch_workers_give_the_local_answer_though_one_is_cancelled(slurm, job
     client.suspend()
     try:
         assert listening_hosts(client.pid) == {"127.0.0.1"}
-        first, _ = slurm.workers()
-        slurm("scancel", "--full", "--signal=KILL", first)
-        assert slurm.state_when_ended(first) != "COMPLETED"
+        wait_until(lambda: len(slurm.workers()) == 2, 60, 0.2)
+        ended = slurm.workers()
+        assert sorted(slurm("squeue", "-h", "-j", ",".join(ended), "-o", "%N")) == list(NODES)
+        assert "--nworkers" in slurm("scontrol", "write", "batch_script", ended[0], "-")
+        slurm("scancel", *ended)
+        assert all(slurm.state_when_ended(worker) == "CANCELLED" for worker in ended)
         assert not (out / "model.json").exists()
     finally:
         client.resume()
@@ -130,7 +141,61 @@ def test_sbatch_workers_give_the_local_answer_though_one_is_cancelled(slurm, job
     assert slurm.state_when_ended(number) == "COMPLETED", slurm.log(number)
     assert results(out) == expected
     assert "Traceback" not in slurm.log(number)
+    assert all(f"Worker job {worker} ended" in slurm.log(number) for worker in ended)
+    submitted = slurm("squeue", "-h", "-t", "all", "-n", "scalefuse-worker", "-o", "%i")
+    assert len([worker for worker in submitted if int(worker) > int(ended[-1])]) == 2
     wait_until(lambda: not slurm("squeue", "-h"), 60, 0.2)  # no worker outlives the run
+
+
+@pytest.fixture
+def quick(slurm, monkeypatch, tmp_path):
+    """Makes a [cluster] of one job, whose script begins with the given line."""
+    monkeypatch.setenv("SLURM_CONF", slurm.env["SLURM_CONF"])
+    monkeypatch.setattr(slurm_jobs, "_SECONDS_BETWEEN_LOOKS", 0.5)
+    monkeypatch.chdir(tmp_path)
+
+    def cluster(prologue, wait, **options):
+        options["job_script_prologue"] = [prologue]
+        return Cluster(kind="slurm", workers=1, interface="lo", wait=wait, options=options)
+
+    return cluster
+
+
+def test_a_job_that_dies_at_once_is_resubmitted_and_a_later_one_retires(
+    slurm, quick, monkeypatch, caplog
+):
+    with connect(cluster=quick("mkdir first && exit 3", "3 min")) as runner:
+        assert "ended before it joined (FAILED)" in caplog.text
+        held = runner.hold(os.getenv, ["SLURM_JOB_ID"])
+        (old,) = runner.map(str, held)
+
+        # Of its hour, first two margins are left and then one.
+        monkeypatch.setattr(slurm_jobs, "_MARGIN_SHARE", 0.6)
+        monkeypatch.setattr(slurm_jobs, "_MOST_MARGIN", 10**6)
+        wait_until(lambda: len(slurm("squeue", "-h", "-o", "%i")) > 1, 60, 0.05)
+        monkeypatch.setattr(slurm_jobs, "_MARGIN_SHARE", 0.01)
+        runner.client.wait_for_workers(2, timeout=120)
+        slurm("scontrol", "update", f"JobId={old}", "TimeLimit=5")
+        monkeypatch.setattr(slurm_jobs, "_LEAST_MARGIN", 300)
+        assert slurm.state_when_ended(old) == "COMPLETED"
+        assert runner.map(str, held) == [old]  # handed over, not made again
+        assert runner.map(os.getenv, ["SLURM_JOB_ID"]) != [old]
+        assert f"job {old} ended" not in caplog.text
+    wait_until(lambda: not slurm("squeue", "-h"), 60, 0.2)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"log_directory": "logs"}, r"Read \S+/logs/scalefuse-worker-\d+\.err.*no such module"),
+        ({"job_extra_directives": ["--hold"]}, r"pending \(JobHeldUser\)"),
+    ],
+)
+def test_a_run_without_workers_stops_with_the_cause(slurm, quick, options, cause):
+    cluster = quick("echo no such module >&2; exit 1", "5 s", **options)
+    with pytest.raises(InputError, match=f"within 5 s.*{cause}"), connect(cluster=cluster):
+        pass
+    wait_until(lambda: not slurm("squeue", "-h"), 60, 0.2)
 
 
 def test_one_node(slurm, job, out, expected):

@@ -8,7 +8,7 @@ import psutil
 import pytest
 from distributed import get_worker
 
-from scalefuse.cluster import cache, dask_runner
+from scalefuse.cluster import cache, watch
 from scalefuse.cluster.connect import connect
 from scalefuse.cluster.spec import Cluster
 from scalefuse.errors import InputError
@@ -20,7 +20,8 @@ PIECE = 10**7
 
 @pytest.fixture
 def runner(monkeypatch):
-    monkeypatch.setattr(dask_runner, "_SECONDS_BETWEEN_CHECKS", 1.0)
+    monkeypatch.setattr(watch, "_SECONDS_BETWEEN_CHECKS", 0.5)
+    monkeypatch.setattr(watch, "_SECONDS_OF_A_STANDSTILL", 3.0)
     with connect(cluster=Cluster(workers=1, memory="1 GB")) as runner:
         yield runner
 

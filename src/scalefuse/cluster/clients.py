@@ -1,9 +1,10 @@
 """A Dask client for each kind of cluster."""
 
 import logging
-import shlex
-import subprocess
-from collections.abc import Iterator
+import math
+import os
+import time
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,18 +12,20 @@ from typing import Any
 import dask
 from distributed import Client, LocalCluster, Security
 
+from scalefuse.cluster.dask_runner import DaskRunner
 from scalefuse.cluster.kubernetes import cluster_manifest
 from scalefuse.cluster.runner import available_cores
+from scalefuse.cluster.slurm_jobs import SlurmJobs
 from scalefuse.cluster.spec import Cluster, Tls
+from scalefuse.cluster.watch import Watch, seconds_of
 from scalefuse.errors import InputError
-from scalefuse.geometry.units import parse_duration
 from scalefuse.location import redact
 from scalefuse.progress import log
 
 _ANY_LOOPBACK_PORT = "127.0.0.1:0"
 _MOST_CORES_IN_ONE_PROCESS, _THREADS_PER_PROCESS = 8, 4
 _DEFAULT_WORKERS = 2
-_CONNECT_SECONDS, _SECONDS_PER_DAY = 10, 86_400
+_CONNECT_SECONDS = 10
 _MEMORY_SHARES = {"distributed.worker.memory.spill": 0.8, "distributed.worker.memory.pause": 0.9}
 """Higher than Dask's: tasks are small, and every round reads back whatever was spilled."""
 _NO_PAUSE = {"distributed.worker.memory.pause": False}
@@ -35,18 +38,23 @@ _UNWATCHED = {
 """A local cluster has no dashboard, and sampling for one costs several percent of a core."""
 _CURES = {
     "local": "Check [cluster]; a script must start worker processes under `if __name__ == ...`.",
-    "scheduler": "Check its address, that it is running, and [cluster.tls].",
+    "scheduler": "Check its address and [cluster.tls]. If it starts late, give cluster.wait.",
     "slurm": "Check [cluster], and that sbatch works on this machine.",
     "kubernetes": "Check [cluster], your kubeconfig, and that the Dask operator is installed.",
 }
 
+_Started = tuple[Client, Callable[[], str]]
+"""A client, and what says why it might have no workers."""
+
 
 @contextmanager
-def open_client(cluster: Cluster) -> Iterator[Client]:
+def open_runner(cluster: Cluster) -> Iterator[DaskRunner]:
     """With at least one worker. What is started here is also stopped."""
     with ExitStack() as stack:
         try:
-            client = stack.enter_context(_client(cluster, stack))
+            if cluster.backend != "scheduler":
+                _hush_dask(stack)
+            client, explain = _STARTS[cluster.backend](cluster, stack)
         except InputError:
             raise
         except Exception as error:  # each cluster manager has exceptions of its own
@@ -58,23 +66,30 @@ def open_client(cluster: Cluster) -> Iterator[Client]:
             cause = (str(error).strip() or type(error).__name__).splitlines()[-1].rstrip(".")
             message = f"the {name} cannot be used: {cause}. {_CURES[cluster.backend]}"
             raise InputError(redact(message)) from None
-        _wait_for_a_worker(client, cluster)
-        yield client
+        watch = Watch(client, cluster.longest_wait, explain)
+        watch.until_a_worker_joins()
+        is_queued = cluster.backend in ("slurm", "kubernetes")
+        cores = (cluster.workers or _DEFAULT_WORKERS) * (cluster.cores or 1) if is_queued else 1
+        yield DaskRunner(client, watch, cores)
 
 
-def _client(cluster: Cluster, stack: ExitStack) -> Client:
-    if cluster.scheduler is None:
-        _hush_dask(stack)
-        start = {"local": _local, "slurm": _slurm, "kubernetes": _kubernetes}[cluster.backend]
-        return Client(start(cluster, stack))
-    keys: dict[str, Any] = {"security": _security(cluster.tls), "timeout": _CONNECT_SECONDS}
-    is_file = cluster.scheduler.endswith(".json")
-    if is_file and not Path(cluster.scheduler).is_file():  # Dask would wait for it for ever
-        raise FileNotFoundError("there is no such scheduler file")
-    keys["scheduler_file" if is_file else "address"] = cluster.scheduler
+def _running(cluster: Cluster, stack: ExitStack) -> _Started:
+    address, patience = str(cluster.scheduler), 0.0
+    # Dask's operator sets this for a job's client, which it starts together with the scheduler.
+    if cluster.wait or address == os.environ.get("DASK_SCHEDULER_ADDRESS"):
+        patience = seconds_of(cluster.longest_wait)
+        log.info("Waiting up to %s for the scheduler.", cluster.longest_wait)
+    is_file, deadline = address.endswith(".json"), time.monotonic() + patience
+    while is_file and not Path(address).is_file():  # Dask would wait for it for ever
+        if time.monotonic() >= deadline:
+            raise FileNotFoundError("there is no such scheduler file")
+        time.sleep(0.2)
+    keys: dict[str, Any] = {"security": _security(cluster.tls)}
+    keys["scheduler_file" if is_file else "address"] = address
     # A default client that fails to connect stays the default, and later work fails or hangs.
-    Client(set_as_default=False, **keys).close()
-    return Client(**keys)
+    Client(set_as_default=False, timeout=max(patience, _CONNECT_SECONDS), **keys).close()
+    client = stack.enter_context(Client(timeout=_CONNECT_SECONDS, **keys))
+    return client, lambda: f"Start workers for {redact(address)}, or read their logs."
 
 
 def _hush_dask(stack: ExitStack) -> None:
@@ -83,19 +98,6 @@ def _hush_dask(stack: ExitStack) -> None:
     if logger.level == logging.INFO:
         stack.callback(logger.setLevel, logger.level)
         logger.setLevel(logging.WARNING)
-
-
-def _wait_for_a_worker(client: Client, cluster: Cluster) -> None:
-    if client.nthreads():
-        return
-    wait = cluster.wait or ("1 d" if cluster.backend == "slurm" else "10 min")
-    log.info("Waiting up to %s for the first worker.", wait)
-    try:
-        client.wait_for_workers(1, timeout=parse_duration(wait) * _SECONDS_PER_DAY)
-    except TimeoutError:
-        raise InputError(
-            f"no worker joined within {wait}. Look at the workers' logs, or raise cluster.wait."
-        ) from None
 
 
 def _security(tls: Tls | None) -> Security | None:
@@ -132,7 +134,7 @@ def _threads_per_process(cores: int) -> int:
     return max(n for n in range(1, _THREADS_PER_PROCESS + 1) if cores % n == 0)
 
 
-def _local(cluster: Cluster, stack: ExitStack) -> Any:
+def _local(cluster: Cluster, stack: ExitStack) -> _Started:
     workers, threads, processes = local_layout(cluster)
     stack.enter_context(dask.config.set(_UNWATCHED | (_MEMORY_SHARES if processes else _NO_PAUSE)))
     local = LocalCluster(
@@ -147,10 +149,11 @@ def _local(cluster: Cluster, stack: ExitStack) -> Any:
         protocol="tcp://",
         silence_logs=logging.CRITICAL,
     )
-    return stack.enter_context(local)
+    client = stack.enter_context(Client(stack.enter_context(local)))
+    return client, lambda: "The worker processes end as they start: read their messages above."
 
 
-def _slurm(cluster: Cluster, stack: ExitStack) -> Any:
+def _slurm(cluster: Cluster, stack: ExitStack) -> _Started:
     try:
         from dask_jobqueue import SLURMCluster
     except ImportError:
@@ -171,28 +174,30 @@ def _slurm(cluster: Cluster, stack: ExitStack) -> Any:
     quiet = ["--no-dashboard", f"--dashboard-address {_ANY_LOOPBACK_PORT}"]
     keys["worker_extra_args"] = quiet + keys.get("worker_extra_args", [])
     slurm = stack.enter_context(SLURMCluster(**keys))
-    _check_submission(slurm.job_cls.submit_command, slurm.job_script())
-    slurm.scale(jobs=jobs)
-    slurm.adapt(minimum_jobs=jobs, maximum_jobs=jobs)  # replaces a job that ends
-    return slurm
+    client, kept = stack.enter_context(Client(slurm)), SlurmJobs(slurm, jobs)
+    stack.enter_context(kept.kept(client))
+    return client, kept.explain
 
 
-def _check_submission(sbatch: str, script: str) -> None:
-    """dask-jobqueue submits in the background, where Slurm's refusal would go unheard."""
-    command = [*shlex.split(sbatch), "--test-only"]
-    tried = subprocess.run(command, input=script, capture_output=True, text=True, check=False)
-    if tried.returncode:
-        raise RuntimeError(" ".join(tried.stderr.split()))
-
-
-def _kubernetes(cluster: Cluster, stack: ExitStack) -> Any:
+def _kubernetes(cluster: Cluster, stack: ExitStack) -> _Started:
     try:
         from dask_kubernetes.operator import KubeCluster
     except ImportError:
         raise _needs_extra("kubernetes", "dask-kubernetes") from None
     manifest = cluster_manifest(cluster, cluster.workers or _DEFAULT_WORKERS)
-    keys = {"namespace": cluster.namespace, "quiet": True, "shutdown_on_close": True}
-    return stack.enter_context(KubeCluster(custom_cluster_spec=manifest, **keys | cluster.options))
+    keys: dict[str, Any] = {
+        "namespace": cluster.namespace,
+        "quiet": True,
+        "shutdown_on_close": True,
+    }
+    keys["resource_timeout"] = math.ceil(seconds_of(cluster.longest_wait))
+    pods = stack.enter_context(KubeCluster(custom_cluster_spec=manifest, **keys | cluster.options))
+    chosen = f"-l dask.org/cluster-name={manifest['metadata']['name']}"
+    logs = f"Read `kubectl describe pods {chosen}` and `kubectl logs {chosen}`."
+    return stack.enter_context(Client(pods)), lambda: logs
+
+
+_STARTS = {"local": _local, "scheduler": _running, "slurm": _slurm, "kubernetes": _kubernetes}
 
 
 def _needs_extra(kind: str, package: str) -> InputError:

@@ -33,14 +33,14 @@ def connect(
             yield runner
         return
 
-    from scalefuse.cluster.clients import open_client
+    from scalefuse.cluster.clients import open_runner
     from scalefuse.cluster.dask_runner import DaskRunner
 
     if current is not None:
         yield DaskRunner(current)
         return
-    with open_client(_overridden(cluster, workers, scheduler)) as client:
-        yield DaskRunner(client)
+    with open_runner(_overridden(cluster, workers, scheduler)) as runner:
+        yield runner
 
 
 def _overridden(cluster: "Cluster | None", workers: int | None, scheduler: str | None) -> "Cluster":

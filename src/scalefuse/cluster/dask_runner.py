@@ -1,84 +1,99 @@
 """Tasks on a Dask cluster."""
 
 import uuid
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from functools import cache
+from functools import cached_property
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, get_worker
+from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
-from threadpoolctl import threadpool_limits
+from distributed.protocol.pickle import dumps, loads
 
 from scalefuse.cluster import batches
 from scalefuse.cluster.runner import Result, Runner
-from scalefuse.cluster.worker_memory import activity, make_room, reuse_freed_heap
+from scalefuse.cluster.watch import AGAIN, Watch, workers_of
+from scalefuse.cluster.worker_memory import tending_worker
 from scalefuse.errors import InputError
 
 _TASKS_PER_GATHER = 4
 """For each core. More would keep the progress bar waiting; fewer cost round trips."""
-_SECONDS_BETWEEN_CHECKS, _CHECKS_OF_A_STANDSTILL = 20.0, 3
+_GATHERS_AHEAD, _FEWEST_TASKS_AHEAD = 4, 256
+"""Later tasks are not yet submitted, so they take no memory in the client or the scheduler."""
 _JOINED_AT_ONCE = 32
-_AGAIN = "then run the same command again: finished work is kept"
+_MOST_BYTES_WITH_A_TASK, _MOST_BYTES_WITH_A_ROUND = 1 << 13, 1 << 20
 
 
-class _Opaque:
-    """Keeps Dask from searching an argument for tasks, and from logging its credentials."""
+class _Parcel:
+    """Keeps Dask from searching a value for tasks, and from logging its credentials."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    def __init__(self, pickled: bytes) -> None:
+        self.pickled = pickled
+
+    @cached_property
+    def value(self) -> Any:
+        return loads(self.pickled)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Parcel, (self.pickled,)
+
+    def __sizeof__(self) -> int:
+        return len(self.pickled)
 
 
 def _wrap(argument: Any) -> Any:
-    return argument if isinstance(argument, Future) else _Opaque(argument)
+    return argument if isinstance(argument, Future) else _Parcel(dumps(argument))
 
 
-@cache
-def _prepare_worker() -> None:
-    import scipy.linalg  # noqa: F401  (a library is limited only once it is loaded)
-
-    threadpool_limits(1)  # every core already has a task
-    reuse_freed_heap()
+def _delivered(parcel: _Parcel) -> _Parcel:
+    return parcel
 
 
-def _call(item: Any, task: _Opaque, *shared: Any) -> Any:
-    _prepare_worker()
-    result = task.value(*(a.value if isinstance(a, _Opaque) else a for a in (item, *shared)))
-    make_room(get_worker())
-    return result
-
-
-def _settle(futures: list[Future]) -> bool:
-    """Wait until all have finished or one has failed. False if one takes long."""
-    try:
-        for future in futures:
-            if future.status != "finished" and future.exception(_SECONDS_BETWEEN_CHECKS):
-                break
-    except TimeoutError:
-        return False
-    return True
+def _call(*arguments: Any) -> Any:
+    with tending_worker():
+        item, task, *shared = (a.value if isinstance(a, _Parcel) else a for a in arguments)
+        return task(item, *shared)
 
 
 class DaskRunner(Runner):
-    def __init__(self, client: Client) -> None:
-        self.client = client
-        self.cores = max(1, sum(client.nthreads().values()))
+    def __init__(self, client: Client, watch: Watch | None = None, expected_cores: int = 1) -> None:
+        """Work is cut up for the `expected_cores`, even while some have yet to join."""
+        self.client, self._watch, self.cores = client, watch or Watch(client), expected_cores
+        self._count_cores()
 
     def hold(self, task: Callable[..., Any], items: list[Any], *shared: Any) -> list[Any]:
-        if not items:
-            return []
-        named = shared[0] if task in (batches.apply, batches.add_up) else task
-        name, batch = getattr(named, "__name__", "task").strip("_"), uuid.uuid4().hex
-        keys = [f"{name}-{batch}-{number}" for number in range(len(items))]
-        constants = [[a] * len(items) for a in (_Opaque(task), *map(_wrap, shared))]
-        with self._explaining_losses():
-            return self.client.map(_call, [_wrap(item) for item in items], *constants, key=keys)
+        return self._submitter(task, items, shared)(range(len(items))) if items else []
+
+    def hold_batches(
+        self,
+        task: Callable[..., Any],
+        items: list[Any],
+        *shared: Any,
+        work: Sequence[float] | None = None,
+    ) -> list[Any]:
+        self._count_cores()
+        return super().hold_batches(task, items, *shared, work=work)
 
     def stream(
         self, task: Callable[..., Result], items: list[Any], *shared: Any
     ) -> Iterator[Result]:
-        yield from self._results(self.hold(task, items, *shared))
+        if not items:
+            return
+        submit, numbers = self._submitter(task, items, shared), range(len(items))
+        at_once = _TASKS_PER_GATHER * self.cores
+        ahead = max(_GATHERS_AHEAD * at_once, _FEWEST_TASKS_AHEAD)
+        waiting: deque[Future] = deque()
+        try:
+            while waiting or numbers:
+                if numbers and len(waiting) <= ahead:
+                    waiting.extend(submit(numbers[:ahead]))
+                    numbers = numbers[ahead:]
+                count = min(len(waiting), at_once)
+                yield from self._gather([waiting.popleft() for _ in range(count)])
+        finally:
+            waiting.clear()  # a traceback would keep the futures, and their tasks, alive
 
     def _branches(
         self, task: Callable[..., Any], held: list[Any], *shared: Any
@@ -89,30 +104,51 @@ class DaskRunner(Runner):
             runs = [sums[n : n + _JOINED_AT_ONCE] for n in range(0, len(sums), _JOINED_AT_ONCE)]
             with self._explaining_losses():
                 sums = self.client.map(batches.join, runs, key=f"join-{uuid.uuid4().hex}")
-        return self._results(sums)
+        return iter(self._gather(sums))
 
-    def _results(self, waiting: list[Future]) -> Iterator[Any]:
-        waiting.reverse()
-        try:
-            while waiting:
-                count = min(len(waiting), _TASKS_PER_GATHER * self.cores)
-                with self._explaining_losses():
-                    results = self._gather([waiting.pop() for _ in range(count)])
-                yield from results
-        finally:
-            waiting.clear()  # a traceback would keep the futures, and their tasks, alive
+    def _count_cores(self) -> None:
+        workers = (workers_of(self.client) or {}).values()
+        self.cores = max(self.cores, sum(worker["nthreads"] for worker in workers))
+
+    def _submitter(
+        self, task: Callable[..., Any], items: list[Any], shared: tuple[Any, ...]
+    ) -> Callable[[range], list[Future]]:
+        """What submits the tasks of the items with these numbers."""
+        named = shared[0] if task in (batches.apply, batches.add_up) else task
+        name = f"{getattr(named, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
+        constants = [_wrap(argument) for argument in (task, *shared)]
+        if not isinstance(items[0], Future):  # those tasks must follow their items alone
+            constants = [self._sent_once(constant, len(items)) for constant in constants]
+
+        def submit(numbers: range) -> list[Future]:
+            own, keys = [_wrap(items[n]) for n in numbers], [(name, n) for n in numbers]
+            with self._explaining_losses():
+                return self.client.map(_call, own, *([c] * len(own) for c in constants), key=keys)
+
+        return submit
+
+    def _sent_once(self, argument: Any, tasks: int) -> Any:
+        """A large argument, such as a store's index, goes to each worker and not with each task.
+
+        It is a task's result, because what is scattered is lost with its worker.
+        """
+        size = len(argument.pickled) if isinstance(argument, _Parcel) else 0
+        if size <= _MOST_BYTES_WITH_A_TASK or size * (tasks - 1) <= _MOST_BYTES_WITH_A_ROUND:
+            return argument
+        with self._explaining_losses():
+            return self.client.submit(_delivered, argument, key=(f"shared-{uuid.uuid4().hex}", 0))
 
     def _gather(self, futures: list[Future]) -> list[Any]:
-        standstills = 0
-        while standstills < _CHECKS_OF_A_STANDSTILL:
-            if _settle(futures):
-                return list(self.client.gather(futures))
-            doing = list(self.client.run(activity, on_error="ignore").values())
-            standstills = standstills + 1 if "paused" in doing and "working" not in doing else 0
-        raise InputError(
-            "the work stands still, because Dask has paused a worker for lack of memory. "
-            f"Raise cluster.memory or lower cluster.cores, {_AGAIN}."
-        )
+        async def gather() -> Any:
+            return await self.client.gather(futures, asynchronous=True)
+
+        try:
+            with self._explaining_losses():
+                return list(self._watch.result(gather()))
+        except BaseException:
+            for future in futures:
+                future.release()
+            raise
 
     @contextmanager
     def _explaining_losses(self) -> Iterator[None]:
@@ -121,10 +157,10 @@ class DaskRunner(Runner):
         except KilledWorker:
             raise InputError(
                 "one task ended several workers in turn, most likely for lack of memory. "
-                f"Raise cluster.memory or lower cluster.cores, {_AGAIN}."
+                f"Raise cluster.memory or lower cluster.cores, {AGAIN}."
             ) from None
         except Exception as error:
             lost = isinstance(error, CancelledError | CommClosedError)
             if not lost and self.client.status == "running":
                 raise
-            raise InputError(f"the scheduler was lost. Start it, {_AGAIN}.") from None
+            raise InputError(f"the scheduler was lost. Start it, {AGAIN}.") from None

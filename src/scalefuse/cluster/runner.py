@@ -1,6 +1,5 @@
 """Run tasks on threads of this process or on a Dask cluster, through one small interface."""
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -16,7 +15,10 @@ Result = TypeVar("Result")
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Within this process's affinity and its container's quota."""
+    from dask.system import cpu_count
+
+    return cpu_count()
 
 
 class Runner(ABC):

@@ -62,13 +62,13 @@ class Cluster(Settings):
     tls: Tls | None = None
     """Certificates for a running scheduler or for Slurm."""
     wait: Annotated[str, checked_by(parse_duration)] | None = None
-    """How long to wait for the first worker: by default a day on Slurm, else 10 minutes."""
+    """The longest time without any worker: by default a day on Slurm, else 10 minutes."""
     queue: str | None = None
     """Slurm's partition."""
     account: str | None = None
     """Slurm's account to charge."""
     walltime: Annotated[str, Field(pattern=r"^(\d+-)?\d+(:\d\d){0,2}$")] = "01:00:00"
-    """Of each Slurm job. One that ends is replaced."""
+    """Of each Slurm job. It retires shortly before, and is replaced."""
     interface: str | None = None
     """The network that Slurm's nodes talk over, such as "ib0"."""
     image: str | None = None
@@ -87,6 +87,10 @@ class Cluster(Settings):
     @property
     def backend(self) -> str:
         return self.kind or ("local" if self.scheduler is None else "scheduler")
+
+    @property
+    def longest_wait(self) -> str:
+        return self.wait or ("1 d" if self.backend == "slurm" else "10 min")
 
     @property
     def memory_bytes(self) -> int:

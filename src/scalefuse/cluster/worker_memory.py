@@ -7,9 +7,12 @@ heap would wait for ever.
 import ctypes
 import os
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 
-from distributed import Worker
-from distributed.core import Status
+from distributed import Worker, get_worker
+from threadpoolctl import threadpool_limits
 
 from scalefuse.cluster.cache import forget_everything
 
@@ -20,27 +23,36 @@ _TRIM_MARGIN, _FORGET_MARGIN = 0.1, 0.05
 _GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
-def reuse_freed_heap() -> None:
+@contextmanager
+def tending_worker() -> Iterator[None]:
+    """Round each task. Does nothing outside a Dask worker."""
+    worker = None
+    with suppress(ValueError):
+        worker = get_worker()
+        _prepare_worker()
+    yield
+    if worker is not None:
+        _make_room(worker)
+
+
+@cache
+def _prepare_worker() -> None:
+    import scipy.linalg  # noqa: F401  (a library is limited only once it is loaded)
+
+    threadpool_limits(1)  # every core already has a task
     if _GLIBC and "MALLOC_TRIM_THRESHOLD_" in os.environ:
         # Dask sets this for its workers, and every array then costs a page fault per 4 kB.
         for parameter, size in _MALLOC_LIMITS.items():
             _GLIBC.mallopt(parameter, size)
 
 
-def make_room(worker: Worker) -> None:
+def _make_room(worker: Worker) -> None:
     """Give back freed heap first, since that loses no work."""
     if _is_near_pause(worker, _TRIM_MARGIN):
         _trim_heap()
         if _is_near_pause(worker, _FORGET_MARGIN):
             forget_everything()
             _trim_heap()
-
-
-def activity(dask_worker: Worker) -> str:
-    """For `Client.run`, which reaches a paused worker too."""
-    if dask_worker.state.executing_count:
-        return "working"
-    return "paused" if dask_worker.status == Status.paused else "idle"
 
 
 def _is_near_pause(worker: Worker, margin: float) -> bool:

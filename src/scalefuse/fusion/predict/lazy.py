@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from scalefuse.arrays import Floats
+from scalefuse.cluster.lazy_watch import on_any_worker, watched_key
 from scalefuse.fusion.model.spec import Variable
 from scalefuse.fusion.predict.outputs import (
     describe_variables,
@@ -58,7 +59,7 @@ def lazy_prediction(
 
 
 def _held(value: Any) -> Any:
-    return dask.delayed([value], traverse=False, pure=False)
+    return dask.delayed([value], name=watched_key(), traverse=False)
 
 
 def _block(task: Any, shape: tuple[int, ...], *arguments: Any) -> Any:
@@ -75,7 +76,8 @@ def _grid_stack(target: GridTarget, chunks: tuple[int, ...], predictor: Any, var
 
 
 def _stacked(batch: list[Batch], predictor: list[Predictor]) -> Floats:
-    prediction = predict_batch(batch[0], predictor[0])
+    with on_any_worker():
+        prediction = predict_batch(batch[0], predictor[0])
     report_notes("In one chunk", prediction.notes)
     return np.stack(list(prediction.values.values()))
 
