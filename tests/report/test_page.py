@@ -1,40 +1,49 @@
 import base64
 import io
+import json
 import os
 import re
 import shutil
 import subprocess
 import tomllib
 from html import unescape
+from urllib.parse import unquote
 from xml.etree import ElementTree
 
 import dense_reference as dense
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from PIL import Image
 
 import scalefuse as sf
+from scalefuse.geometry.grid import Grid
 from scalefuse.report import plots
-from scalefuse.report.images import VALUES
+from scalefuse.report.cartography import Sheet
+from scalefuse.report.images import LEVELS, VALUES
 from scalefuse.validation import diagnostics
 
 NAME = "<img src=x onerror=alert(1)></script>$a$ '&"
 DRIVER = """<script nonce="slider">
-const slider = document.querySelector("input"), seen = [];
-for (const k of [0, 14]) {
-  slider.value = k;
-  slider.dispatchEvent(new Event("input"));
-  const shown = [...document.querySelectorAll(".frames img")].filter(image => image.offsetWidth);
-  seen.push(document.querySelector("output").textContent, ...shown.map(image => image.alt));
-}
 addEventListener("load", () => {
-  const broken = [...document.images].filter(image => !image.naturalWidth).length;
-  const fetched = performance.getEntriesByType("resource").length;
-  const wide = document.documentElement.scrollWidth > innerWidth;
-  document.title = [broken, fetched, wide, ...seen].join("|");
+  const all = selector => [...document.querySelectorAll(selector)];
+  const slide = k => {
+    all("input")[0].value = k;
+    all("input")[0].dispatchEvent(new Event("input"));
+    const shown = all(".frames img").filter(image => image.offsetWidth);
+    return [all("output")[0].textContent, ...shown.map(image => image.alt)];
+  };
+  const point = (title, across, down, type = "pointermove") => {
+    const map = all(".map").find(map => map.previousElementSibling.textContent.startsWith(title));
+    const box = map.getBoundingClientRect();
+    const [clientX, clientY] = [box.left + across * box.width, box.top + down * box.height];
+    map.dispatchEvent(new PointerEvent(type, { clientX, clientY }));
+    return all(".readout")[0].textContent.split("\\n");
+  };
+  document.title = encodeURIComponent(JSON.stringify((() => { SCRIPT })()));
 });
-</script>"""
+</script></body>"""
 
 
 @pytest.fixture(scope="module")
@@ -56,31 +65,95 @@ def test_the_demo_recovers_its_truth_and_reports_it(demo):
     assert (scores.fusion_gain.drop("fusion") > 0).sum() == 5
     assert f"RMSE {scores.rmse['fusion']:.3g} m3 m-3" in page
     assert "Fusion of simulated soil moisture" in page
-    assert len(drawings := re.findall("<svg.*?</svg>", page, re.DOTALL)) >= 8
+    assert len(drawings := re.findall("<svg xmlns.*?</svg>", page, re.DOTALL)) >= 8
     assert all(len(ElementTree.fromstring(svg)) for svg in drawings)
-    assert len(page) < 2e6
+    assert len(page) < 3e6
     shown = tomllib.loads(unescape(re.search("<pre>(.*)</pre>", page, re.DOTALL)[1]))
     assert shown["model"] == tomllib.loads((demo / "job.toml").read_text())["model"]
 
 
-def test_the_slider_works_offline_in_a_browser(demo, tmp_path):
+def in_a_browser(report, script, folder):
+    """What the script returns, once the page has loaded in a narrow window."""
     browser = shutil.which("chromium") or pytest.skip("needs Chromium")
-    (tmp_path / "page.html").write_text(
-        (demo / "report.html").read_text().replace("</body>", DRIVER)
-    )
+    page = folder / "page.html"
+    page.write_text(report.read_text().replace("</body>", DRIVER.replace("SCRIPT", script)))
     flags = (
         "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
         "--disable-component-update --disable-sync --window-size=600,900 --dump-dom"
     )
     as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    command = [browser, *flags.split(), *as_root, f"--user-data-dir={tmp_path / 'profile'}"]
-    command.append((tmp_path / "page.html").as_uri())
+    command = [browser, *flags.split(), *as_root, f"--user-data-dir={folder / 'profile'}"]
+    command += ["--host-resolver-rules=MAP * ~NOTFOUND", page.as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+    return json.loads(unquote(re.search("<title>(.*?)</title>", dom)[1]))
+
+
+def series_of(page):
+    return json.loads(re.search("data-series='(.*?)'", page)[1])
+
+
+def test_the_maps_work_offline_in_a_browser(demo, tmp_path):
+    mapped = xr.open_zarr(demo / "map.zarr").sel(time="2024-06-04").load()
+    station = pd.read_csv(demo / "simulated/stations.csv").set_index("station").loc["S07"].iloc[0]
+    west, north, width, height = -450e3, 1710e3, 540e3, 360e3
+    x, y = -322.5e3, 1630.5e3
+    here, there = (
+        f"{(a - west) / width}, {(north - b) / height}" for a, b in ((x, y), (station.x, station.y))
+    )
+    script = f"""return {{
+        frames: [slide(0), slide(14), slide(3)],
+        readouts: ["Estimate", "Standard"].map(title => point(title, {here})),
+        station: point("stations", {there}),
+        clicked: point("Estimate", {there}, "click") && all("select")[0].value,
+        legend: all(".legend span").map(entry => entry.textContent),
+        dots: all(".source")[0].getAttribute("d").split("M").length - 1,
+        bar: [all(".distance")[0].textContent,
+            all(".distance")[0].offsetWidth / all(".map")[0].offsetWidth],
+        ticks: [...all(".map")[0].querySelectorAll(".tick")].map(
+            tick => [+tick.textContent, parseFloat(tick.style.left || tick.style.top)]),
+        faults: [
+            [...document.images].filter(image => !image.naturalWidth).length,
+            performance.getEntriesByType("resource").length,
+            +(document.documentElement.scrollWidth > innerWidth),
+        ],
+    }};"""
+    seen = in_a_browser(demo / "report.html", script, tmp_path)
+    assert seen["faults"] == [0, 0, 0]
     layers = ["stations", "satellite_a", "satellite_b", "Estimate", "Standard deviation"]
-    expected = ["0", "0", "false"]
-    for day in ("2024-06-01", "2024-06-15 (forecast)"):
-        expected += [day, *(f"{layer} {day}" for layer in layers)]
-    assert re.search("<title>(.*?)</title>", dom)[1].split("|") == expected
+    for shown, day in zip(seen["frames"], ("2024-06-01", "2024-06-15 (forecast)"), strict=False):
+        assert shown[:6] == [day, *(f"{layer} {day}" for layer in layers)]
+    for (value, place), name, step in zip(
+        seen["readouts"], ("estimate", "sd"), (2e-3, 4e-4), strict=True
+    ):
+        assert float(value) == pytest.approx(mapped[name].sel(x=x, y=y).item(), abs=step)
+        assert list(map(float, re.findall(r"-?\d+", place))) == pytest.approx([-322, 1630], abs=2)
+    assert seen["station"][2] == seen["clicked"] == "S07" and seen["dots"] == 12
+    assert seen["legend"][-5:] == [
+        "95% interval of the map", "estimate", "stations", "satellite_a, nearest pixel",
+        "satellite_b, nearest pixel",
+    ]  # fmt: skip
+    assert seen["bar"] == ["100 km", pytest.approx(100 / 540, abs=0.005)]
+    assert len(seen["ticks"]) >= 5
+    for km, percent in seen["ticks"]:
+        share = (km * 1e3 - west) / width if km < 1000 else (north - km * 1e3) / height
+        assert percent == pytest.approx(100 * share, abs=0.01)
+
+
+def test_a_stations_series_holds_its_readings_its_pixel_and_the_estimate(demo):
+    page = (demo / "report.html").read_text()
+    assert "Held-out observations support this map" in page and "It rests on 40 stations" in page
+    assert "NAD83 / Conus Albers (EPSG:5070)" in page
+    (shown,) = (station for station in series_of(page)["stations"] if station["name"] == "S07")
+    rows = pd.read_csv(demo / "simulated/stations.csv").query("station == 'S07'")
+    place = rows[["x", "y"]][:1]
+    pixel = xr.load_dataset(demo / "simulated/satellite_a.nc").soil_moisture
+    pixel = pixel.sel(place.iloc[0].to_dict(), method="nearest").values
+    readings, overhead = (np.array(line["values"], float)[:12] for line in shown["sources"][:2])
+    np.testing.assert_allclose(readings, rows.soil_moisture, atol=6e-4)
+    np.testing.assert_allclose(overhead[pixel > 0], pixel[pixel > 0], atol=6e-4)
+    predicted = sf.load(demo).predict(sf.Target(path=place, end="2024-06-15")).compute()
+    for name in ("estimate", "lower", "upper"):
+        np.testing.assert_allclose(shown[name], predicted[name], atol=0.01)
 
 
 def test_the_demo_spares_what_is_not_its_own(cli, demo, tmp_path):
@@ -113,12 +186,16 @@ def test_names_stay_text_and_stale_results_are_not_shown(cli, tmp_path):
     page = (tmp_path / "out/report.html").read_text()
     assert "<img src=x" not in page and page.count("</script>") == 1 and "hunter2" not in page
     assert NAME in unescape(page) and "Hold-out series" in page
+    if shutil.which("chromium"):
+        script = 'return [all("select")[0].value, all(".legend span").at(-1).textContent];'
+        assert in_a_browser(tmp_path / "out/report.html", script, tmp_path) == [f"S0{NAME}", NAME]
     fitted = sf.load(tmp_path / "out")
     assert "<img" not in fitted._repr_html_() and NAME in str(fitted)
 
     write_job(tmp_path, table.assign(value=table.value * 2), target)
     assert [cli(step, *arguments).status for step in ("fit", "report")] == [0, 0]
     page = (tmp_path / "out/report.html").read_text()
+    assert "This map has not been checked" in page
     assert "validation.csv is of other observations" in page and "Hold-out series" not in page
     assert "map.zarr is missing or out of date" in page and "Standard deviation" not in page
 
@@ -132,7 +209,7 @@ def test_north_is_up_and_a_large_map_stays_small(cli, tmp_path):
         data = re.search(f'alt="{layer}[^"]*" src="data:image/png;base64,([^"]*)', page)[1]
         image = Image.open(io.BytesIO(base64.b64decode(data)))
         assert max(image.size) <= 320
-        rows, columns = np.nonzero(np.asarray(image) < 80)
+        rows, columns = np.nonzero(np.asarray(image) < LEVELS)
         assert np.corrcoef(np.asarray(image)[rows, columns], -rows - columns)[0, 1] > 0.98
     assert bytes(image.getpalette()[:3]).hex() == VALUES[0][1:]
 
@@ -150,6 +227,42 @@ def test_degenerate_jobs_still_get_a_report(cli, tmp_path, shape):
     page = re.sub('base64,[^"]*', "", (tmp_path / "out/report.html").read_text())
     assert f"{len(table)} observations went in" in page
     assert not re.search(r"\bnan\b", page)
+
+
+def test_each_layer_has_a_scale_that_shows_it_as_it_is(cli, tmp_path):
+    table = dense.stations(count=12, days=2)
+    (dense.pixels(days=2) * 3 + 50).to_netcdf(tmp_path / "wet.nc")
+    more = """
+        sources.wet = { path = "wet.nc", additive_bias = 50, multiplicative_bias = 2 }
+        model.covariance = [{ variance = 1, range = "1 km", time_range = "1 d" }]
+        targets.map.resolution = "25 km"
+    """
+    assert cli("run", *write_job(tmp_path, table, more)).status == 0
+    page = (tmp_path / "out/report.html").read_text()
+    found = re.findall(r"data-scale='(.*?)'><h4>(\w*)", page)
+    scales = {title: json.loads(scale) for scale, title in found}
+    assert 35 < scales["wet"]["low"] < 50 < scales["wet"]["high"] < 65
+    assert scales["Estimate"]["high"] < 5 and scales["Standard"]["low"] == 0
+    assert all(len(set(map(tuple, scale["palette"]))) == LEVELS + 1 for scale in scales.values())
+
+
+def test_a_map_across_the_date_line_is_labelled_and_holds_its_stations():
+    sheet = Sheet(Grid("EPSG:4326", np.array([170.0, 190]), np.array([50.0, 70])))
+    assert sheet.ticks("x") == [(0, "170°E"), (50, "180°"), (100, "170°W")]
+    assert sheet.place(np.array([-175.0]), np.array([65.0])).tolist() == [[75, 25]]
+    assert sheet.scale_bar == (pytest.approx(200 / 11.12, abs=0.01), "200 km")
+
+
+def test_a_long_record_is_cut_and_a_column_term_still_gives_an_estimate(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("scalefuse.report.stations._MOST_TIMES", 20)
+    table = dense.stations(count=6, days=25).assign(clay=lambda rows: rows.x / 1e5)
+    assert cli("run", *write_job(tmp_path, table, 'model.mean = ["clay"]')).status == 0
+    page = (tmp_path / "out/report.html").read_text()
+    series = series_of(page)
+    assert "Only part of the period" in page and "So few cannot show" in page
+    assert pd.to_datetime(series["times"], unit="ms").tolist() == table.time.unique()[5:].tolist()
+    for station in series["stations"]:
+        assert np.corrcoef(station["estimate"], station["sources"][0]["values"])[0, 1] > 0.7
 
 
 def test_the_summary_gives_units_and_standard_errors(demo, tmp_path):

@@ -101,3 +101,4 @@ def test_a_run_follows_its_fold_column_and_reports_a_loss(cli, tmp_path):
         assert pd.read_csv(tmp_path / "out/validation/held_out.csv").fold.nunique() == count
     for text in (outcome.err, (tmp_path / "out/report.html").read_text()):
         assert "the fusion loses to inverse distance" in text
+    assert "Do not rely on this map" in text

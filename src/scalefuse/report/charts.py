@@ -72,10 +72,10 @@ class Panel:
             return _BOTTOM - (y - y0) / (y1 - y0) * (_BOTTOM - _TOP)
 
         parts, grid = [], ""
-        for x, label in (_date_ticks if self.dates else _ticks)(x0, x1):
+        for x, label in (_date_ticks if self.dates else ticks)(x0, x1):
             grid += f"M{across(x):.1f} {_TOP}V{_BOTTOM}"
             parts.append(text(across(x), _BOTTOM + 15, label))
-        for y, label in _ticks(y0, y1):
+        for y, label in ticks(y0, y1):
             grid += f"M{_LEFT} {down(y):.1f}H{_RIGHT}"
             parts.append(text(_LEFT - 5, down(y) + 4, label, "end"))
         parts += [
@@ -150,11 +150,12 @@ def _limits(values: Floats) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _ticks(low: float, high: float) -> list[tuple[float, str]]:
-    steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10((high - low) / 6))
-    step = steps[steps >= (high - low) / 6][0]
-    ticks = np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step + 0.0
-    return [(tick, f"{tick:.9g}") for tick in ticks.tolist()]
+def ticks(low: float, high: float, most: float = 6) -> list[tuple[float, str]]:
+    """Round values and their labels, at most `most` steps apart from end to end."""
+    steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10((high - low) / most))
+    step = steps[steps >= (high - low) / most][0]
+    places = np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step + 0.0
+    return [(place, f"{place:.9g}") for place in places.tolist()]
 
 
 def _date_ticks(low: float, high: float) -> list[tuple[float, str]]:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -14,15 +15,18 @@ from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.supports import count_within
 from scalefuse.geometry.units import as_days, as_timedelta, floor_times
 from scalefuse.location import Location
+from scalefuse.report.cartography import Sheet
 from scalefuse.report.images import SPREADS, VALUES, Scale
 from scalefuse.store.maps import read_region
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import DAY, SPACE, Rows
 from scalefuse.store.versions import ROOT, read_json
+from scalefuse.validation.splits import station_sources
 
 _MOST_FRAMES = 20
 _MAP_PIXELS, _INPUT_PIXELS, _MOST_CHUNKS, _MOST_INPUTS = 320, 300, 96, 6
 _STATION_RADIUS, _MOST_LARGE_STATIONS = 3, 1000
+_OUTPUTS = {"estimate": "Estimate", "sd": "Standard deviation", "site_sd": "Site sd"}
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class MapLayer:
     title: str
     images: list[str]
     scale: Scale
+    is_output: bool = False
+    is_stations: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,23 +43,17 @@ class Slides:
     """Layers that share a grid and a slider."""
 
     name: str
-    grid: Grid
+    sheet: Sheet
+    times: Times | None
     labels: list[str]
     first_shown: int
     inputs: list[MapLayer]
     outputs: list[MapLayer]
     thinned: bool
 
-    @property
-    def aspect(self) -> float:
-        return aspect_of(self.grid)
-
-
-def aspect_of(grid: Grid) -> float:
-    """Width over height on the ground."""
-    west, south, east, north = grid.bounds
-    along_x, along_y = metres_per_unit(grid.crs, np.array((south + north) / 2))
-    return float((east - west) * along_x / ((north - south) * along_y))
+    def for_script(self) -> dict[str, Any]:
+        times = None if self.times is None else self.times.astype("M8[ms]").astype(int).tolist()
+        return self.sheet.for_script() | {"labels": self.labels, "times": times}
 
 
 @dataclass(frozen=True)
@@ -68,10 +68,14 @@ class Projector:
     ) -> Slides:
         """The frames are divided among `share` maps."""
         layers = np.arange(1 if times is None else len(times))
-        shown, (estimate, sd) = self._read_map(grid, path, layers, _MOST_FRAMES // share)
+        names = [name for name in _OUTPUTS if (path / name / ROOT).exists()]
+        shown, maps = self._read_map(grid, path, names, layers, _MOST_FRAMES // share)
+        # From zero, a standard deviation that hardly varies looks it.
+        scales = [Scale.spanning(SPREADS, frames, from_zero=True) for frames in maps[1:]]
+        scales.insert(0, Scale.spanning(VALUES, maps[0]))
         outputs = [
-            _layer("Estimate", estimate, Scale.spanning(VALUES, estimate)),
-            _layer("Standard deviation", sd, Scale.spanning(SPREADS, sd)),
+            _layer(_OUTPUTS[name], frames, scale, is_output=True)
+            for name, frames, scale in zip(names, maps, scales, strict=True)
         ]
         times = None if times is None else times[shown]
         return self._with_inputs(name, grid, times, outputs, len(shown) < len(layers))
@@ -94,19 +98,30 @@ class Projector:
         painted = self._paint(grid, times)
         stack = np.array(list(painted.values()))
         scale = outputs[0].scale if outputs else Scale.spanning(VALUES, stack)
-        inputs = [_layer(source, frames, scale) for source, frames in painted.items()]
+        stations = [list(self.store.description.sources)[n] for n in station_sources(self.store)]
+        inputs = [
+            _layer(
+                source,
+                frames,
+                scale.over(frames) if scale.shows(frames) else Scale.spanning(VALUES, frames),
+                is_stations=source in stations,
+            )
+            for source, frames in painted.items()
+        ]
         labels = [""] if times is None else [self._label(time) for time in times]
         # Open on the last of the days on which the most sources report.
         reporting = np.isfinite(stack).any(axis=(2, 3)).sum(axis=0)
         first = len(labels) - 1 - int(np.argmax(reporting[::-1]))
-        return Slides(name, grid, labels, first, inputs, outputs, thinned)
+        return Slides(name, Sheet(grid), times, labels, first, inputs, outputs, thinned)
 
     def _label(self, time: np.datetime64) -> str:
         is_ahead = time.astype(np.int64) > self.store.summary.period[1]
         label = str(np.datetime_as_string(time, "m")).removesuffix("T00:00").replace("T", " ")
         return f"{label} (forecast)" if is_ahead else label
 
-    def _read_map(self, grid: Grid, path: Location, layers: Ints, most: int) -> tuple[Ints, Floats]:
+    def _read_map(
+        self, grid: Grid, path: Location, names: list[str], layers: Ints, most: int
+    ) -> tuple[Ints, Floats]:
         layout = read_json(path / "estimate" / ROOT)["chunk_grid"]["configuration"]["chunk_shape"]
         chunks = (1, *layout)[-3:]
         axes = [_thinned(edges) for edges in (grid.y_edges, grid.x_edges)]
@@ -124,16 +139,16 @@ class Projector:
         ]
         places = list(product(*runs))
         wanted = [[axis[run] for axis, run in zip(axes, place, strict=True)] for place in places]
-        frames = np.empty((2, *map(len, axes)), np.float32)
+        frames = np.empty((len(names), *map(len, axes)), np.float32)
         for place, values in zip(
-            places, self.runner.stream(_read_chunk, wanted, path, len(layout)), strict=True
+            places, self.runner.stream(_read_chunk, wanted, path, names, len(layout)), strict=True
         ):
             when, down, across = np.ix_(*place)
             frames[:, when, down, across] = values
         return axes[0], frames
 
     def _paint(self, grid: Grid, times: Times | None) -> dict[str, Floats]:
-        store, aspect = self.store, aspect_of(grid)
+        store, aspect = self.store, Sheet(grid).aspect
         rows, columns = (
             max(round(_INPUT_PIXELS * min(side, 1)), 1) for side in (1 / aspect, aspect)
         )
@@ -155,8 +170,8 @@ class Projector:
         return {names[source]: frames[panel] for panel, source in enumerate(sources)}
 
 
-def _layer(title: str, frames: Floats, scale: Scale) -> MapLayer:
-    return MapLayer(title, [scale.image(frame) for frame in frames], scale)
+def _layer(title: str, frames: Floats, scale: Scale, **kind: bool) -> MapLayer:
+    return MapLayer(title, [scale.image(frame) for frame in frames], scale, **kind)
 
 
 def _spread(layers: Ints, most: int) -> Ints:
@@ -170,10 +185,10 @@ def _thinned(edges: Floats) -> Ints:
     return cells[np.searchsorted(np.sort(edges), pixels) - 1]
 
 
-def _read_chunk(wanted: list[Ints], path: Location, dimensions: int) -> Floats:
+def _read_chunk(wanted: list[Ints], path: Location, names: list[str], dimensions: int) -> Floats:
     window = tuple(slice(axis.min(), axis.max() + 1) for axis in wanted[-dimensions:])
     inside = np.ix_(*(axis - axis.min() for axis in wanted))
-    blocks = (read_region(path, name, window) for name in ("estimate", "sd"))
+    blocks = (read_region(path, name, window) for name in names)
     return np.array([np.array(block, np.float32, ndmin=3)[inside] for block in blocks])
 
 

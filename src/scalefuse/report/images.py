@@ -3,6 +3,8 @@
 import base64
 import io
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -19,7 +21,7 @@ SPREADS = (
     "#fff7f3", "#fde0dd", "#fcc5c0", "#fa9fb5", "#f768a1", "#dd3497", "#ae017e",
     "#7a0177", "#49006a",
 )  # fmt: skip
-_NO_VALUE, _LEVELS = (217, 217, 217), 80
+_NO_VALUE, LEVELS = (217, 217, 217), 160
 
 
 @dataclass(frozen=True)
@@ -27,30 +29,69 @@ class Scale:
     colours: tuple[str, ...]
     low: float
     high: float
+    cut: tuple[bool, bool] = (False, False)
+    """Whether values lie beyond each end."""
 
     @classmethod
-    def spanning(cls, colours: tuple[str, ...], values: Floats) -> "Scale":
+    def spanning(
+        cls, colours: tuple[str, ...], values: Floats, *, from_zero: bool = False
+    ) -> "Scale":
         """The outer half per cent at each end take the last colour."""
         known = values[np.isfinite(values)]
-        known = known[:: len(known) // 50_000 + 1]
-        low, high = np.quantile(known, [0.005, 0.995]).tolist() if len(known) else (0.0, 1.0)
-        return cls(colours, low, high if high > low else low + (abs(low) / 100 or 1.0))
+        if not len(known):
+            return cls(colours, 0.0, 1.0)
+        low, high = np.quantile(known[:: len(known) // 50_000 + 1], [0.005, 0.995]).tolist()
+        low = 0.0 if from_zero else low
+        high = high if high > low else float(known.max())  # as for rain that is rare
+        high = high if high > low else low + (abs(low) / 100 or 1.0)
+        return cls(colours, low, high).over(known)
+
+    def over(self, values: Floats) -> "Scale":
+        """The same colours, for these values."""
+        slack = (self.high - self.low) / LEVELS
+        cut = bool((values < self.low - slack).any()), bool((values > self.high + slack).any())
+        return Scale(self.colours, self.low, self.high, cut)
+
+    def shows(self, values: Floats) -> bool:
+        """Whether few of them fall off its ends, and they use a fair part of it."""
+        own, width = Scale.spanning(self.colours, values), self.high - self.low
+        outside = (values < self.low - width / LEVELS) | (values > self.high + width / LEVELS)
+        return bool(
+            outside.sum() <= 0.05 * np.isfinite(values).sum() and own.high - own.low >= width / 2
+        )
 
     @property
     def labels(self) -> list[str]:
         decimals = max(1 - int(np.floor(np.log10((self.high - self.low) / 2))), 0)
-        return [f"{value:.{decimals}f}" for value in np.linspace(self.low, self.high, 3)]
+        style = f"z.{decimals}f" if decimals < 7 else ".3g"
+        low, middle, high = (format(value, style) for value in np.linspace(self.low, self.high, 3))
+        return ["≤" * self.cut[0] + low, middle, "≥" * self.cut[1] + high]
+
+    def for_script(self) -> dict[str, Any]:
+        """What turns a colour back into its value."""
+        return {
+            "low": self.low,
+            "high": self.high,
+            "cut": self.cut,
+            "palette": _palette(self.colours),
+        }
 
     def image(self, values: Floats) -> str:
         """A data URL. The first row is the southernmost; NaN is grey."""
-        levels = np.clip((values[::-1] - self.low) / (self.high - self.low), 0, 1) * (_LEVELS - 1)
-        picture = Image.fromarray(np.nan_to_num(levels + 0.5, nan=_LEVELS).astype(np.uint8))
-        anchors = np.array([list(bytes.fromhex(shade[1:])) for shade in self.colours])
-        places = np.linspace(0, len(anchors) - 1, _LEVELS)
-        palette = np.transpose([np.interp(places, range(len(anchors)), c) for c in anchors.T])
-        picture.putpalette(np.vstack([palette, _NO_VALUE]).round().astype(np.uint8).tobytes())
+        levels = np.clip((values[::-1] - self.low) / (self.high - self.low), 0, 1) * (LEVELS - 1)
+        picture = Image.fromarray(np.nan_to_num(levels + 0.5, nan=LEVELS).astype(np.uint8))
+        picture.putpalette([part for shade in _palette(self.colours) for part in shade])
         picture.save(content := io.BytesIO(), "png", compress_level=3)
         return f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
+
+
+@cache
+def _palette(colours: tuple[str, ...]) -> list[tuple[int, ...]]:
+    """A colour of its own for each level, then that of no value."""
+    anchors = np.array([list(bytes.fromhex(shade[1:])) for shade in colours])
+    places = np.linspace(0, len(anchors) - 1, LEVELS)
+    shades = np.transpose([np.interp(places, range(len(anchors)), c) for c in anchors.T])
+    return [*map(tuple, shades.round().astype(int).tolist()), _NO_VALUE]
 
 
 @dataclass(frozen=True)
@@ -68,7 +109,7 @@ class ImagePanel:
         width, top = height * self.aspect, 24
         left, bar = (WIDTH - width) / 2, top + height + 8
         x, y = left + self.marker[0] * width, top + (1 - self.marker[1]) * height
-        ramp = self.scale.image(np.linspace(self.scale.low, self.scale.high, _LEVELS)[None])
+        ramp = self.scale.image(np.linspace(self.scale.low, self.scale.high, LEVELS)[None])
         stretched = 'preserveAspectRatio="none"'
         return "".join([
             text(WIDTH / 2, 15, self.title, more='font-weight="600"'),

@@ -1,6 +1,6 @@
 """The report: one page that needs no network."""
 
-from importlib.resources import files
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -11,8 +11,10 @@ from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.geometry.crs import metres_per_unit
 from scalefuse.report import plots
 from scalefuse.report.charts import Plot
-from scalefuse.report.findings import inputs_in_words, scores_in_words
+from scalefuse.report.findings import all_warnings, inputs_in_words, judge, main_contests, standing
 from scalefuse.report.frames import Slides
+from scalefuse.report.images import LEVELS
+from scalefuse.report.stations import Network
 from scalefuse.validation import diagnostics
 from scalefuse.validation.sampling import Sample
 
@@ -40,6 +42,8 @@ def render(
     fitted: FittedModel,
     *,
     slides: list[Slides],
+    network: Network,
+    series: dict[str, Any] | None,
     figures: list[Plot],
     validation: dict[str, pd.DataFrame] | None,
     notes: list[str],
@@ -47,11 +51,10 @@ def render(
     versions: dict[str, str],
 ) -> str:
     """`validation` holds the scores, the calibration and the series; `notes` are warnings."""
-    sentences: list[str] = []
-    warnings: list[str] = []
+    table = validation["scores"] if validation else None
+    warnings = all_warnings(fitted, table, notes)
     scores, checks = [], []
     if validation:
-        sentences, warnings = scores_in_words(validation["scores"], fitted.setup.variable.units)
         overall = validation["scores"].query("period in ('observed', 'forecast')")
         scores = overall.to_dict("records")
         checks = [
@@ -59,19 +62,27 @@ def render(
             plots.held_out_series(_varied(validation["series"])),
         ]
     environment = jinja2.Environment(
-        autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        trim_blocks=True,
+        undefined=jinja2.StrictUndefined,
     )
     environment.filters["number"] = lambda value, style: (
         "" if pd.isna(value) else format(value, style)
     )
-    template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
-    return template.render(
+    environment.filters["standing"] = standing
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    return environment.get_template("page.html").render(
         variable=fitted.setup.variable,
         inputs=inputs_in_words(fitted),
         headline=summary.headline(fitted),
-        warnings=[*fitted.warnings, *warnings, *notes],
-        sentences=sentences,
-        slides=slides,
+        warnings=warnings,
+        verdict=judge(fitted, network, table, warnings),
+        contests=main_contests(fitted, table),
+        slides=[(deck, _marks(deck, network)) for deck in slides],
+        series=series,
+        crowded=len(network.places) > len(network.marked),
+        levels=LEVELS,
         scores=scores,
         checks=[plot for plot in checks if len(plot)],
         headings=summary.HEADINGS,
@@ -81,6 +92,14 @@ def render(
         job=job,
         versions=versions,
     )
+
+
+def _marks(deck: Slides, network: Network) -> dict[str, Any]:
+    """Where each marked station lies on the sheet, or None; and an SVG path of dots there."""
+    found = deck.sheet.place(*network.marked[["x", "y"]].to_numpy(float).T).round(2)
+    places = [place if 0 <= min(place) <= max(place) <= 100 else None for place in found.tolist()]
+    dots = ["M{} {}h0".format(*place) for place in places if place]
+    return {"places": places, "path": "".join(dots), "size": 6 if len(dots) < 250 else 3}
 
 
 def _varied(series: pd.DataFrame) -> pd.DataFrame:

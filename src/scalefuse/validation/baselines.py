@@ -30,23 +30,35 @@ def nearest_pixel(
     blocks: Iterable[int] | None = None,
 ) -> Floats:
     """The source's nearest value in the same `step` of days, within one footprint; else NaN."""
-    from scipy.spatial import KDTree
-
     values, best = np.full(len(targets), np.nan), np.full(len(targets), np.inf)
     reach = 2 * store.description.largest_footprint
     for rows in _nearby(targets, store, blocks, reach, step):
-        own = np.flatnonzero(rows.source == source)
-        if not len(own):
-            continue
-        size = float(rows.size[own].max())
-        # Half a step, or half a composite's span, counts as much as one footprint.
-        days = step + float((rows.last_days - rows.first_days)[own].max())
-        scale = np.array([1, 1, 1, 2 * size / days])
-        tree = KDTree(rows.centre[own] * scale, balanced_tree=False, compact_nodes=False)
-        distance, nearest = tree.query(targets.centre * scale, distance_upper_bound=size)
-        closer = distance < best
-        best[closer], values[closer] = distance[closer], rows.value[own[nearest[closer]]]
+        if (rows.source == source).any():
+            distance, value = closest_in(rows, source, targets.centre, step)
+            closer = distance < best
+            best[closer], values[closer] = distance[closer], value[closer]
     return values
+
+
+def closest_in(rows: Rows, source: int, centres: Floats, step: float) -> tuple[Floats, Floats]:
+    """For `nearest_pixel`, in one block that has the source: distances, or inf, and values."""
+    from scipy.spatial import KDTree
+
+    own = np.flatnonzero(rows.source == source)
+    size = float(rows.size[own].max())
+    # Half a step, or half a composite's span, counts as much as one footprint.
+    days = step + float((rows.last_days - rows.first_days)[own].max())
+    scale = np.array([1, 1, 1, 2 * size / days])
+    tree = KDTree(rows.centre[own] * scale, balanced_tree=False, compact_nodes=False)
+    distance, nearest = tree.query(centres * scale, distance_upper_bound=size)
+    return distance, np.append(rows.value[own], np.nan)[nearest]
+
+
+def station_blocks(store: ObservationStore, sources: list[int]) -> list[int]:
+    """Those that can hold these networks. A cosmic-ray probe's lie among the pixels'."""
+    shapes = [account.shape for account in store.description.sources.values()]
+    has_areas = any(shapes[source] != "point" for source in sources)
+    return np.flatnonzero(~store.areal | has_areas).tolist() if sources else []
 
 
 def inverse_distance(targets: Rows, store: ObservationStore, sources: list[int]) -> Floats:
@@ -54,11 +66,8 @@ def inverse_distance(targets: Rows, store: ObservationStore, sources: list[int])
 
     Where times are not floored to a step and nothing is simultaneous, the same day serves.
     """
-    shapes = [account.shape for account in store.description.sources.values()]
-    only_points = all(shapes[source] == "point" for source in sources)
-    blocks = np.flatnonzero(~store.areal).tolist() if only_points else None
     days, parts = np.unique(targets.time // NANOSECONDS_PER_DAY), []
-    for rows in _nearby(targets, store, blocks, np.inf, 1):
+    for rows in _nearby(targets, store, station_blocks(store, sources), np.inf, 1):
         own = np.isin(rows.source, sources) & np.isin(rows.time // NANOSECONDS_PER_DAY, days)
         parts.append((rows.time[own], rows.places[own], rows.value[own]))
     found = np.full(len(targets), np.nan)

@@ -15,10 +15,12 @@ from scalefuse.fusion.predict.targets import GridTarget, resolve_target
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.job import fingerprints
 from scalefuse.job.schema import Job
+from scalefuse.job.steps.kept_warnings import kept_warnings
 from scalefuse.location import Location, redact
 from scalefuse.progress import log
 from scalefuse.report.frames import Projector, Slides
 from scalefuse.report.page import diagnostic_plots, render
+from scalefuse.report.stations import Network, station_series
 from scalefuse.store.drafts import Drafts
 from scalefuse.store.versions import read_attributes
 from scalefuse.validation.baselines import step_in_days
@@ -34,10 +36,18 @@ def write_report(job: Job, fitted: FittedModel, out: Location, runner: Runner) -
     notes: list[str] = []
     if not Drafts(out).has_file("model.json", fingerprints.of_model_file(job, fitted.store)):
         notes.append("model.json was not fitted to just this job and these observations.")
+    validation = _validation(job, fitted, out, runner, notes)
+    slides = _slides(job, fitted, out, runner, notes)
+    shared = fingerprints.of_predictions(job, fitted.store, (out / "model.json").read_bytes())
+    for name, target in job.targets.items():
+        notes += kept_warnings(out, name, fingerprints.of_target(target, job, shared))
+    network = Network.of(fitted.store, runner)
     page = render(
         fitted,
-        validation=_validation(job, fitted, out, runner, notes),
-        slides=_slides(job, fitted, out, runner, notes),
+        validation=validation,
+        slides=slides,
+        network=network,
+        series=station_series(fitted, network, slides[0].times, runner),
         figures=diagnostic_plots(take_sample(fitted, runner)),
         notes=notes,
         job=tomli_w.dumps(_as_given(job)),
