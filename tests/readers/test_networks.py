@@ -78,3 +78,30 @@ def test_ismn_choices(read, download, keys, values):
 def test_an_absent_depth_lists_those_present(read, download):
     with pytest.raises(InputError, match="5 cm, 10 cm, 50 cm"):
         read(download, depth="30 cm")
+
+
+@pytest.mark.parametrize("name", ["4.07", "Plot 4.07", "12"])
+@pytest.mark.parametrize("has_header", [True, False])
+def test_a_numeric_station_name_is_no_latitude(read, save, name, has_header):
+    place, stamp = f"NET NET {name} 55.87310 9.33120 48.00 0.00 0.05", "2019/05/01 00:00"
+    text = f"{place} 5.1\n{stamp} 0.2310 G M\n"
+    found = read(save(text if has_header else f"{stamp} {stamp} {place} 0.2310 G M\n", "a.stm"))
+    assert (found.footprints.x[0], found.footprints.y[0], found.value[0]) == (
+        9.3312,
+        55.8731,
+        0.231,
+    )
+
+
+def test_nrcs_reports_as_the_report_generator_writes_them(read, save):
+    sites = save("triplet,lon,lat\n9001:AZ:SCAN,-110,31\n9002:MS:SCAN,-90,33\n", "sites.csv")
+    element = "Soil Moisture Percent -{}in (pct) Start of Day Values".format
+    columns = [
+        f"{s} {element(d)}" for s in ("Gulch #1 (9001)", "Be (9002)", "C (7)") for d in (2, 8)
+    ]
+    several = save(f"# Report, of today\n#\nDate,{','.join(columns)}\n2024-01-01,5,6,36,37,1,1\n")
+    found = read(several, sites=sites)
+    assert (found.footprints.x.tolist(), found.value.tolist()) == ([-110, -90], [0.05, 0.36])
+    assert found.dropped["not in the site table"] == 1
+    one = save(f"#\tSCAN 9002: Be, MS\n#\nDate,{element(2)}\n2024-01-01,36\n")
+    assert read(one, sites=sites).footprints.x.tolist() == [-90]

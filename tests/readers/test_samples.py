@@ -221,7 +221,8 @@ def test_prism(read, data):
     np.testing.assert_allclose([found.footprints.x, found.footprints.y], centres, atol=1e-5)
     fsspec.filesystem("memory").pipe_file(path.name, path.read_bytes())
     assert len(read(f"memory://{path.name}")) == len(found)
-    assert (found.units, found.time[0]) == ("mm", np.datetime64("2011-01-01"))
+    assert (found.units, found.time[0]) == ("mm", np.datetime64("2010-12-31T12"))
+    assert found.duration[0] == np.timedelta64(1, "D")
 
 
 def stack(paths):
@@ -284,7 +285,7 @@ def test_delaware(read, data):
         ("heaton/satellite.csv.gz", "temp", {"crs": "local"}),
         ("jason3/jason3.csv.gz", "windspeed", {"time_units": "seconds since 2016-08-04"}),
         ("txson/*.csv", "ssm", {}),
-        ("flickner-crns/soil_data.csv", "theta_v", {"time_column": False}),
+        ("flickner-crns/soil_data.csv", "theta_v", {"where": {"top_depth": {"min": 0}}}),
     ],
 )
 def test_tables(read, data, monkeypatch, pattern, value, keys):

@@ -10,6 +10,7 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.crs import (
     LOCAL,
     is_geographic,
+    is_rotated,
     metres_per_unit,
     parse_crs,
     same_crs,
@@ -67,6 +68,8 @@ class Grid:
 
     @property
     def dimensions(self) -> tuple[str, str]:
+        if is_rotated(self.crs):
+            return "rlat", "rlon"
         return ("lat", "lon") if is_geographic(self.crs) else ("y", "x")
 
     def matches(self, other: "Grid") -> bool:
@@ -121,6 +124,11 @@ class Grid:
     def cf_axes(self) -> dict[str, tuple[Floats, dict[str, Any]]]:
         """Cell centres and CF attributes, by dimension."""
         y, x = self.labels or (self.y, self.x)
+        if is_rotated(self.crs):
+            return {
+                "rlat": (y, {"standard_name": "grid_latitude", "units": "degrees", "axis": "Y"}),
+                "rlon": (x, {"standard_name": "grid_longitude", "units": "degrees", "axis": "X"}),
+            }
         if is_geographic(self.crs):
             return {
                 "lat": (y, {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"}),

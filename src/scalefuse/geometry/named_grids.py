@@ -7,7 +7,7 @@ import numpy as np
 
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError, unknown_name
-from scalefuse.geometry.crs import LOCAL, LONLAT, reproject
+from scalefuse.geometry.crs import LOCAL, LONLAT, is_rotated, reproject
 from scalefuse.geometry.grid import Grid
 
 EASE2_CRS = "EPSG:6933"
@@ -46,7 +46,7 @@ def named_grid(name: str) -> Grid:
 
 def grid_with_centres(x: Floats, y: Floats, crs: str) -> Grid | None:
     """The coarsest named grid that has a cell centre at every one of these points."""
-    if crs == LOCAL or not len(x):
+    if crs == LOCAL or not len(x) or is_rotated(crs):
         return None
     x, y = reproject(x, y, crs, EASE2_CRS)
     if not (np.isfinite(x).all() and np.isfinite(y).all()):

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from scalefuse.arrays import Floats, Times
+from scalefuse.arrays import Array, Floats, Times
 from scalefuse.errors import InputError
 
 NANOSECONDS_PER_DAY = 86_400 * 10**9
@@ -69,3 +69,20 @@ def floor_times(times: Times, step: np.timedelta64 | None) -> Times:
     """Floor to whole steps since 1970."""
     times = times.astype("datetime64[ns]")
     return times if step is None else times - (times - np.datetime64(0, "ns")) % step
+
+
+def steps_of(times: Times, durations: Array | None, step: np.timedelta64 | None) -> Times:
+    """Assign values to time steps.
+
+    Args:
+        times: Their starts.
+        durations: Their lengths, if they are means over spans.
+        step: None leaves the times as they are.
+
+    Returns:
+        The start of each value's step. A span that fits in a step goes by its middle, so that a
+        day that ends at noon counts for the date on which it ends.
+    """
+    if step is None or durations is None:
+        return floor_times(times, step)
+    return floor_times(np.where(durations <= step, times + durations // 2, times), step)

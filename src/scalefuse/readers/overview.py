@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from scalefuse.arrays import Floats, Times
-from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic, parse_crs, reproject
+from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic, is_rotated, parse_crs, reproject
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.named_grids import EASE2_CRS
 from scalefuse.geometry.units import format_duration, format_length
@@ -19,7 +19,7 @@ from scalefuse.readers.base.crs_rules import CrsIsUnknown
 from scalefuse.readers.base.options import SourceOptions
 from scalefuse.readers.base.readings import Readings
 from scalefuse.readers.sources import open_source
-from scalefuse.readers.tables.table import TimesAreNumbers
+from scalefuse.readers.tables.table_times import TimesAreNumbers
 from scalefuse.readers.text.names import usual_name
 from scalefuse.readers.text.times import DAY
 
@@ -156,8 +156,14 @@ def _each_piece(options: SourceOptions, need_coordinates: bool) -> Iterator[Read
 
 
 def _shown_crs(crs: str) -> str:
-    """People know EASE-Grid cells by their longitude and latitude."""
-    return LONLAT if crs == EASE2_CRS else crs
+    """Nobody knows a place by its x and y in EASE-Grid, round a rotated pole or in a view."""
+    is_a_view = crs != LOCAL and _method(crs).startswith("Geostationary")
+    return LONLAT if crs == EASE2_CRS or is_rotated(crs) or is_a_view else crs
+
+
+def _method(crs: str) -> str:
+    operation = parse_crs(crs).coordinate_operation
+    return operation.method_name if operation else ""
 
 
 def _shown_coordinates(footprints: Footprints) -> tuple[Floats, Floats]:
@@ -170,7 +176,10 @@ def _time_texts(times: Times) -> list[str]:
 
 
 def _crs_label(crs: str) -> str:
-    return crs if len(crs) < 40 else parse_crs(crs).name
+    if len(crs) < 40:
+        return crs
+    name = parse_crs(crs).name
+    return (name in ("undefined", "unknown", "unnamed") and _method(crs)) or name
 
 
 def _support_label(footprints: Footprints) -> str:

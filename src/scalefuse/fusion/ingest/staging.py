@@ -13,7 +13,7 @@ from scalefuse.fusion.model.terms import COORDINATES
 from scalefuse.fusion.rows.hashing import hash_columns, hash_places, hash_sites, normalised
 from scalefuse.geometry.crs import positions
 from scalefuse.geometry.footprints import Footprints, Shape
-from scalefuse.geometry.units import NANOSECONDS_PER_DAY, floor_times
+from scalefuse.geometry.units import NANOSECONDS_PER_DAY, steps_of
 from scalefuse.location import Location
 from scalefuse.readers.base.readings import Piece, Readings
 from scalefuse.store.columns import Columns, pack_columns, take_rows
@@ -185,7 +185,7 @@ def _as_columns(readings: Readings, name: str, setup: Setup) -> Columns:
     time = (
         none
         if readings.time is None
-        else floor_times(readings.time, setup.domain.time_step).astype(np.int64)
+        else steps_of(readings.time, readings.duration, setup.domain.time_step).astype(np.int64)
     )
     duration = (
         none if readings.duration is None else readings.duration.astype("m8[ns]").astype(np.int64)

@@ -22,7 +22,13 @@ from scalefuse.fusion.predict.target_grids import (
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Bounds, Grid
 from scalefuse.geometry.named_grids import GRID_NAMES, grid_name
-from scalefuse.geometry.units import as_timedelta, floor_times, parse_duration, parse_length
+from scalefuse.geometry.units import (
+    as_timedelta,
+    floor_times,
+    parse_duration,
+    parse_length,
+    steps_of,
+)
 from scalefuse.readers import Sites, TargetOptions, read_sites
 from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
 from scalefuse.store.observations import ObservationStore
@@ -206,7 +212,8 @@ def _table_target(
                 "the table has its own times. Remove start, end and step, or set time_column = "
                 "false."
             )
-        time, duration = floor_times(sites.time, setup.domain.time_step), sites.duration
+        duration = sites.duration
+        time = steps_of(sites.time, duration, setup.domain.time_step)
     elif period:
         times, durations = _times(target, setup, period, len(sites), MOST_TABLE_ROWS)
         layer, rows = np.indices((len(times), len(sites))).reshape(2, -1)

@@ -107,7 +107,11 @@ class FieldReader:
             time,
             duration,
             cells.text(names[0]) if names else None,
-            {asked: cells.numbers(alongside[name]) for asked, name in found.items() if name},
+            {
+                asked: cells.numbers(alongside[name].as_measurements())
+                for asked, name in found.items()
+                if name
+            },
             field.units,
             +Counter({"no value": empty}),
             tuple(name for name in numeric if name != field.variable.name),

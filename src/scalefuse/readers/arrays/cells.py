@@ -11,6 +11,7 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.crs import is_geographic, positions
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
+from scalefuse.geometry.mesh import Mesh
 from scalefuse.geometry.named_grids import grid_with_centres
 from scalefuse.readers.arrays import cf
 from scalefuse.readers.arrays.fields import Field
@@ -103,6 +104,7 @@ class Centres:
         # A few stations can lie on a grid's centres by chance, or by being copied from it.
         may_be_cells = bool(field.product.name) or len(np.unique(xs.flat[known])) > 2
         grid = grid_with_centres(xs.flat[known], ys.flat[known], crs) if may_be_cells else None
+        xs, ys = (a[0] if a.ndim == 3 and len(a) else a for a in (xs, ys))  # a nest that moves
         is_image = xs.ndim == 2 and min(xs.shape) > 1 and "featureType" not in field.group.attrs
         return cls(field, x, y, crs, grid, _spacing(xs, ys, crs) if is_image else None)
 
@@ -116,6 +118,15 @@ class Centres:
             for axis, edge in ((self.x, -180), (self.y, -90))
         )
         return Grid.covering((west, south, west + 360, 90 - (south + 90)), size, size, self.crs)
+
+    def mesh(self) -> Mesh | None:
+        """The cells, if the centres make an image that holds for every time."""
+        time = self.field.time
+        is_image = self.spacing and len(self.x.dims) == 2 and self.x.dims == self.y.dims
+        if not is_image or (time and set(time.dims) & set(self.x.dims)):
+            return None
+        x, y = (cf.coordinate_values(axis, axis.stored(), self.crs) for axis in (self.x, self.y))
+        return Mesh(self.crs, x, y, self.spacing or 0.0)
 
     def every(self) -> Footprints:
         x, y = (cf.coordinate_values(axis, axis.stored(), self.crs) for axis in (self.x, self.y))

@@ -15,43 +15,75 @@ from scalefuse.geometry.crs import (
     is_geographic,
     is_rotated,
     metres_per_unit,
+    parse_crs,
     short_crs,
 )
 from scalefuse.geometry.grid import Grid, edges_from_centres
 from scalefuse.geometry.named_grids import snap_to_named_grid
 from scalefuse.readers.arrays.variables import FileVariable, Group, as_text
 from scalefuse.readers.base.crs_rules import require_crs
-from scalefuse.readers.text.names import usual_name
+from scalefuse.readers.text.names import usual_name, usual_names
 
 _STANDARD_NAMES = {
-    "lon": "longitude", "lat": "latitude",
-    "x": "projection_x_coordinate", "y": "projection_y_coordinate",
-}  # fmt: skip
-_DEGREES = {"lon": re.compile(r"degrees?_?e(ast)?"), "lat": re.compile(r"degrees?_?n(orth)?")}
+    "lon": ("longitude",),
+    "lat": ("latitude",),
+    "x": ("projection_x_coordinate", "projection_x_angular_coordinate", "grid_longitude"),
+    "y": ("projection_y_coordinate", "projection_y_angular_coordinate", "grid_latitude"),
+}
+_DEGREES = {
+    "lon": re.compile(r"degrees?[_ ]?(e|east|longitude)"),
+    "lat": re.compile(r"degrees?[_ ]?(n|north|latitude)"),
+}
+_MODEL_NAMES = {
+    "lon": re.compile(r"(x|cell_?|nav_|grid_?|geo)?lon(g|gitude)?s?(_?(m|rho|2d|0))?"),
+    "lat": re.compile(r"(x|cell_?|nav_|grid_?|geo)?lat(itude)?s?(_?(m|rho|2d|0))?"),
+    "x": re.compile("rlon"),
+    "y": re.compile("rlat"),
+}
 _NO_CRS = "it states no coordinate system"
 _METRES = {"km": 1e3, "kilometer": 1e3, "kilometre": 1e3, "m": 1.0, "meter": 1.0, "metre": 1.0}
+_RADIANS = {"rad": 1.0, "radian": 1.0, "microradian": 1e-6, "urad": 1e-6}
 
 
 def find_axis(group: Group, role: str, dims: Collection[str]) -> FileVariable | None:
     """The variable of longitudes, latitudes, x or y that lies along some of `dims`."""
     fitting = [v for v in group.variables.values() if v.is_numeric and set(v.dims) <= set(dims)]
+    if role in _DEGREES:  # those of a rotated pole are x and y
+        fitting = [v for v in fitting if not v.text("standard_name").startswith("grid_l")]
     by_name = usual_name(role, [variable.name for variable in fitting])
     by_attributes = [
         variable
         for variable in fitting
-        if variable.text("standard_name") == _STANDARD_NAMES[role]
+        if variable.text("standard_name") in _STANDARD_NAMES[role]
         or (role in _DEGREES and _DEGREES[role].fullmatch(variable.text("units").lower()))
         or (variable.text("axis").lower() == role and not variable.text("units").startswith("deg"))
     ]
-    return group.variables[by_name] if by_name else next(iter(by_attributes), None)
+    by_habit = [v for v in fitting if _MODEL_NAMES[role].fullmatch(v.name.lower())]
+    return group.variables[by_name] if by_name else next(iter(by_attributes + by_habit), None)
 
 
-def find_time(group: Group, dims: Collection[str]) -> FileVariable | None:
+def find_time(
+    group: Group, dims: Collection[str], levels: Collection[str] = ()
+) -> FileVariable | None:
+    """`levels` are dimensions that only units can make a time axis."""
     fitting = [v for v in group.variables.values() if set(v.dims) <= set(dims)]
     times = [v for v in fitting if v.is_time and "reference" not in v.text("standard_name")]
     ranks = {"valid_time": 0, "time": 1}
-    named = [v for v in fitting if v.name == "time"]
+    axes = [v.name for v in fitting if v.dims == (v.name,) and v.name not in levels]
+    axes = [*usual_names("time", axes), *usual_names("year", axes)]
+    named = [v for v in fitting if v.name == "time" or v.name in axes[:1]]
     return min(times or named, key=lambda v: (ranks.get(v.name, 2), len(v.dims)), default=None)
+
+
+def seam_in(lon: Floats) -> int:
+    """Where a grid starts that was cut from a global one across that one's edge; else 0."""
+    steps = np.abs(np.diff(lon))
+    if len(lon) < 3 or not np.isfinite(steps).all():
+        return 0
+    around, widest = 360 - abs(lon[-1] - lon[0]), int(steps.argmax())
+    others = np.delete(steps, widest).max()
+    is_sorted = abs(np.diff(lon).sum()) > steps.sum() - 1e-6
+    return widest + 1 if is_sorted and 0 < around < 1.5 * others < steps[widest] else 0
 
 
 def data_variables(group: Group) -> list[str]:
@@ -74,18 +106,27 @@ def data_variables(group: Group) -> list[str]:
 
 def stated_crs(group: Group, variable: FileVariable) -> str | None:
     names = [*variable.text("grid_mapping").replace(":", " ").split()[:1], "crs", "spatial_ref"]
+    names += [name for name, v in group.variables.items() if "grid_mapping_name" in v.attrs][:1]
     for mapping in filter(None, map(group.variables.get, names)):
         if wkt := mapping.text("crs_wkt") or mapping.text("spatial_ref"):
             return short_crs(wkt)
         if "grid_mapping_name" in mapping.attrs:
             try:
-                return short_crs(pyproj.CRS.from_cf(mapping.attrs).to_wkt())
+                attrs = {key: _plain(value) for key, value in mapping.attrs.items()}
+                return short_crs(pyproj.CRS.from_cf(attrs).to_wkt())
             except (pyproj.exceptions.CRSError, KeyError) as error:
                 raise InputError(f"its grid mapping is incomplete ({error}). Set crs.") from None
     texts = [
         as_text(h.attrs[k]) for h in (variable, group) for k in ("crs", "proj4") if k in h.attrs
     ]
     return short_crs(texts[0]) if texts else None
+
+
+def _plain(attribute: object) -> object:
+    """HDF5 gives bytes for text, and arrays for single numbers."""
+    if isinstance(attribute, np.ndarray | np.generic):
+        attribute = attribute.item() if attribute.size == 1 else attribute.tolist()
+    return as_text(attribute) if isinstance(attribute, bytes) else attribute
 
 
 def find_grid(
@@ -109,6 +150,8 @@ def find_grid(
         return None
     centres = [coordinate_values(axis, axis.stored(), crs) for axis in (x, y)]
     if is_geographic(crs):
+        if seam_in(centres[0]):
+            raise InputError(f"{x.name} was cut across its edge. Roll it into one piece.")
         centres[0] = np.unwrap(centres[0], period=360)
     if not all((np.diff(c) > 0).all() or (np.diff(c) < 0).all() for c in centres):
         raise InputError(f"{x.name} and {y.name} must each rise or fall steadily. Sort the grid.")
@@ -137,12 +180,24 @@ def find_coordinates(
     """Projected axes where their system is known, or else longitude and latitude."""
     lon, lat, x, y = (find_axis(group, role, dims) for role in _STANDARD_NAMES)
     known = crs or stated_crs(group, variable)
-    if x and y and known and not (lon and lat and is_geographic(known)):
+    in_degrees = known and is_geographic(known) and not is_rotated(known)
+    if x and y and known and not (lon and lat and in_degrees):
         return x, y, known
     if lon and lat:
-        is_plain = known and (crs == LOCAL or is_geographic(known))
-        return lon, lat, known if known and is_plain and not is_rotated(known) else LONLAT
+        return _once(lon), _once(lat), known if known and (in_degrees or crs == LOCAL) else LONLAT
+    if x and (x.text("standard_name") == "grid_longitude" or x.name == "rlon"):
+        raise InputError("its grid is rotated, and it does not say how. Set crs.")
     return (x, y, require_crs(_NO_CRS, default_crs)) if x and y else None
+
+
+def _once(axis: FileVariable) -> FileVariable:
+    """Models such as WRF write their coordinates again for each time."""
+    if len(axis.dims) != 3 or not axis.shape[0]:
+        return axis
+    first, last = (axis.stored({axis.dims[0]: slice(n, n + 1)})[0] for n in (0, axis.shape[0] - 1))
+    if not np.array_equal(first, last, equal_nan=True):
+        return axis
+    return replace(axis, dims=axis.dims[1:], shape=first.shape, data=first, chunks=None)
 
 
 def _as_axes(x: FileVariable, y: FileVariable) -> tuple[FileVariable, FileVariable] | None:
@@ -163,8 +218,15 @@ def coordinate_values(axis: FileVariable, stored: Array, crs: str) -> Floats:
     """In the units of `crs`."""
     values = axis.decode(stored)
     if is_geographic(crs):
+        values = np.degrees(values) if axis.text("units").startswith("rad") else values
         return np.where(np.abs(values) < 999, values, np.nan)
-    metres = _METRES.get(axis.text("units").lower().removesuffix("s"))
+    units = axis.text("units").lower().removesuffix("s")
+    metres = _METRES.get(units)
+    if units in _RADIANS and crs != LOCAL:  # the angles at which a geostationary satellite looks
+        height = parse_crs(crs).to_cf().get("perspective_point_height")
+        if height is None:
+            raise InputError(f"{axis.name} is in radians, but of no satellite's view. Set crs.")
+        metres = _RADIANS[units] * height
     return values if metres is None else values * (metres / metres_per_unit(crs, np.zeros(1))[0][0])
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from scalefuse.arrays import Array
 from scalefuse.errors import InputError
+from scalefuse.readers.arrays import cf
 from scalefuse.readers.arrays.products import is_plain_hdf5
 from scalefuse.readers.arrays.variables import FileVariable, Group, Slab
 from scalefuse.readers.base.detect import refuse_what_is_not_data
@@ -127,8 +128,19 @@ def _netcdf_groups(node: Any, file_name: str, attrs: dict[str, Any]) -> Iterator
     yield Group(file_name, variables, attrs, node.name.strip("/"))
     for child in node.groups.values():
         for group in _netcdf_groups(child, file_name, attrs):
-            axes = {name: v for name, v in variables.items() if len(v.dims) <= 1}
-            yield Group(file_name, axes | group.variables, attrs, group.name)
+            yield _with_axes(group, variables)
+
+
+def _with_axes(group: Group, above: dict[str, FileVariable]) -> Group:
+    """A group's coordinates may lie in one that holds it."""
+    dims = {dim for variable in group.variables.values() for dim in variable.dims}
+    places = [cf.find_axis(Group("", above), role, dims) for role in ("lon", "lat")]
+    axes = {
+        name: replace(variable, attrs=variable.attrs | {"is_coordinate": True})
+        for name, variable in above.items()
+        if len(variable.dims) <= 1 or any(variable is place for place in places)
+    }
+    return replace(group, variables=axes | group.variables)
 
 
 def _hdf5_groups(node: Any, file_name: str) -> Iterator[Group]:
@@ -143,7 +155,8 @@ def _hdf5_groups(node: Any, file_name: str) -> Iterator[Group]:
     yield Group(file_name, variables, _hdf5_attributes(node.file), node.name.rsplit("/", 1)[-1])
     for child in members.values():
         if isinstance(child, h5py.Group):
-            yield from _hdf5_groups(child, file_name)
+            for group in _hdf5_groups(child, file_name):
+                yield _with_axes(group, variables)
 
 
 def _hdf5_dims(dataset: Any) -> tuple[str, ...]:
@@ -197,8 +210,6 @@ class _XarrayData:
                 values = block.compute(scheduler="synchronous").to_numpy()
             except ValueError as error:  # a Zarr chunk of the wrong length
                 raise OSError(str(error)) from None
-        if values.dtype == object and values.size and hasattr(values.flat[0], "calendar"):
-            return np.array([d.isoformat() for d in values.flat], "M8[ns]").reshape(values.shape)
         return values
 
 
@@ -207,14 +218,13 @@ def group_of_xarray(data: Any, file_name: str = "", *, lock: bool = True) -> Gro
         raise InputError("a raster is needed here. Give an xarray DataArray or Dataset, or a file.")
     dataset = data if hasattr(data, "data_vars") else _as_dataset(data)
     variables = {}
-    for name, stored in dataset.variables.items():
+    for name, given in dataset.variables.items():
+        stored = _as_counts(given)
         kept = {k: v for k, v in stored.encoding.items() if k in ("grid_mapping", "bounds")}
         attrs = {"_FillValue": np.nan} | kept | stored.attrs
         if any(key in stored.encoding for key in _PACKING):  # its limits are of the packed values
             attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}
-        is_cftime = stored.dtype == object and hasattr(dataset.indexes.get(name), "calendar")
-        plain = stored.dtype if isinstance(stored.dtype, np.dtype) else np.dtype(object)
-        dtype = np.dtype("M8[ns]") if is_cftime else plain
+        dtype = stored.dtype if isinstance(stored.dtype, np.dtype) else np.dtype(object)
         dims, values = tuple(map(str, stored.dims)), _XarrayData(stored, lock)
         chunks = stored.encoding.get("chunks")
         chunks = chunks if chunks and len(chunks) == len(dims) else None
@@ -223,6 +233,21 @@ def group_of_xarray(data: Any, file_name: str = "", *, lock: bool = True) -> Gro
             str(name), dims, stored.shape, dtype, attrs, values, chunks
         )
     return Group(file_name, variables, dict(dataset.attrs))
+
+
+def _as_counts(variable: Any) -> Any:
+    """The dates of a model's calendar, as the numbers that a file would hold."""
+    if variable.dtype != object or not variable.size or variable.ndim > 2:
+        return variable
+    dates = variable.to_numpy()
+    if not hasattr(dates.flat[0], "calendar"):
+        return variable
+    import cftime
+
+    coding = {"units": "seconds since 1970-01-01", "calendar": dates.flat[0].calendar}
+    counts = np.asarray(cftime.date2num(dates, **coding), float)
+    attrs = variable.attrs | coding
+    return type(variable.to_base_variable())(variable.dims, counts, attrs, variable.encoding)
 
 
 def _as_dataset(array: Any) -> Any:

@@ -14,11 +14,14 @@ from scalefuse.geometry.named_grids import named_grid
 from scalefuse.readers.arrays import cf
 from scalefuse.readers.arrays.product import Product
 from scalefuse.readers.arrays.products import recognise
+from scalefuse.readers.arrays.rearranging import rearranged
 from scalefuse.readers.arrays.variables import FileVariable, Group, as_text
 from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
 from scalefuse.readers.base.options import CovariateOptions, SourceOptions
+from scalefuse.readers.text.named_times import time_in_name
 from scalefuse.readers.text.names import find_name, no_value, require_name, usual_names
-from scalefuse.readers.text.times import BadCell, parse_times, time_in_name
+from scalefuse.readers.text.numeric_times import NumericTimes, times_of_numbers
+from scalefuse.readers.text.times import NO_TIME, BadCell, parse_times
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,8 @@ class Field:
         if self.options.time_column:
             wanted = self.options.time_column
             return self.group.variables[require_name("variable", wanted, self.group.variables)]
-        found = cf.find_time(self.group, self.dims) or self._single_time()
+        # A dimension of which `where` picks one level is no time axis, unless its units say so.
+        found = cf.find_time(self.group, self.dims, self.options.where) or self._single_time()
         if found is None and self.named_time is not None:
             when = np.array(self.named_time[0])
             return FileVariable("", (), (), when.dtype, {}, when)
@@ -79,16 +83,42 @@ class Field:
 
     @cached_property
     def named_time(self) -> tuple[np.datetime64, str | None] | None:
-        return time_in_name(self.group.file_name)
+        return self.time_named(self.group.file_name, self.group.in_series)
+
+    def time_named(self, name: str, in_series: bool) -> tuple[np.datetime64, str | None] | None:
+        """The start and the span that the name of a file of this product gives."""
+        named = time_in_name(name, in_series=in_series, order=self.options.date_order)
+        if named is None:
+            return None
+        if self.product.day_starts and named.span is None and self.options.span is None:
+            return named.time + np.timedelta64(self.product.day_starts, "h"), "1 d"
+        return named.time, named.span
 
     @cached_property
     def span(self) -> str | None:
-        by_name = (
-            self.named_time[1] if self.named_time and self.time and not self.time.name else None
-        )
-        return self.options.span or self.product.span or by_name
+        time, implied = self.time, None
+        if time is not None and not time.name and self.named_time:
+            implied = self.named_time[1]
+        elif time is not None and self._has_bare_numbers and len(time.dims) <= 1:
+            implied = self._numeric_times(time.stored()).span
+        return self.options.span or self.product.span or implied
 
-    def decode_time(self, stored: Array) -> Times:
+    @property
+    def _has_bare_numbers(self) -> bool:
+        time = self.time
+        return bool(time and time.is_numeric and not (time.is_time or self.options.time_units))
+
+    def _numeric_times(self, stored: Array) -> NumericTimes:
+        assert self.time is not None
+        found = times_of_numbers(self.time.decode(stored), self.time.name)
+        if found is None:
+            raise InputError(
+                f"its variable {self.time.name!r} has no units of time. Set time_units, "
+                'such as "days since 2000-01-01".'
+            )
+        return found
+
+    def decode_time(self, stored: Array, *, as_bounds: bool = False) -> Times:
         assert self.time is not None
         if stored.dtype.kind in "OSU":
             written = np.array(list(map(as_text, stored.flat)), object)
@@ -97,12 +127,9 @@ class Field:
             except BadCell as fault:
                 raise InputError(f"{self.time.name}: {fault.cell!r} {fault.cause}") from None
             return times.reshape(stored.shape)
-        if not (self.time.is_time or self.options.time_units):
-            raise InputError(
-                f"its variable {self.time.name!r} has no units of time. Set time_units, "
-                'such as "days since 2000-01-01".'
-            )
-        return self.time.times(stored, self.options.time_units)
+        if self._has_bare_numbers:
+            return self._numeric_times(stored).times
+        return self.time.times(stored, self.options.time_units, as_bounds=as_bounds)
 
     @cached_property
     def periods(self) -> tuple[Times, Array | None] | None:
@@ -113,8 +140,10 @@ class Field:
         bounds = self.group.variables.get(time.text("bounds"))
         is_instant = re.search(r"time: *point", self.variable.text("cell_methods"))
         if bounds and bounds.shape == (*time.shape, 2) and not (is_instant or self.options.span):
-            ends = np.sort(self.decode_time(bounds.stored()).reshape(-1, 2), axis=1)
-            return ends[:, 0], ends[:, 1] - ends[:, 0]
+            ends = np.sort(self.decode_time(bounds.stored(), as_bounds=True).reshape(-1, 2), axis=1)
+            lengths = ends[:, 1] - ends[:, 0]
+            is_lost = np.isnat(self.decode_time(bounds.stored()).reshape(-1, 2)).any(axis=1)
+            return np.where(is_lost & ~lengths.astype(bool), NO_TIME, ends[:, 0]), lengths
         times = self.decode_time(time.stored()).reshape(-1)
         if self.span is None:
             return times, None
@@ -170,11 +199,8 @@ def _fields_named(
         if folder and group.name != folder.rsplit("/", 1)[-1]:
             continue
         if name := _variable_name(group, product, wanted):
-            variable = group.variables[name]
-            if options.missing:
-                stated = np.ravel(variable.attrs.get("missing_value", []))
-                marks = {"missing_value": np.append(stated, options.missing)}
-                variable = replace(variable, attrs=variable.attrs | marks)
+            group = rearranged(group, group.variables[name], options)
+            variable = group.variables[name].as_measurements(options.missing)
             yield Field(group, variable, product, options, default_crs)
 
 
@@ -183,8 +209,9 @@ def _variable_name(group: Group, product: Product, wanted: str) -> str | None:
     if group.grid is not None:
         if len(names) == 1:  # a lone band has no name of its own, so any will do
             return names[0]
-        if wanted.isdigit() and 0 < int(wanted) <= len(names):
-            return names[int(wanted) - 1]
+        bands = [name for name, v in group.variables.items() if v.text("band") == wanted]
+        if wanted and bands:
+            return bands[0]
     if wanted:
         if (suffix := product.evening_suffix) and wanted.endswith(suffix):
             return None if product.is_morning else find_name(wanted.removesuffix(suffix), names)

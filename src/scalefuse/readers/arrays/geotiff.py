@@ -1,8 +1,9 @@
 """GeoTIFF and BIL rasters, as a variable for each band."""
 
+import re
 import warnings
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,10 @@ from scalefuse.readers.arrays.containers import ArrayFormat
 from scalefuse.readers.arrays.variables import FileVariable, Group
 from scalefuse.readers.base.detect import refuse_what_is_not_data
 from scalefuse.readers.base.files import InputFile, damaged
-from scalefuse.readers.text.times import time_in_name
+from scalefuse.readers.base.footprint_keys import span_lengths
+from scalefuse.readers.text.named_times import time_in_name
 
-_UNDECLARED_FILL = -9999
+_CODING = ("scale_factor", "add_offset", "_FillValue")
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,18 @@ class _Bands:
         return values
 
 
+@dataclass(frozen=True)
+class _Unpacked:
+    """Bands that each have a scale and an offset of their own."""
+
+    bands: list[FileVariable]
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        slab, bands = {"y": index[1], "x": index[2]}, self.bands[index[0]]
+        layers = [band.as_measurements().read(slab) for band in bands or self.bands[:1]]
+        return np.stack(layers)[: len(bands)]
+
+
 def open_geotiff(file: InputFile, stack: ExitStack) -> list[Group]:
     dataset = _open(file, stack)
     if dataset.driver == "EHdr":
@@ -46,18 +60,61 @@ def open_geotiff(file: InputFile, stack: ExitStack) -> list[Group]:
         if file.size < needed:
             raise damaged(file, f"it has {file.size:,} of {needed:,} bytes")
     labels = [label or "" for label in dataset.descriptions]
-    dates = [time_in_name(label) for label in labels]
-    if dataset.count > 1 and all(dates) and len(set(dates)) == len(dates):
-        times = np.array([date[0] for date in dates if date])
-        variables = [
-            _variable(dataset, "band_1", list(dataset.indexes)),
-            FileVariable("time", ("time",), times.shape, times.dtype, {}, times),
-        ]
-    else:
-        named = all(labels) and len(set(labels)) == len(labels)
-        names = labels if named else [f"band_{band}" for band in dataset.indexes]
-        variables = [_variable(dataset, name, band) for band, name in enumerate(names, 1)]
+    named = all(labels) and len(set(labels)) == len(labels)
+    names = labels if named else [f"band_{band}" for band in dataset.indexes]
+    bands = [_variable(dataset, name, band) for band, name in enumerate(names, 1)]
+    variables = _dated_stacks(dataset, bands) or bands
     return [Group(file.name, {v.name: v for v in variables}, dataset.tags(), grid=_grid(dataset))]
+
+
+def _dated_stacks(dataset: Any, bands: list[FileVariable]) -> list[FileVariable]:
+    """Bands named like 20240601_sm make a variable with times for each name beside the date."""
+    dates = [d for band in bands if (d := time_in_name(band.name, in_series=len(bands) > 1))]
+    if len(dates) < len(bands) or len({date.time for date in dates}) < 2:
+        return []
+    stacks: dict[str, dict[np.datetime64, FileVariable]] = {}
+    is_one = len({date.time for date in dates}) == len(dates)
+    for band, date in zip(bands, dates, strict=True):
+        name = _without_dates((dates[0] if is_one else date).rest)
+        if stacks.setdefault(name, {}).setdefault(date.time, band) is not band:
+            return []
+    variables = [replace(band, attrs=band.attrs | {"is_coordinate": True}) for band in bands]
+    for number, (name, stack) in enumerate(stacks.items()):
+        dim, times = f"time_{number}" if number else "time", np.array(list(stack))
+        variables += [
+            _stack(dataset, name, dim, list(stack.values())),
+            FileVariable(dim, (dim,), times.shape, times.dtype, {"bounds": f"{dim}_ends"}, times),
+        ]
+        if span := dates[0].span:
+            ends = np.column_stack([times, times + span_lengths(span, times)])
+            variables += [
+                FileVariable(f"{dim}_ends", (dim, "end"), ends.shape, ends.dtype, {}, ends)
+            ]
+    stacked = variables[len(bands) :]
+    return stacked + [v for v in variables[: len(bands)] if v.name not in stacks]
+
+
+def _without_dates(label: str) -> str:
+    while (date := time_in_name(label)) is not None:
+        label = date.rest
+    return re.sub(r"^[\W\d_]*|[\W_]*$", "", label) or "band_1"
+
+
+def _stack(dataset: Any, name: str, dim: str, bands: list[FileVariable]) -> FileVariable:
+    first = bands[0]
+    shapes: dict[str, Any] = {
+        "dims": (dim, *first.dims),
+        "shape": (len(bands), *first.shape),
+        "chunks": (1, *(first.chunks or ())),
+    }
+    codings = [{key: str(band.attrs.get(key)) for key in _CODING} for band in bands]
+    if all(coding == codings[0] for coding in codings):
+        data = _Bands(dataset, [band.attrs["band"] for band in bands])
+        return replace(first, name=name, attrs=first.attrs | {"band": ""}, data=data, **shapes)
+    attrs = {"units": first.text("units")}
+    return replace(
+        first, name=name, dtype=np.dtype(float), attrs=attrs, data=_Unpacked(bands), **shapes
+    )
 
 
 def _open(file: InputFile, stack: ExitStack) -> Any:
@@ -84,22 +141,18 @@ def _open(file: InputFile, stack: ExitStack) -> Any:
         return stack.enter_context(rasterio.open(path, driver=driver, opener=opener))
 
 
-def _variable(dataset: Any, name: str, bands: int | list[int]) -> FileVariable:
-    place = (bands if isinstance(bands, int) else bands[0]) - 1
-    tags = dataset.tags() | dataset.tags(place + 1)
+def _variable(dataset: Any, name: str, band: int) -> FileVariable:
+    place, tags = band - 1, dataset.tags() | dataset.tags(band)
     attrs = {key: tags[key] for key in ("scale_factor", "add_offset", "units") if key in tags}
     if (dataset.scales[place], dataset.offsets[place]) != (1, 0):
         attrs |= {"scale_factor": dataset.scales[place], "add_offset": dataset.offsets[place]}
     if dataset.units[place]:
         attrs["units"] = dataset.units[place]
     nodata = dataset.nodatavals[place]
-    attrs["_FillValue"] = float(_UNDECLARED_FILL if nodata is None else nodata)
-    layers = () if isinstance(bands, int) else (len(bands),)
-    dims = ("time", "y", "x")[-2 - len(layers) :]
-    dtype = np.dtype(dataset.dtypes[place])
-    chunks = (1,) * len(layers) + dataset.block_shapes[place]
+    attrs |= {"_FillValue": np.nan if nodata is None else float(nodata), "band": band}
+    dtype, chunks = np.dtype(dataset.dtypes[place]), dataset.block_shapes[place]
     return FileVariable(
-        name, dims, layers + dataset.shape, dtype, attrs, _Bands(dataset, bands), chunks
+        name, ("y", "x"), dataset.shape, dtype, attrs, _Bands(dataset, band), chunks
     )
 
 

@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from scalefuse.geometry.named_grids import named_grid
 from scalefuse.readers.arrays.product import Family, Layers, Product
-from scalefuse.readers.arrays.variables import FileVariable, Group
+from scalefuse.readers.arrays.variables import FileVariable, Group, as_text
 from scalefuse.readers.base.conditions import Condition
 from scalefuse.readers.base.footprint_keys import Support
 from scalefuse.readers.base.request import VOLUMETRIC
@@ -250,6 +251,19 @@ def _era5_land(group: Group) -> tuple[Product, Group] | None:
     return Product("ERA5-Land", "swvl1", cell_degrees=0.1), group
 
 
+def _wrf(group: Group) -> tuple[Product, Group] | None:
+    """Its times are text, spelled out in single characters."""
+    written = group.variables.get("Times")
+    if written is None or written.dims[:1] != ("Time",) or written.is_numeric:
+        return None
+    texts = ["".join(map(as_text, np.ravel(row))).replace("_", "T") for row in written.stored()]
+    variables = {name: v for name, v in group.variables.items() if v is not written}
+    if all(re.fullmatch(r"(19|2[01])\d\d-\d\d-\d\dT[\d:]+", text) for text in texts):
+        times = pd.to_datetime(texts, format="ISO8601", errors="coerce").to_numpy("M8[ns]")
+        variables["time"] = FileVariable("time", ("Time",), times.shape, times.dtype, {}, times)
+    return Product("WRF", "SMOIS"), replace(group, variables=variables)
+
+
 FAMILIES = (
     Family(_smap_l4),
     Family(_smap, plain_hdf5="SMAP_L"),
@@ -260,4 +274,5 @@ FAMILIES = (
     Family(_leaf_area, layers=Layers(_LAI_FILE, _LAI_LAYERS, _LAI_FLAGS)),
     Family(_prism),
     Family(_era5_land),
+    Family(_wrf),
 )

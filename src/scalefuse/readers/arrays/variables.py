@@ -2,13 +2,14 @@
 
 import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
 from scalefuse.arrays import Array, Bools, Floats, Times
 from scalefuse.geometry.grid import Grid
+from scalefuse.readers.text.numbers import HUGE, LARGE_MARKS, MISSING_NUMBERS, is_mark
 from scalefuse.readers.text.times import decode_times
 
 Slab = Mapping[str, slice]
@@ -21,7 +22,6 @@ _DEFAULT_FILLS = {
     "u4": 4294967295,
     "i8": -(2**63) + 2,
 }
-_HUGE = 1e30  # netCDF's default fill, and the extremes of float32 that GIS programs use
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,12 @@ class FileVariable:
     data: Any
     """Gives stored values for a tuple of slices."""
     chunks: tuple[int, ...] | None = None
+    marks: tuple[float, ...] | None = None
+    """For measurements: the user's marks of a missing value, beside which the usual ones count."""
+
+    def as_measurements(self, marks: tuple[float, ...] = ()) -> Self:
+        """Coordinates, times and flags can really be -9999; measurements cannot."""
+        return replace(self, marks=marks)
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -67,13 +73,33 @@ class FileVariable:
             values = stored.astype(float)
         if (scale, offset) != (1.0, 0.0):
             values = values * scale + offset
-        return np.where(self._is_fill(stored) | self._is_invalid(stored, values), np.nan, values)
+        missing = self._is_fill(stored) | self._is_invalid(stored, values)
+        if self.marks is not None:
+            missing |= self._is_marked(stored, values, self.marks)
+        return np.where(missing, np.nan, values)
 
-    def times(self, stored: Array, units: str | None = None) -> Times:
+    def _is_marked(self, stored: Array, values: Floats, own: tuple[float, ...]) -> Bools:
+        """Fills that the file does not declare."""
+        found = is_mark(stored, own) | is_mark(values, own)
+        declares = np.isfinite(
+            [*self._numbers("_FillValue"), *self._numbers("missing_value")]
+        ).any()
+        is_whole = stored.dtype.kind != "f"
+        if is_whole and self._number("scale_factor", 1.0) != 1:
+            # Packing spreads values over every integer, -9999 among them.
+            if declares or self._number("add_offset", 0.0):
+                return found | is_mark(values, LARGE_MARKS)
+            return found | is_mark(stored, LARGE_MARKS) | is_mark(values, LARGE_MARKS)
+        # In whole metres, the sea floor is at -999 along a contour.
+        return found | is_mark(stored, LARGE_MARKS if is_whole and declares else MISSING_NUMBERS)
+
+    def times(self, stored: Array, units: str | None = None, *, as_bounds: bool = False) -> Times:
         if stored.dtype.kind == "M":
             return stored.astype("datetime64[ns]")
         calendar = self.text("calendar") or "standard"
-        return decode_times(self.decode(stored), units or self.text("units"), calendar)
+        return decode_times(
+            self.decode(stored), units or self.text("units"), calendar, as_bounds=as_bounds
+        )
 
     def _numbers(self, attribute: str) -> Array:
         values = np.atleast_1d(self.attrs.get(attribute, []))
@@ -93,7 +119,7 @@ class FileVariable:
         if "_FillValue" not in self.attrs and stored.dtype.str[1:] in _DEFAULT_FILLS:
             fills.append(_DEFAULT_FILLS[stored.dtype.str[1:]])
         if stored.dtype.kind == "f":
-            found = ~(np.abs(stored) < min(_HUGE, float(np.finfo(stored.dtype).max)))
+            found = ~(np.abs(stored) < min(HUGE, float(np.finfo(stored.dtype).max)))
         else:
             found = np.zeros(stored.shape, bool)
         for fill in fills:

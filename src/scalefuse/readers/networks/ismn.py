@@ -25,7 +25,9 @@ from scalefuse.readers.text.names import find_name, require_name
 
 _NAME = re.compile(r"(.+)_([a-z]+)_(-?\d+\.\d+)_(-?\d+\.\d+)_(.*?)(?:_\d{8}_\d{8})?\.stm")
 _DATED_LINE = re.compile(rb"\s*\d{4}/\d\d/\d\d ")
-_PLACE = re.compile(r"\s(-?\d+\.\d+)\s+(-?\d+\.\d+)\s+(-?[\d.]+|nan)\s+(-?[\d.]+|-)\s+(-?[\d.]+)")
+_PLACE = re.compile(
+    r"\s(-?\d+\.\d+)\s+(-?\d+\.\d+)\s+(-?[\d.]+|nan)\s+(-?[\d.]+|-)\s+(-?[\d.]+)(?!\S)"
+)
 _VARIABLES = {
     "soil_moisture": "sm", "soil_temperature": "ts", "air_temperature": "ta", "precipitation": "p",
 }  # fmt: skip
@@ -101,14 +103,21 @@ def _all_accepted(flags: str, condition: Condition) -> bool:
     return bool(condition.holds(np.array(flags.split(","), object)).all())
 
 
+def _place_in(line: str, fields_before: int) -> re.Match[str] | None:
+    """A station's name can be a number, or end in one. Coordinates have the most decimals."""
+    blanks = [blank.end() - 1 for blank in re.finditer(r"\s+", line)][fields_before - 1 :]
+    places = [found for at in blanks if (found := _PLACE.match(line, at))]
+    return max(places, key=lambda p: min(len(p[n].partition(".")[2]) for n in (1, 2)), default=None)
+
+
 def _parse(text: bytes, variable: str, options: SourceOptions) -> _Lines:
     first, _, rest = text.lstrip().partition(b"\n")
-    found = _PLACE.search(line := first.decode())
+    line, has_header = first.decode(), not _DATED_LINE.match(first)
+    found = _place_in(line, 3 if has_header else 7)
     if found is None:
         raise InputError("its first line has no station coordinates. Download it again from ISMN.")
     words = line[: found.start()].split()
     place = dict(zip(("lat", "lon", "elevation"), map(float, found.groups()), strict=False))
-    has_header = not _DATED_LINE.match(first)
     station = "/".join(
         [words[1], "_".join(words[2:])] if has_header else [words[5], "_".join(words[6:])]
     )

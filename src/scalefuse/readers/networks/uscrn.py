@@ -23,7 +23,7 @@ _FIELDS = [
     "RH_DAILY_MIN", "RH_DAILY_AVG",
     *(f"SOIL_{what}_{depth}_DAILY" for what in ("MOISTURE", "TEMP") for depth in _DEPTHS_CM),
 ]  # fmt: skip
-_ROLES = Roles(("LONGITUDE", "LATITUDE"), True, ("LST_DATE",), None, "WBANNO")
+_ROLES = Roles(("LONGITUDE", "LATITUDE"), True, {"date": "LST_DATE"}, None, "WBANNO")
 
 
 def read_uscrn(file: InputFile, request: ReadRequest, sites: SiteTable | None) -> Readings:
@@ -36,7 +36,10 @@ def read_uscrn(file: InputFile, request: ReadRequest, sites: SiteTable | None) -
     else:
         chosen = at_depth([(cm / 100, cm / 100) for cm in _DEPTHS_CM], options)
         names = [f"SOIL_MOISTURE_{cm}_DAILY" for cm in compress(_DEPTHS_CM, chosen)]
-    rows, station = LocatedTable(table, request, _ROLES, None), table.text("WBANNO")
+    rows, station = (
+        LocatedTable(table, request, _ROLES, None, has_depth_rows=False),
+        table.text("WBANNO"),
+    )
     sensors = [station + (f" {name.split('_')[2]} cm" if len(names) > 1 else "") for name in names]
     return replace(
         concatenate([rows.readings(*sensor) for sensor in zip(names, sensors, strict=True)]),

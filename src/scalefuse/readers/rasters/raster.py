@@ -12,8 +12,10 @@ from scalefuse.cluster.cache import Cache
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import reproject
 from scalefuse.geometry.grid import Grid
+from scalefuse.geometry.mesh import Mesh
 from scalefuse.geometry.units import as_timedelta, parse_duration
 from scalefuse.readers.arrays.array_files import ArrayFile
+from scalefuse.readers.arrays.cells import Centres
 from scalefuse.readers.arrays.containers import InMemory
 from scalefuse.readers.arrays.fields import Field, find_fields
 from scalefuse.readers.arrays.variables import Slab
@@ -57,6 +59,8 @@ class Raster:
     _default_crs: str | None
     _identity: str
     """Tells apart, in the cache, different readings of one file."""
+    _mesh: tuple[Mesh, tuple[str, ...]] | None = None
+    """The cells of a curvilinear file and their dimensions. `grid` then only covers them."""
 
     def sample(
         self,
@@ -73,7 +77,7 @@ class Raster:
         finer than that are averaged over the step that starts at the time.
         """
         x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
-        rows, columns = self.grid.locate(*reproject(x.ravel(), y.ravel(), crs, self.grid.crs))
+        rows, columns = self._locate(*reproject(x.ravel(), y.ravel(), crs, self.grid.crs))
         if self._periods is None or (time is None and len(self._layers) == 1):
             return self._gather(np.zeros(len(rows), np.int64), rows, columns).reshape(x.shape)
         if time is None:
@@ -83,6 +87,9 @@ class Raster:
             )
         times = np.broadcast_to(np.asarray(time, "datetime64[ns]"), x.shape).ravel()
         return self._at_times(rows, columns, times, step).reshape(x.shape)
+
+    def _locate(self, x: Floats, y: Floats) -> tuple[Ints, Ints]:
+        return (self._mesh[0] if self._mesh else self.grid).locate(x, y)
 
     def _at_times(
         self, rows: Ints, columns: Ints, times: Times, step: np.timedelta64 | None
@@ -118,7 +125,8 @@ class Raster:
         return np.where(covered > 1 - 1e-9, total, np.nan)
 
     def _gather(self, layers: Ints, rows: Ints, columns: Ints) -> Floats:
-        down, across = (-(-size // _TILE) for size in self.grid.shape)
+        shape = self._mesh[0].x.shape if self._mesh else self.grid.shape
+        down, across = (-(-size // _TILE) for size in shape)
         keys = (layers * down + rows // _TILE) * across + columns // _TILE
         keys[(layers < 0) | (rows < 0)] = -1
         values = np.full(len(keys), np.nan)
@@ -130,7 +138,11 @@ class Raster:
         return values
 
     def read(self, layer: int, rows: slice, columns: slice) -> Floats:
-        """A block of one layer."""
+        """A block of one layer, on `grid`."""
+        if self._mesh is not None:
+            x, y = np.meshgrid(self.grid.x[columns], self.grid.y[rows])
+            cells = self._locate(x.ravel(), y.ravel())
+            return self._gather(np.full(x.size, layer), *cells).reshape(x.shape)
         with _Reader(self) as reader:
             return reader.block(layer, rows, columns)
 
@@ -237,8 +249,7 @@ class _Reader(ExitStack):
     def block(self, layer: int, rows: slice, columns: slice) -> Floats:
         source = self._raster._layers[layer]
         field = self._field(source)
-        assert field.gridded is not None
-        axes = field.gridded[1:]
+        axes = field.gridded[1:] if field.gridded else (self._raster._mesh or (None, ()))[1]
         slab = field.levels(set(axes)) | dict(zip(axes, (rows, columns), strict=True))
         for dim in field.time.dims if field.time and field.periods else ():
             slab[dim] = slice(source.step, source.step + 1)
@@ -251,10 +262,18 @@ class _Reader(ExitStack):
             self.close()
             groups = self.enter_context(layer.array.open())
             field = find_fields(groups, self._raster._options, self._raster._default_crs)[0]
-            if field.gridded is None or not field.gridded[0].matches(self._raster.grid):
+            if not self._has_the_same_cells(field):
                 raise InputError(
                     f"its grid differs from that of {self._raster._layers[0].file.name}. "
                     "Put the files of one raster on one grid."
                 )
             self._open = layer.file, field
         return self._open[1]
+
+    def _has_the_same_cells(self, field: Field) -> bool:
+        if self._raster._mesh is None:
+            return field.gridded is not None and field.gridded[0].matches(self._raster.grid)
+        first, own = self._raster._mesh[0], None if field.gridded else Centres.of(field).mesh()
+        if own is None or own.x.shape != first.x.shape:
+            return False
+        return np.allclose([own.x, own.y], [first.x, first.y], rtol=1e-6, equal_nan=True)

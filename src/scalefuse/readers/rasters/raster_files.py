@@ -9,8 +9,10 @@ import pandas as pd
 from scalefuse.arrays import Array, Bools, Floats, Ints, Times
 from scalefuse.errors import InputError
 from scalefuse.geometry.grid import Grid
+from scalefuse.geometry.mesh import Mesh
 from scalefuse.readers.arrays import cf
 from scalefuse.readers.arrays.array_files import ArrayFile, array_files
+from scalefuse.readers.arrays.cells import Centres
 from scalefuse.readers.arrays.containers import ArrayFormat, InMemory, group_of_xarray
 from scalefuse.readers.arrays.fields import Field, find_fields
 from scalefuse.readers.base.detect import data_files
@@ -24,9 +26,10 @@ from scalefuse.readers.tables.table import Table
 from scalefuse.readers.tables.table_files import read_table
 from scalefuse.readers.tables.table_roles import find_roles, row_footprints, row_times, wanted_rows
 from scalefuse.readers.tables.table_source import value_column
-from scalefuse.readers.text.times import time_in_name
+from scalefuse.readers.text.times import DAY
 
 _MOST_CELLS_PER_ROW = 100
+_MODEL_CALENDARS = ("360_day", "noleap", "365_day", "all_leap", "366_day")
 _Dates = tuple[Times, Array | None]
 
 
@@ -35,21 +38,22 @@ def open_raster(options: CovariateOptions, *, default_crs: str | None = None) ->
     files = _raster_files(options, default_crs)
     options = CovariateOptions.for_workers(options)
     with files[0].open() as groups:
-        field = _gridded_field(groups, options, default_crs)
-        assert field.gridded is not None
-        grid, units, name = field.gridded[0], tidy_units(field.units), field.variable.name
+        field = find_fields(groups, options, default_crs)[0]
+        grid, mesh = _cells_of(field)
+        units, name = tidy_units(field.units), field.variable.name
+        calendar = field.time.text("calendar") if field.time else ""
         is_dated_by_name = field.time is not None and not field.time.name
         # A date in the name of a lone file says when it was made, not when it applies.
         is_static = len(files) == 1 and is_dated_by_name and not options.span
         dates = [None if is_static else field.periods]
-        names_suffice, span = is_dated_by_name and files[0].kind.is_one_layer, field.span
+        names_suffice = is_dated_by_name and files[0].kind.is_one_layer
     for file in files[1:]:
         if names_suffice:
-            dates.append(_dates_in_name(file.file.name, span))
+            dates.append(_dates_in_name(file, field))
         else:
             with file.open() as groups:
-                dates.append(_gridded_field(groups, options, default_crs).periods)
-    layers, times, periods = _in_order(files, dates)
+                dates.append(find_fields(groups, options, default_crs)[0].periods)
+    layers, times, periods = _in_order(files, dates, calendar)
     if len(layers) == 1 and options.antecedent:
         raise InputError(
             f"{files[0].file}: antecedent needs a raster with several dates. Remove it."
@@ -57,7 +61,7 @@ def open_raster(options: CovariateOptions, *, default_crs: str | None = None) ->
     # Only a single file shows at a glance that it has been rewritten.
     is_stored = isinstance(files[0].file, InputFile) and not files[0].file.is_zarr
     identity = f"{options!r} {default_crs}" if is_stored else uuid.uuid4().hex
-    return Raster(grid, times, units, name, layers, periods, options, default_crs, identity)
+    return Raster(grid, times, units, name, layers, periods, options, default_crs, identity, mesh)
 
 
 def grid_of(data: Any, crs: str | None = None, *, default_crs: str | None = None) -> Grid:
@@ -86,32 +90,36 @@ def _raster_files(options: CovariateOptions, default_crs: str | None) -> list[Ar
     return array_files(arrays, options.value)
 
 
-def _gridded_field(groups: Any, options: CovariateOptions, default_crs: str | None) -> Field:
-    field = find_fields(groups, options, default_crs)[0]
-    if field.gridded is None:
+def _cells_of(field: Field) -> tuple[Grid, tuple[Mesh, tuple[str, ...]] | None]:
+    if field.gridded is not None:
+        field.levels(set(field.gridded[1:]))
+        return field.gridded[0], None
+    centres = Centres.of(field)
+    if (mesh := centres.mesh()) is None:
         raise InputError(f"{field.variable.name!r} is not on a grid. Resample it to a raster.")
-    field.levels(set(field.gridded[1:]))
-    return field
+    field.levels(set(centres.x.dims))
+    return mesh.covering_grid(), (mesh, centres.x.dims)
 
 
-def _dates_in_name(name: str, span: str | None) -> _Dates | None:
-    named = time_in_name(name)
+def _dates_in_name(file: ArrayFile, first: Field) -> _Dates | None:
+    named = first.time_named(file.file.name, file.in_series)
     if named is None:
         return None
-    times = np.array([named[0]])
+    times, span = np.array([named[0]]), first.options.span or first.product.span or named[1]
     return (span_starts(span, times), span_lengths(span, times)) if span else (times, None)
 
 
 def _in_order(
-    files: list[ArrayFile], dates: list[_Dates | None]
+    files: list[ArrayFile], dates: list[_Dates | None], calendar: str
 ) -> tuple[tuple[Layer, ...], Times | None, tuple[Times, Times] | None]:
     if len(files) == 1 and dates[0] is None:
         return (Layer(files[0], 0),), None, None
-    dated = [each for each in dates if each is not None and not np.isnat(each[0]).any()]
-    if len(dated) < len(files):
-        file = next(
-            f.file for f, d in zip(files, dates, strict=True) if d is None or np.isnat(d[0]).any()
-        )
+    # A model's calendar has days that the real one lacks, and lacks some that it has.
+    is_a_model = calendar.lower() in _MODEL_CALENDARS
+    is_dated = [d is not None and (is_a_model or not np.isnat(d[0]).any()) for d in dates]
+    dated = [each for each in dates if each is not None]
+    if not all(is_dated):
+        file = files[is_dated.index(False)].file
         raise InputError(
             f"{file}: it has no date, and several files make a raster only if each has one. "
             "Put dates such as 20240131 in their names, or merge tiles into one file."
@@ -120,9 +128,9 @@ def _in_order(
         Layer(file, step) for file, d in zip(files, dated, strict=True) for step in range(len(d[0]))
     ]
     times = np.concatenate([starts for starts, _ in dated])
-    if not len(times):
+    if np.isnat(times).all():
         raise InputError(f"{files[0].file}: it has no time steps. Check the file.")
-    order = np.argsort(times, kind="stable")
+    order = np.argsort(times, kind="stable")[: np.count_nonzero(~np.isnat(times))]
     if len(twins := np.flatnonzero(np.diff(times[order]) == np.timedelta64(0, "ns"))):
         one, other = (layers[order[twins[0] + n]].file for n in (0, 1))
         raise InputError(
@@ -132,7 +140,10 @@ def _in_order(
     lengths = [each for _, each in dated if each is not None]
     known = np.concatenate(lengths)[order] if len(lengths) == len(dated) else None
     known = known if known is not None and known.all() else None
-    return tuple(layers[i] for i in order), times[order], layer_periods(times[order], known)
+    starts, ends = layer_periods(times[order], known)
+    if is_a_model:
+        ends = np.append(np.where(starts[1:] - ends[:-1] <= DAY, starts[1:], ends[:-1]), ends[-1])
+    return tuple(layers[i] for i in order), times[order], (starts, ends)
 
 
 def _gridded_table(options: CovariateOptions, default_crs: str | None) -> InMemory:

@@ -45,7 +45,7 @@ class SiteTable:
     def rows_of(self, names: Sequence[str] | Array) -> Ints:
         """The row of each name, or -1, by the column that knows most of them."""
         best = np.full(len(names), -1)
-        for plain in (str, str.casefold, _without_leading_zeros):
+        for plain in (str, str.casefold, _without_leading_zeros, _nrcs_id):
             for column in self._name_columns():
                 known = [plain(cell) for cell in self.table.text(column)]
                 first = {name: row for row, name in reversed(list(enumerate(known))) if name}
@@ -108,3 +108,9 @@ class SiteTable:
 def _without_leading_zeros(name: str) -> str:
     """Spreadsheets turn 007 into 7, in one table and not in the other."""
     return name.lstrip("0") if name.isdigit() else name.casefold()
+
+
+def _nrcs_id(name: str) -> str:
+    """The NRCS lists station 2026 as 2026:AZ:SCAN, or as Walnut Gulch #1 (2026)."""
+    match = re.fullmatch(r"(\d+):[A-Z]{2}:[A-Z]+|.* \((\d+)\)", name)
+    return match[1] or match[2] if match else name

@@ -1,11 +1,10 @@
-"""A table's cells, and their meaning as text, numbers or times."""
+"""A table's cells, and their meaning as text or numbers."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
-from pathlib import PurePosixPath
 from typing import Self
 
 import numpy as np
@@ -13,28 +12,26 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scalefuse.arrays import Array, Bools, Floats, Ints, Times
+from scalefuse.arrays import Array, Bools, Floats, Ints
 from scalefuse.errors import InputError
 from scalefuse.readers.base.files import blaming
 from scalefuse.readers.base.options import FileOptions
-from scalefuse.readers.text.names import require_name, squeeze
+from scalefuse.readers.text.names import require_name
 from scalefuse.readers.text.numbers import (
+    HUGE,
     MISSING_NUMBERS,
     MISSING_WORDS,
     decimal_marks,
+    is_mark,
     parse_degrees,
     parse_number,
 )
-from scalefuse.readers.text.times import BadCell, decode_times, parse_times, time_in_name, to_utc
+from scalefuse.readers.text.times import BadCell
 
 _PLAIN_NUMBER = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _MAYBE_THOUSANDS = r"^-?[1-9]\d{0,2}\.\d{3}$"
 _SAMPLED_ROWS = 200
 _SEARCHED_ROWS = 5000
-
-
-class TimesAreNumbers(InputError):
-    """A time column holds numbers in units that nothing states."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +43,7 @@ class Table:
     cells: list[pa.Array]
     options: FileOptions
     outlines: Array | None = None
-    """A Shapely geometry for each row of a GeoJSON file."""
+    """A Shapely geometry for each row of a vector file."""
     outlines_crs: str | None = None
     line_of: Callable[[str], int | None] | None = field(default=None, repr=False)
     """Finds a cell in a text file, for messages."""
@@ -75,7 +72,7 @@ class Table:
         )
         return frame.set_axis(self.header, axis=1)
 
-    def _column(self, name: str) -> pa.Array:
+    def column(self, name: str) -> pa.Array:
         with blaming(self.origin):
             name = require_name("column", name, self.names)
             first, *twins = (c for n, c in zip(self.header, self.cells, strict=True) if n == name)
@@ -83,12 +80,12 @@ class Table:
                 raise InputError(f"several columns are named {name!r}. Rename all but one.")
         return first
 
-    def _strings(self, name: str) -> pa.Array:
-        return pc.utf8_trim_whitespace(self._column(name).cast(pa.string()).fill_null(""))
+    def strings(self, name: str) -> pa.Array:
+        return pc.utf8_trim_whitespace(self.column(name).cast(pa.string()).fill_null(""))
 
     def distinct(self, name: str) -> tuple[Array, Ints]:
         """The different texts of a column, and which of them each row has."""
-        return _distinct(self._strings(name))
+        return distinct_of(self.strings(name))
 
     def text(self, name: str) -> Array:
         distinct, codes = self.distinct(name)
@@ -96,7 +93,7 @@ class Table:
 
     def sample(self, name: str) -> pd.Series:
         """The first cells of a column that are not blank."""
-        column = self._column(name)
+        column = self.column(name)
         for start in range(0, len(column), _SEARCHED_ROWS):
             cells = column[start : start + _SEARCHED_ROWS].cast(pa.string()).drop_null()
             cells = pc.utf8_trim_whitespace(cells)
@@ -111,18 +108,19 @@ class Table:
 
     def is_blank(self, name: str) -> Bools:
         """Which cells are empty or hold a word such as NA."""
-        return _is_missing(self._strings(name)).to_numpy(zero_copy_only=False)
+        return _is_missing(self.strings(name)).to_numpy(zero_copy_only=False)
 
     def numbers(self, name: str) -> Floats:
         """NaN where a cell is missing or is no number."""
         return self.without_marks(self.numbers_as_written(name))
 
     def without_marks(self, values: Floats) -> Floats:
-        return np.where(np.isin(values, (*MISSING_NUMBERS, *self.options.missing)), np.nan, values)
+        marked = is_mark(values, (*MISSING_NUMBERS, *self.options.missing))
+        return np.where(marked | (np.abs(values) > HUGE), np.nan, values)
 
     def numbers_as_written(self, name: str, *, degrees: bool = False) -> Floats:
         """With marks such as -9999 left in."""
-        column = self._column(name)
+        column = self.column(name)
         if pa.types.is_string(column.type):
             values = self._parse(name, degrees)
         elif pa.types.is_temporal(column.type):
@@ -132,7 +130,7 @@ class Table:
         return np.where(np.isfinite(values), values, np.nan)
 
     def _parse(self, name: str, degrees: bool) -> Floats:
-        column = self._column(name)
+        column = self.column(name)
         if degrees or "," not in self._decimal_marks:
             try:
                 blank = pc.equal(column, "")
@@ -140,13 +138,13 @@ class Table:
                 return filled.cast(pa.float64()).to_numpy(zero_copy_only=False)
             except pa.ArrowInvalid:
                 pass
-        column = self._strings(name)
+        column = self.strings(name)
         plain = pc.match_substring_regex(column, _PLAIN_NUMBER)
         if not degrees:
             plain = pc.and_not(plain, pc.match_substring_regex(column, _MAYBE_THOUSANDS))
         values = pc.if_else(plain, column, None).cast(pa.float64())
         values = values.to_numpy(zero_copy_only=False, writable=True)
-        others, codes = _distinct(column.filter(pc.invert(plain)))
+        others, codes = distinct_of(column.filter(pc.invert(plain)))
         with self.locating(name):
             decimal = None if degrees else self._decimal_of(column, others)
             parsed = [parse_degrees(c) if degrees else parse_number(c, decimal) for c in others]
@@ -176,53 +174,6 @@ class Table:
             return {"."} if any(pc.match_substring(c, ".").true_count for c in texts) else set()
         return decimal_marks({cell or "" for column in texts for cell in column.to_pylist()})
 
-    def times(self, name: str, clock: str | None = None) -> Times:
-        """UTC; missing where a cell is. `clock` is a second column, with the time of day."""
-        column, options = self._column(name), self.options
-        zone = None if squeeze(name).endswith(("utc", "gmt")) else options.time_zone
-        if pa.types.is_timestamp(column.type) and clock is None:
-            times = column.to_numpy(zero_copy_only=False).astype("datetime64[ns]")
-            are_days = (times == times.astype("datetime64[D]"))[~np.isnat(times)].all()
-            return times if column.type.tz or are_days else to_utc(times, zone)
-        if units := options.time_units or self._units_of_counts(name):
-            return to_utc(decode_times(self.numbers(name), units), zone)
-        cells = self._strings(name)
-        if clock is not None:
-            days = pc.replace_substring_regex(cells, r"[ T]00:00(:00(\.0+)?)?$", "")
-            hours = pc.replace_substring_regex(self._strings(clock), r"^(\d\d?)$", r"\1:00")
-            hours = pc.replace_substring_regex(hours, r"^(\d\d?)(\d\d)$", r"\1:\2")
-            joined = pc.utf8_trim_whitespace(pc.binary_join_element_wise(days, hours, " "))
-            cells = pc.if_else(self.is_blank(name), "", joined)
-        distinct, codes = _distinct(cells)
-        distinct[[c.lower() in MISSING_WORDS or c == "-9999" for c in distinct]] = ""
-        named = time_in_name(PurePosixPath(self.origin).name)
-        with self.locating(name):
-            times = parse_times(distinct, options.date_order, zone, named and named[0])
-        return times[codes]
-
-    def _units_of_counts(self, name: str) -> str | None:
-        """Of a time column that holds plain numbers, where their size leaves no doubt."""
-        first = next(iter(self.sample(name)), "")
-        if not first.replace(".", "", 1).replace(",", "", 1).lstrip("-").isdigit():
-            return None
-        counts = self.numbers(name)
-        if np.isnan(counts).all():
-            return None
-        least, most = np.nanmin(counts), np.nanmax(counts)
-        if any(1900 * 10**n <= least and most < 2100 * 10**n for n in (4, 6, 8, 10)):
-            return None  # 20240131, or with hours, minutes and seconds
-        if least > 3e8 and most < 4e9:
-            return "seconds since 1970-01-01"
-        if least > 3e11 and most < 4e12:
-            return "milliseconds since 1970-01-01"
-        if least > 25_000 and most < 51_000 and ("dat" in squeeze(name) or most - least < 5000):
-            return "days since 1899-12-30"  # a spreadsheet's dates, in cells formatted as numbers
-        raise TimesAreNumbers(
-            f"{self.origin}: column {name!r} holds numbers such as {first}, not dates. Say what "
-            'they count with time_units, such as "seconds since 2016-08-04", or set '
-            "time_column = false."
-        )
-
     @contextmanager
     def locating(self, name: str) -> Iterator[None]:
         """Add the file, line and column to a complaint about a cell."""
@@ -241,7 +192,7 @@ def _is_missing(cells: pa.Array) -> pa.Array:
     return pc.is_in(pc.utf8_lower(cells), pa.array(sorted(MISSING_WORDS)))
 
 
-def _distinct(column: pa.Array) -> tuple[Array, Ints]:
+def distinct_of(column: pa.Array) -> tuple[Array, Ints]:
     encoded = column.dictionary_encode()
     distinct = encoded.dictionary.to_numpy(zero_copy_only=False, writable=True)
     return distinct, encoded.indices.to_numpy()

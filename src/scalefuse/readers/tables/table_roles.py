@@ -1,6 +1,6 @@
 """Find where and when the rows of a table are, and which site they belong to."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,21 +13,16 @@ from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.readers.base.conditions import Condition
 from scalefuse.readers.base.crs_rules import crs_of_xy, require_crs
-from scalefuse.readers.base.options import SourceOptions
 from scalefuse.readers.tables.outlines import outline_footprints, outlines_of_text
 from scalefuse.readers.tables.table import Table
+from scalefuse.readers.tables.table_times import TimeColumns, table_times, time_columns
 from scalefuse.readers.text.names import (
-    find_name,
     require_name,
-    squeeze,
     units_in_name,
     usual_name,
-    usual_names,
 )
 from scalefuse.readers.text.numbers import MISSING_NUMBERS
-from scalefuse.readers.text.times import DAY, BadCell, to_utc
-
-_DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
+from scalefuse.readers.text.times import BadCell
 
 
 class NeedsSites(InputError):
@@ -41,14 +36,13 @@ class Roles:
     place: tuple[str, ...]
     """x and y, one column of pairs, or none."""
     in_degrees: bool
-    time: tuple[str, ...]
-    """One column; a date and a time of day; or year, month, day and so on."""
+    time: TimeColumns
     end: str | None
     site: str | None
 
     @property
     def names(self) -> set[str | None]:
-        return {*self.place, *self.time, self.end, self.site}
+        return {*self.place, *self.time.values(), self.end, self.site}
 
 
 def find_roles(table: Table, besides: str | None = None) -> Roles:
@@ -62,15 +56,17 @@ def find_roles(table: Table, besides: str | None = None) -> Roles:
 
     place, in_degrees = _place_columns(names, options.crs, stated("x_column"), stated("y_column"))
     end, time = stated("end_column"), stated("time_column")
-    times = (time,) if time else _time_columns(table, names)
+    times = {"date": time} if time else time_columns(table, names)
     start = usual_name("start", names)
-    if start and times in ((), (start,)) and (end := end or usual_name("end", names)):
-        times = (start,)
-    if options.time_column is False:
-        times, end = (), None
+    if start and set(times.values()) <= {start} and (end := end or usual_name("end", names)):
+        times = {"date": start}
     site = stated("site_column")
     if site is None and getattr(options, "site_column", None) is not False:
         site = usual_name("site", names)
+    places = place or ([site] if site else [])
+    is_a_label = list(times) == ["year"] and not _years_repeat(table, times["year"], places)
+    if options.time_column is False or is_a_label:
+        times, end = {}, None
     return Roles(place, in_degrees, times, end, site)
 
 
@@ -87,65 +83,31 @@ def _place_columns(
     return ((pair,) if pair else ()), crs is None
 
 
-def _time_columns(table: Table, names: list[str]) -> tuple[str, ...]:
-    candidates = [name for name in usual_names("time", names) if _first_cell(table, name)]
-    dated = [name for name in candidates if not _is_clock(_first_cell(table, name))]
-    if dated:
-        clocks = [n for n in usual_names("clock", names) if _is_clock(_first_cell(table, n))]
-        has_clock = table.sample(dated[0]).str.contains(r"[1-9]0?:|:0?[1-9]").any()
-        return (dated[0], *([] if has_clock else clocks[:1]))
-    parts = [find_name(part, names) for part in _DATE_PARTS]
-    if all(parts[:3]):
-        return tuple(filter(None, parts))
-    if parts[0] and (day_of_year := find_name("doy", names)):
-        return (parts[0], day_of_year, *filter(None, parts[3:]))
-    # Dates under any other name must not pass for a spatial table. In a list of places,
-    # though, a later column of dates says when they were installed or the like.
-    spans = {*usual_names("start", names), *usual_names("end", names)}
-    likely = [n for n in names if n == names[0] or squeeze(n) in ("day", "t")]
-    is_source = isinstance(table.options, SourceOptions)
-    by_look = [name for name in (names if is_source else likely) if name not in spans]
-    pattern = r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}"
-    looks = [
-        n for n in by_look if (cells := table.sample(n)).size and cells.str.match(pattern).all()
-    ]
-    return tuple((looks or candidates)[:1])
-
-
-def _first_cell(table: Table, name: str) -> str:
-    return next(iter(table.sample(name)), "")
-
-
-def _is_clock(cell: str) -> bool:
-    return ":" in cell[:3] or (cell.isdigit() and len(cell) <= 4)
+def _years_repeat(table: Table, year: str, places: Sequence[str]) -> bool:
+    """Where each place has one year, that says when it was sampled, not which year is meant."""
+    keys = {n: table.distinct(name)[1] for n, name in enumerate(places)}
+    if table.outlines is not None:
+        keys[-1] = pd.factorize(shapely.to_wkb(table.outlines))[0]
+    years = table.distinct(year)[1]
+    rows = pd.DataFrame(keys or {0: years * 0})
+    return len(rows.assign(year=years).drop_duplicates()) > len(rows.drop_duplicates())
 
 
 def row_times(table: Table, roles: Roles) -> tuple[Times | None, Array | None]:
     """Each row's time, and how long it lasts if the table says."""
     if not roles.time:
         return None, None
-    if len(roles.time) > 1 and find_name("year", roles.time[:1]):
-        return _times_from_parts(table, roles.time), None
-    times = table.times(*roles.time)
-    if roles.end is None:
+    times, duration = table_times(table, roles.time)
+    if roles.end is not None:
+        ends, whole = table_times(table, {"date": roles.end})
+        duration = (ends if whole is None else ends + whole) - times
+        if (backwards := duration < np.timedelta64(0, "ns")).any():
+            with table.locating(roles.end):
+                cell = table.text(roles.end)[backwards][0]
+                raise BadCell(cell, "is before the start. Correct it.")
+    if duration is None:
         return times, None
-    duration = table.times(roles.end) - times
-    if (backwards := duration < np.timedelta64(0, "ns")).any():
-        with table.locating(roles.end):
-            raise BadCell(table.text(roles.end)[backwards][0], "is before the start. Correct it.")
     return times, np.where(np.isnat(duration), np.timedelta64(0, "ns"), duration)
-
-
-def _times_from_parts(table: Table, names: tuple[str, ...]) -> Times:
-    parts = {
-        part: table.numbers(name)
-        for part in (*_DATE_PARTS, "doy")
-        if (name := find_name(part, names))
-    }
-    days = parts.pop("doy", np.ones(len(table))) - 1
-    frame = pd.DataFrame({"month": 1, "day": 1} | parts)
-    times = pd.to_datetime(frame, errors="coerce").to_numpy("datetime64[ns]") + days * DAY
-    return to_utc(times, table.options.time_zone if "hour" in parts else None)
 
 
 def row_footprints(table: Table, roles: Roles, default_crs: str | None) -> Footprints:
@@ -191,7 +153,7 @@ def _coordinates(table: Table, name: str, crs: str) -> Floats:
     degrees = is_geographic(crs)
     values = table.numbers_as_written(name, degrees=degrees)
     require_mostly_numbers(table, name, values)
-    marks = (*(MISSING_NUMBERS if degrees else MISSING_NUMBERS[:1]), *table.options.missing)
+    marks = (*(MISSING_NUMBERS if degrees else (-9999.0, -999999.0)), *table.options.missing)
     factor = 1000 if not degrees and units_in_name(name) == "km" else 1
     return np.where(np.isin(values, marks), np.nan, values) * factor
 

@@ -15,6 +15,7 @@ from scalefuse.readers.base.readings import Readings, concatenate, site_names
 from scalefuse.readers.base.request import ReadRequest
 from scalefuse.readers.tables.site_table import SiteTable
 from scalefuse.readers.tables.table import Table
+from scalefuse.readers.tables.table_depths import at_one_depth, depth_columns
 from scalefuse.readers.tables.table_roles import (
     Roles,
     find_roles,
@@ -24,6 +25,7 @@ from scalefuse.readers.tables.table_roles import (
     row_times,
     rows_meeting,
 )
+from scalefuse.readers.tables.table_times import EARTH_ENGINE_ID
 from scalefuse.readers.text.names import find_name, no_value, units_in_name, usual_names
 
 _ROWS_TO_JUDGE = 20_000
@@ -32,10 +34,9 @@ _MOST_PLACES_OF_A_SITE = 3
 
 def table_readings(table: Table, request: ReadRequest, sites: SiteTable | None) -> Readings:
     options = request.options
-    if options.depth is not None or options.overpass != "both":
+    if options.overpass != "both":
         raise InputError(
-            "depth and overpass do not apply to a table. Choose its column with value, "
-            "or its rows with where, such as where = { depth = 5 }."
+            'overpass does not apply to a table. Choose its rows with where = { pass = "am" }.'
         )
     value = find_name(options.value, table.names) if options.value else None
     roles = find_roles(table, besides=value)
@@ -50,7 +51,7 @@ def table_readings(table: Table, request: ReadRequest, sites: SiteTable | None) 
     readings = LocatedTable(table, request, roles, sites).readings(value, site)
     if options.site_column is None and _is_roving(readings):
         note = f"column {roles.site!r} is not taken for site names, because each name moves about"
-        return replace(readings, site=None, notes=(note,))
+        return replace(readings, site=None, notes=(*readings.notes, note))
     return readings
 
 
@@ -69,12 +70,13 @@ def _is_roving(readings: Readings) -> bool:
 
 
 def value_column(table: Table, roles: Roles, wanted: str | None) -> str:
-    taken = roles.names | set(usual_names("time", table.names))
+    taken = roles.names | {*usual_names("time", table.names), EARTH_ENGINE_ID}
     others = [name for name in table.names if name not in taken]
     if wanted is not None:
         candidates = list(filter(None, [find_name(wanted, table.names)]))
     else:
         candidates = usual_names("value", others) or [n for n in others if table.looks_numeric(n)]
+        candidates = [n for n in candidates if n not in depth_columns(others)] or candidates
     if len(candidates) != 1:
         raise no_value("column", wanted, table.names)
     return candidates[0]
@@ -88,6 +90,8 @@ class LocatedTable:
     request: ReadRequest
     roles: Roles
     sites: SiteTable | None
+    has_depth_rows: bool = True
+    """False for the networks that give each depth a column."""
 
     @cached_property
     def _times(self) -> tuple[Times | None, Array | None]:
@@ -113,7 +117,7 @@ class LocatedTable:
             of_sites = _numeric_columns(sites.table, request.columns)
             columns = {name: column[rows] for name, column in of_sites.items()} | columns
             available += [name for name in sites.table.names if name not in available]
-        return Readings(
+        readings = Readings(
             footprints,
             values,
             *self._times,
@@ -124,7 +128,12 @@ class LocatedTable:
             product="table",
             variable=value,
             labels={n: table.text(n) for n in request.labels if find_name(n, table.names)},
-        ).keep_passing(tests)
+        )
+        if self.has_depth_rows:
+            passing = np.logical_and.reduce(list(tests.values()))
+            tests["other depth"], notes = at_one_depth(table, request, value, readings, passing)
+            readings = replace(readings, notes=notes)
+        return readings.keep_passing(tests)
 
 
 def _numeric_columns(table: Table, wanted: Sequence[str]) -> dict[str, Floats]:
@@ -136,6 +145,7 @@ def _wide_readings(
 ) -> Readings:
     known = {name: row for name, row in zip(names, sites.rows_of(names), strict=True) if row >= 0}
     asked = [*request.columns, *request.labels, *request.options.filters({})]
+    asked += depth_columns(names)
     unknown = [n for n in names if n not in known and not any(find_name(a, [n]) for a in asked)]
     rows, count = LocatedTable(table, request, roles, sites), len(table)
     readings = concatenate(
@@ -148,5 +158,5 @@ def _wide_readings(
         available_columns=tuple(n for n in readings.available_columns if n not in known),
         product="table with a column for each site",
         variable=request.options.value or "",
-        notes=(f"not in the site table: {listing(unknown)}",) if lost else (),
+        notes=readings.notes + (f"not in the site table: {listing(unknown)}",) * bool(lost),
     )

@@ -25,6 +25,7 @@ _STRAYS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in 
 """Python's stand-ins for bytes that are no UTF-8, and what Windows means by those bytes."""
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d[\d.,:/ TZ+eE-]*")
+_SHAPE = re.compile(r"\d [-\d]\S*\)|coordinates")
 _SNIFFED_BYTES = 1 << 18
 _SNIFFED_LINES = 120
 
@@ -108,7 +109,15 @@ def find_layout(content: bytes) -> Layout:
             regular = sum(len(row) == len(names) for row in body) >= 0.8 * len(body)
             is_plain = not rows[header][0].startswith("#")
             roles = count_roles(names)
-            merit = (len(names) > 1, is_plain and roles > 0, roles, separator != " ", regular)
+            # Blanks inside long names must not pass for separators that the rows lack.
+            is_shared = separator != " " or not body or 2 * max(map(len, body)) > len(names)
+            merit = (
+                len(names) > 1 and is_shared,
+                is_plain and roles > 0,
+                roles,
+                separator != " ",
+                regular,
+            )
             layout = Layout(separator, names, ends[header + count_unit_rows(rows, header)])
             candidates.append((merit, layout))
     if not candidates:
@@ -173,6 +182,8 @@ def count_unit_rows(rows: Sequence[Sequence[str]], header: int) -> int:
     numeric = [[bool(_NUMERIC.fullmatch(cell)) for cell in row] for row in below]
     first = next((place for place, flags in enumerate(numeric) if any(flags)), 0)
     for count, row in enumerate(below[:first]):
+        if any(_SHAPE.search(cell) for cell in row):
+            return count
         over_numbers = [cell.lower() for cell in compress(row, numeric[first])]
         if set(row) - {"", "-"} and MISSING_WORDS.issuperset(over_numbers):
             return count

@@ -13,19 +13,31 @@ _SPELLINGS = {
     "lat": "lat latitude declatva latdd latitudedd decimallatitude latitud breite",
     "x": "x easting east eastings utmx utme utmeasting xcoord xcoordinate coordx pointx xm",
     "y": "y northing north northings utmy utmn utmnorthing ycoord ycoordinate coordy pointy ym",
-    "pair": "coordinates lonlat geometry wkt geom",
+    "pair": "coordinates lonlat geometry wkt geom geo thegeom wktgeom",
     "time": "datetime timestamp time date dateandtime obstime obsdate observationtime "
     "observationdate sampledate sampletime samplingdate measurementdate validtime timestampstart "
-    "datum zeit fecha dates",
-    "clock": "time timeofday hour uhrzeit zeit heure hora",
-    "start": "start startdate starttime timestart datestart timestampstart",
-    "end": "end enddate endtime timeend dateend timestampend",
+    "datum zeit fecha dates systemtimestart yyyymmdd yyyymmddhh yyyymmddhhmm yyyymm yearmonth "
+    "yyyyddd epoch epochtime unixtime unixtimestamp messdatum times",
+    "clock": "time timeofday hour uhrzeit zeit heure hora hours hr hh hhmm hhmmss hourminute hrmn "
+    "stunde",
+    "year": "year yyyy yr yy years jahr ano anio annee anno",
+    "month": "month mon mo mm mth mnth months monat mes mois mese",
+    "day": "day dd dy da dom dayofmonth tag dia jour giorno",
+    "doy": "doy dayofyear julianday jday yday yearday julian jd ddd",
+    "minute": "minute minutes min mins mn mi mm minuto",
+    "second": "second seconds sec secs ss",
+    "depth": "depth sensordepth soildepth measurementdepth probedepth layerdepth depthfrom "
+    "topdepth depthtop upperdepth tiefe profondeur profundidad",
+    "bottom": "depthto bottomdepth depthbottom lowerdepth",
+    "start": "start startdate starttime timestart datestart timestampstart systemtimestart",
+    "end": "end enddate endtime timeend dateend timestampend systemtimeend",
     "site": "site siteid station stationid sensor sensorid sitename stationname sitecode "
     "stationcode siteno stid stn sourceid locationid location probe probeid logger "
     "node nodeid id name",
     "value": "value sm soilmoisture vwc swc moisture theta thetav volumetricwatercontent",
 }
 _USUAL = {role: spellings.split() for role, spellings in _SPELLINGS.items()}
+_MAIN_ROLES = ("lon", "lat", "x", "y", "pair", "time", "start", "end", "site", "value")
 _QUALIFIER = re.compile(r"(?:utc|gmt|local|lst|deg|degrees?|degrees?(?:north|east)|wgs84)$")
 
 
@@ -103,4 +115,4 @@ def usual_name(role: str, names: Iterable[str]) -> str | None:
 def count_roles(names: Iterable[str]) -> int:
     """How many usual roles these names fill, which tells a header from a title."""
     keys = {_key(name) for name in names if 0 < len(name) < 60 and not name[0].isdigit()}
-    return sum(not keys.isdisjoint(usual) for role, usual in _USUAL.items() if role != "clock")
+    return sum(not keys.isdisjoint(usual) for role, usual in _USUAL.items() if role in _MAIN_ROLES)

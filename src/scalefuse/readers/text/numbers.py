@@ -3,8 +3,11 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
+import numpy as np
+
+from scalefuse.arrays import Array, Bools
 from scalefuse.readers.text.times import BadCell
 
 MISSING_WORDS = frozenset({
@@ -12,7 +15,16 @@ MISSING_WORDS = frozenset({
     "nodata", "no data", "-", "--", "---", "\u2013", "\u2014", ".", "?",
     "#n/a", "#na", "<na>", "\\n",
 })  # fmt: skip
-MISSING_NUMBERS = (-9999.0, -99999.0, -9999.9, -9999.99, -999.0, -999.9, -999.99)
+SMALL_MARKS = (-999.0, -999.9, -999.99, -999.999)
+LARGE_MARKS = (
+    -9999.0, -9999.9, -9999.99, -9999.999, -99999.0, -99999.9, -99999.99, -999999.0, -999999.9,
+    -9999999.0, -99999999.0, -999999999.0, -9.99e8, -32767.0, -32768.0, -2147483647.0,
+    -2147483648.0, 1e20, -1e20, 9.999e20,
+)  # fmt: skip
+"""What programs write for a missing value without declaring it."""
+MISSING_NUMBERS = (*LARGE_MARKS, *SMALL_MARKS)
+HUGE = 1e30
+"""Beyond this lie netCDF's default fill, and the extremes of float32 that GIS programs use."""
 
 _PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
@@ -27,6 +39,17 @@ _ANGLE = re.compile(
     rf"([nsew+-]?) ?{_PART} ?(?:(?:°|o|deg|d|:| ) ?(?:{_PART} ?(?:['\u2032\u2019: ] ?"
     rf"(?:{_PART} ?(?:[\"\u201d]|''|\u2032\u2032)?)?)?)?)? ?([nsew]?)"
 )
+
+
+def is_mark(values: Array, marks: Sequence[float]) -> Bools:
+    """Which values are one of these, in single or double precision."""
+    with np.errstate(over="ignore"):
+        both = np.unique([*marks, *np.array(marks, np.float32)]) if marks else np.empty(0)
+    # Marks are extremes, so few values need the search.
+    below, above = both[both < 0].max(initial=-np.inf), both[both >= 0].min(initial=np.inf)
+    found = np.asarray((values <= below) | (values >= above))
+    found[found] = np.isin(values[found], both)
+    return found
 
 
 def _tidy(cell: str) -> str:

@@ -1,4 +1,4 @@
-"""Times as people write them, as CF counts them and as file names hold them."""
+"""Times as people write them, and as CF counts them."""
 
 import re
 import zoneinfo
@@ -39,14 +39,6 @@ _BARE_HOUR = re.compile(r"(?<=\dt\d\d)(?=z?$)")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?)?"
 _YEAR = r"((?:19|20)\d\d)"
-_CLOCK_IN_NAME = r"(?:[T_]?(\d{6}|\d{4})|T?(\d\d))?"
-_DATES_IN_NAMES = (
-    ("%Y%j", re.compile(rf"(?:doy|\bA|_A){_YEAR}(\d{{3}})(?!\d)")),
-    ("%Y%m%d", re.compile(rf"(?<!\d){_YEAR}[-_.]?(\d\d)[-_.]?(\d\d){_CLOCK_IN_NAME}(?!\d)")),
-    ("%d%b%Y", re.compile(rf"(?<!\d)(\d\d)[-_ ]?([a-zA-Z]{{3}})[-_ ]?{_YEAR}(?!\d)")),
-    ("%Y%j", re.compile(rf"(?<!\d){_YEAR}[-_.]?(\d{{3}})(?![\da-zA-Z])")),
-    ("%Y%m", re.compile(rf"(?<!\d){_YEAR}[-_.]?(\d\d)(?![\da-zA-Z])")),
-)
 
 
 class BadCell(InputError):
@@ -92,14 +84,16 @@ def parse_time_units(units: str) -> tuple[float, float]:
     return _SECONDS[match[1]], epoch
 
 
-def decode_times(counts: Floats, units: str, calendar: str = "proleptic_gregorian") -> Times:
+def decode_times(
+    counts: Floats, units: str, calendar: str = "proleptic_gregorian", *, as_bounds: bool = False
+) -> Times:
     """Rounded to a millisecond, which is as fine as a count of days can be trusted."""
     calendar = calendar.lower()
     if calendar != "proleptic_gregorian" and (
         calendar not in ("standard", "gregorian")
         or re.search(r"since +(\d{1,3}|0\d+|1[0-5]\d\d)-|^\s*month", units)
     ):
-        return _decode_other_calendar(counts, units, calendar)
+        return _decode_other_calendar(counts, units, calendar, as_bounds)
     seconds, epoch = parse_time_units(units)
     return _from_seconds(counts * seconds + epoch)
 
@@ -110,8 +104,11 @@ def _from_seconds(seconds: Floats, ticks: int = 1000) -> Times:
     return np.where(known, whole.view("datetime64[ns]"), NO_TIME)
 
 
-def _decode_other_calendar(counts: Floats, units: str, calendar: str) -> Times:
-    """A model calendar's dates are taken at face value; those that never occur are missing."""
+def _decode_other_calendar(counts: Floats, units: str, calendar: str, as_bounds: bool) -> Times:
+    """A model calendar's dates are taken at face value.
+
+    Those that never occur are missing, or `as_bounds` become the start of the next month.
+    """
     import cftime
 
     times, known = np.full(counts.shape, NO_TIME), np.isfinite(counts)
@@ -123,7 +120,11 @@ def _decode_other_calendar(counts: Floats, units: str, calendar: str) -> Times:
             f"times in {units!r} cannot be decoded ({error}). Set time_units."
         ) from None
     written = pd.to_datetime([d.isoformat() for d in dates], format="ISO8601", errors="coerce")
-    times[known] = written.to_numpy("datetime64[ns]")[codes]
+    real = written.to_numpy("datetime64[ns]").copy()
+    for place in np.flatnonzero(np.isnat(real)) if as_bounds else ():
+        if 1677 < dates[place].year < 2262:
+            real[place] = np.datetime64(dates[place].isoformat()[:7]) + np.timedelta64(1, "M")
+    times[known] = real[codes]
     return times
 
 
@@ -219,6 +220,11 @@ def _parse_days(
     return {day: ways.get("any", ways.get(orders[0], 0)) for day, ways in readings.items()}
 
 
+def month_number(word: str) -> int | None:
+    """Of a month's name or its abbreviation, in several languages."""
+    return next((n for n, names in enumerate(_MONTHS, 1) if re.match(names, word.lower())), None)
+
+
 def _readings_of(text: str) -> dict[str, int]:
     """The day that `text` is in each order that gives a real one; "any" if order is no matter."""
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b|\b(de|of)\b|[年月日]", " ", text)
@@ -230,12 +236,12 @@ def _readings_of(text: str) -> dict[str, int]:
         found = first + timedelta(int(day_of_year[2]) - 1)
         return {"any": (found - date(1970, 1, 1)).days} if found.year == first.year else {}
     if words:
-        months = [i for i, names in enumerate(_MONTHS, 1) if re.match(names, words[0])]
-        if len(words) > 1 or not months or not parts or len(parts) > 2:
+        month = month_number(words[0])
+        if len(words) > 1 or not month or not parts or len(parts) > 2:
             return {}
         parts = parts if len(parts) == 2 or len(parts[0]) != 4 else ["1", *parts]
         day, year = (parts[::-1] if len(parts[0]) == 4 else [*parts, ""])[:2]
-        ways = {"any": (year, str(months[0]), day)}
+        ways = {"any": (year, str(month), day)}
     elif len(parts) == 3 and len(parts[0]) == 4:
         ways = {"any": (parts[0], parts[1], parts[2])}
     elif len(parts) == 2 and len(parts[0]) == 4 and "." not in text:
@@ -258,16 +264,3 @@ def _day_number(year: str, month: str, day: str) -> int | None:
     except (ValueError, OverflowError):
         return None
     return (found - date(1970, 1, 1)).days if 1677 < full_year < 2262 else None
-
-
-def time_in_name(name: str) -> tuple[np.datetime64, str | None] | None:
-    """The first date in a file's name, with its span if it names a whole month."""
-    for layout, pattern in _DATES_IN_NAMES:
-        for match in pattern.finditer(name):
-            fields = [field for field in match.groups() if field]
-            day, clock = "".join(fields[:3]), "".join(fields[3:]).ljust(6, "0")
-            for text in (day + clock, day + "000000"):
-                stamp = pd.to_datetime(text, format=f"{layout}%H%M%S", errors="coerce")
-                if not pd.isna(stamp) and stamp.strftime(layout).lower() == day.lower():
-                    return stamp.as_unit("ns").to_numpy(), "1 month" if layout == "%Y%m" else None
-    return None
