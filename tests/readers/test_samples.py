@@ -285,7 +285,11 @@ def test_delaware(read, data):
         ("heaton/satellite.csv.gz", "temp", {"crs": "local"}),
         ("jason3/jason3.csv.gz", "windspeed", {"time_units": "seconds since 2016-08-04"}),
         ("txson/*.csv", "ssm", {}),
-        ("flickner-crns/soil_data.csv", "theta_v", {"where": {"top_depth": {"min": 0}}}),
+        (
+            "flickner-crns/soil_data.csv",
+            "theta_v",
+            {"time_column": False, "where": {"top_depth": {"min": 0}}},
+        ),
     ],
 )
 def test_tables(read, data, monkeypatch, pattern, value, keys):
