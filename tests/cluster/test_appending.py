@@ -1,12 +1,18 @@
 """Daily use, checked against reading everything again and predicting from the same model."""
 
 import json
+import re
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
-from cluster.cases import edit, snapshot, write_days
+from cluster.cases import START, edit, snapshot, write_days
+
+import scalefuse
+from scalefuse.location import Location
+from scalefuse.store.observations import ObservationStore
 
 
 def estimate(out):
@@ -108,3 +114,122 @@ def test_a_bad_new_file_leaves_the_store(cli, job, out, finished):
     (job.parent / "radar-008.csv").write_text("time,x,y,other\n2021-03-09,1,1,1\n")
     assert cli("run", job, "--out", out, "--append").status == 2
     assert snapshot(out) == before
+
+
+def revise(job, day, file="probes-000.csv", change=2.0):
+    table = pd.read_csv(job.parent / file)
+    table.loc[table.time == str((START + pd.Timedelta(days=day)).date()), "sm"] += change
+    table.to_csv(job.parent / file, index=False)
+
+
+def assert_same_observations(out):
+    """As in the copy that `predicted_whole` read anew."""
+    found, whole = (
+        ObservationStore.open(Location.of(folder / "observations.zarr"))
+        for folder in (out, out.with_name("whole"))
+    )
+    np.testing.assert_equal(vars(found.read_all()), vars(whole.read_all()))
+    for name in ("counts", "period", "box", "mean", "scatter"):
+        np.testing.assert_allclose(*(getattr(s.summary, name) for s in (found, whole)), rtol=1e-9)
+    assert description(out) == description(out.with_name("whole"))
+    assert set((found.location / "blocks").children()) == {*found.names, "zarr.json"}
+
+
+@pytest.mark.parametrize("steps", [["run"], ["ingest", "predict"]])
+def test_rereading_takes_revisions_and_redoes_their_layers(cli, job, out, finished, steps):
+    def update():
+        for step in steps:
+            reread = ["--reread", 2] * (step != "predict")
+            outcome = cli(step, job, "--out", out, "--append", *reread)
+            assert outcome.status == 0, outcome.err
+
+    for new, file in ((8, "probes-000.csv"), (9, "probes-008.csv")):
+        before = estimate(out)
+        revise(job, new - 1, file)
+        write_days(job.parent, [new])
+        update()
+        after, first = estimate(out), new - 2
+        xr.testing.assert_identical(after[:first], before[:first])
+        assert (after[new - 1] - before[new - 1]).mean() > 0.2
+        whole = predicted_whole(cli, job, out)
+        xr.testing.assert_allclose(after[first:], whole[first:], rtol=0, atol=1e-9)
+        assert_same_observations(out)
+    files = snapshot(out)
+    update()
+    assert snapshot(out) == files
+
+
+def test_rereading_after_plain_appends_and_from_the_job_file(cli, job, out, finished):
+    revise(job, 7, change=1e12)  # taken in once, it must leave no trace in the store's moments
+    assert cli("ingest", job, "--out", out, "--append", "--reread", 1).status == 0
+    revise(job, 7, change=-1e12)
+    write_days(job.parent, [8])
+    assert cli("ingest", job, "--out", out, "--append").status == 0
+    job.write_text(f"{job.read_text()}\n[updates]\nreread = 1000000\n")
+    scalefuse.run(job, out=out, append=True)
+    xr.testing.assert_allclose(estimate(out), predicted_whole(cli, job, out), rtol=0, atol=1e-9)
+    assert_same_observations(out)
+
+
+def test_rereading_redoes_the_layers_of_a_source_that_lags(cli, job, out, finished):
+    write_days(job.parent, [8, 9, 10], ["probes"])
+    cli("run", job, "--out", out, "--append")
+    write_days(job.parent, [8], ["radar"])
+    assert "kept 8 times" in cli("run", job, "--out", out, "--append", "--reread", 1).err
+
+
+def as_of_the_first_release(out):
+    root = out / "observations.zarr/zarr.json"
+    group = json.loads(root.read_text())
+    del group["attributes"]["revisions"], group["attributes"]["origin"]["file_names"]
+    group["attributes"]["origin"]["release"] = "0.0.9"
+    root.write_text(json.dumps(group))
+    for block in out.glob("observations.zarr/blocks/*/zarr.json"):
+        block.write_text(json.dumps(json.loads(block.read_text()) | {"attributes": {}}))
+
+
+@pytest.mark.parametrize("upgraded", [False, True])
+def test_days_whose_files_are_gone_are_dropped_only_when_asked(cli, job, out, finished, upgraded):
+    write_days(job.parent, [8, 9])
+    cli("run", job, "--out", out, "--append")
+    (job.parent / "radar-000.csv").unlink()
+    if upgraded:
+        as_of_the_first_release(out)
+    before = snapshot(out)
+    for words in (["run"], ["fit"], ["ingest", "--fresh"], ["run", "--append", "--reread", 10]):
+        outcome = cli(*words, job, "--out", out)
+        assert outcome.status == 2 and "--drop-days" in outcome.err
+        assert "8 days (2021-03-01 to 2021-03-08) of radar" in outcome.err
+        assert snapshot(out) == before
+    assert cli("ingest", job, "--out", out, "--append", "--reread", 2).status == 0
+    assert description(out)["radar"]["observations"] == 10 * 24
+    assert cli("ingest", job, "--out", out, "--drop-days").status == 0
+    assert description(out)["radar"]["observations"] == 2 * 24
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "status"),
+    [
+        ("[domain]", "[domain]\nstart = 2021-03-09", 0),
+        ("[domain]", "[domain]\nstart = 2021-03-08", 2),
+        ("[sources.radar]", "[sources.renamed]", 2),
+        ('step = "1 d"', 'step = "2 d"', 2),
+    ],
+)
+def test_only_days_that_the_job_asks_for_can_be_lost(cli, job, out, old, new, status):
+    write_days(job.parent, [8, 9])
+    cli("ingest", job, "--out", out)
+    (job.parent / "radar-000.csv").unlink()
+    edit(job, old, new)
+    assert cli("ingest", job, "--out", out).status == status
+
+
+def test_other_steps_and_corrected_files_lose_no_days(cli, job, out):
+    for step in ("1 d", "5 d", "6 h", "1 d"):
+        job.write_text(re.sub('step = ".*"', f'step = "{step}"', job.read_text()))
+        assert cli("ingest", job, "--out", out).status == 0
+        as_of_the_first_release(out)
+    cli("ingest", job, "--out", out)
+    write_days(job.parent, [0, 1, 2])
+    assert cli("ingest", job, "--out", out).status == 0
+    assert "goes with --append" in cli("ingest", job, "--out", out, "--reread", 2).err

@@ -64,7 +64,7 @@ def map_if_it_opens(out):
         return None
 
 
-@pytest.mark.parametrize("command", ["first", "replacing", "--append"])
+@pytest.mark.parametrize("command", ["first", "replacing", "--append", "--append --reread 2"])
 def test_kills_all_through_a_run(cli, job, tmp_path, command):
     fix_parameters(job)
     before, whole = tmp_path / "before", tmp_path / "whole"
@@ -72,7 +72,7 @@ def test_kills_all_through_a_run(cli, job, tmp_path, command):
     if command != "first":
         assert cli("run", job, "--out", before).status == 0
         write_days(job.parent, [8])
-    run = ["run", job, "--workers", 1, *["--append"] * (command == "--append"), "--out"]
+    run = ["run", job, "--workers", 1, *command.split() * command.startswith("--"), "--out"]
     shutil.copytree(before, whole)
     with killed_at(10**6) as changes:
         assert cli(*run, whole).status == 0

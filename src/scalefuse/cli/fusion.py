@@ -5,7 +5,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scalefuse.cli.options import Append, Fresh, JobFile, OutFolder, Scheduler, Workers
+from scalefuse.cli.options import (
+    Append,
+    DropDays,
+    Fresh,
+    JobFile,
+    OutFolder,
+    Reread,
+    Scheduler,
+    Workers,
+)
 from scalefuse.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,6 +46,8 @@ def run(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Only print counts, memory and output size.")
     ] = False,
+    reread: Reread = None,
+    drop_days: DropDays = False,
 ) -> None:
     """Ingest, fit, predict and report. The same command resumes a run that was stopped."""
     if dry_run:
@@ -46,7 +57,7 @@ def run(
         return
     if out is None:
         raise InputError("give the folder of the results with --out DIR.")
-    with _open(job, out, workers, scheduler, append, fresh) as steps:
+    with _open(job, out, workers, scheduler, append, fresh, reread, drop_days) as steps:
         steps.everything(append=append)
 
 
@@ -57,9 +68,11 @@ def ingest(
     scheduler: Scheduler = None,
     append: Append = False,
     fresh: Fresh = False,
+    reread: Reread = None,
+    drop_days: DropDays = False,
 ) -> None:
     """Read the sources into DIR/observations.zarr."""
-    with _open(job, out, workers, scheduler, append, fresh) as steps:
+    with _open(job, out, workers, scheduler, append, fresh, reread, drop_days) as steps:
         (steps.append_observations if append else steps.observations)()
 
 
@@ -69,9 +82,10 @@ def fit(
     workers: Workers = None,
     scheduler: Scheduler = None,
     fresh: Fresh = False,
+    drop_days: DropDays = False,
 ) -> None:
     """Estimate the parameters, into DIR/model.json. Ingests first if that is needed."""
-    with _open(job, out, workers, scheduler, False, fresh) as steps:
+    with _open(job, out, workers, scheduler, False, fresh, None, drop_days) as steps:
         steps.fit_alone()
 
 
@@ -89,10 +103,20 @@ def predict(
 
 
 def _open(
-    job: str, out: str, workers: int | None, scheduler: str | None, append: bool, fresh: bool
+    job: str,
+    out: str,
+    workers: int | None,
+    scheduler: str | None,
+    append: bool,
+    fresh: bool,
+    reread: int | None = None,
+    drop_days: bool = False,
 ) -> "AbstractContextManager[Run]":
     if append and fresh:
         raise InputError("--append keeps earlier results and --fresh replaces them. Give only one.")
+    if reread and not append:
+        raise InputError("--reread goes with --append; without that, every day is read again.")
     from scalefuse.job.steps.run import open_run
 
-    return open_run(job, out, workers=workers, scheduler=scheduler, fresh=fresh)
+    given = {key: value for key, value in (("reread", reread), ("drop_days", drop_days)) if value}
+    return open_run(job, out, workers=workers, scheduler=scheduler, fresh=fresh, updates=given)

@@ -22,6 +22,18 @@ Append = Annotated[
         "--append", help="Add new times only: keep the stored days, the model and the past of maps."
     ),
 ]
+Reread = Annotated[
+    int | None,
+    typer.Option(
+        min=1,
+        metavar="DAYS",
+        help="With --append: read the last DAYS stored days again, and redo their layers.",
+    ),
+]
+DropDays = Annotated[
+    bool,
+    typer.Option("--drop-days", help="Let stored days go that the source files no longer hold."),
+]
 Fresh = Annotated[
     bool, typer.Option("--fresh", help="Do every step again, even one that is up to date.")
 ]

@@ -47,12 +47,21 @@ class Runner(ABC):
         label: str | None = None,
     ) -> list[Result]:
         """All results in the order of the items, with a progress bar if there is a label."""
-        items, results = list(items), []
+        return list(self.each(task, items, *shared, label=label))
+
+    def each(
+        self,
+        task: Callable[..., Result],
+        items: Iterable[Any],
+        *shared: Any,
+        label: str | None = None,
+    ) -> Iterator[Result]:
+        """The same, one result at a time."""
+        items = list(items)
         with progress_bar(label, len(items)) as advance:
             for result in self.stream(task, items, *shared):
-                results.append(result)
+                yield result
                 advance()
-        return results
 
     def hold_batches(
         self,

@@ -118,7 +118,11 @@ def run(
         job: The job file.
         out: The folder or URL of the results.
         workers: Use this many local cores rather than the job's cluster or the current client.
-        append: Add new times to the observations and maps, from the saved model.
+        append: Add new times to the observations and maps, from the saved model. The job's
+            `updates.reread` also takes in revisions of the last days.
+
+    Returns:
+        The fitted model, as `load` would give it.
     """
     with open_run(os.fspath(job), os.fspath(out), workers=workers) as steps:
         steps.everything(append=append)

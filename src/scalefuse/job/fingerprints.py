@@ -29,7 +29,11 @@ def input_files(sections: Iterable[FileOptions]) -> Iterator[InputFile]:
 
 def of_files(sections: Iterable[FileOptions]) -> str:
     """From names, sizes and times of change; nothing is read."""
-    return fingerprint([[(str(f), _stamp(f)) for f in input_files([s])] for s in sections])
+    return _of_found([list(input_files([section])) for section in sections])
+
+
+def _of_found(found: list[list[InputFile]]) -> str:
+    return fingerprint([[(str(file), _stamp(file)) for file in files] for files in found])
 
 
 def _stamp(file: InputFile) -> Any:
@@ -42,11 +46,14 @@ def _stamp(file: InputFile) -> Any:
 def origin_of(setup: Setup) -> dict[str, Any]:
     """All that the observations depend on. The store keeps it."""
     sections = [*setup.sources.values(), *dependencies.used_covariates(setup).values()]
+    found = [list(input_files([section])) for section in sections]
+    names = (str(file) for files in found for file in files)
     return {
         "release": release(),
         "rows": dependencies.row_settings(setup),
         "reading": dependencies.reading_settings(setup),
-        "files": of_files(sections),
+        "files": _of_found(found),
+        "file_names": sorted(fingerprint(name)[:12] for name in names),
     }
 
 

@@ -4,7 +4,7 @@ import re
 import tomllib
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveInt, model_validator
 
 from scalefuse.cluster.spec import Cluster
 from scalefuse.errors import InputError, naming
@@ -25,12 +25,22 @@ class Output(Settings):
     """Options for fsspec if --out is a URL, such as an endpoint. They are never printed."""
 
 
+class Updates(Settings):
+    """Daily use. The options --reread and --drop-days say the same for one command."""
+
+    reread: PositiveInt | None = None
+    """With --append, the number of last stored days to read again, for late and revised values."""
+    drop_days: bool = False
+    """Lets a run replace the observations even if stored days are no longer in the files."""
+
+
 class Job(Setup):
     """A setup, and what to predict with it."""
 
     targets: dict[str, Target] = Field(default_factory=dict)
     validation: Validation = Field(default_factory=Validation)
     cluster: Cluster | None = None
+    updates: Updates = Field(default_factory=Updates)
     output: Output = Field(default_factory=Output)
 
     @model_validator(mode="after")

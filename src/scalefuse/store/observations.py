@@ -1,12 +1,8 @@
 """The observation store: compact blocks of rows in Zarr, and an index of them."""
 
-import hashlib
-import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, fields
-from functools import reduce
-from operator import add
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -16,74 +12,22 @@ from scalefuse.cluster.cache import remembered
 from scalefuse.errors import InputError
 from scalefuse.geometry.supports import offsets_of
 from scalefuse.location import Location
-from scalefuse.store.columns import CHUNK, read_columns, read_table, write_columns
+from scalefuse.store.blocks import CENTRE, INTEGERS, REALS, Block, Listing, recorded_block
+from scalefuse.store.columns import CHUNK, read_columns, read_table
 from scalefuse.store.description import Description
-from scalefuse.store.records import recorded
 from scalefuse.store.resume import (
     UNFINISHED,
     check_replaceable,
     forget_attempt,
     mark_unfinished,
 )
-from scalefuse.store.rows import NODE_COLUMNS, Rows
+from scalefuse.store.rows import Rows
 from scalefuse.store.summary import Summary
 from scalefuse.store.versions import ROOT, fingerprint, header, read_attributes, write_group
 
 ROW_BITS = 32
 """A row's id is its block's number, shifted left by this, plus its place in the block."""
-_INTEGERS = ("key", "source", "site", "time")
-_REALS = ("x", "y", "size", "value", "latent", "error_variance")
 _ARRAYS = ("integers", "reals", "nodes")
-_CENTRE = tuple(f"centre_{axis}" for axis in NODE_COLUMNS[:4])
-
-
-@recorded("Block")
-@dataclass(frozen=True)
-class Block:
-    """An entry of the index. A block holds only points, or only wider supports."""
-
-    name: str
-    areal: bool
-    least_key: int
-    named: bool
-    summary: Summary
-    last_times: Ints
-    """Per source, in nanoseconds; the least integer for one that has no row here."""
-    digest: str
-    """Of the rows."""
-
-
-def write_block(
-    store: Location, name: str, rows: Rows, site_names: Array | None, *, areal: bool, sources: int
-) -> Block:
-    folder = store / "blocks" / name
-    integers = {column: getattr(rows, column) for column in _INTEGERS}
-    write_columns(folder / "integers", integers | {"node_count": rows.node_counts})
-    reals = {column: getattr(rows, column) for column in _REALS}
-    reals |= dict(zip(_CENTRE, rows.centre.T, strict=True))
-    write_columns(folder / "reals", reals | {f"mean_{k}": t for k, t in enumerate(rows.terms.T)})
-    mixing = [f"mixing_{k}" for k in range(rows.node_terms.shape[1])]
-    write_columns(folder / "nodes", dict(zip([*NODE_COLUMNS, *mixing], rows.nodes.T, strict=True)))
-    if site_names is not None:
-        write_columns(folder / "text", {"site_name": site_names})
-    write_group(folder, {})
-    last_times = np.full(sources, np.iinfo(np.int64).min)
-    np.maximum.at(last_times, rows.source, rows.time)
-    named, summary = site_names is not None, Summary.of(rows, sources)
-    return Block(name, areal, int(rows.key.min()), named, summary, last_times, _digest(rows))
-
-
-def _digest(rows: Rows) -> str:
-    digest = hashlib.sha256()
-    for field in fields(rows):
-        digest.update(np.ascontiguousarray(getattr(rows, field.name)).ravel().data)
-    return digest.hexdigest()
-
-
-def new_block_names(count: int, batch: str | None = None) -> list[str]:
-    """Unlike any earlier ones, so that writing blocks never harms a finished store."""
-    batch = batch or uuid.uuid4().hex[:8]
-    return [f"{batch}-{number:06d}" for number in range(count)]
 
 
 @contextmanager
@@ -117,7 +61,7 @@ def _tidy(location: Location) -> None:
 
 @dataclass(frozen=True, eq=False)
 class ObservationStore:
-    """A finished store. It is small enough to go with every task; blocks are read on demand."""
+    """A finished store. Only its index is in memory; blocks are read on demand."""
 
     location: Location
     identity: str
@@ -137,37 +81,22 @@ class ObservationStore:
     def finish(
         cls,
         location: Location,
-        blocks: list[Block],
+        listing: Listing,
         description: Description,
         *,
         origin: Mapping[str, Any] | None = None,
-        earlier: "ObservationStore | None" = None,
+        revisions: Sequence[Mapping[str, str]] = (),
     ) -> Self:
-        """Write the index, which comes last: without it the store does not open.
-
-        The blocks follow those of the `earlier` store at this location, if one is given.
-        """
+        """Write the index, which comes last: without it the store does not open."""
+        assert listing.summary is not None
         write_group(location / "blocks", {})
-        index: dict[str, list[Any]] = {
-            "name": [block.name for block in blocks],
-            "count": [block.summary.count for block in blocks],
-            "areal": [block.areal for block in blocks],
-            "named": [block.named for block in blocks],
-            "least_key": [block.least_key for block in blocks],
-            "box": [block.summary.box.tolist() for block in blocks],
-        }
-        summaries, digests = [b.summary for b in blocks], [b.digest for b in blocks]
-        if earlier is not None:
-            index = {
-                key: old + index[key] for key, old in read_attributes(location)["blocks"].items()
-            }
-            summaries, digests = [earlier.summary, *summaries], [earlier.identity, *digests]
         attributes = {
-            "identity": fingerprint(digests, description.to_json()),
+            "identity": fingerprint([*listing.digests, *revisions[-1:]], description.to_json()),
             "description": description.to_json(),
             "origin": dict(origin or {}),
-            "summary": reduce(add, summaries).to_json(),
-            "blocks": index,
+            "summary": listing.summary.to_json(),
+            "blocks": listing.entries,
+            "revisions": list(revisions),
         }
         write_group(location, header("observations") | attributes)
         return cls.open(location)
@@ -187,6 +116,23 @@ class ObservationStore:
             Summary.from_json(attributes["summary"]),
             index["name"],
             *arrays,
+        )
+
+    def listing(self) -> Listing:
+        """The index, for later blocks to follow."""
+        return Listing(read_attributes(self.location)["blocks"], [self.identity], self.summary)
+
+    def revisions(self) -> list[dict[str, str]]:
+        """For each time that days were read again: its `name`, a hash of its `files`, and the
+        times from which it `reread` the sources and `changed` the store.
+        """
+        return list(read_attributes(self.location).get("revisions", []))
+
+    def describe(self, block: int) -> Block:
+        name, sources = self.names[block], len(self.summary.counts)
+        kind = {"areal": bool(self.areal[block]), "named": bool(self.named[block])}
+        return recorded_block(self.location, name) or Block.of(
+            name, self._read(block), sources=sources, **kind
         )
 
     def is_whole(self) -> bool:
@@ -240,9 +186,9 @@ class ObservationStore:
         integers, reals = (read_columns(folder / array) for array in ("integers", "reals"))
         terms = [column for name, column in reals.items() if name.startswith("mean_")]
         return Rows(
-            **{name: integers[name] for name in _INTEGERS},
-            **{name: reals[name] for name in _REALS},
-            centre=np.column_stack([reals[name] for name in _CENTRE]),
+            **{name: integers[name] for name in INTEGERS},
+            **{name: reals[name] for name in REALS},
+            centre=np.column_stack([reals[name] for name in CENTRE]),
             terms=np.column_stack([np.empty((self.counts[block], 0)), *terms]),
             offsets=offsets_of(integers["node_count"]),
             nodes=np.ascontiguousarray(read_table(folder / "nodes")[1].T),

@@ -1,7 +1,7 @@
 """A Zarr store in the making: it has no root, and a folder of receipts for the finished tasks."""
 
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -70,9 +70,21 @@ def map_once(
     label: str | None = None,
 ) -> list[Result]:
     """`runner.map`, except that a task with a receipt gives the result that it gave before."""
+    return list(each_once(runner, task, items, *shared, receipts=receipts, label=label))
+
+
+def each_once(
+    runner: Runner,
+    task: Callable[..., Result],
+    items: Iterable[Any],
+    *shared: Any,
+    receipts: Location | None,
+    label: str | None = None,
+) -> Iterator[Result]:
+    """The same, one result at a time."""
     if receipts is None:
-        return runner.map(task, items, *shared, label=label)
-    return runner.map(_once, enumerate(items), task, receipts, *shared, label=label)
+        return runner.each(task, items, *shared, label=label)
+    return runner.each(_once, enumerate(items), task, receipts, *shared, label=label)
 
 
 def _once(

@@ -1,63 +1,39 @@
-"""The later passes of ingest: sort each fragment by block, then gather and finish each block."""
+"""The last pass of ingest: gather and finish each block."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from scalefuse.arrays import Array, Ints
+from scalefuse.arrays import Array
 from scalefuse.fusion.ingest import staging
-from scalefuse.fusion.ingest.block_tree import Blocking
-from scalefuse.fusion.ingest.staging import Fragment
+from scalefuse.fusion.ingest.shuffle import SortedFragments
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.rows.build import RowMaker
 from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.geometry.footprints import Shape
 from scalefuse.geometry.supports import count_within
 from scalefuse.location import Location
-from scalefuse.store.columns import Columns, join_rows, pack_columns, take_rows, unpack_columns
-from scalefuse.store.observations import Block, write_block
+from scalefuse.store.blocks import Block, write_block
+from scalefuse.store.columns import Columns, join_rows, take_rows
 from scalefuse.store.rows import Rows
 
 
-@dataclass(frozen=True)
-class Share:
-    """The rows of a sorted fragment that belong to one block."""
-
-    fragment: Fragment
-    start: int
-    stop: int
-    """In bytes, so that a block reads no other block's rows."""
-
-
-def sort_fragment(
-    fragment: Fragment, folder: Location, blockings: dict[bool, Blocking]
-) -> tuple[Fragment, Ints, Ints]:
-    """Returns the sorted copy, the blocks that it has rows for, and the bytes of each."""
-    columns = unpack_columns((folder / fragment.name).read_bytes())
-    blocking = blockings[fragment.shape != "point"]
-    blocks = blocking.assign(staging.centres_of(columns), columns["key"])
-    distinct, counts = np.unique(blocks, return_counts=True)
-    runs = np.split(np.argsort(blocks, kind="stable"), np.cumsum(counts)[:-1])
-    packed = [pack_columns(take_rows(columns, rows)) for rows in runs]
-    fragment = replace(fragment, name=f"{fragment.name}-sorted", sample=fragment.sample[:0])
-    (folder / fragment.name).write_bytes(b"".join(packed))
-    return fragment, distinct, np.array([len(part) for part in packed])
-
-
 def assemble_block(
-    task: tuple[str, list[Share]], folder: Location, store: Location, setup: Setup, maker: RowMaker
+    task: tuple[str, int, int],
+    staged: SortedFragments,
+    store: Location,
+    setup: Setup,
+    maker: RowMaker,
 ) -> tuple[Block | None, Counter[tuple[int, str]]]:
     """Write one block; also returns the rows dropped, by source and reason."""
-    name, shares = task
+    name, shares = task[0], staged.read(*task[1:])
     alike: dict[tuple[int, str, Shape], list[Columns]] = {}
-    for share in shares:
-        fragment = share.fragment
-        columns = unpack_columns((folder / fragment.name).read_bytes(share.start, share.stop))
+    for fragment, columns in shares:
         columns.setdefault("site name", np.full(len(columns["key"]), "", object))
         alike.setdefault((fragment.source, fragment.crs, fragment.shape), []).append(columns)
     dropped: Counter[tuple[int, str]] = Counter()
-    temporal = shares[0].fragment.temporal
+    temporal = shares[0][0].temporal
     finished = [
         _finish(join_rows(parts), kind, temporal, setup, maker, dropped)
         for kind, parts in alike.items()
@@ -72,7 +48,7 @@ def assemble_block(
     order = staging.order_by_key(rows.key, *ties)
     rows = rows.take(order)
     rows = replace(rows, key=rows.key + count_within(np.unique(rows.key, return_counts=True)[1]))
-    areal = shares[0].fragment.shape != "point"
+    areal = shares[0][0].shape != "point"
     site_names = names[order] if (names != "").any() else None
     block = write_block(store, name, rows, site_names, areal=areal, sources=len(setup.sources))
     return block, dropped

@@ -1,32 +1,31 @@
-"""From sources to an observation store, as tasks; the client sees only counts and a sample."""
+"""From sources to an observation store, as tasks; the client sees only counts and the index."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError, listing
-from scalefuse.fusion.ingest.assembly import Share, assemble_block, sort_fragment
-from scalefuse.fusion.ingest.block_tree import Blocking
+from scalefuse.fusion.ingest import shuffle
+from scalefuse.fusion.ingest.assembly import assemble_block
 from scalefuse.fusion.ingest.staging import Fragment, SourcePiece, stage_piece, wanted_columns
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.rows.build import RowMaker, check_node_spacing
 from scalefuse.fusion.rows.covariates import Features
-from scalefuse.geometry.supports import offsets_of
 from scalefuse.geometry.units import parse_length
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.readers import open_source
+from scalefuse.store.blocks import Listing
 from scalefuse.store.description import Account, Description
-from scalefuse.store.observations import Block, ObservationStore, new_block_names, writing
-from scalefuse.store.resume import earlier_attempt, map_once, new_attempt
+from scalefuse.store.observations import ObservationStore, writing
+from scalefuse.store.resume import each_once, earlier_attempt, map_once, new_attempt
 from scalefuse.store.versions import fingerprint
-
-_NODES_PER_ROW_OF_WORK = 16
 
 
 def ingest(
@@ -99,7 +98,7 @@ def stage_sources(
 ) -> list[Fragment]:
     shared = (staging, setup, features.columns)
     fragments = map_once(
-        runner, stage_piece, pieces, *shared, receipts=staging / "read", label="Reading"
+        runner, _stage, pieces, *shared, receipts=staging / "staged", label="Reading"
     )
     names = list(setup.sources)
     for source, note in dict.fromkeys((f.source, note) for f in fragments for note in f.notes):
@@ -115,6 +114,10 @@ def stage_sources(
             "covariate."
         )
     return fragments
+
+
+def _stage(piece: SourcePiece, staging: Location, *shared: Any) -> Fragment:
+    return shuffle.set_sample_aside(stage_piece(piece, staging, *shared), staging)
 
 
 def choose_node_spacing(setup: Setup, fragments: list[Fragment]) -> float | None:
@@ -136,53 +139,32 @@ def write_blocks(
     setup: Setup,
     maker: RowMaker,
     runner: Runner,
-) -> tuple[list[Block], Counter[tuple[int, str]]]:
+) -> tuple[Listing, Counter[tuple[int, str]]]:
     """Also returns the rows dropped, by source and reason."""
-    fragments = [fragment for fragment in fragments if fragment.rows]
-    shared: tuple[Any, ...] = (staging, _blockings(fragments, maker))
-    shares: dict[int, list[Share]] = {}
-    for fragment, blocks, sizes in map_once(
-        runner, sort_fragment, fragments, *shared, receipts=staging / "sort", label="Sorting"
+    blocks, dropped = Listing(), Counter[tuple[int, str]]()
+    if not (fragments := [fragment for fragment in fragments if fragment.rows]):
+        return blocks, dropped
+    (blockings,) = runner.hold(shuffle.choose_blockings, [fragments], staging, maker)
+    sorting: dict[str, Any] = {"receipts": staging / "sorted", "label": "Sorting"}
+    map_once(runner, shuffle.sort_fragment, fragments, staging, blockings, **sorting)
+    (offsets,) = runner.map(shuffle.list_shares, [fragments], staging)
+    # The staging folder's name is new, so writing blocks never harms a finished store.
+    tasks = [
+        (f"{staging.name}-{number:06d}", *shares)
+        for number, shares in enumerate(pairwise(offsets.tolist()))
+    ]
+    shared = (shuffle.SortedFragments(fragments, staging), store, setup, maker)
+    for block, more in each_once(
+        runner, assemble_block, tasks, *shared, receipts=staging / "stored", label="Storing"
     ):
-        offsets = offsets_of(sizes).tolist()
-        for block, start, stop in zip(blocks.tolist(), offsets, offsets[1:], strict=False):
-            shares.setdefault(block, []).append(Share(fragment, start, stop))
-    names = new_block_names(len(shares), staging.name)
-    tasks = zip(names, map(shares.get, sorted(shares)), strict=True)
-    shared = (staging, store, setup, maker)
-    written = map_once(
-        runner, assemble_block, tasks, *shared, receipts=staging / "store", label="Storing"
-    )
-    dropped = sum((dropped for _, dropped in written), Counter[tuple[int, str]]())
-    return [block for block, _ in written if block], dropped
-
-
-def _blockings(fragments: list[Fragment], maker: RowMaker) -> dict[bool, Blocking]:
-    """One for points, and one for wider supports."""
-    blockings, first_block = {}, 0
-    for areal in sorted({fragment.shape != "point" for fragment in fragments}):
-        alike = [fragment for fragment in fragments if (fragment.shape != "point") == areal]
-        weights = [np.full(len(f.sample), _work(f, maker) / len(f.sample)) for f in alike]
-        blockings[areal] = Blocking.of(
-            np.concatenate([f.sample for f in alike]), np.concatenate(weights), first_block
-        )
-        first_block = blockings[areal].blocks.stop
-    return blockings
-
-
-def _work(fragment: Fragment, maker: RowMaker) -> float:
-    """In rows; those with very many nodes count for more."""
-    nodes = (fragment.pixel_size / maker.node_spacing) ** 2 if maker.node_spacing else 1
-    steps = (
-        fragment.longest_span / maker.features.step.astype(np.int64) if maker.features.step else 1
-    )
-    return fragment.rows * float(
-        np.clip(max(nodes, 1) * np.clip(steps, 1, 32) / _NODES_PER_ROW_OF_WORK, 1, 64)
-    )
+        dropped += more
+        if block is not None:
+            blocks.add(block)
+    return blocks, dropped
 
 
 def source_accounts(
-    setup: Setup, fragments: list[Fragment], blocks: list[Block], dropped: Counter[tuple[int, str]]
+    setup: Setup, fragments: list[Fragment], blocks: Listing, dropped: Counter[tuple[int, str]]
 ) -> dict[str, Account]:
     """Per source: the values kept, the observations that they make, and what was dropped."""
     accounts = {}
@@ -192,12 +174,11 @@ def source_accounts(
             {reason: count for (source, reason), count in dropped.items() if source == number}
         )
         dated = any(fragment.temporal for fragment in own)
-        times = [b.last_times[number] for b in blocks if dated and b.summary.counts[number]]
         accounts[name] = Account(
             values=sum(fragment.values_read for fragment in own) - late.total(),
-            observations=sum(int(block.summary.counts[number]) for block in blocks),
+            observations=blocks.count(number),
             dropped=dict(sum((fragment.dropped for fragment in own), late).most_common()),
-            last_time=str(np.datetime64(int(max(times)), "ns")) if times else None,
+            last_time=blocks.last_time(number) if dated else None,
             units=next((fragment.units for fragment in own if fragment.units), None),
             shape=next((fragment.shape for fragment in own if fragment.rows), None),
         )

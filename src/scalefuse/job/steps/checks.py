@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from scalefuse.errors import InputError, naming
+from scalefuse.fusion.appending import refuse_lost_days
 from scalefuse.fusion.likelihood.evaluation import MOST_EXACT, is_exact
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.neighbors.ordering import choose_ordering
@@ -12,10 +13,13 @@ from scalefuse.fusion.predict.targets import GridTarget, TableTarget, check_targ
 from scalefuse.job import fingerprints
 from scalefuse.job.schema import Job
 from scalefuse.job.steps.predicting import check_output, file_name
+from scalefuse.job.steps.runners import Runners, is_small
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.resume import check_replaceable
+from scalefuse.store.stored_days import stored_days
+from scalefuse.store.versions import read_attributes
 
 _SURELY_TOO_MANY = 20 * MOST_EXACT
 """Rows read; averaging and missing covariates can still make fewer observations of them."""
@@ -47,6 +51,23 @@ def check_target_files(job: Job, out: Location) -> None:
 def check_store(job: Job, store: Location) -> None:
     _refuse_an_input(job, store)
     check_replaceable(store, "observations")
+
+
+def check_no_days_are_lost(
+    job: Job, location: Location, new: ObservationStore, runners: Runners
+) -> None:
+    """Before `new` replaces the store at `location`, whose source files may be gone."""
+    if job.updates.drop_days or not read_attributes(location):
+        return
+    old = ObservationStore.open(location)
+    # A store that was read whole from files that are all still there holds nothing of its own.
+    names, present = old.origin.get("file_names"), set(new.origin["file_names"])
+    is_from_present_files = names and "appended" not in old.origin and present.issuperset(names)
+    if is_from_present_files or not (old.description.temporal and new.description.temporal):
+        return
+    runner = runners.get(small=is_small(int(new.summary.nodes)))
+    before, now = (stored_days(store, runner) for store in (old, new))
+    refuse_lost_days(old, before, job, now, "keep the stored days with --append.")
 
 
 def _refuse_an_input(job: Job, output: Location) -> None:

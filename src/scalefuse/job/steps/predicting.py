@@ -94,7 +94,10 @@ class TargetWriter:
         file = file_name(name, self.job.targets[name])
         final, tail = self.drafts.out / file, self.drafts.folder / f"{file}.tail"
         definition = fingerprints.of_definition(self.job.targets[name], self.job)
-        first = appending.layers_to_keep(final, target, definition)
+        first = min(
+            appending.layers_to_keep(final, target, definition),
+            appending.unrevised_layers(final, target, self.fitted.store, self.job),
+        )
         made_from, times = self._fingerprint(name), target.times
         assert times is not None
         # An extended map differs from one predicted whole, so a plain run must not skip it.
@@ -131,6 +134,8 @@ class TargetWriter:
             settled = max(kept, appending.settled_layers(target, self.fitted.store, self.job))
             attributes["settled_layers"] = settled
             attributes["settled_times"] = appending.times_fingerprint(target.times[:settled])
+        for last in self.fitted.store.revisions()[-1:]:
+            attributes["revision"] = last["name"]
         return attributes
 
     def _write_map(self, place: Location, target: GridTarget, attributes: dict[str, Any]) -> None:

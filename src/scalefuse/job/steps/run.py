@@ -2,13 +2,13 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError, naming
-from scalefuse.fusion.appending import append_observations
+from scalefuse.fusion.appending import append_observations, start_of_last_days, was_reread
 from scalefuse.fusion.fit.checkpoint import fit_with_checkpoints
 from scalefuse.fusion.ingest.pipeline import ingest
 from scalefuse.fusion.model.dependencies import first_difference, row_settings
@@ -86,10 +86,13 @@ class Run:
                 check_rows = checks.row_limit(self.job) if to_fit else lambda _: None
                 place = self._drafts.place(_STORE)
                 ingest(self.job, place, runner, origin=origin, check_rows=check_rows)
+            store = ObservationStore.open(self._drafts.latest(_STORE))
+            if store.location != self.out / _STORE:
+                checks.check_no_days_are_lost(self.job, self.out / _STORE, store, self._runners)
         return ObservationStore.open(self._drafts.latest(_STORE))
 
     def append_observations(self) -> ObservationStore:
-        """Add to the store what each source has after its last stored time."""
+        """Add to the store what each source has after its last stored time, or is to reread."""
         store, origin = ObservationStore.open(self.out / _STORE), fingerprints.origin_of(self.job)
         before, now = (
             made.get("rows", {}) | made.get("reading", {}) | {"domain.end": None}
@@ -99,11 +102,19 @@ class Run:
             raise InputError(
                 f"{store.location} was made {difference}. Restore the job, or leave out --append."
             )
-        if store.origin | {"appended": False} == origin | {"appended": False}:
+        days, drop_days = self.job.updates.reread, self.job.updates.drop_days
+        reread = None if days is None else start_of_last_days(store, days, self.job)
+        is_unchanged = store.origin | {"appended": False} == origin | {"appended": False}
+        # Only --append leaves days unread that the files hold.
+        is_read = reread is None or "appended" not in store.origin
+        if is_unchanged and (is_read or (reread is not None and was_reread(store, origin, reread))):
             log.info("%s is up to date.", _STORE)
             return store
         runner = self._runners.get(small=has_small_sources(self.job))
-        return append_observations(self.job, store, runner, origin | {"appended": True})
+        origin |= {"appended": True}
+        return append_observations(
+            self.job, store, runner, origin, reread=reread, drop_days=drop_days
+        )
 
     def fit(self, store: ObservationStore) -> FittedModel:
         check_model_file(self.out / _MODEL)
@@ -210,10 +221,15 @@ def open_run(
     workers: int | None = None,
     scheduler: str | None = None,
     fresh: bool = False,
+    updates: Mapping[str, Any] | None = None,
 ) -> Iterator[Run]:
-    """Read the job, and claim and lock the folder. With `fresh`, no step is skipped."""
+    """Read the job, and claim and lock the folder. With `fresh`, no step is skipped.
+
+    `updates` overrides keys of the job's section of that name.
+    """
     location = Location.of(job)
     parsed = read_job(location)
+    parsed = parsed.model_copy(update={"updates": parsed.updates.model_copy(update=updates)})
     folder = Location.of(out, parsed.output.storage_options)
     # The cluster stops before the lock is released.
     with _stopping_on_sigterm(), occupy(folder) as lock, naming(location), ExitStack() as stack:

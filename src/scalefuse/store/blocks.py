@@ -1,0 +1,133 @@
+"""One block of the observation store, and the index that is made of many."""
+
+import hashlib
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
+
+import numpy as np
+
+from scalefuse.arrays import Array, Ints
+from scalefuse.geometry.units import NANOSECONDS_PER_DAY
+from scalefuse.location import Location
+from scalefuse.store.columns import write_columns
+from scalefuse.store.records import decode, encode, recorded
+from scalefuse.store.rows import NODE_COLUMNS, Rows
+from scalefuse.store.summary import Summary
+from scalefuse.store.versions import read_attributes, write_group
+
+INTEGERS = ("key", "source", "site", "time")
+REALS = ("x", "y", "size", "value", "latent", "error_variance")
+CENTRE = tuple(f"centre_{axis}" for axis in NODE_COLUMNS[:4])
+
+Days = set[tuple[int, int]]
+"""Pairs of a source's number and a day since 1970 on which it has rows."""
+
+
+@recorded("Block")
+@dataclass(frozen=True)
+class Block:
+    """What is known of a block without reading it. It holds only points, or only wider supports."""
+
+    name: str
+    areal: bool
+    least_key: int
+    named: bool
+    summary: Summary
+    last_times: Ints
+    """Per source, in nanoseconds; the least integer for one that has no row here."""
+    digest: str
+    """Of the rows."""
+    days: Ints
+    """`Days`, as two columns."""
+
+    @classmethod
+    def of(cls, name: str, rows: Rows, *, areal: bool, named: bool, sources: int) -> "Block":
+        last_times = np.full(sources, np.iinfo(np.int64).min)
+        np.maximum.at(last_times, rows.source, rows.time)
+        summary, least_key = Summary.of(rows, sources), int(rows.key.min())
+        return cls(name, areal, least_key, named, summary, last_times, _digest(rows), days_of(rows))
+
+
+def days_of(rows: Rows) -> Ints:
+    sources = int(rows.source.max(initial=0)) + 1
+    pairs = np.unique(rows.time // NANOSECONDS_PER_DAY * sources + rows.source)
+    return np.column_stack([pairs % sources, pairs // sources])
+
+
+def as_set(days: Ints) -> Days:
+    return set(map(tuple, days.tolist()))
+
+
+def write_block(
+    store: Location, name: str, rows: Rows, site_names: Array | None, *, areal: bool, sources: int
+) -> Block:
+    folder = store / "blocks" / name
+    integers = {column: getattr(rows, column) for column in INTEGERS}
+    write_columns(folder / "integers", integers | {"node_count": rows.node_counts})
+    reals = {column: getattr(rows, column) for column in REALS}
+    reals |= dict(zip(CENTRE, rows.centre.T, strict=True))
+    write_columns(folder / "reals", reals | {f"mean_{k}": t for k, t in enumerate(rows.terms.T)})
+    mixing = [f"mixing_{k}" for k in range(rows.node_terms.shape[1])]
+    write_columns(folder / "nodes", dict(zip([*NODE_COLUMNS, *mixing], rows.nodes.T, strict=True)))
+    if site_names is not None:
+        write_columns(folder / "text", {"site_name": site_names})
+    block = Block.of(name, rows, areal=areal, named=site_names is not None, sources=sources)
+    write_group(folder, {"block": encode(block)})
+    return block
+
+
+def recorded_block(store: Location, name: str) -> Block | None:
+    """None for a block of release 0.1.0, which has no such record."""
+    with suppress(ValueError, KeyError, TypeError):
+        block: Block = decode(read_attributes(store / "blocks" / name)["block"])
+        return block
+    return None
+
+
+def _digest(rows: Rows) -> str:
+    digest = hashlib.sha256()
+    for column in fields(rows):
+        digest.update(np.ascontiguousarray(getattr(rows, column.name)).ravel().data)
+    return digest.hexdigest()
+
+
+@dataclass
+class Listing:
+    """The index in the making. Of each block it keeps only its entry, and sums the rest."""
+
+    entries: dict[str, list[object]] = field(default_factory=dict)
+    digests: list[str] = field(default_factory=list)
+    summary: Summary | None = None
+    last_times: dict[int, int] = field(default_factory=dict)
+    """By source, for those that have rows."""
+    days: Days = field(default_factory=set)
+
+    def add(self, block: Block) -> None:
+        summary = block.summary
+        entries: dict[str, list[object]] = {
+            "name": [block.name],
+            "count": [summary.count],
+            "areal": [block.areal],
+            "named": [block.named],
+            "least_key": [block.least_key],
+            "box": [summary.box.tolist()],
+        }
+        last_times = {n: int(block.last_times[n]) for n in np.flatnonzero(summary.counts).tolist()}
+        self.extend(Listing(entries, [block.digest], summary, last_times, as_set(block.days)))
+
+    def extend(self, later: "Listing") -> None:
+        for key, values in later.entries.items():
+            self.entries.setdefault(key, []).extend(values)
+        self.digests += later.digests
+        self.days |= later.days
+        for source, time in later.last_times.items():
+            self.last_times[source] = max(time, self.last_times.get(source, time))
+        if later.summary is not None:
+            self.summary = later.summary if self.summary is None else self.summary + later.summary
+
+    def count(self, source: int) -> int:
+        return 0 if self.summary is None else int(self.summary.counts[source])
+
+    def last_time(self, source: int) -> str | None:
+        time = self.last_times.get(source)
+        return None if time is None else str(np.datetime64(time, "ns"))
