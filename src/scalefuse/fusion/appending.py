@@ -117,7 +117,12 @@ def _revision(
     """A source that lags may bring values from before the days that are read again."""
     first = reread if new.summary is None else np.datetime64(int(new.summary.period[0]), "ns")
     name = fingerprint(store.identity, origin, reread)
-    return {"name": name, "files": origin["files"], "reread": str(reread), "changed": str(min(first, reread))}
+    return {
+        "name": name,
+        "files": origin["files"],
+        "reread": str(reread),
+        "changed": str(min(first, reread)),
+    }
 
 
 def refuse_lost_days(
@@ -173,7 +178,9 @@ def unrevised_layers(
     """How many of the map's first layers end before all days read again since it was written."""
     seen = last_root(location)["attributes"].get("revision")
     unseen = takewhile(lambda revision: revision["name"] != seen, reversed(store.revisions()))
-    counts = [_layers_before(target, np.datetime64(revision["changed"]), setup) for revision in unseen]
+    counts = [
+        _layers_before(target, np.datetime64(revision["changed"]), setup) for revision in unseen
+    ]
     return min(counts, default=target.shape[0])
 
 

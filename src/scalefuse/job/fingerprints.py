@@ -1,19 +1,22 @@
 """Fingerprints of what each step reads. A step whose result has the same one is not done again."""
 
+import zlib
 from collections.abc import Iterable, Iterator
 from functools import cache
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 from scalefuse.fusion.model import dependencies
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.predict.targets import Target
-from scalefuse.readers.base.files import InputFile, find_files
+from scalefuse.readers.base.files import InputFile, blaming, find_files
 from scalefuse.readers.base.options import FileOptions
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.versions import fingerprint
 
 _SIGNS_OF_CHANGE = ("size", "mtime", "ETag", "LastModified", "updated")
+_PIECE, _MOST_BYTES_CHECKED = 1 << 16, 1 << 28
 
 
 @cache
@@ -28,12 +31,26 @@ def input_files(sections: Iterable[FileOptions]) -> Iterator[InputFile]:
 
 
 def of_files(sections: Iterable[FileOptions]) -> str:
-    """From names, sizes and times of change; nothing is read."""
+    """From names, sizes and times of change, and for local files a checksum."""
     return _of_found([list(input_files([section])) for section in sections])
 
 
 def _of_found(found: list[list[InputFile]]) -> str:
-    return fingerprint([[(str(file), _stamp(file)) for file in files] for files in found])
+    stamps = [[(str(file), _stamp(file)) for file in files] for files in found]
+    return fingerprint(stamps, [_checksum(files) for files in found])
+
+
+def _checksum(files: list[InputFile]) -> int:
+    """Notices a rewrite that kept the size and the time. Of large inputs it reads only pieces."""
+    paths = (Path(f.location.url) for f in files if f.location.is_local and not f.is_zarr)
+    sizes = {path: path.stat().st_size for path in dict.fromkeys(paths)}
+    stride, checksum = _PIECE * (1 + sum(sizes.values()) // _MOST_BYTES_CHECKED), 0
+    for path, size in sizes.items():
+        with blaming(path), path.open("rb", buffering=0) as stream:
+            for start in range(0, size, stride):
+                stream.seek(start)
+                checksum = zlib.crc32(stream.read(_PIECE), checksum)
+    return checksum
 
 
 def _stamp(file: InputFile) -> Any:
