@@ -17,6 +17,8 @@ def init(
         str, typer.Option(metavar="JOB", help="The job file to write; - only prints it.")
     ] = "job.toml",
     force: Annotated[bool, typer.Option("--force", help="Replace an existing job file.")] = False,
+    start: Annotated[str | None, reading.text_option("DATE", "The first day to fuse.")] = None,
+    end: Annotated[str | None, reading.text_option("DATE", "The last day to fuse.")] = None,
     value: reading.Value = None,
     keep_flagged: reading.KeepFlagged = False,
     crs: Crs = None,
@@ -44,7 +46,7 @@ def init(
     # The shell has already made an empty file for `init ... > job.toml`.
     if job and not force and job.exists() and (job.children() or job.filesystem()[0].size(job.url)):
         raise InputError(f"{job}: it exists already. Give another --out, or --force.")
-    text = draft_job(files, keys, job)
+    text = draft_job(files, keys, job, start, end)
     if job:
         job.write_bytes(text.encode())
         log.info("Wrote %s. Next: scalefuse run %s --out results", job, job.name)

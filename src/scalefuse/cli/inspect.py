@@ -65,7 +65,7 @@ def _describe(facts: dict[str, Any]) -> str:
     if facts["observations"]:
         lines.append(("values", ", ".join(f"{k} {facts[k]:.6g}" for k in ("min", "mean", "max"))))
     lines += [("dropped", f"{count:,}: {reason}") for reason, count in facts["dropped"].items()]
-    lines += [("note", note) for note in facts["notes"]]
+    lines += [("warning" if note in facts["warnings"] else "note", note) for note in facts["notes"]]
     printable = (
         (label, "".join(filter(str.isprintable, str(text)))) for label, text in lines if text
     )

@@ -4,6 +4,8 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import date
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,16 +17,18 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.named_grids import EASE2_CRS
 from scalefuse.geometry.units import format_duration, format_length
 from scalefuse.progress import progress_bar
+from scalefuse.readers.base.checks.findings import source_findings, why_empty
+from scalefuse.readers.base.checks.neighbors import LeftOut
+from scalefuse.readers.base.checks.sample import MOST_ROWS, Sample
 from scalefuse.readers.base.crs_rules import CrsIsUnknown
 from scalefuse.readers.base.options import SourceOptions
-from scalefuse.readers.base.readings import Readings
+from scalefuse.readers.base.readings import Readings, Window
 from scalefuse.readers.sources import open_source
 from scalefuse.readers.tables.table_times import TimesAreNumbers
 from scalefuse.readers.text.names import usual_name
 from scalefuse.readers.text.times import DAY
 
 _SAMPLED_PLACES = 2000
-_DOUBTFUL_MARKS = (-99, -99.9, -99.99, -7999, -6999, -32768, 999, 999.9, 6999, 9999, 99999, 65535)
 
 
 @dataclass
@@ -40,6 +44,12 @@ class Overview:
     example: Readings | None = None
     """A sample of the first rows, for the product, units and footprint."""
     rows: list[pd.DataFrame] = field(default_factory=list)
+    days: Counter[date] = field(default_factory=Counter)
+    """The values that start on each."""
+    _samples: list[Sample] = field(default_factory=list)
+    _share: float = 1.0
+    """Of the rows, in the samples."""
+    _warnings: dict[str, None] = field(default_factory=dict)
     _sums: list[float] = field(default_factory=list)
     _extremes: dict[str, list[Any]] = field(default_factory=dict)
 
@@ -49,8 +59,12 @@ class Overview:
         self.notes += [note for note in readings.notes if note not in self.notes]
         self.sites.update(() if readings.site is None else pd.unique(readings.site))
         if not self.example:
-            sampled = np.arange(len(readings)) % max(1, len(readings) // _SAMPLED_PLACES) == 0
+            # At random: every nth row of a sorted table may be of one site.
+            sampled = (
+                np.random.default_rng(0).random(len(readings)) * len(readings) < _SAMPLED_PLACES
+            )
             self.example = readings.keep(sampled, "")
+        self._add_to_sample(readings)
         x, y = _shown_coordinates(readings.footprints)
         columns = {"time": readings.time, "x": x, "y": y, "value": readings.value}
         self._sums.append(math.fsum(readings.value))
@@ -59,6 +73,16 @@ class Overview:
                 self._extremes.setdefault(name, []).extend([column.min(), column.max()])
         if keep_rows:
             self.rows.append(pd.DataFrame(columns | {"site": readings.site}))
+
+    def _add_to_sample(self, readings: Readings) -> None:
+        self._warnings |= dict.fromkeys(readings.warnings)
+        if readings.time is not None:
+            days, counts = np.unique(readings.time.astype("datetime64[D]"), return_counts=True)
+            self.days.update(dict(zip(days.tolist(), counts.tolist(), strict=True)))
+        while self.observations * self._share > MOST_ROWS:
+            self._share /= 2
+            self._samples = [Sample.join(self._samples).thinned(0.5)] if self._samples else []
+        self._samples.append(Sample.of(readings, _shown_crs(readings.footprints.crs), self._share))
 
     def range_of(self, name: str) -> tuple[Any, Any] | None:
         """Of "time", "x", "y" or "value"."""
@@ -95,21 +119,35 @@ class Overview:
             "end": end,
             "bounds": [float(edge) for edge in (x[0], y[0], x[1], y[1])] if x and y else None,
             "dropped": dict(sorted(self.dropped.items())),
-            "notes": self.notes + self._doubts(),
+            "notes": self.notes + self._doubts() + self.warnings,
+            "warnings": self.warnings,
         }
 
     def _doubts(self) -> list[str]:
         assert self.example is not None
         values = self.range_of("value") or (0, 0)
-        doubts = [
-            f"{value:g} may mark a missing value; if so, set missing = {value:g}"
-            for value in dict.fromkeys(values)
-            if value in _DOUBTFUL_MARKS
-        ]
         is_moisture = usual_name("value", [self.example.variable]) not in (None, "value")
         if is_moisture and not self.example.units and 1.5 < values[1] <= 100:
-            doubts.append('the values may be percent; they stay so unless units = "percent" is set')
-        return doubts
+            return ['the values may be percent; they stay so unless units = "percent" is set']
+        return []
+
+    @cached_property
+    def sample(self) -> Sample:
+        """Only when all pieces have been added."""
+        return Sample.join(self._samples)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """The findings that a fit would report of this source."""
+        assert self.example is not None
+        if not self.observations:
+            return [f"it gave no observations: {why_empty(self.dropped)}"]
+        left_out, shape = LeftOut.of(self.sample), self.example.footprints.shape
+        has_times = self.range_of("time") is not None
+        found = source_findings(
+            self.sample, left_out, self.options, shape=shape, has_times=has_times
+        )
+        return [*self._warnings, *found]
 
     def frame(self) -> pd.DataFrame:
         """Every row, sorted, with `time` and `site` if there are any. Needs `keep_rows`."""
@@ -128,14 +166,18 @@ class Overview:
 
 
 def survey(
-    options: SourceOptions, *, keep_rows: bool = False, need_coordinates: bool = True
+    options: SourceOptions,
+    *,
+    keep_rows: bool = False,
+    need_coordinates: bool = True,
+    window: Window | None = None,
 ) -> Overview:
     """Read a whole source. A missing coordinate system or unit of time is noted, not refused."""
     notes: list[str] = []
     while True:
         overview = Overview(options, list(notes))
         try:
-            for readings in _each_piece(options, need_coordinates):
+            for readings in _each_piece(options, need_coordinates, window or Window()):
                 overview.add(readings, keep_rows=keep_rows)
         except CrsIsUnknown:
             options = options.model_copy(update={"crs": LOCAL})
@@ -147,8 +189,12 @@ def survey(
             return overview
 
 
-def _each_piece(options: SourceOptions, need_coordinates: bool) -> Iterator[Readings]:
-    pieces = open_source(options, need_coordinates=need_coordinates)
+def _each_piece(
+    options: SourceOptions, need_coordinates: bool, window: Window
+) -> Iterator[Readings]:
+    pieces = open_source(
+        options, window=window, need_coordinates=need_coordinates, is_checking=True
+    )
     with progress_bar("Reading", len(pieces)) as advance:
         for piece in pieces:
             yield piece.read()

@@ -21,6 +21,8 @@ from scalefuse.readers.arrays.cf import data_variables
 from scalefuse.readers.arrays.containers import ArrayFormat, InMemory
 from scalefuse.readers.arrays.fields import Field, find_fields
 from scalefuse.readers.arrays.variables import Group, Slab
+from scalefuse.readers.base.checks.neighbors import without_wild_values
+from scalefuse.readers.base.checks.sample import FILE
 from scalefuse.readers.base.detect import data_files
 from scalefuse.readers.base.files import InputFile, blaming
 from scalefuse.readers.base.format import Format
@@ -62,10 +64,21 @@ class _Items:
         parts: list[Readings] = []
         for item in self.items:
             with blaming(item.file):
-                parts += [self.request.finish(part) for part in self._read(item, sites)]
+                parts += [self._finish(part, item) for part in self._read(item, sites)]
         with blaming(self.items[0].file):
             readings = concatenate(parts)
+            if self.request.options.drop_wild:
+                readings = without_wild_values(readings)
             return readings if sites is None else sites.label(readings, self.request.labels)
+
+    def _finish(self, readings: Readings, item: _Item) -> Readings:
+        if item.kind.is_table and not (len(readings) or readings.dropped or item.part):
+            readings = replace(readings, notes=(*readings.notes, f"{item.file} has no rows"))
+        readings = self.request.finish(readings)
+        if not self.request.is_checking:
+            return readings
+        files = np.full(len(readings), item.file.name or str(item.file), object)
+        return replace(readings, labels=readings.labels | {FILE: files})
 
     def _read(self, item: _Item, sites: SiteTable | None) -> list[Readings]:
         file, request = item.file, self.request
@@ -97,16 +110,18 @@ def open_source(
     labels: Sequence[str] = (),
     default_crs: str | None = None,
     need_coordinates: bool = True,
+    is_checking: bool = False,
 ) -> list[Piece]:
     """Plan the reading of a source, looking at names and headers only.
 
     `columns` are further numeric columns or variables to return, and `labels` columns of text.
     `default_crs` serves x and y of which neither the file nor the options give the system. Without
     `need_coordinates`, a SCAN report is read even with no site table, and its coordinates are NaN.
+    `is_checking` adds what the checks need: warnings, and the file and line of each value.
     """
     keys = SourceOptions.for_workers(options)
     request = ReadRequest(
-        keys, window, tuple(columns), default_crs, need_coordinates, tuple(labels)
+        keys, window, tuple(columns), default_crs, need_coordinates, tuple(labels), is_checking
     )
     pieces: list[Piece] = []
     for _, alike in groupby(_whole_items(options), _family):
@@ -124,6 +139,17 @@ def read_source(
     """Read every piece of a source, here and now."""
     pieces = open_source(options, window=window, columns=columns, default_crs=default_crs)
     return [piece.read() for piece in pieces]
+
+
+def table_warnings(
+    options: SourceOptions, window: Window, columns: Sequence[str], default_crs: str | None
+) -> tuple[str, ...]:
+    """What only a table's other columns show, from the first part of a source's first file."""
+    first = _whole_items(options)[0]
+    if not first.kind.is_table:
+        return ()
+    request = ReadRequest(options, window, tuple(columns), default_crs, is_checking=True)
+    return _Items(tuple(_parts(first, request)[:1]), request).read().warnings
 
 
 def _whole_items(options: SourceOptions) -> list[_Item]:

@@ -37,6 +37,7 @@ def export_map(
             raise InputError(f"{source}: {unknown_name('variable', name, names)}")
     default = names if is_netcdf or "estimate" not in names else ["estimate"]
     dataset = _at_time(dataset[list(dict.fromkeys(values)) or default], time, source)
+    verb = "Replaced" if out.exists() else "Wrote"
     with out.writing():
         folder = Path(out.url).parent if out.is_local else None
         if folder:
@@ -49,7 +50,7 @@ def export_map(
             else:
                 filesystem, path = out.filesystem()
                 filesystem.put_file(str(draft), path)
-    log.info("Wrote %s", out)
+    log.info("%s %s", verb, out)
 
 
 def _at_time(dataset: xr.Dataset, time: str | None, source: Location) -> xr.Dataset:

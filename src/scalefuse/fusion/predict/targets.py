@@ -19,6 +19,8 @@ from scalefuse.fusion.predict.target_grids import (
     grid_of_resolution,
     in_degrees,
 )
+from scalefuse.geometry.crs import is_geographic
+from scalefuse.geometry.date_line import narrowest_span
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Bounds, Grid
 from scalefuse.geometry.named_grids import GRID_NAMES, grid_name
@@ -33,6 +35,8 @@ from scalefuse.readers import Sites, TargetOptions, read_sites
 from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
 from scalefuse.store.observations import ObservationStore
 
+_WIDEST_ACROSS_THE_DATE_LINE = 270
+MOST_TIMES = 5_000_000
 MOST_VALUES, MOST_TABLE_ROWS = 10**11, 20_000_000
 
 
@@ -136,6 +140,9 @@ def check_target(target: Target, setup: Setup) -> None:
     if target.like is not None and target.like not in grids and not grid_name(target.like):
         known = [*grids, *GRID_NAMES]
         raise InputError(f"like: {unknown_name('source, covariate or grid', target.like, known)}")
+    if target.start and target.end:
+        first, last = np.datetime64(target.start, "ns"), last_instant(target.end)
+        _count_times(first, last, _step(target, setup))
     if target.path is not None:
         _term_columns(read_sites(target, default_crs=setup.default_crs), setup)
     elif bounds := target.bounds or setup.domain.bounds:
@@ -167,7 +174,7 @@ def resolve_target(
         )
     bounds = target.bounds or setup.domain.bounds
     grid = _grid(
-        target, setup, edges_in(setup.crs, bounds) if bounds else data_bounds(setup.crs, store)
+        target, setup, edges_in(setup.crs, bounds) if bounds else default_bounds(setup.crs, store)
     )
     times, durations = (
         _times(target, setup, period, math.prod(grid.shape), MOST_VALUES)
@@ -175,6 +182,21 @@ def resolve_target(
         else (None, None)
     )
     return GridTarget(grid, times, durations, target.as_seen_by)
+
+
+def default_bounds(crs: str, store: ObservationStore) -> Bounds:
+    """Round the observations; across the date line, if they lie on both sides of it."""
+    west, south, _, north = bounds = data_bounds(crs, store)
+    least, _, most, _ = store.summary.bounds
+    if not is_geographic(crs) or most - least <= 180:
+        return bounds
+    longitudes = np.empty(0)
+    for block in store.blocks:
+        longitudes = np.union1d(longitudes, store.read(block).x)
+        start, stop = narrowest_span(longitudes, longitudes)
+        if stop - start > _WIDEST_ACROSS_THE_DATE_LINE:
+            return bounds
+    return start - (least - west), south, stop + (least - west), north
 
 
 def _grid(target: Target, setup: Setup, bounds: Bounds) -> Grid:
@@ -227,15 +249,26 @@ def _table_target(
     )
 
 
+def _step(target: Target, setup: Setup) -> np.timedelta64:
+    return as_timedelta(parse_duration(target.step or setup.domain.step or "1 d"))
+
+
+def _count_times(first: np.datetime64, last: np.datetime64, step: np.timedelta64) -> int:
+    """In Python's integers: centuries overflow NumPy's nanoseconds."""
+    start, stop, length = (int(each.astype(np.int64)) for each in (first, last, step))
+    count = (stop - start) // max(length, 1) + 1
+    if count > MOST_TIMES or stop - start >= 2**63:
+        raise InputError(
+            f"it has {count:,} times, and the limit is {MOST_TIMES:,} within 290 years. Shorten "
+            "the period, or lengthen step."
+        )
+    return count
+
+
 def _times(
     target: Target, setup: Setup, period: tuple[np.datetime64, ...], places: int, most: int
 ) -> tuple[Times, Array | None]:
-    domain_step = setup.domain.time_step
-    step = (
-        as_timedelta(parse_duration(target.step))
-        if target.step
-        else domain_step or np.timedelta64(86_400 * 10**9, "ns")
-    )
+    domain_step, step = setup.domain.time_step, _step(target, setup)
     first = (
         np.datetime64(target.start, "ns")
         if target.start
@@ -246,7 +279,7 @@ def _times(
         raise InputError(
             f"end ({target.end}) is before the first observation. Give a start as well."
         )
-    count = int((last - first) // step) + 1
+    count = _count_times(first, last, step)
     if count * places > most:
         raise InputError(
             f"{places:,} places at {count:,} times make {count * places:,} predictions, and the "

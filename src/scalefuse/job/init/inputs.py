@@ -14,6 +14,7 @@ from scalefuse.progress import log
 from scalefuse.readers import (
     CovariateOptions,
     Raster,
+    Readings,
     SourceOptions,
     TargetOptions,
     open_raster,
@@ -40,6 +41,16 @@ class Input:
     overview: Overview | None = None
     raster: Raster | None = None
     sites: Sites | None = None
+
+    @property
+    def surveyed(self) -> Overview:
+        assert self.overview is not None
+        return self.overview
+
+    @property
+    def example(self) -> Readings:
+        assert self.surveyed.example is not None
+        return self.surveyed.example
 
 
 @dataclass

@@ -166,6 +166,8 @@ class SourceOptions(PlaceOptions):
     """Quality filters by variable; each replaces the product's own filter on that variable."""
     keep_flagged: bool = False
     """Switch off the product's own quality filters."""
+    drop_wild: bool = False
+    """Leave out the values that lie far from their neighbours, rather than warn of them."""
     units: str | None = None
     """The units of the stored values; "percent" turns them into fractions."""
     scale: float = 1.0

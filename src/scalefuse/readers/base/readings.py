@@ -52,6 +52,8 @@ class Readings:
     """Choices made in reading, which the user should know of."""
     labels: dict[str, Array] = field(default_factory=dict)
     """The further text columns that were asked for, empty where missing."""
+    warnings: tuple[str, ...] = ()
+    """What cannot be right, if the source is read to be checked."""
     is_covariate: bool = False
     """Whether the product usually explains the variable rather than measures it."""
 
@@ -90,6 +92,7 @@ def concatenate(parts: Sequence[Readings]) -> Readings:
     summary: dict[str, Any] = {
         "dropped": sum((part.dropped for part in parts), Counter()),
         "notes": tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        "warnings": tuple(dict.fromkeys(text for part in parts for text in part.warnings)),
     }
     if len(filled) == 1:
         return replace(first, **summary)

@@ -26,6 +26,8 @@ class ReadRequest:
     """For x and y of which neither the file nor the options give the system."""
     need_coordinates: bool = True
     labels: tuple[str, ...] = ()
+    is_checking: bool = False
+    """Whether to look for faults, and to note the file and the line of each value."""
 
     def finish(self, readings: Readings) -> Readings:
         """Apply the support, span, window and units."""
@@ -68,7 +70,8 @@ class ReadRequest:
         if self.options.is_in_percent:
             if readings.units == VOLUMETRIC:
                 raise InputError(f"the values are in {VOLUMETRIC} already. Remove units.")
-            value, units = value / 100, "1"
+            is_saturation = "saturation" in (readings.units or "")
+            value, units = value / 100, "fraction of saturation" if is_saturation else "1"
         if scale != 1:
             value, units = value * scale, None
         return replace(readings, value=value, units=units)

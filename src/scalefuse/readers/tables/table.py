@@ -47,7 +47,10 @@ class Table:
     outlines_crs: str | None = None
     line_of: Callable[[str], int | None] | None = field(default=None, repr=False)
     """Finds a cell in a text file, for messages."""
-    first_row: int = 1
+    first_row: int | None = 1
+    """The number of the first row in its file; None if that is unknown."""
+    numbering: Ints | None = None
+    """How far each row lies after the first, where they do not simply follow one another."""
 
     def __len__(self) -> int:
         if self.outlines is not None:
@@ -62,7 +65,14 @@ class Table:
         if rows.all():
             return self
         outlines = None if self.outlines is None else self.outlines[rows]
-        return replace(self, cells=[c.filter(rows) for c in self.cells], outlines=outlines)
+        numbering = np.flatnonzero(rows) if self.numbering is None else self.numbering[rows]
+        cells = [column.filter(rows) for column in self.cells]
+        return replace(self, cells=cells, outlines=outlines, numbering=numbering)
+
+    def row_numbers(self) -> Floats:
+        """As an editor or a spreadsheet shows them; NaN if they are unknown."""
+        after = np.arange(len(self)) if self.numbering is None else self.numbering
+        return after + float(self.first_row or np.nan)
 
     def frame(self) -> pd.DataFrame:
         """Every column in order, text staying text."""
@@ -181,8 +191,8 @@ class Table:
             yield
         except BadCell as fault:
             line = self.line_of(fault.cell) if self.line_of else None
-            rows = np.flatnonzero(self.text(name) == fault.cell) + self.first_row
-            place = f"line {line}, " if line else f"row {rows[0]}, " if len(rows) else ""
+            rows = self.row_numbers()[self.text(name) == fault.cell]
+            place = f"line {line}, " if line else f"row {rows[0]:.0f}, " if (rows > 0).any() else ""
             raise InputError(
                 f"{self.origin}: {place}column {name!r}: {fault.cell!r:.60} {fault.cause}"
             ) from None

@@ -114,7 +114,20 @@ def text_table(file: InputFile, options: FileOptions, part: Part | None) -> Tabl
     except InputError as error:
         raise InputError(f"from byte {part[0]:,}, {error}") if part and part[0] else error from None
     line_of = partial(_line_of, file, options, layout.lines_before_rows)
-    return _without_filler(Table(str(file), layout.names, cells, options, line_of=line_of))
+    first_row = None if part and part[0] else skipped + 1
+    table = Table(str(file), layout.names, cells, options, line_of=line_of, first_row=first_row)
+    if body.count(b"\n") + (not body.endswith(b"\n")) != len(table):  # the parser skips some lines
+        table = _numbered(table, body)
+    return _without_filler(table)
+
+
+def _numbered(table: Table, body: bytes) -> Table:
+    lines = body.split(b"\n")
+    for is_row in (bool, lambda line: line.strip(b" \t,;") and line[:1] != b"#"):
+        numbering = np.flatnonzero([bool(is_row(line)) for line in lines])
+        if len(numbering) == len(table):
+            return replace(table, numbering=numbering)
+    return replace(table, first_row=None)
 
 
 def _line_of(file: InputFile, options: FileOptions, after_line: int, cell: str) -> int | None:
@@ -202,7 +215,9 @@ def _parquet_table(file: InputFile, options: FileOptions, part: Part | None) -> 
             table = parquet.read() if part is None else parquet.read_row_groups(range(*part))
         except pa.ArrowException as error:
             raise damaged(file, error) from None
-    return table_of_arrow(table, str(file), options, *_geometry_in(table.schema))
+    whole = table_of_arrow(table, str(file), options, *_geometry_in(table.schema))
+    groups = range(part[0] if part else 0)
+    return replace(whole, first_row=1 + sum(parquet.metadata.row_group(n).num_rows for n in groups))
 
 
 def _geometry_in(schema: pa.Schema) -> tuple[str | None, str | None]:

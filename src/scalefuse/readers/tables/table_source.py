@@ -8,14 +8,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from scalefuse.arrays import Array, Floats, Ints, Times
+from scalefuse.arrays import Array, Bools, Floats, Ints, Times
 from scalefuse.errors import InputError, listing
 from scalefuse.geometry.crs import is_geographic, wrap_longitude
+from scalefuse.readers.base.checks.sample import LINE
 from scalefuse.readers.base.readings import Readings, concatenate, site_names
 from scalefuse.readers.base.request import ReadRequest
 from scalefuse.readers.tables.site_table import SiteTable
 from scalefuse.readers.tables.table import Table
 from scalefuse.readers.tables.table_depths import at_one_depth, depth_columns
+from scalefuse.readers.tables.table_repeats import ignored_column
 from scalefuse.readers.tables.table_roles import (
     Roles,
     find_roles,
@@ -133,7 +135,21 @@ class LocatedTable:
             passing = np.logical_and.reduce(list(tests.values()))
             tests["other depth"], notes = at_one_depth(table, request, value, readings, passing)
             readings = replace(readings, notes=notes)
+        if request.is_checking:
+            readings = self._checked(readings, np.logical_and.reduce(list(tests.values())))
         return readings.keep_passing(tests)
+
+    def _checked(self, readings: Readings, kept: Bools) -> Readings:
+        table, request = self.table, self.request
+        used = [*request.columns, *request.options.filters({})]
+        used += depth_columns(table.names) if request.options.depth else []
+        taken = {readings.variable, *self.roles.names, *(find_name(n, table.names) for n in used)}
+        unused = [name for name in table.names if name not in taken]
+        return replace(
+            readings,
+            columns=readings.columns | {LINE: table.row_numbers()},
+            warnings=ignored_column(table, unused, readings, kept),
+        )
 
 
 def _numeric_columns(table: Table, wanted: Sequence[str]) -> dict[str, Floats]:
