@@ -39,9 +39,11 @@ def meet(inputs: Inputs, asked: Domain) -> tuple[Extent, list[tuple[Input, str]]
     then describe what the job will read.
     """
     _require_times_alike(inputs.sources, asked)
-    for source in inputs.sources if asked.start or asked.end else ():
-        _narrow(source, _window(asked.start, asked.end))
     left_out = _take_out_empty(inputs, "")
+    if asked.start or asked.end:
+        for source in inputs.sources:
+            _narrow(source, _window(asked.start, asked.end))
+        left_out += _take_out_empty(inputs, "its values lie outside the period")
     inputs.sources.sort(key=_rank)
     first, *others = inputs.sources
     extent = _extent(inputs.sources)
