@@ -29,7 +29,7 @@ def daily_table(folder: Path) -> pd.DataFrame:
 
 
 def all_scores(table: pd.DataFrame, reference: pd.DataFrame) -> pd.DataFrame:
-    """A stated precision would make `lse` the plain mean, so only two methods are given one."""
+    """Only two methods are given a precision; the others estimate the sensors' noise."""
     plain = compare_methods(table, reference=reference, method=PLAIN, **CELL)
     precise = compare_methods(
         table,

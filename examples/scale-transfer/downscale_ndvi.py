@@ -16,6 +16,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+import scalefuse as sf
 from scalefuse.downscaling import covariate_downscale
 from scalefuse.transfer import block_mean
 
@@ -41,6 +42,8 @@ def downscale_every_way(folder: Path, factor: int) -> tuple[xr.DataArray, dict[s
         dim: truth[dim].clip(coarse[dim].min(), coarse[dim].max()).values for dim in truth.dims
     }
     bilinear = flat.copy(data=coarse.interp(within).values).fillna(flat)
+    cells = truth.reset_coords(drop=True).to_dataframe().dropna().reset_index()
+    points = sf.Source(path=cells.sample(50, random_state=0), crs=truth.rio.crs.to_wkt())
     options = {"limits": (-1, 1)}
     return truth, {
         "flat cells": flat.to_dataset(),
@@ -51,6 +54,8 @@ def downscale_every_way(folder: Path, factor: int) -> tuple[xr.DataArray, dict[s
             coarse, both, residual="flat", **options
         ),
         "elevation, October NDVI": covariate_downscale(coarse, both, **options),
+        "the same, auto": covariate_downscale(coarse, both, relation="auto", **options),
+        "the same, 50 points": covariate_downscale(coarse, both, points=points, **options),
     }
 
 

@@ -100,7 +100,8 @@ def test_kriging_equals_dense_kriging_with_gaps(scene):
     )
     known = np.isfinite(coarse.values.ravel())
     every = nodes.reshape(-1, 2) / 600
-    table = (np.exp(-cdist(every, every)[..., None] / RANGES) @ variances).reshape(25, 36, 25, 36)
+    apart = cdist(every, every)[..., None] / RANGES
+    table = (np.exp(-np.dstack([apart, apart**2])) @ variances).reshape(25, 36, 25, 36)
     system, toward = np.ones((23, 23)), np.ones((23, 36))
     system[:22, :22], system[22, 22] = table.mean((1, 3))[known][:, known], 0
     toward[:22] = table[known, :, 12].mean(1)
@@ -117,6 +118,8 @@ def test_kriging_leaves_no_jumps(scene):
         covariate_downscale(scene.coarse, scene.covariates, residual=r) for r in ("kriging", "flat")
     )
     assert rmse(found.estimate, scene.truth) < 0.95 * rmse(flat.estimate, scene.truth)
+    ratio = ((found.estimate - scene.truth) / found.sd).std()
+    assert found.sd_factor_low < ratio < found.sd_factor_high
     surface = covariate_downscale(scene.coarse, scene.covariates.a, relation={"a": 0}).estimate
     steps, jumps = np.abs(np.diff(surface)), np.abs(np.diff(scene.coarse)).mean()
     assert steps[:, 5::6].mean() < min(1.45 * steps[:, 4::6].mean(), 0.35 * jumps)
@@ -129,8 +132,10 @@ def test_the_sd_allows_for_variation_that_coarse_cells_barely_show(ranges):
     truth = xr.DataArray(fields, {"k": range(6), "y": range(160), "x": range(160)})
     coarse, flat = truth.coarsen(x=16, y=16).mean(), 0 * truth.isel(k=0, drop=True)
     found = covariate_downscale(coarse, {"a": flat}, relation={"a": 0})
-    assert (abs(found.estimate - truth) < 1.96 * found.sd).mean() > 0.88
-    assert np.sqrt((found.sd**2).mean()) < 1.8 * rmse(found.estimate, truth)
+    assert (abs(found.estimate - truth) < 1.96 * found.sd).mean() > 0.9
+    assert np.sqrt((found.sd**2).mean()) < 1.65 * rmse(found.estimate, truth)
+    ratio = rmse(found.estimate, truth) / np.sqrt((found.sd**2).mean())
+    assert found.sd_factor_low.mean() < ratio < found.sd_factor_high.mean()
 
 
 def test_the_sd_is_honest_over_many_fields(scene):

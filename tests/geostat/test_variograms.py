@@ -68,7 +68,9 @@ def test_fit_recovers_each_kind(model, at_range):
     assert_allclose(model.semivariance([0, model.range]), [0, 0.5 + 2 * at_range])
     lags = np.linspace(5, 100, 20)
     sample = SampleVariogram(lags - 5, lags, np.full(20, 50), lags, model.semivariance(lags))
-    assert_allclose(astuple(fit_variogram(sample, model.kind))[1:], astuple(model)[1:], rtol=1e-4)
+    assert_allclose(
+        astuple(fit_variogram(sample, model.kind))[1:-1], astuple(model)[1:-1], rtol=1e-4
+    )
     assert fit_variogram(sample, model.kind, nugget=0.1, smoothness=1).nugget == 0.1
 
 

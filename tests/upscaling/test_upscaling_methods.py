@@ -13,6 +13,7 @@ from scalefuse.geostat.places import Places
 from scalefuse.kernels.methods.least_power import least_power
 from scalefuse.upscaling import upscale
 from scalefuse.upscaling.methods import METHODS
+from scalefuse.upscaling.weighted import misses
 
 MODEL = Variogram(variance=4e-4, range=400, nugget=1e-4)
 BOUNDS = (0, 0, 1000, 1000)
@@ -51,7 +52,7 @@ def test_mean():
 
 @pytest.mark.parametrize("stated", [False, True])
 def test_lse(stated):
-    sigma = ERROR_SD if stated else np.nanstd(VALUES, axis=0, ddof=1)
+    sigma = ERROR_SD if stated else np.sqrt(misses(VALUES))
     expected = np.ma.average(np.ma.masked_invalid(VALUES), axis=1, weights=sigma**-2)
     assert_allclose(run("lse", error_sd="sigma" if stated else None).estimate, expected)
 
@@ -69,7 +70,7 @@ def test_kriging_equals_kriging_each_time(method):
 def least_power_by_search(weights_of, residuals_of=lambda here, values, x: values - x):
     kurtosis = stats.kurtosis(VALUES, fisher=False, nan_policy="omit")
     p = np.where(kurtosis < 3, 2, 9 / kurtosis**2 + 1)
-    q = np.sqrt(special.gamma(3 / p) / special.gamma(1 / p)) / np.nanstd(VALUES, axis=0, ddof=1)
+    q = np.sqrt(special.gamma(3 / p) / special.gamma(1 / p)) / np.sqrt(misses(VALUES))
     assert p.min() < 1.1 and p.max() == 2
 
     def solve(values):
@@ -117,6 +118,14 @@ def test_least_power_spans_mean_to_median():
     assert_allclose(sd, stats.sem(values, axis=1, nan_policy="omit"), rtol=1e-5)
     estimate, _ = least_power(values, np.ones((3, 5)), np.full(5, 1.0001))
     assert_allclose(estimate, np.nanmedian(values, axis=1), rtol=1e-12)
+
+
+@pytest.mark.parametrize("power", [2.0, 1.3])
+def test_least_power_sd_is_within_12_per_cent(power):
+    values = np.random.default_rng(0).laplace(size=(4000, 12))
+    estimate, sd = least_power(values, np.tile([8.0, *np.ones(11)], (4000, 1)), np.full(12, power))
+    assert np.sqrt(np.mean(sd**2)) == pytest.approx(estimate.std(), rel=0.12)
+    assert np.mean(abs(estimate) < 1.96 * sd) > 0.93
 
 
 @pytest.mark.parametrize("heavy", [4, 8, 30])

@@ -5,21 +5,22 @@ from typing import Annotated, Any
 
 import typer
 
-from scalefuse.cli import networks, reading
+from scalefuse.cli import networks, outputs, reading
 from scalefuse.cli.options import Crs, Scheduler, Workers
 from scalefuse.cli.reading import text_option
-from scalefuse.errors import InputError
 
 
 def eof(
     table: networks.NetworkTable,
-    out: Annotated[str, text_option("PATH", "CSV for sites (- is standard output), else Zarr.")],
+    out: Annotated[
+        str, text_option("PATH", "A table (.csv, .parquet, .nc or -), or maps (.zarr, .nc, .tif).")
+    ],
     value: reading.Value = None,
-    at: Annotated[str | None, text_option("SITES", "A table of sites, or a raster's grid.")] = None,
-    resolution: Annotated[str | None, text_option("LENGTH", 'Or a new grid: "10 m".')] = None,
-    bounds: Annotated[
-        str | None, text_option("X0,Y0,X1,Y1", "That grid's edges; by default the sites'.")
-    ] = None,
+    at: networks.At = None,
+    at_crs: networks.AtCrs = None,
+    resolution: networks.Resolution = None,
+    bounds: networks.GridBounds = None,
+    support: networks.Support = None,
     method: Annotated[str, typer.Option(help="idw, kriging or regression.")] = "idw",
     modes: Annotated[
         str | None, text_option("K", 'Patterns to keep, or "all"; by default two tests decide.')
@@ -59,13 +60,13 @@ def eof(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Interpolate a network's spatial patterns to sites or a grid, at all of its times."""
+    """Interpolate a network's spatial patterns to sites, polygons or a grid, at every time."""
     from scalefuse.eof import fit_eof
 
     covariates = [_raster(text) or text for text in covariate or []]
     heights = None if dem is None else _raster(dem) or dem
     files = [getattr(raster, "path", None) for raster in (*covariates, heights)]
-    networks.check_outputs([out, scores], plot, [table, sites, at, *files])
+    outputs.check_outputs([out, scores], plot, [table, sites, at, *files])
     count: Any = int(modes) if modes and modes.isdecimal() else modes
     keys = reading.reading_keys(
         settings, value=value, keep_flagged=keep_flagged, crs=crs, sites=sites, depth=depth,
@@ -74,6 +75,8 @@ def eof(
     model = fit_eof(
         table,
         at=at,
+        at_crs=at_crs,
+        support=networks.parse_support(support),
         resolution=resolution,
         bounds=None if bounds is None else networks.parse_bounds(bounds),
         method=method,
@@ -88,18 +91,17 @@ def eof(
         step=step,
         **keys,
     )
-    if model.on_grid and (out == "-" or out.lower().endswith(".csv")):
-        raise InputError(f"--out {out}: a grid is written as Zarr. End the name in .zarr.")
+    outputs.require_fitting(out, on_grid=model.on_grid)
     cluster: dict[str, Any] = {"workers": workers, "scheduler": scheduler}
     if scores:
         found = model.cross_validate(folds=folds, scored_times=scored_times, seed=seed, **cluster)
-    if model.on_grid or out.rstrip("/").lower().endswith(".zarr"):
-        model.to_zarr(out, **cluster)
+    if model.on_grid:
+        outputs.write_map(lambda to: model.to_zarr(to.url, **cluster), out, ["estimate"])
     else:
-        networks.write_csv(model.predict(**cluster), out)
+        outputs.write_frame(model.predict(**cluster), out)
     if scores:
-        networks.write_csv(found, scores)
-        networks.print_scores(found, to_error="-" in (out, scores))
+        outputs.write_frame(found, scores)
+        outputs.print_scores(found, to_error="-" in (out, scores))
     if plot:
         from scalefuse.geostat.figures import save_figure
 

@@ -1,5 +1,7 @@
-"""The options and outputs that `upscale` and `eof` share."""
+"""The options that `upscale`, `eof` and `downscale` share."""
 
+import re
+import tomllib
 from typing import Annotated, Any
 
 import typer
@@ -12,6 +14,20 @@ NetworkTable = Annotated[
 ]
 Step = Annotated[str | None, text_option("DURATION", 'Average each sensor over steps: "1 d".')]
 Plot = Annotated[str | None, text_option("FILE", "Also draw the result (.png, .svg, .pdf).")]
+At = Annotated[
+    str | None,
+    text_option(
+        "TARGETS", "A file of sites or polygons, a raster's grid, or a grid like EASE2_M09."
+    ),
+]
+AtCrs = Annotated[str | None, text_option("CRS", "Of --at, if it states none or a wrong one.")]
+Resolution = Annotated[str | None, text_option("SIZE", 'Or a new grid: "10 m" or "0.1 deg".')]
+GridBounds = Annotated[
+    str | None, text_option("X0,Y0,X1,Y1", "A grid's edges; by default round the data.")
+]
+Support = Annotated[
+    str | None, text_option("SIZE", 'Round each site of --at: "9 km" or {radius="200 m"}.')
+]
 Seed = Annotated[int, typer.Option(min=0, help="Seed of the random numbers.")]
 
 
@@ -23,28 +39,46 @@ def parse_bounds(text: str) -> tuple[float, float, float, float]:
     return west, south, east, north
 
 
-def check_outputs(outputs: list[str | None], plot: str | None, inputs: list[str | None]) -> None:
-    """Before any work: no output may replace an input, and a plot needs a known format."""
-    from pathlib import Path
-
-    given = {Path(path).expanduser().resolve() for path in inputs if path}
-    for path in filter(None, [*outputs, plot]):
-        if Path(path).expanduser().resolve() in given:
-            raise InputError(f"{path} is an input and would be lost. Choose another output.")
-    if plot:
-        from scalefuse.geostat.figures import figure_format
-
-        figure_format(plot)
+def parse_pairs(texts: list[str], option: str) -> dict[str, str]:
+    for text in texts:
+        if "=" not in text:
+            raise InputError(f"{option}: write {text!r} as NAME=VALUE.")
+    return {key.strip(): rest.strip() for key, rest in (text.split("=", 1) for text in texts)}
 
 
-def write_csv(frame: Any, out: str) -> None:
-    from scalefuse.store.csv import csv_text, write_table
-
-    if out == "-":
-        print(csv_text(frame), end="")
-    else:
-        write_table(frame, out)
+def parse_number(text: str, option: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{option}: {text!r} is not a number. Write it like 0.01.") from None
 
 
-def print_scores(scores: Any, *, to_error: bool) -> None:
-    typer.echo(scores.to_string(index=False, float_format="{:.4g}".format), err=to_error)
+def parse_support(text: str | None) -> Any:
+    try:
+        return text and tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def parse_variogram(text: str) -> Any:
+    """The name of a kind, or a model. " + " joins the structures of a nested one."""
+    from scalefuse.geometry.units import parse_length
+    from scalefuse.geostat.models import Variogram
+
+    if len(parts := re.split(r"\+(?=\s*[a-z])", text, maxsplit=1)) > 1:
+        first, later = map(parse_variogram, parts)
+        if isinstance(first, str) or isinstance(later, str):
+            raise InputError("--variogram: give each nested structure its variance and range.")
+        return first + later
+    kind, *rest = (part.strip() for part in text.split(","))
+    if not rest:
+        return kind
+    keys, needed = parse_pairs(rest, "--variogram"), {"variance", "range"}
+    optional = ("nugget", "smoothness", "exponent", "direction", "ratio")
+    if not needed <= keys.keys() <= needed.union(optional):
+        raise InputError(
+            f"--variogram: give variance and range, and at most {', '.join(optional)}."
+        )
+    length = parse_length(keys.pop("range"))
+    numbers: dict[str, Any] = {k: parse_number(n, "--variogram") for k, n in keys.items()}
+    return Variogram(kind, range=length, **numbers)

@@ -22,7 +22,12 @@ def simulate(
     ] = None,
     basins: Annotated[
         str | None,
-        typer.Option(metavar="GEOJSON", help="Total grids over these.", show_default="whole grid"),
+        typer.Option(
+            metavar="FILE", help="Total grids over these polygons.", show_default="whole grid"
+        ),
+    ] = None,
+    basins_crs: Annotated[
+        str | None, typer.Option(metavar="CRS", help="Theirs, if they state none or a wrong one.")
     ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -34,4 +39,4 @@ def simulate(
 
     options = Draws(draws=draws, seed=seed, thresholds=threshold or [])
     with open_run(job, out, workers=workers, scheduler=scheduler) as run:
-        simulate_job(run, target or [], options, basins)
+        simulate_job(run, target or [], options, basins, basins_crs)

@@ -1,35 +1,37 @@
 """`scalefuse upscale`."""
 
-import tomllib
+from functools import partial
 from typing import Annotated, Any
 
 import typer
 
-from scalefuse.cli import networks, reading
+from scalefuse.cli import networks, outputs, reading
 from scalefuse.cli.options import Crs, Scheduler, Workers
 from scalefuse.cli.reading import text_option
-from scalefuse.errors import InputError
 
 
 def upscale(
     table: networks.NetworkTable,
-    out: Annotated[str, text_option("CSV", "The series; - is standard output.")],
+    out: Annotated[
+        str,
+        text_option("PATH", "The series: .csv, .parquet, .nc or -; on a grid also .zarr or .tif."),
+    ],
     value: reading.Value = None,
+    at: networks.At = None,
+    at_crs: networks.AtCrs = None,
+    resolution: networks.Resolution = None,
     bounds: Annotated[
-        list[str] | None, text_option("X0,Y0,X1,Y1", "A rectangle; repeat for several.")
+        list[str] | None,
+        text_option("X0,Y0,X1,Y1", "A rectangle (repeat for several), or a grid's edges."),
     ] = None,
     disc: Annotated[
         str | None, text_option("X,Y,RADIUS", 'A disc: "-98.7,30.3,200 m"; add ",cosmic-ray".')
     ] = None,
-    grid: Annotated[
-        str | None, text_option("NAME", "Every cell with a sensor, of a grid such as EASE2_M36.")
-    ] = None,
+    grid: Annotated[str | None, text_option("NAME", "A named grid, as for --at.")] = None,
     footprints: Annotated[
-        str | None, text_option("FILE", "GeoJSON polygons, or a table of centres.")
+        str | None, text_option("FILE", "Polygons or centres, as for --at.")
     ] = None,
-    support: Annotated[
-        str | None, text_option("SIZE", 'Round those centres: "9 km" or {radius="200 m"}.')
-    ] = None,
+    support: networks.Support = None,
     method: Annotated[
         str,
         typer.Option(
@@ -79,14 +81,14 @@ def upscale(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Upscale a sensor network to the mean over footprints, with its sd."""
+    """Upscale a sensor network to the mean over footprints, with its sd and 95 % limits."""
     from scalefuse import upscaling
 
     compare = compare or reference is not None or method == "all"
-    stem = out.removesuffix(".csv")
+    stem = out.rstrip("/").rpartition(".")[0] if outputs.format_of(out) else out
     scores = f"{stem}_scores.csv" if compare and out != "-" else None
     plot = plot or (f"{stem}.png" if scores else None)
-    networks.check_outputs([out, scores], plot, [table, sites, footprints, reference])
+    outputs.check_outputs([out, scores], plot, [table, sites, at, footprints, reference])
     keys = reading.reading_keys(
         settings, value=value, keep_flagged=keep_flagged, crs=crs, sites=sites, depth=depth,
         date_order=date_order, decimal=decimal, time_zone=time_zone, time_units=time_units,
@@ -95,16 +97,19 @@ def upscale(
         **keys,
         "bounds": [networks.parse_bounds(text) for text in bounds] if bounds else None,
         "disc": None if disc is None else [part.strip() for part in disc.split(",")],
+        "at": at,
+        "at_crs": at_crs,
+        "resolution": resolution,
         "grid": grid,
         "footprints": footprints,
-        "support": None if support is None else _toml_value(support),
+        "support": networks.parse_support(support),
         "step": step,
         "buffer": buffer,
         "min_sensors": min_sensors,
         "error_sd": _precision(error_sd),
         "error_variance": _precision(error_variance),
         "class_column": class_column,
-        "variogram": _variogram(variogram),
+        "variogram": networks.parse_variogram(variogram),
         "nodes": nodes,
         "as_printed": as_printed,
         "draws": draws,
@@ -119,11 +124,16 @@ def upscale(
         series = comparison.series
     else:
         series = upscaling.upscale(table, method=method, **options)
-    networks.write_csv(series, out)
+    if "grid" in series.attrs and outputs.format_of(out) in ("zarr", "netcdf", "geotiff"):
+        from scalefuse.upscaling.maps import write_maps
+
+        outputs.write_map(partial(write_maps, series), out, ("estimate", "sd"))
+    else:
+        outputs.write_frame(series, out)
     if scores:
-        networks.write_csv(comparison.scores, scores)
+        outputs.write_frame(comparison.scores, scores)
     if compare:
-        networks.print_scores(comparison.scores.drop(columns="reason"), to_error=out == "-")
+        outputs.print_scores(comparison.scores.drop(columns="reason"), to_error=out == "-")
     if plot:
         from scalefuse.geostat.figures import save_figure
         from scalefuse.upscaling.plots import plot_series
@@ -131,50 +141,16 @@ def upscale(
         save_figure(comparison.plot() if compare else plot_series(series), plot)
 
 
-def _pairs(texts: list[str], option: str) -> dict[str, str]:
-    for text in texts:
-        if "=" not in text:
-            raise InputError(f"{option}: write {text!r} as NAME=VALUE.")
-    return {key.strip(): rest.strip() for key, rest in (text.split("=", 1) for text in texts)}
-
-
-def _toml_value(text: str) -> Any:
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return text
-
-
-def _number(text: str, option: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(f"{option}: {text!r} is not a number. Write it like 0.01.") from None
-
-
 def _precision(text: str | None) -> float | str | dict[str, float] | None:
     if text is None:
         return None
     if "=" in text:
         option = "the errors by class"
-        return {key: _number(n, option) for key, n in _pairs(text.split(","), option).items()}
+        return {
+            key: networks.parse_number(n, option)
+            for key, n in networks.parse_pairs(text.split(","), option).items()
+        }
     try:
         return float(text)
     except ValueError:
         return text
-
-
-def _variogram(text: str) -> Any:
-    from scalefuse.geometry.units import parse_length
-    from scalefuse.geostat.models import Variogram
-
-    kind, *rest = (part.strip() for part in text.split(","))
-    if not rest:
-        return kind
-    keys, needed = _pairs(rest, "--variogram"), {"variance", "range"}
-    if not needed <= keys.keys() <= needed | {"nugget", "smoothness", "exponent"}:
-        raise InputError(
-            "--variogram: give variance and range, and at most nugget, smoothness and exponent."
-        )
-    length = parse_length(keys.pop("range"))
-    return Variogram(kind, range=length, **{k: _number(n, "--variogram") for k, n in keys.items()})

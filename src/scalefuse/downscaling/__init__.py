@@ -1,11 +1,11 @@
 """The scale-transfer toolbox, downwards: fine values that keep coarse means."""
 
-from scalefuse.downscaling.cascade import wavelet_cascade
 from scalefuse.downscaling.limits import draw_coarse
 from scalefuse.downscaling.maps import covariate_downscale, covariate_ensemble
 from scalefuse.downscaling.mechanistic import mechanistic_downscale, mechanistic_ensemble
-from scalefuse.downscaling.pulses import Pulses, pulse_downscale
-from scalefuse.downscaling.spline import equal_area_spline
+from scalefuse.downscaling.series.cascade import wavelet_cascade
+from scalefuse.downscaling.series.pulses import Pulses, pulse_downscale
+from scalefuse.downscaling.series.spline import equal_area_spline
 
 __all__ = [
     "Pulses",

@@ -1,19 +1,31 @@
 """Check and line up the coarse values and the covariates."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import Literal, Self, TypeAlias
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from scalefuse.arrays import Floats
-from scalefuse.downscaling.covariates import CovariatesLike, FineCovariate, by_name, finest
+from scalefuse.downscaling.covariates import (
+    CovariatesLike,
+    FineCovariate,
+    by_name,
+    finest,
+    no_finer_than,
+    with_indicators,
+)
 from scalefuse.downscaling.limits import Limits, LimitsLike
 from scalefuse.downscaling.positions import box_around, positions_in
 from scalefuse.downscaling.residual import Lattice
+from scalefuse.downscaling.targets import Wanted
+from scalefuse.downscaling.terms import straight_terms
 from scalefuse.downscaling.tiles import Scene
 from scalefuse.errors import InputError, listing
+from scalefuse.geometry.grid import Grid
+from scalefuse.geostat.models import Variogram, has_sill, is_isotropic
+from scalefuse.readers import Sites
 from scalefuse.transfer.blocks import Blocks
 from scalefuse.transfer.grouping import (
     BlocksLike,
@@ -24,7 +36,7 @@ from scalefuse.transfer.grouping import (
 from scalefuse.transfer.rasters import GriddedArray, raster_of, required_raster
 from scalefuse.transfer.user_models import Model, by_keyword, cell_name, labels_of, require_choice
 
-Relation: TypeAlias = Model | Mapping[str, float] | None
+Relation: TypeAlias = Model | Mapping[str, float] | Literal["linear", "auto"] | None
 Residual = Literal["kriging", "flat"]
 _PROBES = 257
 
@@ -38,6 +50,14 @@ class Problem:
     """A covariate's layer: the fine cells' coordinates."""
     slopes: Floats | None
     """Those given, if any."""
+    classes: list[list[str]] = field(default_factory=list)
+    """The indicators of each categorical covariate."""
+    choose: bool = False
+    """Whether cross-validation chooses the terms."""
+    variogram: Variogram | None = None
+    points: Any = None
+    sites: Sites | None = None
+    """Where the result is wanted, if not on the fine cells."""
 
     @classmethod
     def of(
@@ -50,11 +70,30 @@ class Problem:
         residual: Residual = "kriging",
         limits: LimitsLike = None,
         fill_gaps: bool = False,
+        categorical: str | Sequence[str] = (),
+        variogram: Variogram | None = None,
+        points: Any = None,
+        **where: Any,
     ) -> Self:
         require_choice("residual", residual, ("kriging", "flat"))
         arrays, allowed = by_name(covariates), Limits.of(limits)
+        target = Wanted(**where).over(arrays, coarse)
+        classes: list[list[str]] = []
+        if choose := isinstance(relation, str):
+            require_choice("relation", relation, ("linear", "auto"))
+            choose, relation = relation == "auto", None
+        if not callable(relation):  # a function of the user's own is given the codes
+            named = [categorical] if isinstance(categorical, str) else categorical
+            arrays, classes = with_indicators(arrays, named, relation or ())
         coarse, fine = xr.DataArray(coarse), finest(arrays)
+        if isinstance(target, Grid):
+            blank = xr.DataArray(
+                np.broadcast_to(0.0, target.shape), target.coords(), target.dimensions
+            )
+            fine = GriddedArray(target, target.dimensions).attached_to(blank)
+            arrays = {name: no_finer_than(fine, array) for name, array in arrays.items()}
         coarse, layout, lattice = _arrange(coarse, fine, blocks)
+        _check_settling(variogram, points, lattice is not None and residual == "kriging")
         fine = fine.isel({dim: 0 for dim in fine.dims if dim not in layout.fine_sizes}, drop=True)
         fine = fine.transpose(*layout.fine_sizes)
         coarse = coarse.transpose(..., *layout.sizes.dims).compute().astype(float)
@@ -73,8 +112,11 @@ class Problem:
             lattice if residual == "kriging" else None,
             allowed,
             fill_gaps,
+            straight_terms(list(arrays)) if function is None else (),
         )
-        return cls(scene, coarse, fine, given_slopes(relation, list(arrays)))
+        slopes = given_slopes(relation, list(arrays))
+        sites = target if isinstance(target, Sites) else None
+        return cls(scene, coarse, fine, slopes, classes, choose, variogram, points, sites)
 
     @property
     def step_sizes(self) -> dict[Hashable, int]:
@@ -90,7 +132,21 @@ class Problem:
         return cell_name(labels_of(self.coarse), step * self.scene.layout.sizes.size + block)
 
 
-def given_slopes(relation: Relation, names: list[str]) -> Floats | None:
+def _check_settling(variogram: Variogram | None, points: Any, kriged: bool) -> None:
+    if not kriged and (variogram is not None or points is not None):
+        raise InputError(
+            "a variogram or points set the sd of a residual that is kriged "
+            "between two rasters. Leave them out."
+        )
+    usable = isinstance(variogram, Variogram) and has_sill(variogram) and is_isotropic(variogram)
+    if variogram is not None and not (usable and variogram.covariance(0) + variogram.nugget > 0):
+        raise InputError(
+            "give the residual's variogram with its variance and range. "
+            "It needs a sill, and no anisotropy."
+        )
+
+
+def given_slopes(relation: Any, names: list[str]) -> Floats | None:
     if relation is None or callable(relation):
         return None if relation is None else np.ones(1)
     for name in relation:
@@ -137,7 +193,7 @@ def _arrange_grids(
     lattice = Lattice.of(under.grid, over.grid)
     if lattice.cells_per_block < 1.1:
         raise InputError(
-            f"a coarse cell is {lattice.cells_per_block:.2g} times the area of the finest "
-            "covariate's cell, so there is nothing to downscale to. Give a finer covariate."
+            f"a coarse cell is {lattice.cells_per_block:.2g} times the area of a fine "
+            "one, so there is nothing to downscale to. Give a finer covariate or target."
         )
     return coarse, grid_blocks(fine, under, coarse, over), lattice

@@ -1,10 +1,11 @@
 """Everything that is decided at the coarse scale: relation, residual, draws and corrections."""
 
 import operator
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Self
+from itertools import islice, product
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,15 +14,20 @@ from scalefuse.cluster.runner import Runner
 from scalefuse.downscaling.alignment import Problem, given_slopes
 from scalefuse.downscaling.cellwise import DRAW
 from scalefuse.downscaling.correction import Search, keep_means
+from scalefuse.downscaling.points import settled_by_points
 from scalefuse.downscaling.relation import Products, Slopes
 from scalefuse.downscaling.residual import Waves
-from scalefuse.downscaling.subgrid import fit_residual
+from scalefuse.downscaling.roughness import with_roughness
+from scalefuse.downscaling.subgrid import ResidualModel, fit_residual
+from scalefuse.downscaling.terms import Term, candidate_terms, choose_terms
 from scalefuse.downscaling.tiles import Scene, Step, Terms, tally
-from scalefuse.errors import InputError
+from scalefuse.errors import InputError, listing
 from scalefuse.progress import log, progress_bar
+from scalefuse.transfer.blocks import Window
 from scalefuse.transfer.moments import Sampler, draw_parameters, generator
 
 _LEAST_FREEDOM = 3
+_SAMPLED_PER_AXIS, _SAMPLED_CELLS = 5, 20_000
 
 
 @dataclass(frozen=True)
@@ -59,8 +65,14 @@ class Solution:
         indices = [dict(zip(sizes, index, strict=True)) for index in np.ndindex(*sizes.values())]
         draws = range(sizes[DRAW]) if sampler else ()
         drawn = [draw_parameters(sampler, generator(seed or 0, m)) for m in draws if sampler]
+        if problem.choose:
+            basis, moves = _candidates(problem, indices, runner)
+            scene = replace(scene, basis=basis)
         terms, surveys = _first_surveys(scene, indices, drawn, runner)
         _check_overlap(problem, surveys)
+        if problem.choose:
+            scene, surveys = _chosen(problem, scene, surveys, moves, pool)
+            problem = replace(problem, scene=scene)
         if drawn and scene.relation is None:
             names = list(scene.covariates)
             given = [given_slopes(drawn[index[DRAW]], names) for index in indices]
@@ -68,9 +80,11 @@ class Solution:
             given = [problem.slopes] * len(indices)
         slopes = [Slopes.given(a) for a in given if a is not None] or _fit(problem, surveys, pool)
         steps = [
-            _step(scene, *parts)
+            _with_model(_step(scene, *parts), problem)
             for parts in zip(terms, surveys, slopes, problem.means, strict=True)
         ]
+        if problem.points is not None:
+            steps = settled_by_points(problem.points, problem, steps, surveys[0].touched, runner)
         if seed is not None:
             steps, surveys = _randomised(scene, steps, surveys, runner, seed)
         searches = [
@@ -79,6 +93,40 @@ class Solution:
         ]
         touched = surveys[0].touched
         return cls(problem, keep_means(searches, scene, touched, runner, problem.name), touched)
+
+
+def _candidates(
+    problem: Problem, indices: list[dict[Hashable, int]], runner: Runner
+) -> tuple[tuple[Term, ...], list[set[int]]]:
+    """Their knots come from a few tiles and times."""
+    scene, windows = problem.scene, problem.scene.layout.windows()
+    covariates = scene.covariates.values()
+    layers = list(dict.fromkeys(tuple(c.layer(index) for c in covariates) for index in indices))
+    jobs = list(product(*(a[:: len(a) // _SAMPLED_PER_AXIS + 1] for a in (layers, windows))))
+    sample = np.hstack(runner.map(_some_values, jobs, scene))
+    return candidate_terms(list(scene.covariates), problem.classes, sample)
+
+
+def _some_values(job: tuple[Any, Window], scene: Scene) -> Floats:
+    values, known = Terms(job[0]).read(scene, job[1])
+    return values[:, known][:, :: known.sum() // _SAMPLED_CELLS + 1]
+
+
+def _chosen(
+    problem: Problem, scene: Scene, surveys: list[Survey], moves: list[set[int]], pool: bool
+) -> tuple[Scene, list[Survey]]:
+    """With only the terms that cross-validation keeps. Draws repeat the cells, so one serves."""
+    distinct = len(surveys) // problem.step_sizes.get(DRAW, 1)
+    magnitude = np.max([survey.magnitude for survey in surveys], axis=0)
+    tables = islice(_tables(problem, surveys), distinct)
+    kept = choose_terms(tables, magnitude, moves, gridded=scene.lattice is not None, pool=pool)
+    basis = tuple(scene.basis[number] for number in kept)
+    if basis:
+        log.info(f"cross-validation keeps {listing(term.label for term in basis)}")
+    else:
+        log.warning("no covariate helps to predict held-out coarse cells, so none is used")
+    cut = [replace(s, term_means=s.term_means[kept], magnitude=s.magnitude[kept]) for s in surveys]
+    return replace(scene, basis=basis), cut
 
 
 def _first_surveys(
@@ -143,14 +191,18 @@ def _well_covered(survey: Survey, means: Floats) -> Bools:
     return usable
 
 
+def _tables(problem: Problem, surveys: list[Survey]) -> Iterator[Floats]:
+    """For each step, the terms and last the value, over the blocks to learn from."""
+    for survey, means in zip(surveys, problem.means, strict=True):
+        table = np.where(_well_covered(survey, means), [*survey.term_means, means], np.nan)
+        yield table.reshape(len(table), *problem.scene.layout.sizes.shape)
+
+
 def _fit(problem: Problem, surveys: list[Survey], pool: bool) -> list[Slopes]:
     """Each step's own slopes; one with too few cells takes those of all steps together."""
     scene, magnitude = problem.scene, np.max([survey.magnitude for survey in surveys], axis=0)
-    products = []
-    for survey, means in zip(surveys, problem.means, strict=True):
-        table = np.where(_well_covered(survey, means), [*survey.term_means, means], np.nan)
-        table = table.reshape(len(table), *scene.layout.sizes.shape)
-        products.append(Products.of(table, magnitude, correlated=scene.lattice is not None))
+    correlated = scene.lattice is not None
+    products = [Products.of(t, magnitude, correlated=correlated) for t in _tables(problem, surveys)]
     together = reduce(operator.add, products)
     if together.freedom < 0:
         raise InputError(
@@ -169,9 +221,6 @@ def _fit(problem: Problem, surveys: list[Survey], pool: bool) -> list[Slopes]:
 def _step(scene: Scene, terms: Terms, survey: Survey, slopes: Slopes, means: Floats) -> Step:
     means = np.where(survey.binding, means, np.nan)
     residual = (means - slopes.values @ survey.term_means).reshape(scene.layout.sizes.shape)
-    model = None
-    if scene.lattice is not None:
-        model = fit_residual(residual, scene.lattice.cell)
     correction = np.zeros(len(means))
     return Step(
         terms,
@@ -180,9 +229,19 @@ def _step(scene: Scene, terms: Terms, survey: Survey, slopes: Slopes, means: Flo
         means,
         survey.term_means,
         residual,
-        model,
+        None,
         correction,
     )
+
+
+def _with_model(step: Step, problem: Problem) -> Step:
+    if (lattice := problem.scene.lattice) is None:
+        return step
+    if problem.variogram is not None:
+        return replace(step, model=ResidualModel.given(problem.variogram, lattice.metres))
+    levels = step.means.reshape(step.residual.shape)
+    model = fit_residual(step.residual, lattice.cell)
+    return replace(step, model=with_roughness(model, step.residual, levels, lattice.cell))
 
 
 def _randomised(

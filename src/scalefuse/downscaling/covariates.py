@@ -1,8 +1,9 @@
 """Covariates as read for one window of fine cells at one time."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from functools import partial
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,12 @@ from scalefuse.geometry.grid import Grid
 from scalefuse.progress import log
 from scalefuse.transfer.blocks import Window
 from scalefuse.transfer.grouping import on_same_cells
-from scalefuse.transfer.rasters import raster_of
-from scalefuse.transfer.user_models import as_dataset
+from scalefuse.transfer.means import block_mean
+from scalefuse.transfer.rasters import raster_of, required_raster
+from scalefuse.transfer.user_models import as_dataset, require_choice
 
 CovariatesLike: TypeAlias = xr.DataArray | xr.Dataset | Mapping[str, xr.DataArray]
+_MOST_CLASSES = 50
 READER = "scalefuse_reader"
 """An attribute with the `read` of a raster in files. Slicing it through Dask reads whole chunks."""
 
@@ -34,17 +37,84 @@ def by_name(covariates: CovariatesLike) -> dict[str, xr.DataArray]:
     return {str(name): array for name, array in covariates.items()}
 
 
+def with_indicators(
+    covariates: Mapping[str, xr.DataArray], categorical: Collection[str], numeric: Collection[str]
+) -> tuple[dict[str, xr.DataArray], list[list[str]]]:
+    """A map of classes becomes an indicator of each code but the first; also, their names by map.
+
+    It is one if it is named `categorical`, holds text, or has CF flags and is not named `numeric`.
+    """
+    for name in categorical:
+        require_choice("covariate", name, covariates)
+    arrays = {}
+    classes: list[list[str]] = []
+    for name, array in covariates.items():
+        flagged = "flag_values" in array.attrs and name not in numeric
+        if not (name in categorical or flagged or array.dtype.kind in "OUS"):
+            if name not in numeric:
+                _warn_of_codes(name, array)
+            arrays[name] = array
+            continue
+        codes = _codes(name, array)
+        classes.append([])
+        for code in codes[1:] or codes:
+            label = f"{name} = {code if isinstance(code, str) else format(code, '.15g')}"
+            attributes = {key: item for key, item in array.attrs.items() if key != "flag_values"}
+            if READER in attributes:
+                attributes[READER] = partial(_read_indicator, attributes[READER], code)
+            arrays[label] = (array == code).where(array.notnull()).assign_attrs(attributes)
+            classes[-1].append(label)
+    return arrays, classes
+
+
+def _codes(name: str, array: xr.DataArray) -> list[Any]:
+    found: set[Any] = set()
+    for block in array.data.blocks.ravel() if array.chunks else [array.values]:
+        found.update(pd.Series(np.asarray(block).ravel()).dropna().unique().tolist())
+        if len(found) > _MOST_CLASSES:
+            raise InputError(
+                f"covariate {name!r} has over {_MOST_CLASSES} different values, too many for "
+                "classes. Join some, or give it as numbers."
+            )
+    if not found:
+        raise InputError(f"covariate {name!r} has no values. Leave it out.")
+    return sorted(found)
+
+
+def _warn_of_codes(name: str, array: xr.DataArray) -> None:
+    middle = {dim: slice(max(n // 2 - 128, 0), n // 2 + 128) for dim, n in array.sizes.items()}
+    first = dict.fromkeys(array.dims[:-2], 0)
+    seen = pd.Series(array.isel(middle | first).values.ravel()).dropna()
+    if len(seen) > 10 * _MOST_CLASSES and 2 < seen.nunique() <= 20 and not (seen % 1).any():
+        log.warning(
+            f"covariate {name!r} holds a few whole numbers, and gets one slope. If they are class "
+            "codes, name it as categorical."
+        )
+
+
+def _read_indicator(read: Callable[..., Floats], code: float, *where: Any) -> Floats:
+    codes = read(*where)
+    return np.where(np.isnan(codes), np.nan, codes == code)
+
+
 def finest(covariates: Mapping[str, xr.DataArray]) -> xr.DataArray:
     """The covariate with the smallest cells; the first of those that are about alike."""
-
-    def cell_area(array: xr.DataArray) -> float:
-        if (raster := raster_of(array)) is None:
-            return 1 / array.size
-        middle = raster.grid.footprints(*(np.array([size // 2]) for size in raster.grid.shape))
-        return float(np.prod(middle.size_in_metres()))
-
-    areas = [cell_area(array) for array in covariates.values()]
+    areas = [_cell_area(array) for array in covariates.values()]
     return [*covariates.values()][next(i for i, a in enumerate(areas) if a <= 1.05 * min(areas))]
+
+
+def _cell_area(array: xr.DataArray) -> float:
+    if (raster := raster_of(array)) is None:
+        return 1 / array.size
+    middle = raster.grid.footprints(*(np.array([size // 2]) for size in raster.grid.shape))
+    return float(np.prod(middle.size_in_metres()))
+
+
+def no_finer_than(fine: xr.DataArray, array: xr.DataArray) -> xr.DataArray:
+    """Averaged to the fine cells if its own are much smaller, as interpolation would skip most."""
+    if _cell_area(fine) < 2 * _cell_area(array):
+        return array
+    return required_raster(fine).attached_to(block_mean(array, fine)["estimate"].compute())
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +132,7 @@ class FineCovariate:
         grids, dims = None, fine.dims
         if own is not None and wanted is not None and not own.has_cells_of(wanted):
             grids, dims = (own.crs_from(wanted).grid, wanted.crs_from(own).grid), own.dims
-            log.info(f"covariate {name!r} is interpolated to the finest covariate's grid")
+            log.info(f"covariate {name!r} is interpolated to the fine grid")
         elif own is not None and wanted is not None:
             dims = own.dims
             array = array.transpose(..., *dims)

@@ -1,6 +1,7 @@
 """Downscaling with covariates, as arrays or straight to Zarr."""
 
 import uuid
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,19 @@ from scalefuse.downscaling.cellwise import with_draws
 from scalefuse.downscaling.coarse_stage import Solution
 from scalefuse.downscaling.covariates import CovariatesLike
 from scalefuse.downscaling.limits import LimitsLike
+from scalefuse.downscaling.targets import on_sites
 from scalefuse.downscaling.tiles import Step, render
 from scalefuse.errors import InputError
+from scalefuse.geometry.grid import Bounds
+from scalefuse.geostat.models import Variogram
+from scalefuse.progress import log
 from scalefuse.transfer.blocks import Window
 from scalefuse.transfer.grouping import BlocksLike, coords_on
 from scalefuse.transfer.means import lasting_attributes
 from scalefuse.transfer.moments import Sampler
-from scalefuse.transfer.rasters import raster_of
+from scalefuse.transfer.rasters import raster_of, required_raster
+
+_TOLERABLE_DOUBT = 2.0
 
 
 def covariate_downscale(
@@ -32,16 +39,44 @@ def covariate_downscale(
     limits: LimitsLike = None,
     fill_gaps: bool = False,
     pool: bool = False,
+    categorical: str | Sequence[str] = (),
+    variogram: Variogram | None = None,
+    points: Any = None,
+    at: Any = None,
+    at_crs: Any = None,
+    resolution: str | None = None,
+    bounds: Bounds | None = None,
+    support: Any = None,
 ) -> xr.Dataset:
     """A fine `estimate` that follows the covariates and keeps every coarse mean.
 
-    `relation` is a function of the covariates, or their coefficients by name. Without one, a
-    linear relation is fitted at the coarse scale, for each time or with `pool` for all together.
-    Between two rasters the residual is kriged, which gives an `sd`; otherwise, or with "flat",
-    it is level in each block: `z = z2 + f(x) - <f(x)>`. Cells without covariates stay missing
-    unless `fill_gaps`. `blocks` is needed only where the coordinates do not tell them.
+    Between two rasters the residual is kriged, which gives an `sd`; otherwise it is level in each
+    block: `z = z2 + f(x) - <f(x)>`. The call reads the covariates tile by tile.
 
-    The call reads the covariates tile by tile. The result is lazy if one of them is Dask-backed.
+    Args:
+        coarse: The means, with any further dimensions such as time.
+        covariates: One fine array, or several by name.
+        relation: A function of the covariates; their coefficients by name; "linear" (the default)
+            to fit those at the coarse scale; or "auto" to choose curves and products by
+            cross-validation, or no covariate if none helps.
+        blocks: Needed only where the coordinates do not tell them.
+        residual: "kriging", or "flat" to level it in each block.
+        limits: The least and the greatest fine value.
+        fill_gaps: Estimate the cells that lack a covariate too.
+        pool: Fit one relation for all times.
+        categorical: The covariates that hold class codes. Text and CF flags are taken so anyway.
+        variogram: That of the residual between fine cells, in place of the inferred one.
+        points: Readings at the fine scale (a table, a file or a `Source`) that set the sd's size.
+        at: A raster or a named grid; or sites or polygons. By default the finest covariate's grid.
+        at_crs: The system of `at` if it states none, or of a new grid.
+        resolution: The cell size of a new grid, such as "100 m" or "0.01 deg".
+        bounds: A grid's edges.
+        support: The footprint round each site of `at`.
+
+    Returns:
+        `estimate` and `sd`, lazy if a covariate is Dask-backed, or along `site` for sites. Beside
+        them are the `coefficient`s, the residual's variance and range, and `sd_factor_low` and
+        `sd_factor_high`, between which the ratio of the real error to the sd probably lies.
     """
     problem = Problem.of(
         coarse,
@@ -51,10 +86,18 @@ def covariate_downscale(
         residual=residual,
         limits=limits,
         fill_gaps=fill_gaps,
+        categorical=categorical,
+        variogram=variogram,
+        points=points,
+        at=at,
+        at_crs=at_crs,
+        resolution=resolution,
+        bounds=bounds,
+        support=support,
     )
     with connect(small=True) as runner:
         solution = Solution.find(problem, runner, pool=pool)
-    return _as_dataset(solution, with_sd=problem.scene.lattice is not None)
+    return as_dataset(solution, with_sd=problem.scene.lattice is not None)
 
 
 def covariate_ensemble(
@@ -75,11 +118,15 @@ def covariate_ensemble(
     those of `covariate_downscale`.
     """
     problem = Problem.of(with_draws(xr.DataArray(coarse), draws), covariates, **options)
-    if sampler is not None and problem.slopes is not None and problem.scene.relation is None:
-        raise InputError("the sampler draws the coefficients, so give no fixed ones as relation.")
+    if (
+        sampler is not None
+        and (problem.choose or problem.slopes is not None)
+        and problem.scene.relation is None
+    ):
+        raise InputError("the sampler draws the coefficients, so give no others as relation.")
     with connect(small=True) as runner:
         solution = Solution.find(problem, runner, pool=pool, sampler=sampler, seed=seed)
-    return _as_dataset(solution, with_sd=False)
+    return as_dataset(solution, with_sd=False)
 
 
 def jobs_of(solution: Solution) -> list[tuple[tuple[int, ...], Step, Window]]:
@@ -99,18 +146,35 @@ def described_fit(solution: Solution) -> xr.Dataset:
     scene, dims, shape = problem.scene, [*problem.step_sizes], [*problem.step_sizes.values()]
     fit = xr.Dataset()
     if scene.relation is None:
-        names = list(scene.covariates)
-        slopes = np.reshape([step.slopes[: len(names)] for step in steps], (*shape, -1))
+        names = [term.label for term in scene.basis]
+        slopes = np.reshape([step.slopes[: len(names)] for step in steps], (*shape, len(names)))
         fit = xr.Dataset({"coefficient": ((*dims, "covariate"), slopes)}, {"covariate": names})
     if scene.lattice is not None:
         models = [step.model for step in steps if step.model]
         ranges = [model.range * scene.lattice.metres for model in models]
         fit["residual_variance"] = dims, np.reshape([model.variance for model in models], shape)
         fit["residual_range"] = dims, np.reshape(ranges, shape), {"units": "m"}
+        doubts = np.array([model.doubt for model in models])
+        fit["sd_factor_low"], fit["sd_factor_high"] = ((dims, a.reshape(shape)) for a in doubts.T)
+        _say_what_is_unknown(doubts, np.array([model.variance for model in models]))
     return fit
 
 
-def _as_dataset(solution: Solution, with_sd: bool) -> xr.Dataset:
+def _say_what_is_unknown(doubts: Floats, variances: Floats) -> None:
+    cure = "Give fine points or the residual's variogram"
+    told = doubts[np.isfinite(doubts[:, 0])]
+    if np.isnan(variances).all():
+        log.warning("too few neighbouring coarse cells have values to tell the fine variance")
+    elif len(told):
+        low, high = np.median(told, axis=0)
+        if high > _TOLERABLE_DOUBT * low:
+            log.warning(
+                "the variation inside a coarse cell is poorly known: real errors may be "
+                f"{low:.2g} to {high:.2g} times the sd. {cure} to settle it."
+            )
+
+
+def as_dataset(solution: Solution, with_sd: bool) -> xr.Dataset:
     import dask.array
 
     problem, jobs = solution.problem, jobs_of(solution)
@@ -127,7 +191,9 @@ def _as_dataset(solution: Solution, with_sd: bool) -> xr.Dataset:
 
     name = f"downscale-{uuid.uuid4().hex}"
     fields = dask.array.map_blocks(tile, name=name, chunks=chunks, meta=np.empty(0), dtype=float)
-    if not any(covariate.array.chunks for covariate in scene.covariates.values()):
+    if problem.sites is None and not any(
+        covariate.array.chunks for covariate in scene.covariates.values()
+    ):
         fields = fields.compute()
     dims, attributes = (*sizes, *problem.fine.dims), lasting_attributes(problem.coarse)
     variables = {name: (dims, fields[i], attributes) for i, name in enumerate(names)}
@@ -135,4 +201,8 @@ def _as_dataset(solution: Solution, with_sd: bool) -> xr.Dataset:
         **coords_on(problem.fine, problem.fine.dims, raster_of(problem.fine)),
         **{d: problem.coarse[d] for d in sizes if d in problem.coarse.coords},
     }
-    return xr.Dataset(variables, coords).merge(described_fit(solution))
+    maps = xr.Dataset(variables, coords).merge(described_fit(solution))
+    if problem.sites is None:
+        return maps
+    raster, above = required_raster(problem.fine), raster_of(problem.coarse)
+    return on_sites(maps, raster if above is None else raster.crs_from(above), problem.sites)

@@ -22,6 +22,8 @@ class Slopes:
         return cls(values, np.zeros((len(values),) * 2))
 
     def draw(self, rng: np.random.Generator) -> Floats:
+        if not len(self.values):
+            return self.values
         return rng.multivariate_normal(self.values, self.covariance, check_valid="ignore")
 
 
@@ -48,8 +50,7 @@ class Products:
         products = cls(levels, count - 1)
         if not correlated:
             return products
-        steps = np.hstack([np.diff(table, axis=axis).reshape(len(table), -1) for axis in (2, 1)])
-        steps = steps[:, np.isfinite(steps).all(axis=0)]
+        steps = np.hstack(neighbour_steps(table))
         for _ in range(3 if steps.shape[1] > len(table) else 0):
             to_residual = np.append(-products.solve(magnitude).values, 1)
             spread, rough = (np.mean((to_residual @ a) ** 2) for a in (centred, steps))
@@ -74,3 +75,9 @@ class Products:
         slopes = inverse @ self.matrix[:-1, -1]
         unexplained = max(self.matrix[-1, -1] - slopes @ self.matrix[:-1, -1], 0)
         return Slopes(slopes, inverse * unexplained / max(self.freedom, 1), bool(seen.all()))
+
+
+def neighbour_steps(table: Floats) -> list[Floats]:
+    """The differences along rows and along columns, where both cells have every variable."""
+    steps = (np.diff(table, axis=axis).reshape(len(table), -1) for axis in (2, 1))
+    return [part[:, np.isfinite(part).all(axis=0)] for part in steps]

@@ -5,29 +5,27 @@ heights of a coarse cell.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.optimize import nnls
 
 from scalefuse.arrays import Floats
 from scalefuse.downscaling.positions import Positions, bilinear, box_around, positions_in
 from scalefuse.downscaling.subgrid import (
-    FARTHEST_LAG,
+    BASIS,
     RANGES,
+    REACH,
+    SIDE,
     CellShape,
     ResidualModel,
-    between_cells,
-    unit_covariances,
+    stencil,
 )
 from scalefuse.geometry.crs import metres_per_unit, positions
 from scalefuse.geometry.grid import Grid
 from scalefuse.transfer.blocks import Window
 
-REACH = FARTHEST_LAG // 2
-"""Each coarse cell is kriged from those up to this many rows and columns away."""
-_SIDE = 2 * REACH + 1
 _MOST_NODES_PER_AXIS = 12
 _CELLS_AT_ONCE = 1024
 _WAVES = 256
@@ -79,28 +77,9 @@ class Lattice:
             nodes = by_cell.reshape(*residual.shape, down, across).swapaxes(1, 2)
             nodes = nodes.reshape(len(residual) * down, -1)
             surfaces.append(bilinear(nodes, where[0] * down, where[1] * across).ravel())
+        if with_variance and model.roughness is not None:
+            surfaces[1] *= bilinear(model.roughness, *where).ravel()
         return surfaces
-
-
-@lru_cache(maxsize=16)
-def _stencil_covariances(cell: CellShape) -> tuple[Floats, Floats]:
-    """For each range: between the neighbours, and from the middle cell's nodes to them."""
-    places = np.indices((_SIDE, _SIDE)).reshape(2, -1).T - REACH
-    cells = np.array([cell.nodes(*place) for place in places])
-    return between_cells(cell, places), unit_covariances(cell.nodes(0, 0), cells)
-
-
-def _stencil(cell: CellShape, model: ResidualModel) -> tuple[Floats, Floats, Floats]:
-    """With all neighbours known: weights and variances by node, and the neighbours' precision.
-
-    Covariances are linear in the model's variances, so a new time costs one small inversion.
-    """
-    between, toward = (np.tensordot(model.shares, t, 1) for t in _stencil_covariances(cell))
-    system = np.pad(between, (0, 1), constant_values=1)
-    system[-1, -1] = 0
-    inverse, toward = np.linalg.inv(system), np.column_stack([toward, np.ones(len(toward))])
-    solved = toward @ inverse
-    return solved[:, :-1], 1 - (solved * toward).sum(axis=1), inverse[:-1, :-1]
 
 
 def _krige_nodes(
@@ -111,20 +90,20 @@ def _krige_nodes(
     Kriging without some neighbours equals kriging with their own kriged values in their place,
     and their errors add to the variance. So gaps need no new weights.
     """
-    weights, least, precision = _stencil(cell, model)
+    weights, least, precision = stencil(cell, model)
     padded = np.pad(residual, REACH, constant_values=np.nan)
-    around = sliding_window_view(padded, (_SIDE, _SIDE)).reshape(residual.size, -1)
+    around = sliding_window_view(padded, (SIDE, SIDE)).reshape(residual.size, -1)
     missing = np.isnan(around)
     around = np.where(missing, 0, around)
     variances = np.tile(least, (len(around) if with_variance else 0, 1))
     gappy = np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1))
-    codes = missing[gappy] @ (1 << np.arange(_SIDE**2))
+    codes = missing[gappy] @ (1 << np.arange(SIDE**2))
     gappy, codes = gappy[np.argsort(codes)], np.sort(codes)
     for start in range(0, len(gappy), _CELLS_AT_ONCE):
         rows, batch = gappy[start : start + _CELLS_AT_ONCE], codes[start : start + _CELLS_AT_ONCE]
         _, first, pattern = np.unique(batch, return_index=True, return_inverse=True)
         both = missing[rows[first], :, None] & missing[rows[first], None, :]
-        errors = np.linalg.inv(np.where(both, precision, np.eye(_SIDE**2))) * both
+        errors = np.linalg.inv(np.where(both, precision, np.eye(SIDE**2))) * both
         around[rows] -= np.einsum("cij,cj->ci", errors[pattern], around[rows] @ precision)
         if with_variance:
             variances[rows] += ((weights @ errors) * weights).sum(axis=-1)[pattern]
@@ -138,21 +117,43 @@ class Waves:
     down: Floats
     across: Floats
     amplitude: Floats
+    roughness: Floats | None
 
     @classmethod
     def draw(cls, lattice: Lattice, model: ResidualModel, rng: np.random.Generator) -> Self:
         """One wave from each band of the spectrum, from beyond the range to a fine cell."""
         edges = np.geomspace(0.02 / RANGES[-1], 30 / min(lattice.fine_size), _WAVES + 1)
-        above = 1 / np.hypot(1, edges[1:-1, None] * RANGES) @ model.shares
-        power = -np.diff([1, *above, 0]) * np.nan_to_num(model.variance)
+        above = _share_above(edges[1:-1], model)
+        power = np.abs(np.diff([1, *above, 0])) * np.nan_to_num(model.variance)
         frequency = edges[:-1] + np.diff(edges) * rng.random(_WAVES)
         turn = rng.uniform(0, 2 * np.pi, _WAVES)
         amplitude = np.sqrt(power) * rng.standard_normal((2, _WAVES))
         height, width = lattice.fine_size
-        return cls(frequency * np.sin(turn) * height, frequency * np.cos(turn) * width, amplitude)
+        return cls(
+            frequency * np.sin(turn) * height,
+            frequency * np.cos(turn) * width,
+            amplitude,
+            model.roughness,
+        )
 
-    def over(self, window: Window) -> Floats:
+    def over(self, window: Window, lattice: Lattice) -> Floats:
         rows, columns = (np.arange(part.start, part.stop) for part in window)
         down = np.exp(1j * np.outer(rows, self.down)) * (self.amplitude[0] + 1j * self.amplitude[1])
         across = np.outer(self.across, columns)
-        return (down.real @ np.cos(across) - down.imag @ np.sin(across)).ravel()
+        field = down.real @ np.cos(across) - down.imag @ np.sin(across)
+        if self.roughness is not None:
+            field *= np.sqrt(bilinear(self.roughness, *lattice.positions(window)))
+        return field.ravel()
+
+
+def _share_above(frequencies: Floats, model: ResidualModel) -> Floats:
+    """Of the variance. A given model takes the spectrum of the nearest sum of known ones."""
+    reaches, shares = RANGES, model.shares
+    if model.basis != BASIS:
+        reaches, lags = np.geomspace(1e-4, 1e3, 71), np.geomspace(1e-2, 8, 120)
+        scaled, wanted = lags[:, None] / reaches, np.maximum(1 - model.correlation(lags), 1e-12)
+        design = -np.expm1(np.hstack([-scaled, -(scaled**2)])) / wanted[:, None]
+        rows = np.vstack([design, np.ones(design.shape[1])])  # the last holds the sill
+        shares = nnls(rows, np.ones(len(rows)), maxiter=100 * len(rows))[0]
+    scaled = frequencies[:, None] * reaches
+    return np.minimum(np.hstack([1 / np.hypot(1, scaled), np.exp(-(scaled**2) / 4)]) @ shares, 1)

@@ -11,8 +11,9 @@ from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.downscaling.clipped_shifts import response_of, settle
 from scalefuse.downscaling.covariates import FineCovariate
 from scalefuse.downscaling.limits import Limits
-from scalefuse.downscaling.residual import REACH, Lattice, Waves
-from scalefuse.downscaling.subgrid import ResidualModel
+from scalefuse.downscaling.residual import Lattice, Waves
+from scalefuse.downscaling.subgrid import REACH, ResidualModel
+from scalefuse.downscaling.terms import Term
 from scalefuse.transfer.blocks import Blocks, Overlap, Window
 from scalefuse.transfer.user_models import Labels, Model, cell_name, run_on_cells
 
@@ -31,6 +32,8 @@ class Scene:
     """None leaves the residual flat in each block."""
     limits: Limits
     fill_gaps: bool
+    basis: tuple[Term, ...]
+    """The terms, if there is no `relation`."""
     _overlaps: dict[Any, Overlap] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -58,7 +61,7 @@ class Terms:
         pairs = zip(scene.covariates.items(), self.layers, strict=True)
         values = {name: covariate.read(layer, window) for (name, covariate), layer in pairs}
         known = np.all([np.isfinite(a) for a in values.values()], axis=0)
-        rows = list(values.values())
+        rows = [term.of(list(values.values())) for term in scene.basis]
         if (relation := scene.relation) is not None:
             parts = zip(scene.labels.items(), window, strict=True)
             labels = {dim: along[part] for (dim, along), part in parts}
@@ -68,7 +71,9 @@ class Terms:
                 {name: a[known] for name, a in values.items()},
                 lambda i: f"fine {cell_name(labels, np.flatnonzero(known)[i])}",
             )
-        terms = np.array(rows + ([self.waves.over(window)] if self.waves else []))
+        if self.waves and scene.lattice:
+            rows.append(self.waves.over(window, scene.lattice))
+        terms = np.reshape(rows, (len(rows), len(known)))
         terms[:, ~known] = 0
         return terms, known
 
@@ -111,20 +116,24 @@ class Step:
     corner: tuple[int, int] = (0, 0)
 
     def cut_to(self, blocks: Ints) -> Self:
-        residual, corner = self.residual, self.corner
-        if self.model is None or not len(blocks):
+        residual, corner, model = self.residual, self.corner, self.model
+        if model is None or not len(blocks):
             residual = residual.ravel()[blocks]
         else:
             rows, columns = np.divmod(blocks, residual.shape[1])
             margin = REACH + 1
             corner = max(rows.min() - margin, 0), max(columns.min() - margin, 0)
             last = rows.max() + margin + 1, columns.max() + margin + 1
-            residual = residual[corner[0] : last[0], corner[1] : last[1]]
+            box = slice(corner[0], last[0]), slice(corner[1], last[1])
+            residual = residual[box]
+            if model.roughness is not None:
+                model = replace(model, roughness=model.roughness[box])
         return replace(
             self,
             means=self.means[blocks],
             term_means=self.term_means[:, blocks],
             residual=residual,
+            model=model,
             correction=self.correction[blocks],
             corner=corner,
         )
@@ -184,8 +193,11 @@ def _unclipped(
     def level(by_block: Floats) -> Floats:
         return overlap.spread(np.where(binding, by_block, 0)) / share
 
+    def levels() -> Floats:
+        return np.reshape([level(means) for means in step.term_means], terms.shape)
+
     if scene.fill_gaps:
-        terms = np.where(known, terms, [level(means) for means in step.term_means])
+        terms = np.where(known, terms, levels())
     if scene.lattice is None or step.model is None:
         surfaces = [level(step.residual)]
     else:
@@ -199,6 +211,6 @@ def _unclipped(
     estimate[np.isnan(share)] = np.nan
     if not with_sd:
         return [estimate]
-    contrast = terms - [level(means) for means in step.term_means]
+    contrast = terms - levels()
     from_slopes = np.einsum("ic,ic->c", step.slope_covariance @ contrast, contrast)
     return [estimate, np.sqrt(np.maximum(surfaces[1] + from_slopes, 0)) * ~np.isinf(estimate)]

@@ -9,15 +9,17 @@ from scalefuse.eof import covariates as covariate
 from scalefuse.eof.decomposition import Decomposition, Modes, decompose
 from scalefuse.eof.interpolators import METHODS, Choices, Interpolator, Points
 from scalefuse.eof.model import EofModel
-from scalefuse.eof.targets import new_grid, read_target
 from scalefuse.errors import InputError, listing, unknown_name
+from scalefuse.geometry.crs import LOCAL
 from scalefuse.geometry.grid import Bounds, Grid
 from scalefuse.geostat import inverse_distance
 from scalefuse.geostat.network import Network
 from scalefuse.geostat.places import Places
+from scalefuse.geostat.sums import step_length, whole_network
 from scalefuse.progress import log
 from scalefuse.readers import XY_IN_METRES, Sites, SourceOptions, concatenate, read_source
 from scalefuse.readers.base.files import blaming
+from scalefuse.readers.rasters.method_targets import choose_target, read_target
 
 _FEWEST_SITES = 3
 
@@ -39,37 +41,56 @@ def fit_eof(
     confidence: float = 0.95,
     min_sensors: int = 2,
     step: str | None = None,
+    at_crs: Any = None,
+    support: Any = None,
     **reading: Any,
 ) -> EofModel:
     """Find the spatial patterns in a network's readings, and fit an interpolator to each.
 
-    `data` is a path, a data frame or an xarray object; `reading` takes the keys of a job's source.
-    The targets are `at` (a table of sites, or a raster for its grid), or cells of a `resolution`
-    within `bounds`, or else the grid of the `dem` or of the first covariate raster.
+    Args:
+        data: A path, a data frame or an xarray object.
+        value: Its column or variable.
+        at: The targets: sites or polygons (a file, a table or Shapely objects), a raster for its
+            grid, or a named grid. By default the grid of the `dem` or of the first covariate.
+        resolution: Or the cell size of a new grid, such as "10 m" or "0.01 deg".
+        bounds: A grid's edges; by default a new or named one reaches round the sites.
+        method: "idw", "kriging" or "regression".
+        modes: A count or "all"; by default two significance tests decide.
+        covariates: Names of columns, and rasters, among which `regression` chooses.
+        dem: Heights, whose terrain attributes join the covariates.
+        latitude: For the sun on a DEM in local metres.
+        neighbors: The nearest sites to use.
+        power: Of the inverse distance.
+        confidence: Of the significance tests.
+        min_sensors: Times with fewer get no estimate.
+        step: Average each sensor over steps of this length.
+        at_crs: The coordinate system of `at`, if it states none and is not the data's.
+        support: The footprint round each site of `at`, such as "100 m".
+        **reading: The keys of a job's source, such as `crs`, `sites` and `depth`.
 
-    `modes` is a count or "all"; by default two significance tests decide. `regression` chooses
-    among `covariates` and the terrain attributes of the `dem`.
+    Returns:
+        The model, which predicts, scores and plots.
     """
     choices = _choices(method, modes, neighbors, power, confidence)
-    if (at is not None and resolution is not None) or (bounds is not None and resolution is None):
-        raise InputError("give the targets in one way: at, or a resolution with or without bounds.")
+    if bounds is not None and at is None and resolution is None:
+        raise InputError("bounds are a grid's edges. Give a resolution or at too.")
     options = SourceOptions(path=data, value=value, **reading)
     columns, rasters = covariate.split_given(covariates)
-    default_crs, variable = options.crs or XY_IN_METRES, _first_variable(at, rasters)
-    target = None if at is None else read_target(at, default_crs, variable, **options.habits())
+    keys = {"at_crs": at_crs, "support": support, "value": _first_variable(at, rasters)}
+    keys |= {"default_crs": options.crs, **options.habits()}
     guess = choices.method == "regression" and not (columns or rasters) and dem is None
-    columns = covariate.likely_columns(target, value) if guess else columns
+    if guess and at is not None:  # only the columns matter yet, so any system will do
+        columns = covariate.likely_columns(read_target(at, options.crs or LOCAL, **keys), value)
     parts = read_source(options, columns=columns, default_crs=XY_IN_METRES)
-    everything = Network.from_readings(concatenate(parts), step, data)
+    everything = whole_network(concatenate(parts), step_length(step), data)
     with blaming(everything.origin):
         network = _usable(everything, min_sensors)
         split = decompose(network.values, modes=modes, confidence=confidence)
     crs = options.crs or network.points.crs
     opened = {name: covariate.open_static(given, crs) for name, given in rasters.items()}
     heights = None if dem is None else covariate.open_static(dem, crs)
-    if resolution is not None:
-        target = new_grid(resolution, bounds, network.points, crs)
-    elif target is None and (like := heights or next(iter(opened.values()), None)):
+    target = choose_target(at, resolution, bounds, network.points, crs, **keys)
+    if target is None and (like := heights or next(iter(opened.values()), None)):
         target = like.grid
     known = covariate.Covariates(network.points.crs, tuple(columns), opened)
     if guess:

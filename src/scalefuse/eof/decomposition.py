@@ -9,7 +9,7 @@ from scipy import special
 
 from scalefuse.arrays import Bools, Floats
 from scalefuse.errors import InputError
-from scalefuse.geostat.network import mean_without_gaps
+from scalefuse.geostat.network import levels_and_offsets
 from scalefuse.geostat.pooled import spatial_variance
 
 Modes = int | Literal["all"] | None
@@ -100,7 +100,9 @@ def _rough_fills(values: Floats, gaps: Bools) -> Callable[[int], Floats]:
 
     Each fill starts from one with fewer. Given many at once, it keeps its own errors as patterns.
     """
-    fills = {0: _first_fill(values, gaps) if gaps.any() else values}
+    fills = {
+        0: np.where(gaps, np.add(*levels_and_offsets(values)), values) if gaps.any() else values
+    }
 
     def fill(modes: int) -> Floats:
         while modes not in fills:
@@ -152,15 +154,6 @@ def _modes_of(anomalies: Floats, missing: Floats | None = None) -> tuple[Floats,
     eigenvalues, vectors = np.linalg.eigh(tall.T @ tall + (0 if missing is None else missing))
     nonzero = eigenvalues > _ZERO * eigenvalues[-1]
     return eigenvalues[nonzero][::-1], vectors[:, nonzero][:, ::-1]
-
-
-def _first_fill(values: Floats, gaps: Bools) -> Floats:
-    """A level for each time plus an offset for each site."""
-    offset: Floats = np.zeros(values.shape[1])
-    for _ in range(10):
-        level = mean_without_gaps(values - offset, axis=1)[:, None]
-        offset = mean_without_gaps(values - level, axis=0)
-    return np.where(gaps, level + offset, values)
 
 
 def _refill(table: Floats, gaps: Bools, modes: int, tolerance: float = _FINE_TOLERANCE) -> Floats:

@@ -19,13 +19,13 @@ from scalefuse.eof.interpolators import (
     Regression,
 )
 from scalefuse.eof.outputs import PatternField, lazy_maps, site_table, write_maps
-from scalefuse.eof.targets import read_target
 from scalefuse.eof.validation import cross_validate
 from scalefuse.errors import InputError
 from scalefuse.geometry.grid import Grid
 from scalefuse.geostat.network import Network
 from scalefuse.location import Location
-from scalefuse.readers import Sites, default_beside
+from scalefuse.readers import Sites
+from scalefuse.readers.rasters.method_targets import choose_target
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -90,7 +90,7 @@ class EofModel:
         workers: int | None = None,
         scheduler: str | None = None,
     ) -> None:
-        """Write a grid's estimates tile by tile."""
+        """Write a grid's estimates, patterns and coefficients tile by tile."""
         target = self._resolve(at)
         if not isinstance(target, Grid):
             raise InputError("Zarr holds grids. Give a raster or a resolution, or write a CSV.")
@@ -137,9 +137,10 @@ class EofModel:
         )
 
     def _resolve(self, at: Any) -> Sites | Grid:
-        target = (
-            self._target if at is None else read_target(at, default_beside(self._covariates.crs))
-        )
+        sites = self._network.points
+        target = self._target if at is None else choose_target(at, None, None, sites, sites.crs)
         if target is None:
-            raise InputError("give the targets: at (sites or a raster), a resolution, or a dem.")
+            raise InputError(
+                "give the targets: at (sites, polygons or a grid), a resolution, or a dem."
+            )
         return target

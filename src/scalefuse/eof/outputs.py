@@ -1,7 +1,7 @@
 """Rebuild estimates from interpolated patterns, as a table, lazy maps or Zarr."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.crs import positions
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
+from scalefuse.geometry.nodes import make_supports
 from scalefuse.geometry.units import floor_times
 from scalefuse.location import Location
 from scalefuse.progress import log
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from scalefuse.store.maps import MapWriter
 
 _TILE = 256
+_NODES_PER_AXIS = 16
 _VALUES_PER_CHUNK = 2**21
 _MOST_ROWS = 30_000_000
 
@@ -50,6 +52,17 @@ class PatternField:
         found[placed] = self.interpolator(Points(metres[placed], covariates))
         return found
 
+    def patterns_over(self, places: Footprints, columns: list[Floats]) -> Floats:
+        """At points, or averaged over the nodes of wider places that have patterns."""
+        if places.shape == "point":
+            return self.patterns_at(places, columns)
+        nodes = make_supports(places, _spacing(places))
+        points = Footprints.of("point", nodes.x, nodes.y, nodes.crs)
+        found = self.patterns_at(points, [np.repeat(c, nodes.counts) for c in columns])
+        known = np.isfinite(found.sum(axis=1, keepdims=True))
+        share = nodes.average(known * 1.0)
+        return nodes.average(np.where(known, found, 0)) / np.where(share > 0, share, np.nan)
+
     def patterns_on(self, grid: Grid) -> Floats:
         """Shape (modes, rows, columns)."""
         found = self.patterns_at(grid.footprints(), [])
@@ -74,6 +87,8 @@ class PatternField:
 
 def site_table(field: PatternField, sites: Sites, runner: Runner) -> pd.DataFrame:
     """Each site at every time; or, if the table has times, each row at its own."""
+    for name in {"estimate", "reason"}.intersection(sites.table.columns):
+        raise InputError(f"at: the column {name!r} would be replaced. Rename it.")
     count, columns = len(field.mean), field.columns_of(sites)
     own_times = sites.time is not None and field.times is not None
     if not own_times and len(sites) * count > _MOST_ROWS:
@@ -81,7 +96,8 @@ def site_table(field: PatternField, sites: Sites, runner: Runner) -> pd.DataFram
             f"{len(sites)} sites at {count} times are too many rows. "
             "Give a longer step, or write a grid to Zarr."
         )
-    shares = [slice(start, start + _TILE**2) for start in range(0, len(sites), _TILE**2)]
+    each = _TILE**2 if sites.footprints.shape == "point" else _TILE
+    shares = [slice(start, start + each) for start in range(0, len(sites), each)]
     parts = [(sites.footprints.take(rows), [c[rows] for c in columns]) for rows in shares]
     patterns = np.concatenate(runner.map(_patterns_at, parts, field))
     patterns_known = np.isfinite(patterns.sum(axis=1) + sites.footprints.x + sites.footprints.y)
@@ -165,6 +181,7 @@ def write_maps(field: PatternField, grid: Grid, location: Location, runner: Runn
         chunks=field.chunks(grid)[1 - len(leading) :],
         attributes={"title": "EOF interpolation", "modes": field.coefficients.shape[1]},
     )
+    _add_modes(field, grid, writer)
     down, across = _tiles(grid)
     # A task serves several chunks in time, as its patterns cost more than rebuilding one chunk.
     span = 8 * field.chunks(grid)[0]
@@ -175,6 +192,39 @@ def write_maps(field: PatternField, grid: Grid, location: Location, runner: Runn
     tasks = [(period, rows, columns) for rows in down for columns in across for period in periods]
     runner.map(_write_tile, tasks, runner.hold(_unchanged, [field])[0], grid, writer, label="maps")
     writer.finish()
+
+
+def _add_modes(field: PatternField, grid: Grid, writer: "MapWriter") -> None:
+    """The series of the decomposition, and room for its patterns."""
+    from scalefuse.store.maps import _create as create_array
+
+    modes, units = field.coefficients.shape[1], {"units": field.units} if field.units else {}
+    dated, when = (("time",), slice(None)) if field.times is not None else ((), 0)
+    series: dict[str, Any] = {"spatial_mean": (dated, units, field.mean[when])}
+    if modes:
+        series["mode"] = ("mode",), {}, np.arange(modes, dtype=np.int32) + 1
+        series["coefficient"] = (*dated, "mode"), {}, field.coefficients[when]
+        described = units | {"grid_mapping": "crs", "coordinates": "crs"}
+        layout = {"shape": (modes, *grid.shape), "chunks": (1, *writer.chunks[-2:])}
+        axes = "mode", *grid.dimensions
+        create_array(
+            writer.location,
+            "pattern",
+            axes,
+            described,
+            dtype=float,
+            fill_value=np.nan,
+            **layout,
+        )
+    for name, (dimensions, described, values) in series.items():
+        data = np.asarray(values)
+        create_array(writer.location, name, dimensions, described, data=data, chunks=data.shape)
+
+
+def _spacing(places: Footprints) -> float:
+    """Polygons get the most nodes that they can have."""
+    size = float(np.nanmedian(np.maximum(*places.size_in_metres())))
+    return size / _NODES_PER_AXIS if places.outlines is None else 0.0
 
 
 def _unchanged(field: PatternField) -> PatternField:
@@ -188,7 +238,7 @@ def _tiles(grid: Grid) -> list[list[slice]]:
 
 
 def _patterns_at(part: tuple[Footprints, list[Floats]], field: PatternField) -> Floats:
-    return field.patterns_at(*part)
+    return field.patterns_over(*part)
 
 
 def _rebuild(mean: Floats, coefficients: Floats, patterns: Floats) -> Floats:
@@ -200,6 +250,8 @@ def _write_tile(
 ) -> None:
     period, rows, columns = task
     patterns, step = field.patterns_on(grid.window(rows, columns)), field.chunks(grid)[0]
+    if period.start == 0 and len(patterns):
+        writer.write((slice(None), rows, columns), {"pattern": patterns})
     for start in period[::step]:
         times = slice(start, min(start + step, period.stop))
         block = _rebuild(field.mean[times], field.coefficients[times], patterns)

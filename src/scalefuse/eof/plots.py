@@ -75,7 +75,7 @@ def _background(
         return coarse, field.patterns_on(coarse)
     rows = slice(None, None, len(target) // _MOST_POINTS + 1)
     points = target.footprints.take(rows)
-    return points, field.patterns_at(points, [column[rows] for column in columns]).T
+    return points, field.patterns_over(points, [column[rows] for column in columns]).T
 
 
 def _draw_eigenvalues(axes: Axes, split: Decomposition) -> None:

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from scalefuse.geostat.averages import mean_covariance, mean_semivariance
+    from scalefuse.geostat.cokriging import Coregionalization, cokrige, fit_coregionalization
     from scalefuse.geostat.fitting import fit_variogram
+    from scalefuse.geostat.indicators import indicator_krige
     from scalefuse.geostat.kriging import Kriged, krige, kriging_weights, leave_one_out
     from scalefuse.geostat.models import Variogram
     from scalefuse.geostat.plots import plot_variogram
@@ -13,10 +15,14 @@ if TYPE_CHECKING:
     from scalefuse.geostat.simulation import simulate_field, simulate_grid
 
 __all__ = [
+    "Coregionalization",
     "Kriged",
     "SampleVariogram",
     "Variogram",
+    "cokrige",
+    "fit_coregionalization",
     "fit_variogram",
+    "indicator_krige",
     "krige",
     "kriging_weights",
     "leave_one_out",
@@ -27,7 +33,17 @@ __all__ = [
     "simulate_field",
     "simulate_grid",
 ]
-_MODULES = ("models", "averages", "sample", "fitting", "kriging", "simulation", "plots")
+_MODULES = (
+    "models",
+    "averages",
+    "sample",
+    "fitting",
+    "kriging",
+    "simulation",
+    "indicators",
+    "cokriging",
+    "plots",
+)
 
 
 def __getattr__(name: str) -> Any:

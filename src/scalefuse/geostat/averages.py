@@ -1,14 +1,16 @@
 """Covariances and semivariances averaged over the nodes of supports, in bounded memory."""
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 from itertools import pairwise
+from operator import add
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.geometry.supports import offsets_of
-from scalefuse.geostat.models import Variogram
+from scalefuse.geostat.models import Variogram, is_isotropic
 from scalefuse.geostat.places import Places, Where, place_pair
 
 OfDistance = Callable[[Floats], Floats]
@@ -23,10 +25,10 @@ def mean_covariance(
 
     Without `second`: the variance of each support's own mean, as a vector.
     """
-    one, other = place_pair(first, first if second is None else second, crs)
+    one, other = place_pair(first, first if second is None else second, crs, variogram)
     if second is None:
-        return average_within(variogram.covariance, one)
-    return average_between(variogram.covariance, one, other)
+        return average_within(variogram, one)
+    return average_between(variogram, one, other)
 
 
 def mean_semivariance(
@@ -37,16 +39,27 @@ def mean_semivariance(
     Without `second`: within each support, which is the variance of points inside it. The nugget
     counts in full, except between a point and itself.
     """
-    one, other = place_pair(first, first if second is None else second, crs)
+    one, other = place_pair(first, first if second is None else second, crs, variogram)
     sill = variogram.covariance(0.0) + variogram.nugget
     if second is None:
-        return np.where(one.is_point, 0.0, sill - average_within(variogram.covariance, one))
+        return np.where(one.is_point, 0.0, sill - average_within(variogram, one))
     same = (cdist(one.centres, other.centres) == 0) & one.is_point[:, None] & other.is_point
-    return np.where(same, 0.0, sill - average_between(variogram.covariance, one, other))
+    return np.where(same, 0.0, sill - average_between(variogram, one, other))
 
 
-def average_between(function: OfDistance, first: Places, second: Places) -> Floats:
-    """A matrix: `function` averaged over the node pairs of every pair of places."""
+def average_between(variogram: Variogram, first: Places, second: Places) -> Floats:
+    """A matrix: the covariance averaged over the node pairs of every pair of places."""
+    return reduce(add, (_between(*seen) for seen in _by_structure(variogram, first, second)))
+
+
+def _by_structure(
+    variogram: Variogram, first: Places, second: Places
+) -> Iterator[tuple[OfDistance, Places, Places]]:
+    for structure in [variogram] if is_isotropic(variogram) else variogram.structures:
+        yield structure.covariance, first.seen_by(structure), second.seen_by(structure)
+
+
+def _between(function: OfDistance, first: Places, second: Places) -> Floats:
     result = np.empty((len(first), len(second)))
     if not result.size:
         return result
@@ -62,19 +75,26 @@ def average_between(function: OfDistance, first: Places, second: Places) -> Floa
     return result
 
 
-def average_within(function: OfDistance, places: Places) -> Floats:
+def average_within(variogram: Variogram, places: Places) -> Floats:
     if len(places.nodes) == len(places):
-        return function(np.zeros(len(places)))
+        return variogram.covariance(np.zeros(len(places)))
     if len(places) == 1:  # spares loading numba
-        return average_between(function, places, places)[0]
+        return average_between(variogram, places, places)[0]
     rows = np.arange(len(places))
-    return average_paired(function, places, places, rows, rows)
+    return average_paired(variogram, places, places, rows, rows)
 
 
 def average_paired(
+    variogram: Variogram, first: Places, second: Places, first_rows: Ints, second_rows: Ints
+) -> Floats:
+    """The covariance averaged for the listed pairs of places only."""
+    parts = _by_structure(variogram, first, second)
+    return reduce(add, (_paired(*seen, first_rows, second_rows) for seen in parts))
+
+
+def _paired(
     function: OfDistance, first: Places, second: Places, first_rows: Ints, second_rows: Ints
 ) -> Floats:
-    """`function` averaged for the listed pairs of places only."""
     from scalefuse.kernels.methods.variogram import node_pairs
 
     counts = first.counts[first_rows] * second.counts[second_rows]

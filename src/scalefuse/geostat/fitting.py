@@ -4,7 +4,7 @@ Nugget and variance enter linearly and have a closed form, so only the range and
 searched, with no starting values.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,14 +14,15 @@ from scipy.optimize import minimize_scalar
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError, unknown_name
 from scalefuse.geostat.models import Variogram, exponent_limit
+from scalefuse.geostat.nested_fitting import fit_nested
 from scalefuse.geostat.sample import SampleVariogram
 
 WEIGHTS = ("pairs/distance^2", "pairs", "equal")
 
 
 def fit_variogram(
-    sample: SampleVariogram,
-    kind: str = "exponential",
+    sample: SampleVariogram | Sequence[SampleVariogram],
+    kind: str | Sequence[str] = "exponential",
     *,
     weights: str = "pairs/distance^2",
     nugget: float | None = None,
@@ -32,18 +33,49 @@ def fit_variogram(
 
     The range is sought between a third of the first lag and ten times the last. The power model's
     range only scales its variance, and is set to the last lag.
+
+    Args:
+        sample: A sample variogram; or several, in 3 or more directions, for an anisotropic model.
+        kind: One kind; or several, from the shortest range up, for a nested model.
+        weights: "pairs/distance^2", "pairs" or "equal".
+        nugget: Hold it at this.
+        range: Hold it at this many metres.
+        smoothness: Hold a Matern's at this. In a nested or anisotropic model it is 1.5 otherwise.
+
+    Returns:
+        The model.
     """
     if weights not in WEIGHTS:
         raise InputError(unknown_name("weights", weights, WEIGHTS))
+    samples = [sample] if isinstance(sample, SampleVariogram) else list(sample)
+    kinds = [kind] if isinstance(kind, str) else list(kind)
+    if not (samples and kinds):
+        raise InputError("give at least one sample variogram and one kind.")
+    fields = ("lower", "upper", "pairs", "distance", "semivariance")
+    joined: list[Any] = [np.concatenate([getattr(s, name) for s in samples]) for name in fields]
+    sample, kind = SampleVariogram(*joined), kinds[0]
     sought = ["exponent"] * kind.endswith("power")
     sought += ["smoothness"] * (kind == "matern" and smoothness is None)
     sought += ["range"] * (kind != "power" and range is None)
-    _check_fittable(sample, 1 + (nugget is None) + len(sought))
+    more = 2 * (len(kinds) - 1) + 2 * (len(samples) > 1)
+    _check_fittable(sample, 1 + (nugget is None) + len(sought) + more)
     weight = {
         "pairs/distance^2": sample.pairs / sample.distance**2,
         "pairs": sample.pairs.astype(float),
         "equal": np.ones(len(sample)),
     }[weights]
+    starts = [
+        Variogram(
+            each,
+            variance=1.0,
+            range=float(sample.distance.max()) if range is None else range,
+            smoothness=Variogram.smoothness if smoothness is None else smoothness,
+            exponent=exponent_limit(each) / 2,
+        )
+        for each in kinds
+    ]
+    if more:
+        return fit_nested(samples, starts, weight, range_limits(sample.distance), nugget, range)
     scans = {
         "exponent": np.geomspace(0.02, exponent_limit(kind) - 0.02, 16),
         "smoothness": np.geomspace(0.1, 10, 8),
@@ -58,14 +90,7 @@ def fit_variogram(
         jump, sill, loss = _fit_sills(basis, sample.semivariance, weight / weight.sum(), nugget)
         return loss, replace(shape, nugget=jump, variance=sill)
 
-    start = Variogram(
-        kind,
-        variance=1.0,
-        range=float(sample.distance.max()) if range is None else range,
-        smoothness=Variogram.smoothness if smoothness is None else smoothness,
-        exponent=exponent_limit(kind) / 2,
-    )
-    return fit(start, sought)[1]
+    return fit(starts[0], sought)[1]
 
 
 def range_limits(lags: Floats) -> tuple[float, float]:

@@ -54,8 +54,8 @@ def krige(
     unless `filter_nugget` takes the nugget as measurement error. `error_variance` is always
     filtered. A target whose drift is missing gets NaN.
     """
-    observed, wanted = place_pair(data, targets, crs)
-    anomalies = _checked_values(values, len(observed)) - (mean or 0.0)
+    observed, wanted = place_pair(data, targets, crs, variogram)
+    anomalies = checked_values(values, len(observed)) - (mean or 0.0)
     trend, target_trend = _trends(len(observed), len(wanted), mean, drift, target_drift)
     system = System.of(variogram, observed, error_variance, trend)
     columns = anomalies.reshape(len(observed), -1)
@@ -75,7 +75,7 @@ def kriging_weights(
     crs: str | None = None,
 ) -> tuple[Floats, Floats]:
     """Ordinary kriging's weights, shape (targets, data), and its variances."""
-    observed, wanted = place_pair(data, targets, crs)
+    observed, wanted = place_pair(data, targets, crs, variogram)
     trend, target_trend = _trends(len(observed), len(wanted), None, None, None)
     system = System.of(variogram, observed, error_variance, trend)
     weights, variance = np.empty((len(wanted), len(observed))), np.empty(len(wanted))
@@ -95,9 +95,9 @@ def leave_one_out(
     crs: str | None = None,
 ) -> Kriged:
     """Each observation from all the others, by one inversion. The variance includes its noise."""
-    observed = Places.of(data, crs)
+    observed = place_pair(data, data, crs, variogram)[0]
     count = len(observed)
-    numbers = _checked_values(values, count)
+    numbers = checked_values(values, count)
     trend, _ = _trends(count, count, mean, drift, drift)
     if count <= max(trend.shape[1], 1):
         raise InputError(f"{count} observations are too few to leave one out. Give more.")
@@ -106,7 +106,7 @@ def leave_one_out(
     return Kriged(numbers - (variance[:, None] * precision) @ (numbers - (mean or 0.0)), variance)
 
 
-def _checked_values(values: ArrayLike, count: int) -> Floats:
+def checked_values(values: ArrayLike, count: int) -> Floats:
     numbers = per_place(values, count, "values")
     if not np.isfinite(numbers).all():
         row = np.argwhere(~np.isfinite(numbers))[0, 0]

@@ -1,7 +1,7 @@
 """Variogram models."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,9 @@ class Variogram:
     f(d) is `1 - exp(-d)`, `1 - matern(d, smoothness)`, `1.5 d - 0.5 d^3` up to d = 1,
     `1 - exp(-d^2)` or `d^exponent`, as in gstat. `variance` is the partial sill. The truncated
     power model sums exponential ones with ranges up to `range`, and rises as `d^exponent` below it.
+
+    With a `ratio` below 1, `range` holds along `direction` (degrees clockwise from north), and is
+    that much shorter across it. `one + other` is a nested model: `plus` has its later structures.
     """
 
     kind: str = "exponential"
@@ -31,6 +34,9 @@ class Variogram:
     nugget: float = 0.0
     smoothness: float = 1.5
     exponent: float = 1.0
+    direction: float = 0.0
+    ratio: float = 1.0
+    plus: tuple["Variogram", ...] = ()
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
@@ -44,29 +50,72 @@ class Variogram:
         most = exponent_limit(self.kind)
         if not 0 < self.exponent < most:
             raise InputError(f"a {self.kind} exponent must lie in (0, {most}): {self.exponent}.")
+        if not (0 < self.ratio <= 1 and math.isfinite(self.direction)):
+            raise InputError(
+                "ratio is the shorter range over the longer, and direction is degrees."
+            )
+        if any(later.nugget or later.plus for later in self.plus):
+            raise InputError("nest variograms by adding them, as in one + other.")
+
+    def __add__(self, other: "Variogram") -> "Variogram":
+        later = (*self.plus, *other.structures)
+        return replace(self, nugget=self.nugget + other.nugget, plus=later)
 
     def __str__(self) -> str:
-        if not self.variance:
-            return f"nugget {self.nugget:.3g} alone"
+        first = f"nugget {self.nugget:.3g} alone"
+        if self.variance or self.plus:
+            first = self._in_words(f", nugget {self.nugget:.3g}")
+        return " + ".join([first, *(later._in_words("") for later in self.plus)])
+
+    def _in_words(self, nugget: str) -> str:
         shape = f", smoothness {self.smoothness:.3g}" * (self.kind == "matern")
         shape += f", exponent {self.exponent:.3g}" * self.kind.endswith("power")
-        return (
-            f"{self.kind}, variance {self.variance:.3g}, range {format_length(self.range, 3)}, "
-            f"nugget {self.nugget:.3g}{shape}"
-        )
+        shape += f", direction {self.direction:.3g}, ratio {self.ratio:.3g}" * (self.ratio < 1)
+        length = format_length(self.range, 3)
+        return f"{self.kind}, variance {self.variance:.3g}, range {length}{nugget}{shape}"
 
-    def semivariance(self, distance: ArrayLike) -> Floats:
-        """With the nugget, except at distance 0."""
+    @property
+    def structures(self) -> tuple["Variogram", ...]:
+        """The models that this one sums, without the nugget."""
+        return replace(self, nugget=0.0, plus=()), *self.plus
+
+    def semivariance(self, distance: ArrayLike, *, direction: ArrayLike | None = None) -> Floats:
+        """With the nugget, except at distance 0.
+
+        Args:
+            distance: In metres.
+            direction: Degrees clockwise from north; by default that of the longest range.
+
+        Returns:
+            Half the expected squared difference.
+        """
         distance = np.asarray(distance, float)
-        return self.covariance(0.0) - self.covariance(distance) + self.nugget * (distance > 0)
+        apart = self.covariance(distance, direction=direction)
+        return self.covariance(0.0) - apart + self.nugget * (distance > 0)
 
-    def covariance(self, distance: ArrayLike) -> Floats:
+    def covariance(self, distance: ArrayLike, *, direction: ArrayLike | None = None) -> Floats:
         """Without the nugget.
 
         The power model has no sill. It gives minus its semivariance, which serves as a covariance
         wherever the mean is estimated.
+
+        Args:
+            distance: In metres.
+            direction: Degrees clockwise from north; by default that of the longest range.
+
+        Returns:
+            The sum over the structures.
         """
         d = np.asarray(distance, float) / self.range
+        if direction is not None:
+            turn = np.radians(np.asarray(direction, float) - self.direction)
+            d = d * np.hypot(np.cos(turn), np.sin(turn) / self.ratio)
+        total = self._of_scaled(d)
+        for later in self.plus:
+            total = total + later.covariance(distance, direction=direction)
+        return total
+
+    def _of_scaled(self, d: Floats) -> Floats:
         if self.kind == "power":
             return -self.variance * d**self.exponent
         if self.kind == "truncated-power":
@@ -81,8 +130,16 @@ class Variogram:
         return self.variance * matern(d, self.smoothness if self.kind == "matern" else 0.5)
 
 
+def has_sill(variogram: Variogram) -> bool:
+    return all(structure.kind != "power" for structure in variogram.structures)
+
+
+def is_isotropic(variogram: Variogram) -> bool:
+    return all(structure.ratio == 1 for structure in variogram.structures)
+
+
 def require_sill(variogram: Variogram, purpose: str) -> None:
-    if variogram.kind == "power":
+    if not has_sill(variogram):
         raise InputError(f"{purpose} needs a variogram with a sill. Choose another than power.")
 
 

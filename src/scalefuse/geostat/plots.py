@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from scalefuse.geostat.figures import COLORS, plain
-from scalefuse.geostat.models import Variogram
+from scalefuse.geostat.models import Variogram, is_isotropic
 from scalefuse.geostat.sample import SampleVariogram
 
 _MARKERS = "os^Dv"
@@ -34,7 +34,13 @@ def plot_variogram(
     lags = np.linspace(reach / 1000, reach, 200)
     for number, model in enumerate(models, len(samples)):
         color = COLORS[number % len(COLORS)]
-        axes.plot(lags / metres, model.semivariance(lags), color=color, label=str(model))
+        if is_isotropic(model):
+            axes.plot(lags / metres, model.semivariance(lags), color=color, label=str(model))
+            continue
+        for own, each in enumerate(samples.values()):  # a curve in each sample's direction
+            curve = model.semivariance(lags, direction=each.direction)
+            label = "" if own else str(model).replace(" + ", "\n+ ")
+            axes.plot(lags / metres, curve, color=COLORS[own % len(COLORS)], label=label)
     axes.set(xlabel=f"distance ({unit})", ylabel="semivariance", xlim=(0, reach / metres))
     axes.set_ylim(bottom=min(0, axes.dataLim.y0 * 1.05))
     axes.legend(frameon=False, fontsize="small")

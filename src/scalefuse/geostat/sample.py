@@ -2,16 +2,17 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.errors import InputError
+from scalefuse.errors import InputError, unknown_name
 from scalefuse.geometry.crs import is_geographic
 from scalefuse.geostat.places import Places, Where, per_place
 
+ESTIMATORS = ("matheron", "cressie-hawkins")
 _PAIRS_PER_TASK = 50_000_000
 
 
@@ -25,6 +26,9 @@ class SampleVariogram:
     distance: Floats
     """The mean distance of a bin's pairs."""
     semivariance: Floats
+    direction: float | None = None
+    """With `tolerance`, the sector of a directional sample."""
+    tolerance: float = 90.0
 
     def __len__(self) -> int:
         return len(self.pairs)
@@ -51,15 +55,31 @@ def sample_variogram(
     cross: ArrayLike | None = None,
     crs: str | None = None,
     workers: int | None = None,
+    estimator: str = "matheron",
 ) -> SampleVariogram:
     """Half the mean squared difference by distance, over all pairs. Missing values are skipped.
 
-    `bins` is a count up to `cutoff` (by default a third of the bounding box's diagonal), or the
-    edges. `direction` is in degrees clockwise from north, give or take `tolerance`. With `cross`,
-    a second variable at the same points, the differences of the two are multiplied.
+    Args:
+        points: Their coordinates.
+        values: One for each.
+        cutoff: The longest distance in metres; by default a third of the bounding box's diagonal.
+        bins: A count up to the cutoff, or the edges.
+        direction: Count only pairs along this one, in degrees clockwise from north.
+        tolerance: Give or take this many degrees.
+        cross: A second variable at the same points. The differences of the two are multiplied.
+        crs: The system of the coordinates, such as "EPSG:4326" for longitudes and latitudes.
+        workers: Threads to use.
+        estimator: "matheron", or "cressie-hawkins", which outliers move far less.
+
+    Returns:
+        The bins that hold a pair.
     """
     from scalefuse.kernels.methods.variogram import bin_point_pairs
 
+    if estimator not in ESTIMATORS:
+        raise InputError(unknown_name("estimator", estimator, ESTIMATORS))
+    if (robust := estimator != "matheron") and cross is not None:
+        raise InputError("a cross variogram has no robust estimator. Leave out one of the two.")
     places = Places.of(points, crs)
     first = per_place(values, len(places), "values")
     second = first if cross is None else per_place(cross, len(places), "cross")
@@ -82,11 +102,18 @@ def sample_variogram(
         edges,
         np.ascontiguousarray(headings[order][:, axes]) if len(headings) else headings,
         max(np.cos(np.radians(tolerance)) - 1e-12, 0.0),
+        robust,
     )
     shares = np.array_split(np.arange(len(usable)), len(usable) ** 2 // _PAIRS_PER_TASK + 1)
     with ThreadPoolExecutor(workers or os.cpu_count()) as pool:
         sums = np.sum(list(pool.map(lambda rows: bin_point_pairs(rows, *shared), shares)), axis=0)
-    return variogram_of_sums(edges, *sums.T)
+    sample = variogram_of_sums(edges, *sums.T)
+    if robust:
+        mean_root = 2 * sample.semivariance
+        sample = replace(sample, semivariance=mean_root**4 / (0.457 + 0.494 / sample.pairs) / 2)
+    return (
+        sample if direction is None else replace(sample, direction=direction, tolerance=tolerance)
+    )
 
 
 def bin_edges(points: Floats, cutoff: float | None, bins: int | ArrayLike) -> Floats:

@@ -8,7 +8,7 @@ from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
 from scalefuse.geostat.averages import average_between
 from scalefuse.geostat.kriging import krige
-from scalefuse.geostat.models import Variogram, require_sill
+from scalefuse.geostat.models import Variogram, has_sill, is_isotropic, require_sill
 from scalefuse.geostat.places import Places, Where, per_place, place_pair
 
 Seed = int | np.random.Generator | None
@@ -40,10 +40,11 @@ def simulate_field(
     random = np.random.default_rng(seed)
     if data is None and values is None:
         require_sill(variogram, "unconditional simulation")
-        return (mean or 0.0) + _draw(Places.of(targets, crs), variogram, draws, random, 0).T
+        places = place_pair(targets, targets, crs, variogram)[0]
+        return (mean or 0.0) + _draw(places, variogram, draws, random, 0).T
     if data is None or values is None:
         raise InputError("give both data and values, or neither.")
-    observed, wanted = place_pair(data, targets, crs)
+    observed, wanted = place_pair(data, targets, crs, variogram)
     count = len(observed)
     free = _draw(observed.followed_by(wanted), variogram, draws, random, count)
     error_sd = np.sqrt(np.maximum(per_place(error_variance, count, "error_variance"), 0))
@@ -72,8 +73,8 @@ def simulate_grid(
 ) -> Floats:
     """Unconditional draws at the points of a regular grid, shape (draws, rows, columns).
 
-    `spacing` is metres between rows and between columns. By circulant embedding, so a million
-    points are cheap.
+    `spacing` is metres between rows, which run northwards, and between columns. By circulant
+    embedding, so a million points are cheap.
     """
     require_sill(variogram, "unconditional simulation")
     random = np.random.default_rng(seed)
@@ -95,8 +96,8 @@ def _draw(
             f"{len(places)} supports are too many to simulate at once (at most {_MOST_DENSE}). "
             "Use fewer, or simulate_grid."
         )
-    covariance = average_between(variogram.covariance, places, places)
-    if variogram.kind == "power":  # increments from the first place do have a covariance
+    covariance = average_between(variogram, places, places)
+    if not has_sill(variogram):  # increments from the first place do have a covariance
         covariance = covariance - covariance[:1] - covariance[:, :1] + covariance[0, 0]
     try:
         root = np.linalg.cholesky(covariance)
@@ -120,9 +121,12 @@ def _embedded_amplitude(shape: tuple[int, int], spacing: Floats, variogram: Vari
     """Root eigenvalues on a torus that is large enough for them not to be negative."""
     sizes = [fft.next_fast_len(2 * n) if n > 1 else 1 for n in shape]
     while True:
-        lags = [np.minimum(np.arange(n), n - np.arange(n)) for n in sizes]
-        distance = np.hypot(lags[0][:, None] * spacing[0], lags[1] * spacing[1])
-        eigenvalues = fft.fft2(variogram.covariance(distance)).real + variogram.nugget
+        north, east = (
+            ((np.arange(n) + n // 2) % n - n // 2) * d for n, d in zip(sizes, spacing, strict=True)
+        )
+        bearing = None if is_isotropic(variogram) else np.degrees(np.arctan2(east, north[:, None]))
+        covariance = variogram.covariance(np.hypot(north[:, None], east), direction=bearing)
+        eigenvalues = fft.fft2(covariance).real + variogram.nugget
         if -np.minimum(eigenvalues, 0).sum() <= _NEGLIGIBLE_SHARE * eigenvalues.sum():
             return np.sqrt(np.maximum(eigenvalues, 0))
         sizes = [2 * n if n > 1 else 1 for n in sizes]

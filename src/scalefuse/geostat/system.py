@@ -48,7 +48,7 @@ class System:
 
     def inverse(self) -> Floats:
         """Of the whole system."""
-        covariance = average_between(self.variogram.covariance, self.data, self.data)
+        covariance = average_between(self.variogram, self.data, self.data)
         return self._invert(covariance, np.arange(len(self.data)))
 
     def local_inverses(self, sets: Ints) -> Floats:
@@ -56,27 +56,26 @@ class System:
         used, where = np.unique(sets, return_inverse=True)
         if len(used) ** 2 <= 2 * sets.size * sets.shape[1] and self.data.is_point.all():
             near = self.data.take(used)
-            table = average_between(self.variogram.covariance, near, near)
+            table = average_between(self.variogram, near, near)
             return self._invert(table[where[:, :, None], where[:, None, :]], sets)
         one, other = sets[:, :, None], sets[:, None, :]
         codes = np.minimum(one, other) * len(self.data) + np.maximum(one, other)
         pairs, where = np.unique(codes, return_inverse=True)
         rows = np.divmod(pairs, len(self.data))
-        table = average_paired(self.variogram.covariance, self.data, self.data, *rows)
+        table = average_paired(self.variogram, self.data, self.data, *rows)
         return self._invert(table[where], sets)
 
     def toward(
         self, targets: Places, sets: Ints | None, with_nugget: bool
     ) -> tuple[Floats, Floats]:
         """Each target's covariances with the data (or with its own set), and its variance."""
-        function = self.variogram.covariance
         if sets is None:
-            cross = average_between(function, targets, self.data)
+            cross = average_between(self.variogram, targets, self.data)
         else:
             owner = np.repeat(np.arange(len(targets)), sets.shape[1])
-            cross = average_paired(function, targets, self.data, owner, sets.ravel())
+            cross = average_paired(self.variogram, targets, self.data, owner, sets.ravel())
             cross = cross.reshape(sets.shape)
-        own = average_within(function, targets)
+        own = average_within(self.variogram, targets)
         if with_nugget and self.variogram.nugget:
             share = self._nugget_shares(targets, sets)
             cross = cross + self.variogram.nugget * share

@@ -1,90 +1,44 @@
 """Block means from values at sites, helped by covariates that are known on fine cells."""
 
-from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy import sparse
 
-from scalefuse.arrays import Array, Bools, Floats, Ints
-from scalefuse.errors import InputError, naming
-from scalefuse.geometry.grid import Grid
-from scalefuse.geometry.supports import Supports, offsets_of
-from scalefuse.geostat import Variogram, krige
+from scalefuse.arrays import Bools, Floats
+from scalefuse.errors import InputError
+from scalefuse.geometry.footprints import Footprints
+from scalefuse.geostat import (
+    Coregionalization,
+    Variogram,
+    cokrige,
+    fit_variogram,
+    krige,
+    sample_variogram,
+)
+from scalefuse.geostat.indicators import as_distribution
 from scalefuse.progress import log
 from scalefuse.transfer.design import design_mean
 from scalefuse.transfer.grouping import BlocksLike, resolve_blocks
 from scalefuse.transfer.points import on_blocks
 from scalefuse.transfer.samples import Samples, samples_over
+from scalefuse.transfer.strata import stratified_kriging
+from scalefuse.transfer.survey import Survey
 from scalefuse.transfer.user_models import Fields, as_dataset, require_choice
 
 Method = Literal[
     "stratified",
     "regression",
     "stratified-kriging",
+    "indicator-kriging",
     "external-drift",
+    "co-kriging",
     "regression-kriging",
     "zones",
 ]
 Estimates: TypeAlias = dict[str, Floats]
-_MOST_NODES = 400
-
-
-@dataclass(frozen=True)
-class _Survey:
-    sites: Samples
-    cell: Ints
-    """The fine cell of each site."""
-    grid: Grid
-    covariates: Array
-    """A row for each fine cell."""
-    areas: sparse.csr_array
-    """A row for each block that touches the grid."""
-    variogram: Variogram | None
-
-    @property
-    def known(self) -> Bools:
-        return ~pd.isna(self.covariates).any(axis=1)
-
-    def share(self, cells: Bools, of: Bools) -> Floats:
-        whole = self.areas @ (of * 1.0)
-        return self.areas @ (cells * 1.0) / np.where(whole > 0, whole, np.nan)
-
-    def covariate_means(self) -> Floats:
-        known, area = self.known, self.areas @ (self.known * 1.0)
-        sums = self.areas @ np.where(known[:, None], self.covariates, 0.0)
-        return sums / np.where(area > 0, area, np.nan)[:, None]
-
-    def classes(self) -> dict[object, Bools]:
-        if self.covariates.shape[1] != 1:
-            raise InputError("this method takes one map of classes as its covariate.")
-        labels = self.covariates[:, 0]
-        return {label: labels == label for label in np.unique(labels[self.known]).tolist()}
-
-    def sites_by_block(self) -> list[Ints]:
-        """The sites whose fine cell lies mostly in each block."""
-        at_sites = self.areas[:, self.cell].toarray()
-        inside = at_sites > 0.5 * at_sites.max(axis=1, keepdims=True)
-        return [np.flatnonzero(row & self.known[self.cell]) for row in inside]
-
-    def krige_part(
-        self, cells: Bools, rows: Bools, values: Floats, variogram: Variogram, **drift: Floats
-    ) -> tuple[Floats, Floats]:
-        """From the sites `rows` to each block's part in `cells`; 0 where it has none."""
-        part = (self.areas * cells).tocsr()
-        part.eliminate_zeros()
-        present, results = np.diff(part.indptr) > 0, np.zeros((2, part.shape[0]))
-        if present.any():
-            drift = {key: a[rows if key == "drift" else present] for key, a in drift.items()}
-            points, supports = self.sites.take(rows).points, _supports(part[present], self.grid)
-            kriged = krige(points, values[rows], supports, variogram, **drift)  # type: ignore[arg-type]
-            results[:, present] = kriged.estimate, kriged.variance
-        return results[0], results[1]
-
-    def model_of(self, values: Floats, rows: Bools) -> Variogram:
-        return self.variogram or self.sites.take(rows).variogram(values[rows])
+_MOST_SECONDARY_CELLS = 1500
+_INDICATOR_CLASSES = 10
 
 
 def assisted_mean(
@@ -96,13 +50,25 @@ def assisted_mean(
     variogram: Variogram | None = None,
     crs: str | None = None,
 ) -> xr.Dataset:
-    """The `estimate` of each block's mean and, for all but the last two methods, its `sd`.
+    """The mean of each block, from sites and maps.
 
-    For a random sample, from each block's own sites: "stratified" (a map of classes) or
-    "regression". For any sample: "stratified-kriging" (classes), "external-drift", or
-    "regression-kriging" where the covariates have gaps. For very few sites: "zones", which gives
-    each class the mean of its sites. `variogram` is that of the residual; it is fitted by default.
+    Args:
+        samples: Values along one dimension, with coordinates x and y, or lon and lat.
+        covariates: A map of classes, or numeric maps.
+        blocks: As for `block_mean`.
+        method: For a random sample, from each block's own sites: "stratified" (classes) or
+            "regression". For any sample: "stratified-kriging" or "indicator-kriging" (classes),
+            "external-drift", or where the covariates have gaps "co-kriging" or
+            "regression-kriging". For very few sites: "zones", the mean of each class's sites.
+        variogram: That of the residual; it is fitted by default. Indicator kriging and
+            co-kriging always fit their own.
+        crs: The system of x and y, if it is not the maps'.
+
+    Returns:
+        `estimate`, and `sd` from all methods but indicator kriging, regression kriging and zones.
     """
+    if variogram is not None and method in ("indicator-kriging", "co-kriging"):
+        raise InputError(f"{method} fits several variograms of its own. Give none.")
     require_choice("method", method, _METHODS)
     maps = as_dataset(covariates)
     sites, raster = samples_over(samples, maps, crs)
@@ -122,7 +88,7 @@ def assisted_mean(
     table = np.column_stack([layer.values.ravel() for layer in layers])
     cell = sites.cells_in(raster.grid)
     found = _METHODS[method](
-        _Survey(sites, cell, raster.grid, table, overlap.areas.tocsr(), variogram)
+        Survey(sites, cell, raster.grid, table, overlap.areas.tocsr(), variogram)
     )
     results = {name: np.full(layout.sizes.size, np.nan) for name in found}
     for name, values in found.items():
@@ -130,17 +96,6 @@ def assisted_mean(
     if lacking := int(np.isnan(results["estimate"]).sum()):
         log.warning(f"{lacking} blocks lack the sites or covariates for an estimate")
     return on_blocks(layout.sizes, samples, **results)
-
-
-def _supports(areas: sparse.csr_array, grid: Grid) -> Supports:
-    """Each row's cells as nodes; a fixed random choice of them where they are very many."""
-    rng, counts = np.random.default_rng(0), np.diff(areas.indptr)
-    pairs = zip(areas.indptr, counts, strict=False)
-    chosen = [start + rng.permutation(count)[:_MOST_NODES] for start, count in pairs]
-    weight = np.concatenate([areas.data[part] / areas.data[part].sum() for part in chosen])
-    rows, columns = np.divmod(areas.indices[np.concatenate(chosen)], grid.shape[1])
-    offsets, no_size = offsets_of(np.minimum(counts, _MOST_NODES)), np.zeros(len(weight))
-    return Supports(grid.crs, offsets, grid.x[columns], grid.y[rows], weight, no_size, no_size)
 
 
 def _regress(covariates: Floats, values: Floats) -> tuple[Floats, Floats]:
@@ -152,7 +107,7 @@ def _regress(covariates: Floats, values: Floats) -> tuple[Floats, Floats]:
     return slopes, values - covariates @ slopes
 
 
-def _stratified(survey: _Survey) -> Estimates:
+def _stratified(survey: Survey) -> Estimates:
     shares = {label: survey.share(cells, survey.known) for label, cells in survey.classes().items()}
     results = np.full((2, survey.areas.shape[0]), np.nan)
     for block, rows in enumerate(survey.sites_by_block()):
@@ -164,7 +119,7 @@ def _stratified(survey: _Survey) -> Estimates:
     return {"estimate": results[0], "sd": results[1]}
 
 
-def _regression(survey: _Survey) -> Estimates:
+def _regression(survey: Survey) -> Estimates:
     means, results = survey.covariate_means(), np.full((2, survey.areas.shape[0]), np.nan)
     for block, rows in enumerate(survey.sites_by_block()):
         if (freedom := len(rows) - means.shape[1] - 1) >= 0:
@@ -174,7 +129,7 @@ def _regression(survey: _Survey) -> Estimates:
     return {"estimate": results[0], "sd": results[1]}
 
 
-def _zones(survey: _Survey) -> Estimates:
+def _zones(survey: Survey) -> Estimates:
     estimate = np.zeros(survey.areas.shape[0])
     for cells in survey.classes().values():
         own, share = survey.sites.values[cells[survey.cell]], survey.share(cells, survey.known)
@@ -182,19 +137,64 @@ def _zones(survey: _Survey) -> Estimates:
     return {"estimate": estimate}
 
 
-def _stratified_kriging(survey: _Survey) -> Estimates:
-    """Each class has its own sites and variogram, and is independent of the others."""
-    estimate, variance = np.zeros((2, survey.areas.shape[0]))
-    for label, cells in survey.classes().items():
-        rows, values = cells[survey.cell], survey.sites.values
-        share = survey.share(cells, survey.known)
-        with naming(f"class {label!r}, with {rows.sum()} sites"):
-            part = survey.krige_part(cells, rows, values, survey.model_of(values, rows))
-        estimate, variance = estimate + share * part[0], variance + share**2 * part[1]
-    return {"estimate": estimate, "sd": np.sqrt(variance)}
+def _indicator_kriging(survey: Survey) -> Estimates:
+    """The mean of each block's distribution: that of its classes, plus the kriged departures."""
+    rows = survey.known[survey.cell]
+    sites, (present, supports) = survey.sites.take(rows), survey.parts(survey.known)
+    quantiles = np.arange(1, _INDICATOR_CLASSES) / _INDICATOR_CLASSES
+    if not rows.any():
+        raise InputError("no site lies in a class. Check the map of classes.")
+    levels = np.unique(np.quantile(sites.values, quantiles, method="lower"))
+    below = (sites.values[:, None] <= levels) * 1.0
+    departures, shares = below.copy(), np.zeros((len(present), len(levels)))
+    for cells in survey.classes().values():
+        own, share = cells[survey.cell][rows], survey.share(cells, survey.known)[:, None]
+        usual = below[own].mean(axis=0) if own.any() else np.nan
+        departures[own] -= usual
+        shares += np.where(share == 0, 0, share * usual)
+    for column, departure in zip(shares.T, departures.T, strict=True):
+        if supports is not None and np.ptp(departure) > 1e-12:
+            model = sites.variogram(departure)
+            column[present] += krige(sites.points, departure, supports, model, mean=0).estimate
+    chances = np.diff(as_distribution(shares), prepend=0, append=1)
+    interval = np.searchsorted(levels, sites.values)
+    totals, counts = (np.bincount(interval, w, len(levels) + 1) for w in (sites.values, None))
+    typical = np.where(counts > 0, totals / np.maximum(counts, 1), sites.values.max(initial=0))
+    return {"estimate": np.where(present, chances @ typical, np.nan)}
 
 
-def _detrended(survey: _Survey) -> tuple[Bools, Floats, Floats]:
+def _co_kriging(survey: Survey) -> Estimates:
+    """The second variable is the covariates' fitted effect, at the sites and on a lattice."""
+    rows, slopes, residual = _detrended(survey)
+    sites, grid = survey.sites, survey.grid
+    every = int(np.ceil(np.sqrt(survey.known.sum() / _MOST_SECONDARY_CELLS)))
+    cells = np.arange(len(survey.known)).reshape(grid.shape)[
+        every // 2 :: every, every // 2 :: every
+    ]
+    cells = np.setdiff1d(cells[survey.known[cells]], survey.cell)
+    lattice = grid.footprints(*np.divmod(cells, grid.shape[1]))
+    x, y = np.append(sites.x, lattice.x), np.append(sites.y, lattice.y)
+    effect = np.append(sites.values - residual, survey.covariates[cells].astype(float) @ slopes)
+    table = np.column_stack([np.append(sites.values, np.full(len(cells), np.nan)), effect])
+    # The values are that effect plus a residual, so the many cells set the shape and the cross
+    # variogram. A few sites alone would give both badly.
+    points, known = Footprints.of("point", x, y, grid.crs), np.isfinite(effect)
+    shared = Samples(x, y, effect, grid.crs).take(known).variogram(effect[known])
+    sample = sample_variogram(sites.take(rows).points, residual[rows])
+    exact = np.ptp(residual[rows]) <= 1e-12 * np.abs(sites.values).max()
+    own = Variogram(variance=0, range=1) if exact else fit_variogram(sample, range=shared.range)
+    sills, nuggets = (
+        np.full((2, 2), both) + np.diag([alone, 0])
+        for both, alone in ((shared.variance, own.variance), (shared.nugget, own.nugget))
+    )
+    model = Coregionalization(Variogram(variance=1, range=shared.range), sills, nuggets)
+    supports = survey.parts(np.ones_like(survey.known))[1]
+    assert supports is not None
+    kriged = cokrige(points, table, supports, model)
+    return {"estimate": kriged.estimate, "sd": kriged.sd}
+
+
+def _detrended(survey: Survey) -> tuple[Bools, Floats, Floats]:
     """The sites with covariates, the slopes, and the residual at every site."""
     rows, at_sites = survey.known[survey.cell], survey.covariates[survey.cell].astype(float)
     slopes = _regress(at_sites[rows], survey.sites.values[rows])[0] if rows.any() else [np.nan]
@@ -203,7 +203,7 @@ def _detrended(survey: _Survey) -> tuple[Bools, Floats, Floats]:
     return rows, np.asarray(slopes), survey.sites.values - at_sites @ slopes
 
 
-def _external_drift(survey: _Survey) -> Estimates:
+def _external_drift(survey: Survey) -> Estimates:
     rows, _, residual = _detrended(survey)
     means, model = survey.covariate_means(), survey.model_of(residual, rows)
     drift = {"drift": survey.covariates[survey.cell], "target_drift": means}
@@ -212,7 +212,7 @@ def _external_drift(survey: _Survey) -> Estimates:
     return {"estimate": estimate + unknown, "sd": np.sqrt(variance) + unknown}
 
 
-def _regression_kriging(survey: _Survey) -> Estimates:
+def _regression_kriging(survey: Survey) -> Estimates:
     """Trend plus kriged residual where there are covariates; plain kriging elsewhere."""
     rows, slopes, residual = _detrended(survey)
     known, values = survey.known, survey.sites.values
@@ -228,7 +228,9 @@ def _regression_kriging(survey: _Survey) -> Estimates:
 _METHODS = {
     "stratified": _stratified,
     "regression": _regression,
-    "stratified-kriging": _stratified_kriging,
+    "stratified-kriging": stratified_kriging,
+    "indicator-kriging": _indicator_kriging,
+    "co-kriging": _co_kriging,
     "external-drift": _external_drift,
     "regression-kriging": _regression_kriging,
     "zones": _zones,

@@ -2,22 +2,28 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from scalefuse.arrays import Times
 from scalefuse.cluster.connect import connect
 from scalefuse.errors import InputError, unknown_name
+from scalefuse.geometry.crs import LOCAL
+from scalefuse.geometry.grid import Grid
+from scalefuse.geometry.named_grids import grid_name, named_grid
 from scalefuse.geometry.units import parse_length
 from scalefuse.geostat.models import KINDS, Variogram
 from scalefuse.geostat.network import Network
 from scalefuse.progress import log
 from scalefuse.readers import SourceOptions
+from scalefuse.readers.rasters.method_targets import choose_target
 from scalefuse.upscaling import targets
 from scalefuse.upscaling.estimator import Tuning
-from scalefuse.upscaling.methods import METHODS, NO_SENSOR, Series, run_method
-from scalefuse.upscaling.reading import Precision, read_network
+from scalefuse.upscaling.methods import METHODS, NO_SENSOR, NUMBERS, Series, run_methods
+from scalefuse.upscaling.precision import Precision, StatedErrors
+from scalefuse.upscaling.record import open_record
 from scalefuse.upscaling.selection import settle
 
 _DRAWS_IN_ALL = 500_000
@@ -49,48 +55,87 @@ def upscale(
     seed: int = 0,
     workers: int | None = None,
     scheduler: str | None = None,
+    at: Any = None,
+    at_crs: Any = None,
+    resolution: str | None = None,
     **reading: Any,
 ) -> pd.DataFrame:
     """The mean over each footprint at each time, from the sensors in it or within `buffer` of it.
 
-    `data` is a path, a data frame or an xarray object; `reading` takes the keys of a job's source,
-    such as `crs`, `sites` and `depth`. Give the footprints as `bounds`, a `disc` (x, y, radius), a
-    named `grid`, or `footprints` (polygons, or centres with a `support`).
+    Args:
+        data: A path, a data frame or an xarray object.
+        value: Its column or variable.
+        bounds: A rectangle or a list of them; with a grid, its edges.
+        disc: x, y and a radius.
+        grid: A named grid, as `at` takes it too.
+        footprints: Polygons or centres, as `at` takes them too.
+        support: The footprint round each centre, such as "9 km".
+        method: One name, several, or "all".
+        step: Average each sensor over steps of this length.
+        buffer: Also use sensors this near a footprint.
+        min_sensors: Times with fewer get no estimate.
+        error_sd: The sensors' precision: a number, a column, or a number for each class.
+        error_variance: The same, squared.
+        class_column: The column of those classes.
+        variogram: A kind to fit, or a model.
+        nodes: Along a footprint's longer side.
+        as_printed: Use Liu and Li's own form of their methods.
+        draws: Of perturbed kriging.
+        seed: Of those draws.
+        workers: Local cores to use.
+        scheduler: The address of a Dask scheduler.
+        at: Polygons or centres (a file, a table or Shapely objects), a raster or a named grid.
+            Of a grid, the cells that hold a sensor are served.
+        at_crs: The coordinate system of `at`, if it states none and is not the data's.
+        resolution: The cell size of a new grid, such as "9 km" or "0.25 deg".
+        **reading: The keys of a job's source, such as `crs`, `sites` and `depth`.
 
-    The columns are `time`, `estimate`, `sd`, `sensors`, `sd_method` and `reason`, which says why a
-    number is missing. `footprint` and `method` are added where there are several; "all" is every
-    method.
+    Returns:
+        The columns `time`, `estimate`, `sd`, `sensors`, `sd_method`, `reason` (why a number is
+        missing), and the 95 % limits `lower` and `upper`. `footprint` and `method` are added where
+        there are several. For a grid, `attrs["grid"]` has its system and edges.
     """
     methods = _method_names(method)
     _check_tuning(variogram, nodes, min_sensors, draws, seed)
-    if sum(given is not None for given in (bounds, disc, grid, footprints)) != 1:
-        raise InputError("give the footprint in one way: bounds, disc, grid or footprints.")
-    if support is not None and footprints is None:
-        raise InputError("a support goes with footprints, a table of centres. Give that too.")
+    listed = [given for given in (grid, footprints, at, resolution) if given is not None]
+    if len(listed) + (disc is not None) + (bounds is not None and not listed) != 1:
+        raise InputError(
+            "give the footprint in one way: at, resolution, bounds, disc, grid or footprints."
+        )
+    if support is not None and footprints is None and at is None:
+        raise InputError("a support goes with at, a table of centres. Give that too.")
+    if grid is not None or (isinstance(at, str) and grid_name(at)):
+        at = named_grid(grid or at)  # whole, so that cells keep the product's rows and columns
     margin = 0.0 if buffer is None else parse_length(buffer)
     options = SourceOptions(path=data, value=value, **reading)
-    with connect(workers=workers, scheduler=scheduler, small=True) as runner:
-        errors = {"error_sd": error_sd, "error_variance": error_variance}
-        network = read_network(options, runner, step=step, class_column=class_column, **errors)
-        crs = options.crs or network.points.crs
-        if bounds is not None:
-            named = targets.rectangles(bounds, crs)
-        elif disc is not None:
-            named = targets.disc_at(disc, crs)
-        elif grid is not None:
-            named = targets.cells_with_sensors(grid, network.points)
+    errors = StatedErrors.of(error_sd, error_variance, class_column)
+    with (
+        connect(workers=workers, scheduler=scheduler, small=True) as runner,
+        open_record(options, step, errors, runner) as record,
+    ):
+        network = record.sample()
+        crs, edges = options.crs or network.points.crs, cast(Any, bounds)
+        keys = {"at_crs": at_crs, "support": support, "time_column": False, **options.habits()}
+        keys["default_crs"] = LOCAL if crs == LOCAL else options.crs
+        at = footprints if at is None else at
+        target = choose_target(at, resolution, edges, network.points, crs, **keys)
+        if target is not None:
+            named = targets.footprints_of(target, network.points)
         else:
-            named = targets.given_footprints(footprints, support, crs)
-        affordable = _DRAWS_IN_ALL // (2 * len(network.values) * len(named)) * 2
+            named = targets.rectangles(edges, crs) if disc is None else targets.disc_at(disc, crs)
+        affordable = _DRAWS_IN_ALL // (2 * len(record.times) * len(named)) * 2
         draws = draws or min(max(affordable, _FEWEST_DRAWS), _MOST_DRAWS)
         tuning = Tuning(variogram, nodes, as_printed, draws, seed)
         settings = [settle(network, footprint, margin, tuning) for _, footprint in named]
-        results = {name: run_method(name, settings, min_sensors, runner) for name in methods}
+        results = run_methods(methods, settings, record, min_sensors, runner)
     _require_an_estimate(results, network)
     for name, series in results.items():
         _report(name, series)
-    is_listed = len(named) > 1 or grid is not None or footprints is not None
-    table = _as_table(results, [name for name, _ in named], network)
+    times = np.array(["NaT"]) if network.times is None else record.times
+    table = _as_table(results, [name for name, _ in named], times.astype("datetime64[ns]"))
+    if isinstance(target, Grid):
+        table.attrs["grid"] = targets.described(target, network.points)
+    is_listed = len(named) > 1 or target is not None
     return table.drop(columns=["footprint"] * (not is_listed) + ["method"] * (len(methods) == 1))
 
 
@@ -116,7 +161,7 @@ def _check_tuning(
 
 def _require_an_estimate(results: dict[str, list[Series]], network: Network) -> None:
     series = [each for part in results.values() for each in part]
-    if any(np.isfinite(each.estimate).any() for each in series):
+    if any(np.isfinite(each.numbers[0]).any() for each in series):
         return
     reasons = Counter(reason for each in series for reason in each.reason)
     cause = next((reason for reason, _ in reasons.most_common() if reason != NO_SENSOR), None)
@@ -143,22 +188,24 @@ def _report(method: str, series: list[Series]) -> None:
         log.warning("%s: %d of the rows lack a number: %s", method, count, reason)
 
 
-def _as_table(results: dict[str, list[Series]], names: list[str], network: Network) -> pd.DataFrame:
-    times = np.array(["NaT"], "datetime64[ns]") if network.times is None else network.times
+def _as_table(results: dict[str, list[Series]], names: list[str], times: Times) -> pd.DataFrame:
     series = [each for part in results.values() for each in part]
 
     def joined(field: str) -> np.ndarray:
-        return np.concatenate([getattr(each, field) for each in series])
+        return np.concatenate([getattr(each, field) for each in series], axis=-1)
 
     def labels(one_each: list[str]) -> Any:
         return pd.array(one_each, dtype="str").repeat(len(times))
 
+    numbers = dict(zip(NUMBERS, joined("numbers"), strict=True))
     columns = {
         "time": np.tile(times, len(series)),
-        **{field: joined(field) for field in ("estimate", "sd", "sensors")},
+        "estimate": numbers["estimate"],
+        "sd": numbers["sd"],
+        "sensors": joined("sensors"),
         "footprint": labels(names * len(results)),
         "method": labels([method for method in results for _ in names]),
         "sd_method": labels([s.estimator.sd_method if s.estimator else "" for s in series]),
         "reason": joined("reason"),
     }
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns | numbers)

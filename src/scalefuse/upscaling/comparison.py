@@ -15,6 +15,7 @@ from scalefuse.readers.tables.table_roles import find_roles, row_times
 from scalefuse.readers.tables.table_source import value_column
 from scalefuse.readers.text.names import find_name
 from scalefuse.upscaling.api import upscale
+from scalefuse.upscaling.methods import NUMBERS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +26,7 @@ class Comparison:
     series: pd.DataFrame
     """As from `upscale`, with a `method` column, and `reference` if there is one."""
     scores: pd.DataFrame
-    """A row for each method. `coverage` is the share of errors within 1.96 sd."""
+    """A row for each method. `coverage` is the share of errors within the 95 % limits."""
 
     def plot(self) -> "Figure":
         from scalefuse.upscaling.plots import plot_comparison
@@ -47,9 +48,8 @@ def compare_methods(
     if "method" not in series or (known is None and "mean" not in set(series.method)):
         raise InputError("compare at least two methods; without a reference, mean must be one.")
     methods = series.method.unique()
-    estimates, sds = (
-        series[name].to_numpy().reshape(len(methods), -1) for name in ("estimate", "sd")
-    )
+    numbers = series[list(NUMBERS)].to_numpy().reshape(len(methods), -1, len(NUMBERS))
+    estimates = numbers[..., 0]
     if known is None:
         truth = estimates[list(methods).index("mean")]
     else:
@@ -63,8 +63,8 @@ def compare_methods(
             "Check its times, or give a step that puts both on the same times."
         )
     rows = [
-        _scores(estimate[common], sd[common], truth[common]) if is_served else {"times": 0}
-        for estimate, sd, is_served in zip(estimates, sds, served, strict=True)
+        _scores(own[common], truth[common]) if is_served else {"times": 0}
+        for own, is_served in zip(numbers, served, strict=True)
     ]
     scores = pd.DataFrame(rows)
     scores.insert(0, "method", methods)
@@ -72,7 +72,8 @@ def compare_methods(
     return Comparison(series, scores if known is not None else scores.drop(columns="coverage"))
 
 
-def _scores(estimate: Floats, sd: Floats, truth: Floats) -> dict[str, float]:
+def _scores(numbers: Floats, truth: Floats) -> dict[str, float]:
+    estimate, sd, lower, upper = numbers.T
     error, has_sd = pd.Series(estimate - truth), np.isfinite(sd)
     varies = np.ptp(estimate) > 0 and np.ptp(truth) > 0
     return {
@@ -83,7 +84,7 @@ def _scores(estimate: Floats, sd: Floats, truth: Floats) -> dict[str, float]:
         "ubrmse": error.std(ddof=0),
         "r": np.corrcoef(estimate, truth)[0, 1] if varies else np.nan,
         "mean_sd": pd.Series(sd).mean(),
-        "coverage": (error.abs() <= 1.959964 * sd)[has_sd].mean(),
+        "coverage": pd.Series((lower <= truth) & (truth <= upper))[has_sd].mean(),
     }
 
 

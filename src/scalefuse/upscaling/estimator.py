@@ -12,12 +12,13 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.nodes import make_supports
 from scalefuse.geostat.models import Variogram
 from scalefuse.geostat.network import Network
-from scalefuse.geostat.places import Places
-from scalefuse.geostat.pooled import PairBins, fit_pooled
+from scalefuse.geostat.places import Places, place_pair
+from scalefuse.geostat.pooled import PairBins, fit_pooled, spatial_variance
 
 ERROR_VARIANCE = "error_variance"
 """The column of a network that holds its sensors' stated precision."""
 
+FEWEST_LAGS = 3
 _MOST_KRIGED_SENSORS = 5000
 
 
@@ -48,13 +49,20 @@ class Setting:
         return float(np.max(self.footprint.size_in_metres()))
 
     @cached_property
-    def sensors(self) -> Places:
-        return Places.of(self.network.points)
-
-    @cached_property
-    def block(self) -> Places:
+    def _places(self) -> tuple[Places, Places]:
         nodes = make_supports(self.footprint, self.size / self.tuning.nodes)
-        return Places.of(nodes, self.sensors.crs)
+        given = self.tuning.variogram
+        return place_pair(
+            self.network.points, nodes, None, given if isinstance(given, Variogram) else None
+        )
+
+    @property
+    def sensors(self) -> Places:
+        return self._places[0]
+
+    @property
+    def block(self) -> Places:
+        return self._places[1]
 
     @cached_property
     def centre(self) -> Places:
@@ -72,6 +80,10 @@ class Setting:
         network = self.wider or self.network
         try:
             bins = PairBins.of(Places.of(network.points).nodes)
+            spread = spatial_variance(network.values)
+            if (spread > 0).any() and len(bins.sample(network.values)) < FEWEST_LAGS:
+                # Pairs at so few distances show no structure: the sensors count as independent.
+                return Variogram(variance=0, range=self.size, nugget=float(np.nanmean(spread)))
             return fit_pooled(bins, network.values, kind or self.tuning.variogram, range=range)
         except InputError as error:
             cause = str(error).split(". ")[0].rstrip(".")
@@ -94,3 +106,7 @@ class Estimator:
     cost: int = 1
     """Systems solved at each time."""
     warning: str = ""
+    linear: "Estimator | None" = None
+    """For a robust method: its counterpart that aims at the mean of a skewed field too."""
+    known_variance: bool = False
+    """Whether the sd rests on a given variogram, and not on the scatter between sensors."""

@@ -38,16 +38,16 @@ class BlockSystem:
         at_centre: bool = False,
         error_variance: ArrayLike = 0.0,
     ) -> Self:
-        sensors, function = setting.sensors, variogram.covariance
+        sensors = setting.sensors
         # If all sensors together give regular equations, so does every subset.
         System.of(variogram, sensors, error_variance, np.ones((len(sensors), 1))).inverse()
-        with_block = average_between(function, setting.block, sensors)[0]
+        with_block = average_between(variogram, setting.block, sensors)[0]
         return cls(
-            average_between(function, sensors, sensors),
+            average_between(variogram, sensors, sensors),
             with_block,
-            float(average_within(function, setting.block)[0]),
+            float(average_within(variogram, setting.block)[0]),
             variogram.nugget,
-            average_between(function, setting.centre, sensors)[0] if at_centre else with_block,
+            average_between(variogram, setting.centre, sensors)[0] if at_centre else with_block,
         )
 
     def weights(self, present: Bools) -> Floats:
@@ -87,34 +87,43 @@ class BlockSystem:
 
 
 def block_kriging(setting: Setting) -> Estimator:
-    return _plain(setting, setting.variogram())
+    return kriging_with(setting, setting.variogram())
 
 
 def truncated_power_kriging(setting: Setting) -> Estimator:
     """With sensors of one support, Liu and Li's cokriging is ordinary kriging."""
     if setting.tuning.as_printed:
-        return _plain(setting, setting.variogram("power"), at_centre=True)
-    return _plain(setting, setting.variogram("truncated-power", setting.size))
+        return kriging_with(setting, setting.variogram("power"), at_centre=True)
+    return kriging_with(setting, setting.variogram("truncated-power", setting.size))
 
 
 def filtered_kriging(setting: Setting) -> Estimator:
     variogram, network = setting.variogram(), setting.network
     if ERROR_VARIANCE not in network.columns:
         warning = "no error_sd was given, so the nugget stands for it: this is block-kriging"
-        return _plain(setting, variogram, warning=warning)
+        return kriging_with(setting, variogram, warning=warning)
     least_error = np.nanmin(network.columns[ERROR_VARIANCE], axis=0)
     system = BlockSystem.of(setting, variogram, error_variance=least_error)
     fitted = variogram is not setting.tuning.variogram
     sd_method = f"{_sd_method(fitted)} and sensor errors"
-    return Estimator(partial(_filter, system, fitted), network, sd_method, variogram)
+    return Estimator(
+        partial(_filter, system, fitted), network, sd_method, variogram, known_variance=not fitted
+    )
 
 
-def _plain(
+def kriging_with(
     setting: Setting, variogram: Variogram, *, at_centre: bool = False, warning: str = ""
 ) -> Estimator:
     fitted = variogram is not setting.tuning.variogram
     estimate = partial(_krige, BlockSystem.of(setting, variogram, at_centre=at_centre), fitted)
-    return Estimator(estimate, setting.network, _sd_method(fitted), variogram, warning=warning)
+    return Estimator(
+        estimate,
+        setting.network,
+        _sd_method(fitted),
+        variogram,
+        warning=warning,
+        known_variance=not fitted,
+    )
 
 
 def _sd_method(fitted: bool) -> str:

@@ -1,7 +1,7 @@
 """Least power estimation for p-normal sensors (Liu and Li 2017), plain and with spatial weights."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,8 +13,8 @@ from scalefuse.geostat.averages import average_between
 from scalefuse.geostat.models import Variogram
 from scalefuse.geostat.network import Network, gap_patterns, mean_without_gaps
 from scalefuse.upscaling.estimator import Estimator, Setting
-from scalefuse.upscaling.kriged import BlockSystem
-from scalefuse.upscaling.weighted import sigma_squared, weighable_sensors
+from scalefuse.upscaling.kriged import BlockSystem, kriging_with
+from scalefuse.upscaling.weighted import sigma_squared, weighable_sensors, weighted_mean
 
 Terms = Callable[[Floats, Floats], tuple[Floats, Floats | float]]
 """From the readings and the powers, the values and weights of the objective's terms."""
@@ -42,7 +42,7 @@ def kriged_least_power(setting: Setting) -> Estimator:
         if not usable.tuning.as_printed:
             return partial(_kriging_weighted, system), variogram
         places = usable.sensors.followed_by(usable.centre)
-        covariance = average_between(variogram.covariance, places, places)
+        covariance = average_between(variogram, places, places)
         covariance += variogram.nugget * np.eye(len(places))
         return partial(_as_printed, _kriging_rows, covariance), variogram
 
@@ -67,14 +67,14 @@ def distance_least_power(setting: Setting) -> Estimator:
 class _Objective:
     terms: Terms
     powers: Floats
-    series_variance: Floats
+    own_variance: Floats
 
     def __call__(self, network: Network) -> tuple[Floats, Floats]:
         from scalefuse.kernels.methods.least_power import least_power
 
         p = self.powers
         q_squared = np.exp(gammaln(3 / p) - gammaln(1 / p))
-        q_squared = q_squared / sigma_squared(self.series_variance, network)
+        q_squared = q_squared / sigma_squared(self.own_variance, network)
         values, weights = self.terms(network.values, p)
         weights = np.ascontiguousarray(weights * q_squared ** (p / 2))
         return least_power(np.ascontiguousarray(values), weights, p)
@@ -83,11 +83,15 @@ class _Objective:
 def _estimator(
     setting: Setting, make_terms: Callable[[Setting], tuple[Terms, Variogram | None]]
 ) -> Estimator:
-    setting, series_variance, warning = weighable_sensors(setting)
+    setting, own_variance, warning = weighable_sensors(setting)
     terms, variogram = make_terms(setting)
-    objective = _Objective(terms, powers_of(setting.network.values), series_variance)
+    objective = _Objective(terms, powers_of(setting.network.values), own_variance)
     sd_method = "score interval with sensors taken as independent"
-    return Estimator(objective, setting.network, sd_method, variogram, warning=warning)
+    linear = kriging_with(setting, variogram) if variogram else weighted_mean(setting, own_variance)
+    linear = replace(linear, network=setting.network.during(np.empty(0, int)))
+    return Estimator(
+        objective, setting.network, sd_method, variogram, warning=warning, linear=linear
+    )
 
 
 def _unweighted(values: Floats, _: Floats) -> tuple[Floats, float]:

@@ -1,7 +1,9 @@
 """Run the methods over footprints and times, as tasks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import cycle
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from scalefuse.geostat.network import Network
 from scalefuse.geostat.pooled import spatial_variance
 from scalefuse.upscaling import kriged, least_power, perturbed, weighted
 from scalefuse.upscaling.estimator import Estimator, Setting
+from scalefuse.upscaling.intervals import limits
+from scalefuse.upscaling.record import Record
 
 METHODS: dict[str, Callable[[Setting], Estimator]] = {
     "mean": weighted.arithmetic_mean,
@@ -25,70 +29,71 @@ METHODS: dict[str, Callable[[Setting], Estimator]] = {
     "filtered-kriging": kriged.filtered_kriging,
 }
 NO_SENSOR = "no sensor lies in the footprint"
-_READINGS_PER_TASK = 250_000
+NUMBERS = ("estimate", "sd", "lower", "upper")
 
 
 @dataclass(frozen=True)
 class Series:
     """One method's result for one footprint, at every time of the network."""
 
-    estimate: Floats
-    sd: Floats
+    numbers: Floats
+    """A row for each of `NUMBERS`."""
     sensors: Ints
     reason: Array
     """Why the estimate or the sd is missing; else empty."""
     estimator: Estimator | None
 
 
-def run_method(
-    method: str, settings: list[Setting], min_sensors: int, runner: Runner
-) -> list[Series]:
-    """A footprint that the method cannot serve gets NaN, with the reason."""
-    prepared = runner.map(_prepare, settings, method)
-    plans = [_split(each, min_sensors) if isinstance(each, Estimator) else [] for each in prepared]
-    tasks = [
-        (each.estimate, each.network.during(rows))
-        for each, plan in zip(prepared, plans, strict=True)
-        if isinstance(each, Estimator)
-        for rows in plan
+def run_methods(
+    methods: list[str], settings: list[Setting], record: Record, min_sensors: int, runner: Runner
+) -> dict[str, list[Series]]:
+    """Fit each method to the settings' sample of times, and apply it to the whole record.
+
+    A footprint that a method cannot serve gets NaN, with the reason.
+    """
+    prepared = [each for method in methods for each in runner.map(_prepare, settings, method)]
+    estimators = [each if isinstance(each, Estimator) else None for each in prepared]
+    plans = [
+        (each, (estimator or setting).network.numbers)
+        for each, estimator, setting in zip(prepared, estimators, cycle(settings))
     ]
-    results = iter(runner.map(_estimate, tasks, label=method))
+    cost = max((estimator.cost for estimator in estimators if estimator), default=1)
+    periods = record.by_period(partial(_apply_all, plans, min_sensors), cost)
     series = []
-    for setting, each, plan in zip(settings, prepared, plans, strict=True):
-        values = (each if isinstance(each, Estimator) else setting).network.values
-        estimate, sd = np.full((2, len(values)), np.nan)
-        for rows in plan:
-            estimate[rows], sd[rows] = next(results)
-        sensors = np.isfinite(values).sum(axis=1)
-        if isinstance(each, Estimator):
-            reason = _reasons(values, sensors, estimate, sd, min_sensors)
-            series.append(Series(estimate, sd, sensors, reason, each))
-        else:
-            series.append(Series(estimate, sd, sensors, np.full(len(values), each, object), None))
-    return series
+    for estimator, parts in zip(estimators, zip(*periods, strict=True), strict=True):
+        numbers, sensors, reason = (np.concatenate(a, -1) for a in zip(*parts, strict=True))
+        series.append(Series(numbers, sensors, reason, estimator))
+    count = len(settings)
+    return {method: series[n * count : (n + 1) * count] for n, method in enumerate(methods)}
 
 
 def _prepare(setting: Setting, method: str) -> Estimator | str:
     if not len(setting.network):
         return NO_SENSOR
     try:
-        return METHODS[method](setting)
+        estimator = METHODS[method](setting)
     except InputError as error:
         return str(error)
+    return replace(estimator, network=estimator.network.during(np.empty(0, int)))
 
 
-def _split(estimator: Estimator, min_sensors: int) -> list[Ints]:
-    values = estimator.network.values
-    rows = np.flatnonzero(np.isfinite(values).sum(axis=1) >= min_sensors)
-    step = max(_READINGS_PER_TASK // (values.shape[1] * estimator.cost), 1)
-    return [rows[start : start + step] for start in range(0, len(rows), step)]
+def _apply_all(
+    plans: list[tuple[Estimator | str, Ints]], min_sensors: int, period: Network
+) -> list[tuple[Floats, Ints, Array]]:
+    return [_apply(estimator, period.take(sites), min_sensors) for estimator, sites in plans]
 
 
-def _estimate(
-    task: tuple[Callable[[Network], tuple[Floats, Floats]], Network],
-) -> tuple[Floats, Floats]:
-    estimate, network = task
-    return estimate(network)
+def _apply(estimator: Estimator | str, network: Network, fewest: int) -> tuple[Floats, Ints, Array]:
+    sensors = np.isfinite(network.values).sum(axis=1)
+    numbers = np.full((len(NUMBERS), len(sensors)), np.nan)
+    if isinstance(estimator, str):
+        return numbers, sensors, np.array([estimator], object).repeat(len(sensors))
+    if (rows := sensors >= fewest).any():
+        served = network.during(rows)
+        estimate, sd = estimator.estimate(served)
+        lower, upper = limits(estimator, served, estimate, sd)
+        numbers[:, rows] = estimate, sd, lower, upper
+    return numbers, sensors, _reasons(network.values, sensors, numbers[0], numbers[1], fewest)
 
 
 def _reasons(values: Floats, sensors: Ints, estimate: Floats, sd: Floats, fewest: int) -> Array:
@@ -101,5 +106,6 @@ def _reasons(values: Floats, sensors: Ints, estimate: Floats, sd: Floats, fewest
         "all sensors read the same: no variogram": spatial_variance(values[missing]) == 0,
         "too few sensors to fit a variogram": unknown,
     }
-    reason[missing] = np.select(list(causes.values()), list(causes), "one sensor gives no sd")
+    cause = np.select(list(causes.values()), range(len(causes)), len(causes))
+    reason[missing] = np.array([*causes, "one sensor gives no sd"], object)[cause]
     return reason

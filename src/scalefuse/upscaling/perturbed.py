@@ -10,12 +10,11 @@ from scalefuse.errors import InputError
 from scalefuse.geostat.fitting import range_limits
 from scalefuse.geostat.network import Network, gap_patterns, mean_without_gaps
 from scalefuse.geostat.pooled import PairBins, spatial_variance
-from scalefuse.upscaling.estimator import ERROR_VARIANCE, Estimator, Setting
+from scalefuse.upscaling.estimator import ERROR_VARIANCE, FEWEST_LAGS, Estimator, Setting
 
 _RANGES = 40
 _MOST_CLASSES = 5
 _MOST_SENSORS = 1000
-_FEWEST_LAGS = 3
 
 
 @dataclass(frozen=True)
@@ -52,9 +51,12 @@ class _Perturbation:
     """For each range: between the sensors, with the block, and within it."""
     draws: int
     seed: int
+    nugget: float
+    """Stands for the error variance where none is stated."""
 
     def __call__(self, network: Network) -> tuple[Floats, Floats]:
-        values, errors = network.values, network.columns[ERROR_VARIANCE]
+        values = network.values
+        errors = network.columns.get(ERROR_VARIANCE, np.broadcast_to(self.nugget, values.shape))
         found = np.full((2, len(values)), np.nan)
         varies = spatial_variance(values) > 0
         stamps = np.zeros(1, np.uint64) if network.times is None else network.times.view(np.uint64)
@@ -80,7 +82,7 @@ class _Perturbation:
         bins, count = self.bins, self.classes.max() + 1
         both = present[bins.first] & present[bins.second]
         first, second, lag = bins.first[both], bins.second[both], bins.bin[both]
-        if len(np.unique(lag)) < _FEWEST_LAGS:
+        if len(np.unique(lag)) < FEWEST_LAGS:
             return None
         one, other = np.sort([self.classes[first], self.classes[second]], axis=0)
         codes = (lag * count + one) * count + other
@@ -123,7 +125,9 @@ def perturbed_kriging(setting: Setting) -> Estimator:
         np.array([block.weight @ np.exp(-across / length) @ block.weight for length in ranges]),
     )
     draws, classes = setting.tuning.draws, _classes(network)
-    estimate = _Perturbation(bins, classes, ranges, correlations, draws, setting.tuning.seed)
+    estimate = _Perturbation(
+        bins, classes, ranges, correlations, draws, setting.tuning.seed, pooled.nugget
+    )
     sd_method = f"mean kriging variance of {draws} perturbed draws"
     return Estimator(estimate, network, sd_method, cost=draws, warning=warning)
 

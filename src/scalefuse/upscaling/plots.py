@@ -13,18 +13,18 @@ _MOST_PANELS = 6
 
 
 def plot_series(series: pd.DataFrame) -> Figure:
-    """The estimate with two sd either side, for the first few footprints."""
+    """The estimate with its 95 % limits, for the first few footprints."""
     parts = _by_footprint(series)[:_MOST_PANELS]
     figure = Figure(figsize=(9, 1.2 + 2 * len(parts)), layout="constrained")
     panels = figure.subplots(len(parts), sharex=True, squeeze=False)[:, 0]
     for axes, (name, part) in zip(panels, parts, strict=True):
         if len(part) == 1:
-            axes.errorbar([0], part.estimate, 2 * part.sd, color=COLORS[0])
+            axes.vlines([0], part.lower, part.upper, color=COLORS[0])
         else:
-            limits = part.estimate - 2 * part.sd, part.estimate + 2 * part.sd
+            limits = part.lower, part.upper
             axes.fill_between(part.time, *limits, color=COLORS[0], alpha=0.25, linewidth=0)
         _draw(axes, part, "estimate", color=COLORS[0])
-        axes.set(title=name, ylabel="estimate ± 2 sd")
+        axes.set(title=name, ylabel="estimate, 95 % limits")
     return figure
 
 

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import shapely
 
-from scalefuse.arrays import Floats
+from scalefuse.arrays import Floats, Ints
 from scalefuse.errors import InputError
-from scalefuse.geometry.crs import LOCAL, is_geographic, reproject
+from scalefuse.geometry.crs import is_geographic, reproject
 from scalefuse.geometry.footprints import Footprints
-from scalefuse.geometry.named_grids import named_grid
-from scalefuse.readers import TargetOptions, default_beside, read_sites
+from scalefuse.geometry.grid import Grid
+from scalefuse.geometry.named_grids import GRID_NAMES, named_grid
+from scalefuse.readers import Sites
 from scalefuse.readers.base.footprint_keys import Support
 
 Named = list[tuple[str, Footprints]]
@@ -46,28 +46,34 @@ def disc_at(disc: Sequence[Any], crs: str) -> Named:
     return _numbered(Support(radius=radius, weight=weighting).around(centre))
 
 
-def cells_with_sensors(name: str, points: Footprints) -> Named:
-    """The cells of a named grid, called by row and column."""
-    grid = named_grid(name)
-    cells = np.unique(grid.locate(*reproject(points.x, points.y, points.crs, grid.crs)), axis=1)
-    rows, columns = cells[:, cells[0] >= 0]
-    if not len(rows):
-        raise InputError(f"no sensor lies on the grid {name}. Check the coordinates.")
+def footprints_of(target: Sites | Grid, points: Footprints) -> Named:
+    """Polygons, centres with a support, or the cells that hold a sensor, by row and column."""
+    if isinstance(target, Sites):
+        return _numbered(target.footprints, target.site)
+    rows, columns = cells_with_sensors(target, points)
     names = [f"r{row}c{column}" for row, column in zip(rows, columns, strict=True)]
-    return _numbered(grid.footprints(rows, columns), names)
+    return _numbered(target.footprints(rows, columns), names)
 
 
-def given_footprints(given: Any, support: Any, crs: str) -> Named:
-    """From `Footprints`, Shapely polygons, a GeoJSON file, or a table of centres with a support."""
-    if isinstance(given, Footprints):
-        return _numbered(given)
-    if isinstance(given, shapely.Geometry | list | tuple) and np.all(shapely.is_geometry(given)):
-        if not np.all(shapely.is_valid(given) & (shapely.area(given) > 0)):
-            raise InputError("footprints: every polygon must be valid and have an area.")
-        return _numbered(Footprints.of_polygons(given, crs))
-    options = TargetOptions(path=given, support=support, time_column=False)
-    sites = read_sites(options, default_crs=LOCAL if crs == LOCAL else default_beside(crs))
-    return _numbered(sites.footprints, sites.site)
+def cells_with_sensors(grid: Grid, points: Footprints) -> Ints:
+    """Their rows and columns."""
+    cells = np.unique(grid.locate(*reproject(points.x, points.y, points.crs, grid.crs)), axis=1)
+    if (cells < 0).all():
+        raise InputError("no sensor lies on the grid. Check the coordinates of both.")
+    return cells[:, cells[0] >= 0]
+
+
+def described(grid: Grid, points: Footprints) -> dict[str, Any]:
+    """The block of cells round the sensors, as plain values that a data frame can carry."""
+    rows, columns = cells_with_sensors(grid, points)
+    is_named = any(grid is named_grid(name) for name in GRID_NAMES)
+    box = [
+        slice(int(a.min()), int(a.max()) + 1) if is_named else slice(0, None)
+        for a in (rows, columns)
+    ]
+    part = grid.window(*box)
+    edges = {"x_edges": part.x_edges.tolist(), "y_edges": part.y_edges.tolist()}
+    return {"crs": grid.crs, **edges, "first_row": box[0].start, "first_column": box[1].start}
 
 
 def _numbered(footprints: Footprints, names: Any = None) -> Named:

@@ -7,11 +7,14 @@ from scalefuse.fusion.predict.targets import GridTarget
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.job.steps.run import Run
 from scalefuse.progress import log
-from scalefuse.readers import Sites, TargetOptions, read_sites
+from scalefuse.readers import Sites
+from scalefuse.readers.rasters.method_targets import read_target
 from scalefuse.simulation.ensemble import Draws, Simulator
 
 
-def simulate_job(run: Run, names: list[str], options: Draws, basins: str | None) -> None:
+def simulate_job(
+    run: Run, names: list[str], options: Draws, basins: str | None, basins_crs: str | None = None
+) -> None:
     """The named targets, or all, each into `simulation/NAME` of the output folder."""
     if not run.job.targets:
         raise InputError("there is nothing to simulate. Add a [targets.NAME] section.")
@@ -21,7 +24,8 @@ def simulate_job(run: Run, names: list[str], options: Draws, basins: str | None)
     run.check_targets()
     fitted = run.saved_model()
     targets = {n: t for n, t in run.targets(fitted.store).items() if n in names or not names}
-    polygons = read_basins(basins, fitted, any(isinstance(t, GridTarget) for t in targets.values()))
+    has_grid = any(isinstance(target, GridTarget) for target in targets.values())
+    polygons = read_basins(basins, fitted, has_grid, basins_crs)
     simulator = Simulator(fitted, options, run.runner)
     for name, target in targets.items():
         with naming(f"targets.{name}"):
@@ -31,12 +35,23 @@ def simulate_job(run: Run, names: list[str], options: Draws, basins: str | None)
         log.info("Wrote %s", run.out / "simulation" / name)
 
 
-def read_basins(basins: Any, fitted: FittedModel, has_grid: bool) -> Sites | None:
+def read_basins(
+    basins: Any, fitted: FittedModel, has_grid: bool, crs: str | None = None
+) -> Sites | None:
     if basins is None:
         return None
     if not has_grid:
         raise InputError(
             "basin totals are sums over a grid. Choose a grid target, or leave out the basins."
         )
-    options = TargetOptions(path=basins, time_column=False)
-    return read_sites(options, default_crs=fitted.setup.default_crs)
+    with naming("basins"):
+        polygons = read_target(
+            basins,
+            fitted.setup.crs,
+            at_crs=crs,
+            default_crs=fitted.setup.default_crs,
+            time_column=False,
+        )
+    if not isinstance(polygons, Sites):
+        raise InputError("basins must be polygons, not a grid. Give a file of them.")
+    return polygons

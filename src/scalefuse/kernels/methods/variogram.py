@@ -17,11 +17,13 @@ def bin_point_pairs(
     edges: Floats,
     headings: Floats,
     least_cosine: float,
+    robust: bool,
 ) -> Floats:
     """Per bin `lower < h <= upper`: pairs, summed distance, summed product of differences.
 
     `points` has a row for each axis, and is sorted by the first. Each of `rows` pairs with the
-    later points. With `headings` (a unit vector per point), only pairs along them count.
+    later points. With `headings` (a unit vector per point), only pairs along them count. If
+    `robust`, the roots of the absolute differences are summed instead.
     """
     xs, ys, zs = points[0], points[1], points[2]
     bins, low, cutoff = len(edges) - 1, edges[0], edges[-1]
@@ -57,7 +59,8 @@ def bin_point_pairs(
                     k += 1
                 sums[k, 0] += 1
                 sums[k, 1] += h
-                sums[k, 2] += (first[i] - one[j]) * (second[i] - other[j])
+                apart = first[i] - one[j]
+                sums[k, 2] += np.sqrt(abs(apart)) if robust else apart * (second[i] - other[j])
             start += _RUN
     return sums
 

@@ -1,0 +1,1 @@
+"""Downscaling along one axis: profiles and time series."""
