@@ -64,6 +64,8 @@ def test_months_and_years_alone_are_spans(read, save, header, rows, second, days
 def test_names_that_only_look_like_parts_are_left_alone(read, save):
     found = read(table(save, "year,month,day,mm,min", "2024,6,1,3.5,12", "2024,6,2,0,14"))
     assert found.time.tolist() == times("2024-06-01", "2024-06-02")
+    found = read(table(save, "date,hours,HR", "2024-06-01,24,45", "2024-06-02,20,58"))
+    assert found.time.tolist() == times("2024-06-01", "2024-06-02")
     assert read(save("lon,lat,year,sm\n1,2,2001,0.1\n3,4,2019,0.2\n")).time is None
 
 

@@ -32,6 +32,7 @@ from scalefuse.readers.text.names import find_name, no_value, units_in_name, usu
 
 _ROWS_TO_JUDGE = 20_000
 _MOST_PLACES_OF_A_SITE = 3
+_MOST_DEPTHS = 12
 
 
 def table_readings(table: Table, request: ReadRequest, sites: SiteTable | None) -> Readings:
@@ -78,7 +79,10 @@ def value_column(table: Table, roles: Roles, wanted: str | None) -> str:
         candidates = list(filter(None, [find_name(wanted, table.names)]))
     else:
         candidates = usual_names("value", others) or [n for n in others if table.looks_numeric(n)]
-        candidates = [n for n in candidates if n not in depth_columns(others)] or candidates
+        # A depth that is itself measured, as that of snow is, has many values.
+        levels = [n for n in depth_columns(others) if 2 * len(table.distinct(n)[0]) <= len(table)]
+        levels = [n for n in levels if len(table.distinct(n)[0]) <= _MOST_DEPTHS]
+        candidates = [n for n in candidates if n not in levels] or candidates
     if len(candidates) != 1:
         raise no_value("column", wanted, table.names)
     return candidates[0]

@@ -36,6 +36,8 @@ _RANGES = {
     "year": (0, 2261), "month": (1, 12), "day": (1, 366), "doy": (1, 367),
     "clock": (0, 240_000), "minute": (0, 59), "second": (0, 60),
 }  # fmt: skip
+_DOUBTFUL_NAMES = ("hr", "dd")
+"""Also relative humidity, and the direction of the wind."""
 _DATE = r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}"
 _MONTH = r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}|[^\W\d_]{3,}\.?[- ,]+\d{4}|\d{4}[- ][^\W\d_]{3,}"
 
@@ -108,6 +110,8 @@ def _part(table: Table, names: list[str], part: str) -> str | None:
         fits = (numbers >= least) & (numbers <= most)
         if part in ("year", "month", "minute"):
             fits &= numbers % 1 == 0
+        if squeeze(name) in _DOUBTFUL_NAMES and 31 < numbers.max(initial=0) <= 360:
+            continue
         if part == "clock":
             fits |= cells.str.contains(r"^\d\d?(?:[:h]| ?[aApP][mM])").to_numpy(bool)
         if len(cells) and (fits.all() or (squeeze(name) == part and fits.mean() > 0.5)):

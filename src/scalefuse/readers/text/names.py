@@ -18,8 +18,7 @@ _SPELLINGS = {
     "observationdate sampledate sampletime samplingdate measurementdate validtime timestampstart "
     "datum zeit fecha dates systemtimestart yyyymmdd yyyymmddhh yyyymmddhhmm yyyymm yearmonth "
     "yyyyddd epoch epochtime unixtime unixtimestamp messdatum times",
-    "clock": "time timeofday hour uhrzeit zeit heure hora hours hr hh hhmm hhmmss hourminute hrmn "
-    "stunde",
+    "clock": "time timeofday hour uhrzeit zeit heure hora hr hh hhmm hhmmss hourminute hrmn stunde",
     "year": "year yyyy yr yy years jahr ano anio annee anno",
     "month": "month mon mo mm mth mnth months monat mes mois mese",
     "day": "day dd dy da dom dayofmonth tag dia jour giorno",
