@@ -3,14 +3,26 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(PYTEST_OPTIONS)
 
-.PHONY: demo test lint docs benchmarks test-install test-oldest
+.PHONY: demo test lint docs benchmarks test-bounds test-install test-oldest
 
 demo: $(VENV)/.has-core
 	$(BIN)/scalefuse demo --out scalefuse-demo
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python $(PYTEST)
+
+# Small tests that between them call every kernel. One process, so that each compiles once;
+# lightly optimised, and into a cache of their own.
+KERNEL_TESTS := tests/kernels/test_simd.py tests/geostat tests/transfer/test_means.py \
+	tests/upscaling/test_upscaling_methods.py tests/downscaling/test_covariates.py \
+	$(addprefix tests/fusion/test_,model.py gradients.py neighbors.py generated_cases.py) \
+	tests/simulation/test_draws.py
+
+test-bounds: $(VENV)/.has-test
+	NUMBA_BOUNDSCHECK=1 NUMBA_OPT=1 NUMBA_CACHE_DIR=$(abspath $(VENV))/bounds-checked \
+		$(BIN)/python -m pytest $(PYTEST_OPTIONS) $(KERNEL_TESTS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -31,7 +43,7 @@ test-oldest:
 	$(PYTHON) -m venv --clear $(VENV)-oldest
 	$(VENV)-oldest/bin/python -m pip install --quiet uv
 	$(VENV)-oldest/bin/uv pip install --python $(VENV)-oldest --resolution lowest-direct -e '.[test]'
-	$(VENV)-oldest/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(VENV)-oldest/bin/python $(PYTEST)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,5 +1,6 @@
 """Every public name, signature, flag and job key, a line each. Run this to record them."""
 
+import ast
 import dataclasses
 import inspect
 from functools import cached_property
@@ -91,5 +92,43 @@ def interface():
     return sorted({*lines, *job_lines(Job, ""), *command_lines()})
 
 
+def parameters_of(line):
+    """Positional and keyword-only parameters, each with its default or None; and the starred."""
+    given = ast.parse(f"def f{line[line.index('(') :]}: ...").body[0].args
+    positional = [*given.posonlyargs, *given.args]
+    defaults = [None] * (len(positional) - len(given.defaults)) + given.defaults
+    by_position, by_name = (
+        {name.arg: value and ast.unparse(value) for name, value in zip(*pair, strict=True)}
+        for pair in ((positional, defaults), (given.kwonlyargs, given.kw_defaults))
+    )
+    stars = {"*": given.vararg, "**": given.kwarg, "/": given.posonlyargs}
+    return by_position, by_name, {star for star, present in stars.items() if present}
+
+
+def still_serves(current, recorded):
+    """Whether `current` is the `recorded` signature with nothing new but what is optional."""
+    name, bracket, _ = recorded.partition("(")
+    is_signature = bracket and " " not in name and not recorded.endswith("=)")
+    if not is_signature or not current.startswith(f"{name}(") or current.endswith("=)"):
+        return False
+    (was_positional, was_named, had), (positional, named, has) = map(
+        parameters_of, (recorded, current)
+    )
+    before, now = was_positional | was_named, positional | named
+    in_place = list(positional)[: None if "*" in had else len(was_positional)]
+    return (
+        in_place == list(was_positional)
+        and had <= has
+        and ("/" in had or "/" not in has)
+        and all(key in now and default in (None, now[key]) for key, default in before.items())
+        and all(now[key] is not None for key in now.keys() - before.keys())
+    )
+
+
+def broken_promises(recorded, current):
+    return {old for old in recorded - current if not any(still_serves(new, old) for new in current)}
+
+
 if __name__ == "__main__":
-    RECORD.write_text("\n".join(interface()) + "\n")
+    promised = {*RECORD.read_text().splitlines(), *interface()}
+    RECORD.write_text("\n".join(sorted(promised)) + "\n")

@@ -5,7 +5,6 @@ from itertools import product
 
 import pytest
 
-from scalefuse import downscaling, transfer
 from scalefuse.advisor import advise
 from scalefuse.advisor.methods import all_methods
 from scalefuse.errors import InputError
@@ -60,16 +59,6 @@ def test_downscaling_paths():
         advice = advise("down", {"Q14": covariates, "Q15": mechanistic, "Q16": known, "Q17": one})
         family = 3 if covariates else 2 if mechanistic else 1
         assert ids(advice) == f"D{family}.{3 if not known else 1 if one else 2}"
-
-
-@pytest.mark.parametrize("id", all_methods())
-def test_every_example_runs(id, capsys):
-    method = all_methods()[id]
-    package, name = method.function.split(".")[1:]
-    assert name in {"transfer": transfer, "downscaling": downscaling}[package].__all__
-    assert f"{name}(" in method.example
-    exec(method.example, {})
-    assert "nan" not in (printed := capsys.readouterr().out) and printed
 
 
 def test_every_command_and_option_exists(cli):

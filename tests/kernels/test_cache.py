@@ -37,11 +37,14 @@ def test_an_upgrade_that_changes_only_a_helper_reaches_the_user(tmp_path):
     (kernels / "room").mkdir()
     changes = {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": "", "PYTHONDONTWRITEBYTECODE": "1"}
 
-    def answer_and_cache_hits(value):
+    def answer_and_cache_hits(value, checks="0"):
         (kernels / "room/helper.py").write_text(HELPER.format(value))
         command = [sys.executable, "-c", SCRIPT]
-        return subprocess.check_output(command, env=os.environ | changes, text=True).split()
+        return subprocess.check_output(
+            command, env=os.environ | changes | {"NUMBA_BOUNDSCHECK": checks}, text=True
+        ).split()
 
     assert answer_and_cache_hits(1) == ["1", "0"]
     assert answer_and_cache_hits(1) == ["1", "1"]
     assert answer_and_cache_hits(2) == ["2", "0"]
+    assert answer_and_cache_hits(2, checks="1") == ["2", "0"]

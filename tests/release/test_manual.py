@@ -8,7 +8,10 @@ from pathlib import Path
 import pytest
 import typer
 
+from scalefuse.advisor import ResearchChain, advise
 from scalefuse.cli.main import app
+from scalefuse.errors import InputError
+from scalefuse.job.schema import Job
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -49,14 +52,31 @@ def test_python_blocks_and_the_tutorial_run(page, cli, tmp_path, monkeypatch):
                 assert "warning" not in outcome.err
 
 
+def validate(keys, page):
+    """A part of a job gets what it leaves out: paths, and a source without a bias."""
+    if "nodes" in keys:
+        return ResearchChain(**keys)
+    if "answers" in keys:
+        return advise(keys["direction"], keys["answers"])
+    sources = {name: {"path": "x"} | given for name, given in keys.get("sources", {}).items()}
+    if set(keys.get("cluster", ())) == {"options"}:
+        keys["cluster"]["kind"] = page.stem
+    return Job(**keys | {"sources": sources | {"another": {"path": "x"}}})
+
+
+def test_a_wrong_key_in_the_manual_would_be_noticed():
+    with pytest.raises(InputError, match="additive_bias"):
+        validate({"sources": {"a": {"aditive_bias": 1}}}, PAGES[0])
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
-def test_commands_and_flags_exist_and_jobs_parse(page):
+def test_commands_and_flags_exist_and_jobs_are_valid(page):
     known = typer.main.get_command(app).commands
     for language, _, text in blocks(page):
         if language == "toml":
-            assert tomllib.loads(text)
+            validate(tomllib.loads(text), page)
         for name, *words in commands(text) if language == "sh" else ():
             flags = {
                 flag

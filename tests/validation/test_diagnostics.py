@@ -122,7 +122,8 @@ def test_aic_prefers_the_true_term_and_refuses_other_data():
 
 
 def test_on_simulated_truth_the_fusion_beats_every_baseline():
-    """A coarse guard; the benchmark has the seeds to tell 93 % from 97 %."""
+    """Each region has just one future, so its forecasts' errors go together."""
     table = calibration.summary(pd.concat(map(calibration.trial, range(2))))
-    assert table.coverage.between(85, 99.9).all()
+    coverage = table.set_index("period").coverage
+    assert coverage["observed"].between(93, 97).all() and 91 < coverage["forecast"].mean() < 99
     assert table.loc[:, "stations alone":].min().min() > 1

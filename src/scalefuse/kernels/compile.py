@@ -46,7 +46,9 @@ def kernel(function: Callable[..., Any]) -> Any:
     except RuntimeError:  # neither the install, the home folder nor NUMBA_CACHE_DIR is writable
         return numba.njit(**_OPTIONS)(function)
     # Numba stamps its cache with the kernel's own file, and would miss a change in a helper.
-    compiled._cache._cache_file._source_stamp = _sources_digest()
+    # Nor would it tell a build with bounds checks from one without.
+    checked = bool(numba.config.BOUNDSCHECK)  # type: ignore[attr-defined]
+    compiled._cache._cache_file._source_stamp = _sources_digest(), checked
     return compiled
 
 

@@ -3,6 +3,7 @@
 Numba's loop vectoriser gives up on `exp`, on short loops and on arrays that might overlap. Packs
 are LLVM vectors, so the code says what runs in parallel, and LLVM splits them into whatever
 registers the processor has. Indices count elements from the start of a contiguous array.
+They are checked only under NUMBA_BOUNDSCHECK=1, as numba's own are.
 """
 
 import math
@@ -12,7 +13,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, config
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
@@ -55,8 +56,16 @@ def _as_pack(context: Any, builder: Any, value: Any, given: Any, pack: Pack) -> 
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, to: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), to.as_pointer())
+    parts = context.make_array(array_type)(context, builder, array)
+    if config.BOUNDSCHECK:  # type: ignore[attr-defined]
+        last = builder.sub(parts.nitems, index.type(getattr(to, "count", 1)))
+        before, past = (
+            builder.icmp_signed("<", index, index.type(0)),
+            builder.icmp_signed(">", index, last),
+        )
+        with cgutils.if_unlikely(builder, builder.or_(before, past)):
+            context.call_conv.return_user_exc(builder, IndexError, ("a pack is out of bounds",))
+    return builder.bitcast(builder.gep(parts.data, [index]), to.as_pointer())
 
 
 def _define_operator(functions: list[Any], emit: Callable[[Any, Any, Any], Any]) -> None:
