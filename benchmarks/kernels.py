@@ -13,6 +13,7 @@ from scalefuse.fusion.covariance.covariances import Covariances
 from scalefuse.fusion.covariance.workspace import scratch
 from scalefuse.fusion.neighbors.ordering import Ranking
 from scalefuse.fusion.neighbors.partition import Plan, build_partition
+from scalefuse.kernels.layout import FIRST_PAIR
 from scalefuse.kernels.simd import decay, lanes_of, load, sqrt, store
 
 _COMPONENTS = [("60 km", "8 d"), ("250 km", "12 d"), ("500 km", "6 d")]
@@ -47,15 +48,15 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         fitted = simulated_fit(folder)
         partition = build_partition(
-            0, fitted.store, Ranking("separate-random"), Plan(fitted.metric, 30, 10)
+            0, fitted.store, Ranking("separate-random"), Plan.nearest(fitted.metric, 30)
         )
     rows, (pairs, _) = partition.rows, partition.pairs()
     node_pairs = int(
-        (rows.node_counts[pairs.left] * rows.node_counts[pairs.right])[pairs.order].sum()
+        (rows.node_counts[pairs.left] * rows.node_counts[pairs.right])[FIRST_PAIR:].sum()
     )
     print(
-        f"{len(pairs.order) / len(partition.members):.0f} distinct pairs a term, of "
-        f"{node_pairs / len(pairs.order):.0f} node pairs each"
+        f"{len(pairs.left) / len(partition.members):.0f} distinct pairs a term, of "
+        f"{node_pairs / len(pairs.left):.0f} node pairs each"
     )
     for dtype in (np.float32, np.float64):
         covariances = Covariances(fitted.parameters, rows.centre.mean(axis=0), dtype)

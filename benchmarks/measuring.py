@@ -12,7 +12,7 @@ from pathlib import Path
 
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.fit.starting import Start, measure_scales
-from scalefuse.fusion.likelihood.evaluation import Likelihood
+from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.likelihood.sums import SumsRequest
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.job.schema import read_job
@@ -60,7 +60,7 @@ def likelihood_seconds(
     """One likelihood at the estimates; and one with its gradient and Fisher information."""
     setup, store = read_job(Location.of(job)), fitted.store
     start = Start.of(setup, store, measure_scales(store))
-    likelihood = Likelihood.plan(runner, store, setup.model, fitted.metric)
+    likelihood = Planner(runner, store, setup.model).likelihood(fitted.parameters)
     requests = (
         SumsRequest(fitted.parameters, start.trend, u, single_precision)
         for u in (None, start.unknowns)

@@ -1,6 +1,7 @@
 """The Vecchia likelihood as published, compiled: every node pair of every set, one by one."""
 
 import math
+from dataclasses import replace
 
 import numba
 import numpy as np
@@ -70,7 +71,7 @@ def plain_likelihood_seconds(fitted: FittedModel, runner: Runner) -> float:
     store, parameters = fitted.store, fitted.parameters
     metric = Metric.of(parameters, store.summary, space_only=True)
     ranking = rank_observations("separate-maxmin", store, metric)
-    plan = Plan(metric, NEIGHBORS, NEIGHBORS, sampled_terms=_TERMS_PER_BLOCK)
+    plan = replace(Plan.nearest(metric, NEIGHBORS), sampled_terms=_TERMS_PER_BLOCK)
     seconds = 0.0
     for block in store.blocks:
         partition = build_partition(block, store, ranking, plan)

@@ -29,9 +29,9 @@ from scalefuse.fusion.fit.fitting import fit_store
 from scalefuse.fusion.fit.starting import Start, measure_scales
 from scalefuse.fusion.ingest.pipeline import ingest
 from scalefuse.fusion.likelihood.evaluation import Likelihood
+from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.likelihood.sums import SumsRequest
 from scalefuse.fusion.model.spec import Setup
-from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.predict.outputs import write_map
 from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.predict.targets import resolve_target
@@ -66,8 +66,8 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return function(*arguments), time.perf_counter() - began
 
 
-def planned(runner: Any, store: ObservationStore, setup: Setup, metric: Metric) -> Likelihood:
-    likelihood = Likelihood.plan(runner, store, setup.model, metric)
+def planned(runner: Any, store: ObservationStore, setup: Setup, guide: Any) -> Likelihood:
+    likelihood = Planner(runner, store, setup.model).likelihood(guide)
     wait(likelihood.partitions)
     return likelihood
 
@@ -109,7 +109,7 @@ def plan_continent(case: Path, runner: Any) -> Continent:
     job, out, seconds = read_job(Location.of(case / "job.toml")), Location.of(case), {}
     store, seconds["ingest"] = timed(ingest, job, out / "observations.zarr", runner)
     fitted = read_model(Location.of(case.parent / "model.json"), store, job)
-    likelihood, seconds["planning"] = timed(planned, runner, store, job, fitted.metric)
+    likelihood, seconds["planning"] = timed(planned, runner, store, job, fitted.parameters)
     describe(store, likelihood, runner)
     start = Start.of(job, store, *runner.map(measure_scales, [store]))
     requests = {
@@ -196,8 +196,7 @@ def points(arguments: argparse.Namespace, folder: Path) -> None:
         store, ingesting = timed(ingest, setup, Location.of(folder / "points.zarr"), runner)
         start = Start.of(setup, store, *runner.map(measure_scales, [store]))
         parameters = start.unknowns.template
-        metric = Metric.of(parameters, store.summary)
-        likelihood, planning = timed(planned, runner, store, setup, metric)
+        likelihood, planning = timed(planned, runner, store, setup, parameters)
         describe(store, likelihood, runner)
         found, summing = timed(
             likelihood.evaluate, SumsRequest(parameters, start.trend, None, False)

@@ -41,6 +41,8 @@ def class_lines(name, kind):
     ]
     ours = [base for base in kind.__mro__ if base is kind or base is Estimates]
     for member, value in (item for base in ours for item in vars(base).items()):
+        if member in hidden:
+            continue
         if member[0] != "_" and isinstance(value, property | cached_property):
             lines.append(f"{name}.{member}")
         elif member[0] != "_" and member not in fields and callable(getattr(kind, member)):

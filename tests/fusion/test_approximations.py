@@ -7,13 +7,14 @@ import numba
 import numpy as np
 import pandas as pd
 import pytest
-from scalefuse.fusion.covariance.matern_table import matern_table
 from scipy import integrate, special, stats
 
 import scalefuse as sf
+from scalefuse.fusion.covariance.correlation_table import correlation_table
 from scalefuse.fusion.fit.starting import Start, measure_scales
-from scalefuse.fusion.likelihood.evaluation import Likelihood
+from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.likelihood.sums import SumsRequest
+from scalefuse.fusion.model.families import FAMILIES
 from scalefuse.fusion.model.transforms import TRANSFORMS, summarise
 from scalefuse.fusion.predict.predictor import Predictor, predict_batch
 from scalefuse.fusion.predict.targets import resolve_target
@@ -27,7 +28,10 @@ def _correlate(run, packs, components, tables):
 
 
 def correlations(distance, family, table, dtype):
-    run, components = np.zeros((RUN_ROWS, len(distance)), dtype), np.zeros((1, 8))
+    run, components = (
+        np.zeros((RUN_ROWS, len(distance)), dtype),
+        np.zeros((1, layout.MIXING_COEFFICIENTS)),
+    )
     run[0], components[0, [layout.PER_SQUARE_METRE, layout.FAMILY]] = distance**2, (1, family)
     _correlate(run, run[0].nbytes // 64, components, table[None])
     return run[VALUE]
@@ -44,7 +48,9 @@ def test_the_exponential(dtype, bound):
 @pytest.mark.parametrize("smoothness", [0.05, 0.3, 1.0, 2.2, 8.0])
 def test_the_tabulated_matern(smoothness):
     distance = np.r_[0, np.geomspace(1e-12, 1e4, 4095)]
-    ours = correlations(distance, layout.TABULATED, matern_table(smoothness), np.float64)
+    ours = correlations(
+        distance, layout.TABULATED, correlation_table(FAMILIES["matern"], smoothness), np.float64
+    )
     np.testing.assert_allclose(ours, dense.matern(distance, smoothness), rtol=0, atol=1e-9)
 
 
@@ -103,7 +109,7 @@ def latent(predictor, fitted, **keys):
 
 def test_single_precision_likelihood(region, runner):
     start = Start.of(region.setup, region.store, measure_scales(region.store))
-    likelihood = Likelihood.plan(runner, region.store, region.setup.model, region.metric)
+    likelihood = Planner(runner, region.store, region.setup.model).likelihood(region.parameters)
     single, double = (
         likelihood.evaluate(SumsRequest(start.parameters, start.trend, start.unknowns, s))
         for s in (True, False)
@@ -125,9 +131,7 @@ def test_single_precision_gives_way_where_the_covariance_is_ill_conditioned(inge
         domain={"crs": "local"}, sources={"p": source}, model={"covariance": [smooth]}
     )
     start = Start.of(setup, store, measure_scales(store))
-    likelihood = Likelihood.plan(
-        runner, store, setup.model, sf.fit(setup.sources, domain=setup.domain).metric
-    )
+    likelihood = Planner(runner, store, setup.model).likelihood(start.parameters)
     single, double = (
         likelihood.evaluate(SumsRequest(start.parameters, start.trend, None, s))
         for s in (True, False)

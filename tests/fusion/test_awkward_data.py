@@ -104,7 +104,7 @@ def test_dropped_rows_are_counted_by_reason():
     table.loc[5, "height"] = np.nan
     table.loc[6:9, "height"] = -1
     fitted = fit(table, transform="logit", mean=["log(height)"])
-    dropped = fitted.store.description.sources["s"]["dropped"]
+    dropped = fitted.store.description.sources["s"].dropped
     assert sorted(dropped.values()) == [1, 2, 3, 4]
     assert dropped["not between 0 and 1, as the logit transform needs"] == 3
     assert dropped["no covariate value for log(height)"] == 4

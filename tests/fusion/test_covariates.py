@@ -66,7 +66,7 @@ def test_a_footprint_stands_for_the_part_that_has_covariates(ingested):
         model={"mean": ["c"]},
     )
     np.testing.assert_allclose(terms_by_value(store)[:, 0], [4.5, 10.5, 12.5])
-    assert store.description.sources["p"]["dropped"] == {"no covariate value for c": 1}
+    assert store.description.sources["p"].dropped == {"no covariate value for c": 1}
 
 
 def test_antecedent_means_and_forecasts_without_covariates():

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from scalefuse.fusion.fit.starting import Start, measure_scales
-from scalefuse.fusion.likelihood.evaluation import Likelihood
+from scalefuse.fusion.likelihood import lasting
+from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.likelihood.sums import SumsRequest
-from scalefuse.fusion.neighbors.distance import Metric
 
 COMPONENTS = [
     {"kind": "matern", "anisotropy": "estimate"},
@@ -15,23 +15,35 @@ COMPONENTS = [
     {"kind": "matern", "smoothness": 2.5, "anisotropy": "estimate", "time_range": "inf"},
     {},
 ]
+SEPARABLE = [
+    {"form": "separable", "kind": "matern", "anisotropy": "estimate"},
+    {"form": "separable", "time_range": "0 d"},
+    {"time_range": "inf", "anisotropy": "estimate"},
+]
+ERRORS = [{"per_site": True}, {"form": "separable"}, {"time_range": "inf"}]
 BIASES = {"additive_bias": "estimate", "multiplicative_bias": "estimate"}
 
 
 @pytest.mark.parametrize(
-    ("second", "mixing", "neighbors"),
+    ("second", "mixing", "neighbors", "components"),
     [
-        ({"path": dense.pixels(), **BIASES}, ["wet", "x"], 9),
-        ({"path": dense.pixels(), **BIASES}, ["wet"], "all"),
-        ({"path": dense.pixels(), **BIASES}, [], 12),
-        ({"path": dense.stations(seed=1), "additive_bias": "estimate"}, [], 12),
-        ({"path": dense.stations(seed=1), **BIASES}, ["wet"], 12),
+        ({"path": dense.pixels(), **BIASES}, ["wet", "x"], 9, COMPONENTS),
+        ({"path": dense.pixels(), **BIASES}, ["wet"], "all", COMPONENTS),
+        ({"path": dense.pixels(), **BIASES}, [], 12, COMPONENTS),
+        ({"path": dense.stations(seed=1), "additive_bias": "estimate"}, [], 12, COMPONENTS),
+        ({"path": dense.stations(seed=1), **BIASES}, ["wet"], 12, COMPONENTS),
+        ({"path": dense.pixels(gaps=0), "errors": ERRORS, **BIASES}, [], 12, SEPARABLE),
+        ({"path": dense.pixels(), "errors": ERRORS, **BIASES}, [], "all", SEPARABLE),
+        ({"path": dense.pixels(gaps=0), "errors": ERRORS, **BIASES}, ["wet"], 9, SEPARABLE),
+        ({"path": dense.stations(seed=1), "errors": ERRORS}, [], 12, [*SEPARABLE, {}]),
     ],
 )
-@pytest.mark.parametrize("offset_sources", [[], [0], [0, 1]])
+@pytest.mark.parametrize("most_places", [0, 10, 100])
 def test_gradient_matches_finite_differences(
-    second, mixing, neighbors, offset_sources, ingested, runner
+    second, mixing, neighbors, components, most_places, ingested, runner, monkeypatch
 ):
+    """With the lasting effects of no source, of one and of both integrated out."""
+    monkeypatch.setattr(lasting, "MOST_PLACES", most_places)
     rng = np.random.default_rng(0)
     setup, store = ingested(
         domain={"crs": "local", "step": "1 d"},
@@ -43,14 +55,14 @@ def test_gradient_matches_finite_differences(
         model={
             "mean": ["wet", "y"],
             "mixing": mixing,
-            "covariance": COMPONENTS,
+            "covariance": components,
             "neighbors": neighbors,
         },
     )
     start = Start.of(setup, store, measure_scales(store))
     unknowns, likelihood = (
         start.unknowns,
-        Likelihood.plan(runner, store, setup.model, Metric(1e4), offset_sources=offset_sources),
+        Planner(runner, store, setup.model).likelihood(start.parameters),
     )
     vector = unknowns.to_vector(start.parameters) + start.units * rng.uniform(0, 0.4, len(unknowns))
 

@@ -14,6 +14,7 @@ from scalefuse.fusion.likelihood.sums import SumsRequest
 from scalefuse.fusion.model.spec import Ordering
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.ordering import rank_observations
+from scalefuse.fusion.neighbors.partition import Plan
 from scalefuse.fusion.neighbors.search import NO_LIMIT, NeighborSearch
 from scalefuse.store.rows import Rows
 
@@ -60,6 +61,8 @@ def test_likelihood_is_the_product_of_conditionals_on_the_nearest_predecessors(
     rows = ranked_rows(store, rank_observations(ordering, store, METRIC))
     assert len(store.blocks) > 4
     assert (np.diff(rows.node_counts) >= 0).all() == ordering.startswith("separate")
+    if ordering == "time":
+        assert (np.lexsort([rows.node_counts, rows.days]) == np.arange(len(rows))).all()
 
     supports = np.split(rows.nodes[:, [0, 1, 3]], rows.offsets[1:-1])
     matrix = dense.support_covariance(
@@ -68,7 +71,7 @@ def test_likelihood_is_the_product_of_conditionals_on_the_nearest_predecessors(
     matrix += 0.1 * np.eye(len(rows))
     points, expected = METRIC.scale(rows.centre), 0.0
     for row in range(len(rows)):
-        given = brute_force(points, rows.site, row, 6, 2)
+        given = brute_force(points, rows.site, row, 6, 6)
         weights = np.linalg.solve(matrix[np.ix_(given, given)], matrix[given, row])
         variance, residual = (
             matrix[row, row] - weights @ matrix[given, row],
@@ -77,7 +80,7 @@ def test_likelihood_is_the_product_of_conditionals_on_the_nearest_predecessors(
         expected -= (np.log(2 * np.pi * variance) + residual**2 / variance) / 2
 
     start = Start.of(setup, store, measure_scales(store))
-    ours = Likelihood.plan(runner, store, setup.model, METRIC).evaluate(
+    ours = Likelihood.of(runner, store, Plan.nearest(METRIC, 6), ordering).evaluate(
         SumsRequest(start.parameters, start.trend, None)
     )
     assert ours.log_likelihood == pytest.approx(expected, abs=1e-8)

@@ -10,7 +10,7 @@ import scalefuse as sf
 from scalefuse.fusion.likelihood import partition_sums
 from scalefuse.fusion.likelihood.evaluation import Evaluation
 from scalefuse.fusion.likelihood.sums import SumsRequest
-from scalefuse.fusion.model.parameters import Parameters
+from scalefuse.fusion.model.parameters import Kind, Parameters
 from scalefuse.fusion.model.trend import Trend
 from scalefuse.fusion.model.unknowns import Unknowns
 from scalefuse.fusion.neighbors.partition import Partition
@@ -47,7 +47,11 @@ def test_gpgp_likelihood_gradient_and_information(number, point_kernel, shared, 
     smoothness = 1.5 if "matern" in case["covariance"] else 0.5
     component = np.array([[variance, *[*ranges, np.inf][:2], 0, 0, smoothness]], float)
     parameters = Parameters(
-        component, np.array([[variance * ratio, 0, 1]]), np.zeros(2), np.zeros(1)
+        component,
+        np.array([[variance * ratio, 0, 1]]),
+        np.zeros(2),
+        np.zeros(1),
+        (Kind(family="matern"),),
     )
     free = np.arange(6)[None] <= len(ranges), np.array([[True, False, False]])
     trend = Trend(np.array([[0.0], [1.0]]), True, (), ())
@@ -74,7 +78,7 @@ def test_gpgp_maximum_and_exact_likelihood(shared):
     table = pd.read_csv(folder / "gpgp_subset.csv")[["lon", "lat", "windspeed"]]
     source = {"path": table, "value": "windspeed", "crs": "local"}
 
-    fitted = sf.fit({"wind": sf.Source(**source)}, model=sf.Model(mean=["lat"]))
+    fitted = sf.fit({"wind": sf.Source(**source)}, model=sf.Model(mean=["lat"], structure="simple"))
     assert fitted.converged
     assert fitted.values["model"]["covariance"][0]["variance"] == pytest.approx(variance, rel=0.1)
     assert fitted.log_likelihood == pytest.approx(case["dense_loglik"], abs=3)

@@ -222,16 +222,21 @@ def splice_map(
     runner: Runner,
 ) -> None:
     """Copy the map `tail` in from layer `first` on. Doing so twice does no harm."""
+    names = [name for name in OUTPUTS if (location / name).children()]  # 0.1.0 had no site_sd
     writer = MapWriter.reopen(location, times, attributes)
     regions = [
         (slice(max(layers.start, first), layers.stop), *cells)
         for layers, *cells in writer.regions()
         if layers.stop > first
     ]
-    runner.map(_copy_region, regions, tail, first, writer, label=f"Extending {location.name}")
+    runner.map(
+        _copy_region, regions, tail, first, writer, names, label=f"Extending {location.name}"
+    )
     writer.finish()
 
 
-def _copy_region(region: Region, tail: Location, first: int, writer: MapWriter) -> None:
+def _copy_region(
+    region: Region, tail: Location, first: int, writer: MapWriter, names: list[str]
+) -> None:
     shifted = (slice(region[0].start - first, region[0].stop - first), *region[1:])
-    writer.write(region, {name: read_region(tail, name, shifted) for name in OUTPUTS})
+    writer.write(region, {name: read_region(tail, name, shifted) for name in names})

@@ -1,5 +1,7 @@
 """Cut footprints into weighted nodes."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import shapely
 
@@ -16,6 +18,7 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.supports import Supports, count_within, offsets_of
 
 _NODES_PER_AXIS_WITHOUT_SPACING = 3
+_NODES_PER_RANGE, _MOST_NODES_BY_RANGE = 8, 16
 _MOST_POLYGON_CELLS = 1024
 _FEWEST_POLYGON_CELLS = 16
 _SPOKES = 6
@@ -24,7 +27,17 @@ _FARTHEST_NEUTRON = 2000.0
 """Metres. A cosmic-ray probe has under 1e-8 of its weight beyond."""
 
 
-def make_supports(footprints: Footprints, spacing: float | None) -> Supports:
+@dataclass(frozen=True)
+class WithinRange:
+    """Stands for a spacing: as many nodes as a correlation of this range needs, within limits."""
+
+    metres: float
+
+
+Spacing = float | WithinRange | None
+
+
+def make_supports(footprints: Footprints, spacing: Spacing) -> Supports:
     """Nodes about `spacing` metres apart; without one, a few to each footprint."""
     if footprints.shape == "point":
         n = len(footprints)
@@ -37,14 +50,19 @@ def make_supports(footprints: Footprints, spacing: float | None) -> Supports:
     return _round_supports(footprints, spacing)
 
 
-def nodes_per_axis(size: Floats, spacing: float | None) -> Ints:
+def nodes_per_axis(size: Floats, spacing: Spacing) -> Ints:
     if spacing is None:
         return np.full(np.shape(size), _NODES_PER_AXIS_WITHOUT_SPACING)
+    if isinstance(spacing, WithinRange):
+        wanted = np.ceil(np.nan_to_num(size) / spacing.metres * _NODES_PER_RANGE)
+        return np.clip(wanted, _NODES_PER_AXIS_WITHOUT_SPACING, _MOST_NODES_BY_RANGE).astype(
+            np.int64
+        )
     # The inner rounding keeps noise in a size from deciding a tie such as 22.5 km / 9 km.
     return np.maximum(2, np.rint(np.round(np.nan_to_num(size) / spacing, 7))).astype(np.int64)
 
 
-def _pixel_supports(pixels: Footprints, spacing: float | None) -> Supports:
+def _pixel_supports(pixels: Footprints, spacing: Spacing) -> Supports:
     across, down = (nodes_per_axis(size, spacing) for size in pixels.size_in_metres())
     counts = across * down
     owner = np.repeat(np.arange(len(pixels)), counts)
@@ -60,14 +78,14 @@ def _pixel_supports(pixels: Footprints, spacing: float | None) -> Supports:
     return Supports(pixels.crs, offsets_of(counts), x, y, weight, cell_width, cell_height)
 
 
-def _polygon_supports(polygons: Footprints, spacing: float | None) -> Supports:
+def _polygon_supports(polygons: Footprints, spacing: Spacing) -> Supports:
     assert polygons.outlines is not None
     parts = [_polygon_nodes(outline, polygons.crs, spacing) for outline in polygons.outlines]
     offsets = offsets_of(np.array([part.shape[1] for part in parts], dtype=np.int64))
     return Supports(polygons.crs, offsets, *np.concatenate([np.empty((5, 0)), *parts], axis=1))
 
 
-def _polygon_nodes(outline: shapely.Geometry | None, crs: str, spacing: float | None) -> Floats:
+def _polygon_nodes(outline: shapely.Geometry | None, crs: str, spacing: Spacing) -> Floats:
     """Rows x, y, weight, cell width and height: the pieces of a lattice inside the outline."""
     if outline is None or outline.is_empty:
         return np.array([[np.nan], [np.nan], [1.0], [0.0], [0.0]])
@@ -75,6 +93,8 @@ def _polygon_nodes(outline: shapely.Geometry | None, crs: str, spacing: float | 
     along_x, along_y = (float(m) for m in metres_per_unit(crs, np.array((south + north) / 2)))
     area = outline.area * along_x * along_y
     coarsest, finest = (np.sqrt(area / n) for n in (_FEWEST_POLYGON_CELLS, _MOST_POLYGON_CELLS))
+    if isinstance(spacing, WithinRange):
+        spacing = min(spacing.metres / _NODES_PER_RANGE, coarsest / 2)
     size = coarsest / 2 if spacing is None else np.clip(spacing, finest, coarsest)
     sides = np.array([(east - west) * along_x, (north - south) * along_y])
     across, down = np.clip(nodes_per_axis(sides, size), 2, 256)
@@ -106,7 +126,7 @@ def _ring_radii(shape: str, diameter: float, rings: int) -> Floats:
     return np.sqrt(np.bincount(ring, density * radius**2) / np.bincount(ring, density))
 
 
-def _round_supports(footprints: Footprints, spacing: float | None) -> Supports:
+def _round_supports(footprints: Footprints, spacing: Spacing) -> Supports:
     """Rings of equal weight, each turned against the last; distances are true on the ground."""
     area_in_nodes = np.pi / 4 * nodes_per_axis(footprints.width, spacing) ** 2
     rings = np.clip(np.ceil(area_in_nodes / _SPOKES), 3, _MOST_RINGS).astype(np.int64)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from scalefuse.fusion.result import summary
 from scalefuse.fusion.result.fitted import FittedModel
+from scalefuse.fusion.result.wording import in_words
 from scalefuse.geometry.crs import metres_per_unit
 from scalefuse.report import plots
 from scalefuse.report.charts import Plot
@@ -76,6 +77,7 @@ def render(
         variable=fitted.setup.variable,
         inputs=inputs_in_words(fitted),
         headline=summary.headline(fitted),
+        found=in_words(fitted),
         warnings=warnings,
         verdict=judge(fitted, network, table, warnings),
         contests=main_contests(fitted, table),

@@ -37,13 +37,27 @@ def latent_draws(batch: Batch, predictor: Predictor, seed: int, draws: range) ->
     kriging = predictor.kriging
     # Keys seed the measurement errors; a new measurement's must differ from any stored one's.
     rows = replace(rows, key=hash_columns(rows.time, *rows.centre.round(3).T))
-    prior = Prior(kriging.parameters, kriging.store.summary, seed, draws)
+    prior = Prior(predictor.parameters, kriging.store.summary, seed, draws)
     carrying = replace(kriging, trend=_TrendWithDraws(**vars(kriging.trend), prior=prior))
-    kriged = carrying.blend(rows, predictor.tiles(rows))
-    design, errors = np.hsplit(kriged.unexplained_design, [len(kriging.trend)])
+    if lasting := kriging.lasting:
+        # What the terms would say of a draw: its effects, and noise of the terms' own covariance.
+        terms, evidence = lasting.posterior.from_terms, lasting.evidence
+        effects = prior.at(lasting.places, evidence.places.lasting(predictor.parameters))
+        columns = np.hstack([evidence.at_places, terms @ effects + prior.evidence_errors(terms)])
+        carrying = replace(
+            carrying, lasting=replace(lasting, evidence=replace(evidence, at_places=columns))
+        )
+    count = -(-len(rows) // kriging.targets_at_once)
+    parts = map(rows.take, np.array_split(np.arange(len(rows)), count))
+    kriged = [carrying.blend(part, predictor.tiles(part)) for part in parts]
+    design, errors = np.hsplit(
+        np.vstack([k.unexplained_design for k in kriged]), [len(kriging.trend)]
+    )
     offsets = prior.further_offsets(rows, predictor.new_site_variance(rows))
     covariance, blind = invert_information(predictor.linear_information)
-    mean: Floats = kriging.trend.mean(rows, kriging.parameters) + kriged.mean
+    mean: Floats = kriging.trend.mean(rows, kriging.parameters) + np.concatenate(
+        [k.mean for k in kriged]
+    )
     if blind.size:
         mean = predictor.latent(rows, Counter())[0]
     values[:, entries] = mean + (errors + offsets + design @ prior.coefficient_errors(covariance)).T

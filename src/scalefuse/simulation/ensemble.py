@@ -53,7 +53,7 @@ class Simulator:
     """Writes `draws.zarr`; for a grid `totals.csv` and `exceedance.zarr`, else `rows.csv`."""
 
     def __init__(self, fitted: FittedModel, options: Draws, runner: Runner) -> None:
-        self.options, self.runner, self.predictor = options, runner, Predictor.of(fitted)
+        self.options, self.runner, self.predictor = options, runner, Predictor.of(fitted, runner)
         variable = fitted.setup.variable
         self.described: dict[str, Any] = {"long_name": f"posterior draw of {variable.name}"}
         self.described |= {"units": variable.units} if variable.units else {}

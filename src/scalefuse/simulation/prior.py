@@ -6,8 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from scalefuse.arrays import Floats, Ints
+from scalefuse.arrays import Bools, Floats, Ints
+from scalefuse.errors import InputError
 from scalefuse.fusion.model import parameters as p
+from scalefuse.fusion.model.families import FAMILIES
 from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.kernels.methods.waves import add_waves
 from scalefuse.simulation.spectrum import random_waves
@@ -16,7 +18,11 @@ from scalefuse.store.summary import Summary
 
 WAVES = 512
 _TIMES_AT_ONCE = 64
-_FIELD, _ERROR, _SITE, _NEW_SITE, _COEFFICIENTS = range(5)
+_FIELD, _ERROR, _SITE, _NEW_SITE, _COEFFICIENTS, _EVIDENCE = range(6)
+_INSTANT = 1e-7
+"""In days; stands for a time range of 0."""
+_SITE_LATTICE = 1e4
+"""In ranges: the side of a cube in which sites are scattered, to make them independent."""
 
 
 @dataclass(frozen=True)
@@ -43,22 +49,42 @@ class Prior:
     seed: int
     draws: range
 
-    def at(self, rows: Rows) -> Floats:
-        """Departures from the trend as each row's source sees them, shape (rows, draws)."""
-        sources, sums = self.parameters.sources[rows.source], np.zeros((len(self.draws), len(rows)))
-        owner = np.repeat(np.arange(len(rows)), rows.node_counts)
-        weights = self.parameters.mixing_weights(rows.node_terms)
-        weights = weights * rows.node_weights[:, None]
-        for nodes, places, starts, days, times in _by_place(rows.node_centres - self._origin):
-            owners = owner[nodes]
-            for weight, component in zip(weights.T, self._waves, strict=True):
-                arguments = (places, starts, times, owners, weight[nodes])
-                for total, waves in zip(sums, component, strict=True):
-                    add_waves(*arguments, waves.in_space, waves.factors(days), total)
-        sums *= sources[:, p.GAIN]
-        error_variance = sources[:, p.ERROR_VARIANCE] + rows.error_variance
-        self._add_noise(sums, _ERROR, hash_columns(rows.key, rows.site), error_variance)
-        self._add_noise(sums, _SITE, rows.site, sources[:, p.SITE_VARIANCE])
+    def at(self, rows: Rows, part: tuple[Bools, Bools] | None = None) -> Floats:
+        """Departures from the trend as each row's source sees them, shape (rows, draws).
+
+        With a `part`, only those components, and the offsets of those sources.
+        """
+        parameters, sums = self.parameters, np.zeros((len(self.draws), len(rows)))
+        sources, owner = (
+            parameters.sources[rows.source],
+            np.repeat(np.arange(len(rows)), rows.node_counts),
+        )
+        process = parameters.owners == p.PROCESS
+        loadings = np.where(
+            process, sources[:, [p.GAIN]], rows.source[:, None] == parameters.owners
+        )
+        weights = (
+            parameters.mixing_weights(rows.node_terms)
+            * rows.node_weights[:, None]
+            * loadings[owner]
+        )
+        wanted = np.flatnonzero(weights.any(axis=0) & (True if part is None else part[0]))
+        for per_site in sorted({parameters.kinds[j].per_site for j in wanted}):
+            centres = rows.node_centres - self._origin
+            if per_site:
+                centres[:, SPACE] = _scattered(rows.site)[owner]
+            for nodes, places, starts, days, times in _by_place(centres):
+                for j in (j for j in wanted if parameters.kinds[j].per_site == per_site):
+                    arguments = (places, starts, times, owner[nodes], weights[nodes, j])
+                    for total, waves in zip(sums, self._waves[j], strict=True):
+                        add_waves(*arguments, waves.in_space, waves.factors(days), total)
+        offsets = sources[:, p.SITE_VARIANCE]
+        if part is None:
+            error_variance = sources[:, p.ERROR_VARIANCE] + rows.error_variance
+            self._add_noise(sums, _ERROR, hash_columns(rows.key, rows.site), error_variance)
+        self._add_noise(
+            sums, _SITE, rows.site, offsets if part is None else offsets * part[1][rows.source]
+        )
         return sums.T
 
     def further_offsets(self, rows: Rows, variance: Floats) -> Floats:
@@ -69,8 +95,15 @@ class Prior:
 
     def coefficient_errors(self, covariance: Floats) -> Floats:
         """Shape (coefficients, draws)."""
+        return self._normal(_COEFFICIENTS, covariance)
+
+    def evidence_errors(self, covariance: Floats) -> Floats:
+        """Of what a whole record says of each place's lasting effect; shape (places, draws)."""
+        return self._normal(_EVIDENCE, covariance)
+
+    def _normal(self, stream: int, covariance: Floats) -> Floats:
         values, vectors = np.linalg.eigh(covariance)
-        normal = [self._random(_COEFFICIENTS, d).standard_normal(len(values)) for d in self.draws]
+        normal = [self._random(stream, d).standard_normal(len(values)) for d in self.draws]
         return (vectors * np.sqrt(np.maximum(values, 0))) @ np.transpose(normal)
 
     def _random(self, *stream: int) -> np.random.Generator:
@@ -90,27 +123,42 @@ class Prior:
     @cached_property
     def _waves(self) -> list[list[_Waves]]:
         return [
-            [self._component(row, self._random(_FIELD, draw, j)) for draw in self.draws]
-            for j, row in enumerate(self.parameters.components)
+            [self._component(j, self._random(_FIELD, draw, j)) for draw in self.draws]
+            for j in range(len(self.parameters.kinds))
         ]
 
-    def _component(self, row: Floats, random: np.random.Generator) -> _Waves:
+    def _component(self, j: int, random: np.random.Generator) -> _Waves:
+        row, kind = self.parameters.components[j], self.parameters.kinds[j]
+        if not FAMILIES[kind.family].is_matern:
+            raise InputError(
+                f"a covariance of kind {kind.family!r} cannot be simulated. Use a Matern."
+            )
         ranges = float(np.linalg.norm(self.summary.sides) / row[p.RANGE]) or 1.0
         band = 0.3 / max(ranges, 1), float(np.clip(1e4 / ranges, 100, 1e7))
         frequency, phase, amplitude = random_waves(random, WAVES, row[p.SMOOTHNESS], band)
+        if kind.separable:  # the spectrum of an exponential in time is Cauchy's
+            frequency[:, DAY] = random.standard_cauchy(WAVES)
+        if kind.per_site:
+            amplitude = np.sqrt(random.chisquare(2, WAVES) / WAVES)
+            frequency[:, SPACE] = random.standard_normal((WAVES, 3))
         axes = np.eye(3)
         axes[:2, :2] = p.plane_transform(row[p.STRETCH], row[p.SHEAR])
-        if (
-            not self.summary.is_on_a_plane
-        ):  # on the sphere, the bands lie in the data's tangent plane
-            axes = np.linalg.svd(self._origin[None, :3])[2][::-1]
+        if self.parameters.tangent_point is not None:
+            axes = axes @ p.tangent_axes(self.parameters.tangent_point)
+        elif not self.summary.is_on_a_plane:  # the bands lie in the data's tangent plane
+            axes = np.linalg.svd(self._origin[None, SPACE])[2][::-1]
         turns = frequency / (2 * np.pi)
         return _Waves(
             np.ascontiguousarray((turns[:, :3] @ axes).T / row[p.RANGE]),
-            turns[:, 3] / row[p.TIME_RANGE],
+            turns[:, DAY] / (row[p.TIME_RANGE] or _INSTANT),
             phase / (2 * np.pi),
             (amplitude * np.sqrt(row[p.VARIANCE])).astype(np.float32),
         )
+
+
+def _scattered(sites: Ints) -> Floats:
+    columns = [hash_columns(sites, np.full(len(sites), axis)) for axis in range(3)]
+    return np.column_stack(columns) / 2.0**KEY_BITS * _SITE_LATTICE
 
 
 def _by_place(nodes: Floats) -> Iterator[tuple[Ints, Floats, Ints, Floats, Ints]]:

@@ -2,7 +2,7 @@
 
 import base64
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
@@ -11,16 +11,20 @@ import numpy as np
 _CONTAINERS = {"tuple": tuple, "Counter": lambda pairs: Counter(dict(pairs)), "dict": dict}
 _CLASSES: dict[str, type] = {}
 _TAGS: dict[type, str] = {}
+_RETIRED: dict[type, Collection[str]] = {}
 _Class = TypeVar("_Class", bound=type)
 
 
-def recorded(tag: str) -> Callable[[_Class], _Class]:
-    """Lets a dataclass be stored. The tag is part of the format: it outlives any rename."""
+def recorded(tag: str, *, retired: Collection[str] = ()) -> Callable[[_Class], _Class]:
+    """Lets a dataclass be stored. The tag is part of the format: it outlives any rename.
+
+    `retired` fields are passed over in older records.
+    """
 
     def register(kind: _Class) -> _Class:
         if _CLASSES.setdefault(tag, kind) is not kind:
             raise ValueError(f"the tag {tag!r} is taken by {_CLASSES[tag]}")
-        _TAGS[kind] = tag
+        _TAGS[kind], _RETIRED[kind] = tag, retired
         return kind
 
     return register
@@ -64,7 +68,8 @@ def decode(stored: Any) -> Any:
         return float(stored["text"])
     if kind in _CONTAINERS:
         return _CONTAINERS[kind](decode(stored["items"]))  # type: ignore[operator]
-    return _our_dataclass(kind)(**{name: decode(v) for name, v in stored["fields"].items()})
+    made = _our_dataclass(kind)
+    return made(**{k: decode(v) for k, v in stored["fields"].items() if k not in _RETIRED[made]})
 
 
 def _our_dataclass(name: str) -> type:

@@ -8,7 +8,7 @@ from typing import Any
 from scalefuse.errors import InputError
 from scalefuse.location import Location
 
-VERSIONS = {"observations": 1, "model": 1, "map": 1, "folder": 1, "checkpoint": 1, "receipt": 1}
+VERSIONS = {"observations": 1, "model": 2, "map": 1, "folder": 1, "checkpoint": 2, "receipt": 2}
 ROOT = "zarr.json"
 
 

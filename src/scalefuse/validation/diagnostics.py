@@ -158,7 +158,11 @@ def held_out_series(result: "ValidationResult", sites: int = 3) -> pd.DataFrame:
 
 
 def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
-    """Fits to the same values, best first by AIC, with their Akaike weights."""
+    """Fits to the same values, best first by AIC, with their Akaike weights.
+
+    `aic_error` is how far the approximation may have moved a fit's AIC. Fits that are closer to the
+    best than that share its `rank` of 1, and only the excess counts against a weight.
+    """
     if len({_values_fitted(fitted) for fitted in models.values()}) != 1:
         raise InputError(
             "AIC compares fits to the same observations under the same transform, and these "
@@ -172,8 +176,11 @@ def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
         ]
     ).sort_values("aic", ignore_index=True)
     table["delta_aic"] = table["aic"] - table["aic"].min()
-    weight = np.exp(-table["delta_aic"] / 2)
-    return table.assign(weight=weight / weight.sum())
+    errors = {name: 2 * f.observations * (f.approximation_error or 0) for name, f in models.items()}
+    table["aic_error"] = table["model"].map(errors)
+    excess = (table["delta_aic"] - np.maximum(table["aic_error"], table["aic_error"][0])).clip(0)
+    weight = np.exp(-excess / 2)
+    return table.assign(weight=weight / weight.sum(), rank=excess.rank(method="min").astype(int))
 
 
 def _values_fitted(fitted: FittedModel) -> tuple[int, str, str]:

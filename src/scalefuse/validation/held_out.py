@@ -22,6 +22,7 @@ from scalefuse.geometry.crs import is_geographic
 from scalefuse.progress import log
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import KEY_BITS, Rows
+from scalefuse.store.subsets import Filter, subset
 from scalefuse.validation.baselines import (
     FUSION,
     inverse_distance,
@@ -37,7 +38,6 @@ from scalefuse.validation.splits import (
     satellite_sources,
     station_sources,
 )
-from scalefuse.validation.subsets import Filter, subset
 
 STATIONS_ALONE, MEAN_ALONE, PERSISTENCE = "stations alone", "mean model alone", "persistence"
 INVERSE_DISTANCE = "inverse distance"
@@ -104,7 +104,7 @@ class Trial:
 
     def _predictor(self, method: str, setup: Setup, training: ObservationStore) -> Predictor:
         if self.shared is not None:
-            return Predictor.of(replace(self.shared, store=training))
+            return Predictor.of(replace(self.shared, store=training), self.runner)
         with _without_warnings():
             fitted = fit_store(setup, training, self.runner)
         if not fitted.converged:

@@ -10,17 +10,17 @@ from scalefuse.arrays import Bools, Ints
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError, unknown_name
 from scalefuse.fusion.model.spec import Setup
+from scalefuse.fusion.predict.estimates import STATION_SHAPES
 from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.geometry.units import NANOSECONDS_PER_DAY, parse_duration, parse_length
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
+from scalefuse.store.subsets import Filter
 from scalefuse.validation.given_folds import sites_by_fold
 from scalefuse.validation.groups import Lattice, group_sites
 from scalefuse.validation.spec import HoldOut, Validation
-from scalefuse.validation.subsets import Filter
 
 Grouping = Callable[[Rows], Ints]
-STATION_SHAPES = ("point", "cosmic-ray")
 _FORECAST_SHARE, _MOST_FORECAST_STEPS = 5, 5
 
 

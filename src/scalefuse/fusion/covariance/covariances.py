@@ -40,16 +40,15 @@ def gains_from_single_precision(observations: int, nodes: int) -> bool:
 
 @dataclass(frozen=True)
 class Pairs:
-    """Distinct pairs of rows, numbered from `FIRST_PAIR`, and an order to compute them in."""
+    """Distinct pairs of rows, numbered from `FIRST_PAIR`."""
 
     left: Ints
     right: Ints
-    order: Ints
 
     @classmethod
-    def listed(cls, rows: Rows, left: Ints, right: Ints) -> Self:
+    def listed(cls, left: Ints, right: Ints) -> Self:
         left, right = (np.pad(side.astype(np.int32), (at.FIRST_PAIR, 0)) for side in (left, right))
-        return cls._ordered(rows, left, right)
+        return cls(left, right)
 
     @classmethod
     def within(cls, rows: Rows, members: Ints) -> tuple[Self, Ints]:
@@ -62,13 +61,7 @@ class Pairs:
         most = min(entries.size, len(rows) * (len(rows) + 1) // 2) + at.FIRST_PAIR + 1
         left, right = scratch("left", most, np.int32), scratch("right", most, np.int32)
         count = index_pairs(members, len(rows), entries, left, right)
-        return cls._ordered(rows, left[:count], right[:count]), entries
-
-    @classmethod
-    def _ordered(cls, rows: Rows, left: Ints, right: Ints) -> Self:
-        order = scratch("order", len(left) - at.FIRST_PAIR, np.int32)
-        order_by_size(left, right, rows.offsets, order)
-        return cls(left, right, order)
+        return cls(left[:count], right[:count]), entries
 
 
 class Covariances:
@@ -158,9 +151,11 @@ class Covariances:
         columns = round_up(len(self.unknowns or ()), width)
         values = scratch("values", len(pairs.left))
         jacobian = scratch("jacobian", (len(pairs.left), columns), self.dtype)
+        order = scratch("order", len(pairs.left) - at.FIRST_PAIR, np.int32)
+        order_by_size(pairs.left, pairs.right, rows.offsets, order)
         nodes = 2 * int(rows.node_counts.max())
         pair_covariances(
-            pairs.order, pairs.left, pairs.right,
+            order, pairs.left, pairs.right,
             records, rows.offsets, rows.source, rows.site, self.noise(rows),
             self.components, self.tables, self.sources, *self.columns,
             values, jacobian,
@@ -178,7 +173,7 @@ class Covariances:
 
     def between(self, rows: Rows, left: Ints, right: Ints) -> Floats:
         """The covariance of each `left` row with its `right` row."""
-        values, _ = self.of_pairs(rows, self.records(rows), Pairs.listed(rows, left, right))
+        values, _ = self.of_pairs(rows, self.records(rows), Pairs.listed(left, right))
         return values[at.FIRST_PAIR :].copy()
 
     def noise(self, rows: Rows) -> Floats:

@@ -36,7 +36,7 @@ when_memory_is_short(_empty_shelves)
 
 def scratch(name: str, shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
     """Aligned, with any contents, and valid until this thread asks for `name` again."""
-    size = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize
+    size = int(math.prod(shape) if isinstance(shape, tuple) else shape) * np.dtype(dtype).itemsize
     if not hasattr(_own, "shelf"):
         _own.shelf = _shelves[threading.get_ident()] = _Shelf()
     room: Array | None = _own.shelf.get(name)

@@ -1,7 +1,7 @@
 """Starting values and bounds, from the data."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -17,11 +17,15 @@ from scalefuse.fusion.model.parameter_table import (
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.model.trend import Trend, invert_information
 from scalefuse.fusion.model.unknowns import Unknowns
+from scalefuse.fusion.neighbors.ordering import has_records
+from scalefuse.fusion.neighbors.planning import Pitch, typical_rows
+from scalefuse.fusion.neighbors.tree import Tree
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import SPACE
 from scalefuse.store.summary import Summary
 
 _ERROR_SHARE = 0.3
+_FEWEST_STEPS, _MOST_DISPERSION = 30, 30.0
 
 
 def measure_scales(store: ObservationStore) -> Scales:
@@ -35,14 +39,28 @@ def measure_scales(store: ObservationStore) -> Scales:
     variance = max(scatter[terms, terms] - explained, 1e-6 * scatter[terms, terms]) / len(store)
     extent, period = float(np.linalg.norm(summary.sides)) or 1.0, summary.days or 1.0
 
-    rows = store.read(int(store.counts.argmax()))  # the fullest block stands for all
-    times = np.unique(rows.days)
-    time_step = float(np.median(np.diff(times))) if len(times) > 1 else period
-    places = np.unique(rows.x + 1j * rows.y)
-    area = np.sort(np.ptp(rows.places, axis=0))[1:]
-    spacing = max(np.sqrt(area.prod() / len(places)), area[1] / len(places)) or extent
+    pitch = Pitch.of(store.read(int(store.counts.argmax())))  # the fullest block stands for all
+    spacing, time_step = pitch.metres or extent, pitch.days or period
     floor = (1e-7 * max(abs(summary.mean[terms]), 1)) ** 2  # for constant data
     return Scales(max(variance, floor), float(spacing), extent, time_step, period)
+
+
+def measure_dispersion(store: ObservationStore) -> float:
+    """By how much heavy tails, as of rain, exaggerate differences of log-likelihood.
+
+    That is half of the kurtosis less one, here of the steps between like and near observations.
+    """
+    rows = typical_rows(store, bool(store.areal.all()))
+    rows = rows.take(np.flatnonzero(rows.source == np.bincount(rows.source).argmax()))
+    if has_records(store):
+        order = np.lexsort([rows.time, rows.site])
+        steps = np.diff(rows.latent[order])[np.diff(rows.site[order]) == 0]
+    else:
+        steps = np.diff(rows.latent[Tree.of(rows.centre).ids])
+    if len(steps) < _FEWEST_STEPS or not steps.any():
+        return 1.0
+    steps = steps / np.abs(steps).max()
+    return float(np.clip((np.mean(steps**4) / np.mean(steps**2) ** 2 - 1) / 2, 1, _MOST_DISPERSION))
 
 
 @dataclass(frozen=True)
@@ -62,12 +80,21 @@ class Start:
 
     @classmethod
     def of(cls, setup: Setup, store: ObservationStore, scales: Scales) -> Self:
+        """For the model as the job lists it."""
+        return cls.of_model(as_listed(setup, store), store, scales)
+
+    @classmethod
+    def of_model(
+        cls,
+        given: p.Parameters,
+        store: ObservationStore,
+        scales: Scales,
+        first: p.Parameters | None = None,
+    ) -> Self:
+        """What is NaN in `given` is estimated, from its value in `first` if it has one there."""
         summary, description = store.summary, store.description
-        given = _without_unidentifiable(
-            p.Parameters.of(setup, description.mean_terms, description.mixing_terms),
-            setup,
-            summary,
-        )
+        if any(kind.anisotropic for kind in given.kinds) and not summary.is_on_a_plane:
+            given = replace(given, tangent_point=_tangent_point(summary))
         terms = len(description.mean_terms)
         deviation = np.sqrt(summary.scatter.diagonal() / len(store))
         constant = deviation <= 1e-12 * np.abs(summary.mean)
@@ -81,7 +108,7 @@ class Start:
             tuple(np.flatnonzero(np.isnan(given.sources[:, p.GAIN])).tolist()),
         )
         unknowns = Unknowns(
-            _first_guess(given, scales, summary.mean[terms]),
+            _first_guess(given.filled_from(first or given), scales, summary.mean[terms]),
             np.isnan(given.components),
             np.isnan(given.sources),
             np.ascontiguousarray(standard[:, terms + 1 :]),
@@ -89,8 +116,10 @@ class Start:
         return cls(unknowns, trend, *_limits(unknowns, scales))
 
 
-def _without_unidentifiable(given: p.Parameters, setup: Setup, summary: Summary) -> p.Parameters:
-    """Fix what the data cannot bear on."""
+def as_listed(setup: Setup, store: ObservationStore) -> p.Parameters:
+    """What the job lists and fixes; what the data cannot bear on is fixed too."""
+    summary, description = store.summary, store.description
+    given = p.Parameters.of(setup, description.mean_terms, description.mixing_terms)
     components = given.components.copy()
     sources = given.sources.copy()
     biases = given.additive_biases.copy()
@@ -105,13 +134,11 @@ def _without_unidentifiable(given: p.Parameters, setup: Setup, summary: Summary)
             sources[number] = np.where(np.isnan(sources[number]), p.WITHOUT_ERROR, sources[number])
             biases[number] = np.nan_to_num(biases[number])
     given = replace(given, components=components, sources=sources, additive_biases=biases)
-    if any(kind.anisotropic for kind in given.kinds) and not summary.is_on_a_plane:
-        given = replace(given, tangent_point=tangent_point(summary))
     unseen = (given.owners != p.PROCESS) & (summary.counts[given.owners] == 0)
     return given.only(~(unseen & np.isnan(components).any(axis=1)))
 
 
-def tangent_point(summary: Summary) -> tuple[float, float]:
+def _tangent_point(summary: Summary) -> tuple[float, float]:
     """The middle of data on the sphere, in whole degrees."""
     x, y, z = (summary.low + summary.high)[SPACE]
     lon, lat = np.rint(np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
@@ -130,15 +157,10 @@ def _first_guess(given: p.Parameters, scales: Scales, mean: float) -> p.Paramete
         components[j] = [parameter.first(scales, standing) for parameter in table]
     coefficients = np.zeros_like(given.coefficients)
     coefficients[0] = mean
-    guess: dict[str, Any] = {
-        "components": components,
-        "sources": [parameter.first(scales, Standing()) for parameter in OF_SOURCES],
-        "coefficients": coefficients,
-        "additive_biases": 0.0,
-    }
-    for name, first in guess.items():
-        guess[name] = np.where(np.isnan(getattr(given, name)), first, getattr(given, name))
-    return replace(given, **guess)
+    sources = np.array([parameter.first(scales, Standing()) for parameter in OF_SOURCES])
+    return given.filled_from(
+        p.Parameters(components, sources, coefficients, np.zeros(1), given.kinds)
+    )
 
 
 def _limits(unknowns: Unknowns, scales: Scales) -> tuple[Floats, Floats, Floats]:

@@ -16,7 +16,7 @@ from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.model.trend import invert_information
 from scalefuse.store.observations import ObservationStore
 
-_LOOSE_LOGARITHM = 2.0
+_LOOSE_LOGARITHM, _POOR_APPROXIMATION = 2.0, 0.03
 
 
 def check_fit_is_possible(setup: Setup, store: ObservationStore) -> None:
@@ -41,6 +41,15 @@ class Findings:
     store: ObservationStore
     start: Start
     progress: Progress
+    chosen: Bools
+    """Which components the fit chose. Loose values in those are no fault of the job."""
+
+    @cached_property
+    def _listed(self) -> Bools:
+        """Of the unknowns."""
+        unknowns = self.start.unknowns
+        of_components = np.broadcast_to(~self.chosen[:, None], unknowns.of_components.shape)
+        return unknowns.select(of_components, unknowns.of_sources)
 
     @cached_property
     def _on_bound(self) -> Bools:
@@ -86,7 +95,9 @@ class Findings:
 
         return with_units(_mirror("", keyed(best), moved, error))
 
-    def warnings(self, converged: bool, jitter: float, steps: int) -> list[str]:
+    def warnings(
+        self, converged: bool, jitter: float, steps: int, approximation: float
+    ) -> list[str]:
         found = [] if converged else [self._why_not_converged(steps)]
         summary, description = self.store.summary, self.store.description
         terms, estimated = len(description.mean_terms), len(self._covariance[1])
@@ -107,6 +118,12 @@ class Findings:
                 "The covariance was singular, as with duplicate sites and no error variance, so a "
                 f"jitter of {jitter:g} of the variance was added to its diagonal. Consider "
                 "error_variance above 0."
+            )
+        if approximation > _POOR_APPROXIMATION:
+            found.append(
+                f"The log-likelihood is about {approximation:.2g} per observation short of the "
+                f"exact model's, which can bias the estimates. Raise model.neighbors to "
+                f"{2 * int(self.setup.model.neighbors)}."
             )
         single_time = description.temporal and summary.has_one_time
         if single_time and any(c.time_range == ESTIMATE for c in self.setup.model.covariance):
@@ -131,7 +148,7 @@ class Findings:
 
     def _bound_warnings(self) -> list[str]:
         names, found = self.start.unknowns.names(list(self.setup.sources)), []
-        for index in np.flatnonzero(self._on_bound):
+        for index in np.flatnonzero(self._on_bound & self._listed):
             name, low = names[index], self.progress.vector[index] <= self.start.lower[index]
             is_ordinary = low and self.start.unknowns.parameters[index].may_vanish
             if not is_ordinary:
@@ -153,7 +170,7 @@ class Findings:
         loose[positive[positive >= 0]] |= (
             covariance.diagonal()[positive[positive >= 0]] > _LOOSE_LOGARITHM**2
         )
-        vague = list(dict.fromkeys(np.array(names, object)[loose & ~self._on_bound]))
+        vague = list(dict.fromkeys(np.array(names, object)[loose & ~self._on_bound & self._listed]))
         if vague:
             found.append(
                 f"The data hardly determine {', '.join(vague)}: the likelihood is nearly flat "

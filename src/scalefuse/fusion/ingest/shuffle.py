@@ -49,7 +49,11 @@ def _sample(fragment: Fragment, folder: Location, share: float) -> Floats:
 
 def _work(fragment: Fragment, maker: RowMaker) -> float:
     """In rows; those with very many nodes count for more."""
-    nodes = (fragment.pixel_size / maker.node_spacing) ** 2 if maker.node_spacing else 1
+    nodes = (
+        (fragment.pixel_size / maker.node_spacing) ** 2
+        if isinstance(maker.node_spacing, float)
+        else 1
+    )
     steps = (
         fragment.longest_span / maker.features.step.astype(np.int64) if maker.features.step else 1
     )

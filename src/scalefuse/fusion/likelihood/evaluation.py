@@ -1,6 +1,6 @@
 """The likelihood over a cluster: parameters out, small sums back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,15 +9,14 @@ import numpy as np
 from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
+from scalefuse.fusion.covariance.by_place import is_separable
 from scalefuse.fusion.covariance.covariances import SINGULAR_PIVOT
-from scalefuse.fusion.likelihood.partition_sums import sum_partition
-from scalefuse.fusion.likelihood.site_offsets import OffsetEstimates, SiteOffsets
-from scalefuse.fusion.likelihood.sums import Sums, SumsRequest
+from scalefuse.fusion.likelihood.lasting import Integration, Places
+from scalefuse.fusion.likelihood.partition_sums import sum_derivatives, sum_partition, sum_places
+from scalefuse.fusion.likelihood.sums import PlaceSums, Solution, Sums, SumsRequest
 from scalefuse.fusion.model.parameters import GAIN
 from scalefuse.fusion.model.spec import Model
-from scalefuse.fusion.model.trend import invert_information
-from scalefuse.fusion.neighbors.distance import Metric
-from scalefuse.fusion.neighbors.ordering import choose_ordering, rank_observations
+from scalefuse.fusion.neighbors.ordering import rank_observations
 from scalefuse.fusion.neighbors.partition import Plan, build_partition
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.records import recorded
@@ -45,12 +44,18 @@ class Evaluation:
     """Of the unknowns, then the linear parameters."""
 
     @classmethod
+    def singular(cls, request: SumsRequest) -> Self:
+        count, linear = len(request.unknowns or ()), len(request.trend)
+        return cls(
+            -np.inf, np.zeros(count), np.eye(count), np.zeros(linear), np.eye(count + linear)
+        )
+
+    @classmethod
     def of(cls, sums: Sums, request: SumsRequest) -> Self:
         trend, count = request.trend, len(sums.information)
         linear = slice(1, 1 + len(trend))
-        inverse = invert_information(np.nan_to_num(sums.products[linear, linear]))[0]
-        step = inverse @ sums.products[linear, 0]
-        residual = np.concatenate([[1.0], -step])
+        residual, inverse = sums.residual(len(trend))
+        step = -residual[1:]
         with_residual = sums.products[:, : linear.stop] @ residual
         deviance = (
             sums.log_variances
@@ -98,63 +103,80 @@ class Likelihood:
 
     runner: Runner
     partitions: list[Any]
-    task: Callable[[Any, SumsRequest], Sums]
-    offsets: SiteOffsets | None = None
+    task: Callable[..., Sums]
+    places: Places | None = None
 
     @classmethod
-    def plan(
+    def exact(cls, runner: Runner, store: ObservationStore) -> Self:
+        from scalefuse.fusion.likelihood.exact import sum_exactly
+
+        return cls(runner, runner.hold_batches(ObservationStore.read_all, [store]), sum_exactly)
+
+    @classmethod
+    def of(
         cls,
         runner: Runner,
         store: ObservationStore,
-        model: Model,
-        metric: Metric,
+        plan: Plan,
+        ordering: str,
         *,
-        per_site: int | None = None,
         sample: int | None = None,
-        offset_sources: Sequence[int] = (),
+        places: Places | None = None,
     ) -> Self:
-        """With a `sample`, about that many terms in random order stand in for all.
-
-        `offset_sources` are those that have a site variance.
-        """
-        if is_exact(model, len(store)):
-            from scalefuse.fusion.likelihood.exact import sum_exactly
-
-            return cls(runner, runner.hold_batches(ObservationStore.read_all, [store]), sum_exactly)
+        """With a `sample`, about that many terms stand in for all."""
         blocks = list(store.blocks)
-        ordering = (
-            choose_ordering(model.ordering, len(store)) if sample is None else "separate-random"
-        )
         if sample is not None:
             blocks = _spread(store)
-        (offsets,) = (
-            runner.map(SiteOffsets.of, [store], offset_sources) if offset_sources else [None]
-        )
-        integrated = () if offsets is None else offsets.sources.tolist()
-        plan = Plan.of(model, metric, set(offset_sources) - set(integrated))
-        plan = replace(
-            plan, per_site=per_site or plan.per_site, sampled_terms=sample and sample // len(blocks)
-        )
-        (ranking,) = runner.hold(rank_observations, [ordering], store, metric)
+            plan = replace(plan, sampled_terms=max(sample // len(blocks), 1))
+        (ranking,) = runner.hold(rank_observations, [ordering], store, plan.candidates[0].metric)
         # Points last, so a round ends on short tasks; near blocks stay together, for the cache.
         blocks.sort(key=lambda block: not store.areal[block])
         work = np.where(store.areal[blocks], _WORK_OF_AREAS, 1).tolist()
         partitions = runner.hold_batches(build_partition, blocks, store, ranking, plan, work=work)
-        return cls(runner, partitions, sum_partition, offsets if integrated else None)
+        return cls(runner, partitions, sum_partition, places)
 
     def evaluate(self, request: SumsRequest) -> Evaluation:
-        sums = self._sums(request)
-        with np.errstate(all="ignore"):
-            return Evaluation.of(
-                self.offsets.integrate(sums, request) if self.offsets else sums, request
+        return self.with_evidence(request)[0]
+
+    def with_evidence(self, request: SumsRequest) -> tuple[Evaluation, PlaceSums | None]:
+        """Also what the terms say of the lasting effects, if those are integrated out."""
+        by_place = (
+            request.unknowns and self.task is sum_partition and is_separable(request.parameters)
+        )
+        if self.places is None and not by_place:
+            sums, found = self.runner.total(self.task, self.partitions, request), None
+        else:
+            integration = self.places and Integration(self.places, request)
+            changing = integration.changing if integration else request
+            keys = self.places.rows.key if self.places else np.empty(0, np.int64)
+            found = self.runner.total(sum_places, self.partitions, changing, keys)
+            if not (
+                found.sums.least_pivot > SINGULAR_PIVOT and np.isfinite(found.sums.products).all()
+            ):
+                return Evaluation.singular(request), None
+            sums, *effects = (
+                integration.integrate(found)
+                if integration
+                else (found.sums, found.at_places, np.empty((0, 0)))
             )
+            if changing.unknowns:
+                solution = Solution(sums.residual(len(request.trend))[0], keys, *effects)
+                more = self.runner.total(sum_derivatives, self.partitions, changing, solution)
+                kept = {
+                    name: getattr(sums, name)
+                    for name in ("log_variances", "products", "least_pivot")
+                }
+                sums = (
+                    integration.with_changing(sums, more) if integration else replace(more, **kept)
+                )
+        with np.errstate(all="ignore"):
+            return Evaluation.of(sums, request), found
 
-    def estimate_offsets(self, request: SumsRequest) -> OffsetEstimates | None:
-        return self.offsets.estimate(self._sums(request), request) if self.offsets else None
-
-    def _sums(self, request: SumsRequest) -> Sums:
-        sent = self.offsets.given(request) if self.offsets else request
-        return self.runner.total(self.task, self.partitions, sent)
+    def log_variances(self, request: SumsRequest) -> float:
+        """Per term, given the lasting effects. Half its excess is the divergence from exact."""
+        changing = Integration(self.places, request).changing if self.places else request
+        sums = self.runner.total(self.task, self.partitions, changing)
+        return sums.log_variances / sums.terms
 
 
 def _spread(store: ObservationStore) -> list[int]:

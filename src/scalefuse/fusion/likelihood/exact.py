@@ -81,7 +81,7 @@ def _bands(rows: Rows, covariances: Covariances) -> Iterator[tuple[slice, Floats
         band = slice(top, min(top + height, len(rows)))
         left, right = np.mgrid[band, : band.stop]
         values, jacobian = covariances.of_pairs(
-            rows, records, Pairs.listed(rows, left.ravel(), right.ravel())
+            rows, records, Pairs.listed(left.ravel(), right.ravel())
         )
         derivatives = jacobian[FIRST_PAIR:].reshape(*left.shape, jacobian.shape[1])
         yield band, values[FIRST_PAIR:].reshape(left.shape), derivatives

@@ -1,15 +1,20 @@
 """One partition's sums: prepares the arrays for the kernels, and calls them."""
 
-from typing import Any
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from scalefuse.arrays import Floats
+from scalefuse.arrays import Floats, Ints
+from scalefuse.fusion.covariance.by_place import ByPlace, is_separable
 from scalefuse.fusion.covariance.covariances import SINGLE_PRECISION_PIVOT, Covariances
 from scalefuse.fusion.covariance.workspace import round_up, scratch
-from scalefuse.fusion.likelihood.sums import Sums, SumsRequest
+from scalefuse.fusion.likelihood.sums import PlaceSums, Solution, Sums, SumsRequest
 from scalefuse.fusion.model.parameters import GAIN, MIXING, SITE_VARIANCE
 from scalefuse.fusion.neighbors.partition import Partition
+from scalefuse.fusion.rows.places import find, place_keys
 from scalefuse.kernels.covariance.correlation import RUN_ROWS
 from scalefuse.kernels.layout import AMPLITUDE, SITE
 from scalefuse.kernels.vecchia.conditionals import sum_conditionals
@@ -21,60 +26,169 @@ from scalefuse.kernels.vecchia.point_conditionals import (
     sum_point_conditionals,
 )
 from scalefuse.kernels.vecchia.set_factors import LANES
+from scalefuse.store.rows import Rows
 
 _MOST_POINT_COLUMNS = 24
+_TERMS_FOR_INFORMATION, _ENTRIES_IN_CACHE = 600, 300_000
 
 
 def sum_partition(partition: Partition, request: SumsRequest) -> Sums:
     if partition.is_of_points and _suits_point_kernel(request):
         return _sum_points(partition, request)
+    return _sum_terms(partition, request, request.columns(partition.rows), _Effects.none())[0]
+
+
+def sum_places(partition: Partition, request: SumsRequest, keys: Ints) -> PlaceSums:
+    """The first of two passes. `keys` are those of the places that have lasting effects."""
+    from scipy import sparse
+
+    used, place = _local_places(keys, partition.rows)
+    data, request = request.columns(partition.rows), replace(request, unknowns=None)
+    empty = _Effects(place, np.zeros((len(used), len(used))), np.zeros((len(used), data.shape[1])))
+    sums, effects = _sum_terms(partition, request, data, empty)
+    left, right = np.nonzero(effects.between)
+    entries = effects.between[left, right], (used[left], used[right])
+    at_places = np.zeros((len(keys), data.shape[1]))
+    at_places[used] = effects.at
+    return PlaceSums(sums, sparse.csr_array(entries, (len(keys), len(keys))), at_places)
+
+
+def sum_derivatives(partition: Partition, request: SumsRequest, solution: Solution) -> Sums:
+    """The second pass. Only its derivatives and information count."""
+    data, (used, place) = (
+        request.columns(partition.rows),
+        _local_places(solution.keys, partition.rows),
+    )
+    data[place >= 0] -= solution.means[used[place[place >= 0]]]
+    effects = _Effects(place, solution.covariance[np.ix_(used, used)], np.empty((0, 0)))
+    tables = _by_place(partition, request)
+    if tables is None:
+        return _sum_terms(partition, request, data, effects)[0]
+    linear, (terms, size) = len(solution.residual), partition.members.shape
+    residual, gradient = data[:, :linear] @ solution.residual[:, None], 0 * tables.to_unknowns[0]
+    for members in _in_cache(partition.members):
+        vectors = scratch("vectors", (len(members), 2, size))
+        _conditionals(members, *tables.values(members), residual, effects, vectors=vectors)
+        gradient += tables.gradient(members, vectors)
+    # The information costs several times the gradient, and a sample of the terms gives it well.
+    sample = np.ascontiguousarray(partition.members[:: max(terms // _TERMS_FOR_INFORMATION, 1)])
+    count, information = len(tables.to_unknowns), np.zeros((len(gradient), len(gradient)))
+    for members in _in_cache(sample):
+        found = _conditionals(
+            members,
+            *tables.values(members),
+            residual,
+            _Effects.none(),
+            tables.jacobian(members),
+            count,
+        )
+        information += tables.to_unknowns.T @ found.information @ tables.to_unknowns
+    unused = np.zeros((data.shape[1],) * 2), np.zeros((linear, linear, len(gradient)))
+    return Sums(terms, 0.0, unused[0], gradient, unused[1], information * terms / len(sample), 1.0)
+
+
+class _Effects(NamedTuple):
+    """The kernel's `place`, `between_places` and `at_places`."""
+
+    place: Ints
+    between: Floats
+    at: Floats
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(np.empty(0, np.int64), np.empty((0, 0)), np.empty((0, 0)))
+
+
+def _local_places(keys: Ints, rows: Rows) -> tuple[Ints, Ints]:
+    """Which of the places the rows have, and each row's number among those, or -1."""
+    used, place = np.unique(find(keys, place_keys(rows)), return_inverse=True)
+    return used[used >= 0], place - (used[0] < 0)
+
+
+def _by_place(partition: Partition, request: SumsRequest) -> ByPlace | None:
+    if not is_separable(request.parameters) or not (record := partition.record):
+        return None
+    dtype = np.float32 if request.single_precision and request.unknowns else np.float64
+    origin, unknowns = record.rows.centre[0], request.unknowns
+    return ByPlace(
+        record,
+        Covariances(request.parameters, origin, dtype, unknowns=unknowns, jitter=request.jitter),
+    )
+
+
+def _in_cache(members: Ints) -> list[Ints]:
+    at_once = round_up(max(_ENTRIES_IN_CACHE // members.shape[1] ** 2, 1), LANES)
+    return [members[first : first + at_once] for first in range(0, len(members), at_once)]
+
+
+def _sum_terms(
+    partition: Partition, request: SumsRequest, data: Floats, given: _Effects
+) -> tuple[Sums, _Effects]:
+    """Also returns the effects as the kernel leaves them."""
+    rows, count, linear = partition.rows, len(request.unknowns or ()), 1 + len(request.trend)
+    if not count and (tables := _by_place(partition, request)):
+        parts = (
+            _conditionals(m, *tables.values(m), data, given, linear=linear)
+            for m in _in_cache(partition.members)
+        )
+        return reduce(add, parts), given
     for covariances in Covariances.attempts(
         request.parameters,
-        partition.rows,
+        rows,
         request.single_precision,
         unknowns=request.unknowns,
         jitter=request.jitter,
     ):
-        sums = _sum_terms(partition, request, covariances)
+        effects, (pairs, entries) = (
+            _Effects(given.place, given.between.copy(), given.at.copy()),
+            partition.pairs(),
+        )
+        values, jacobian = covariances.of_pairs(rows, covariances.records(rows), pairs)
+        sums = _conditionals(
+            partition.members, values, entries, data, effects, jacobian, count, linear
+        )
         if sums.least_pivot > SINGLE_PRECISION_PIVOT:
             break
-    return sums
+    return sums, effects
 
 
-def _sum_terms(partition: Partition, request: SumsRequest, covariances: Covariances) -> Sums:
-    rows, (terms, size) = partition.rows, partition.members.shape
-    pairs, entries = partition.pairs()
-    values, jacobian = covariances.of_pairs(rows, covariances.records(rows), pairs)
-    data = request.trend.columns(rows, request.parameters, with_gains=request.unknowns is not None)
-    count, linear, columns = len(request.unknowns or ()), 1 + len(request.trend), data.shape[1]
-    width = round_up(count, LANES)
+def _conditionals(
+    members: Ints,
+    values: Floats,
+    entries: Ints,
+    data: Floats,
+    effects: _Effects,
+    jacobian: Floats | None = None,
+    count: int = 0,
+    linear: int = 1,
+    vectors: Floats | None = None,
+) -> Sums:
+    """`count` columns of the Jacobian are used, and `linear` of the data have derivatives."""
+    (terms, size), columns, width = members.shape, data.shape[1], round_up(count, LANES)
     products, by_log_variances = np.zeros((columns, columns)), np.zeros(width)
     by_products = np.zeros((linear, linear, width))
     information = np.zeros((round_up(count, 4), width))
     log_variances, least_pivot = sum_conditionals(
-        partition.members, entries, values, jacobian, data,
+        members, entries, values, np.empty((0, 0)) if jacobian is None else jacobian, data,
+        *effects, np.empty((0, 2, size)) if vectors is None else vectors,
         products, by_log_variances, by_products, information,
-        _factor_room(size, columns), scratch("conditionals", size * (LANES + width)),
+        _factor_room(size, columns), scratch("conditionals", size * (2 * LANES + width)),
     )  # fmt: skip
-    return _finished(
-        terms,
-        count,
-        log_variances,
-        products,
-        by_log_variances,
-        by_products,
-        information,
-        least_pivot,
-    )
+    sums = products, by_log_variances, by_products, information, least_pivot
+    return _finished(terms, count, log_variances, *sums)
 
 
 def _suits_point_kernel(request: SumsRequest) -> bool:
-    """It has no mixing or gain derivatives, and cannot skip the zeros of a wide design."""
+    """It has no mixing or gain derivatives, and gains nothing from zeros or repeated places."""
     free = request.unknowns
     lacking = free is not None and (
         free.of_components[:, MIXING:].any() or free.of_sources[:, GAIN].any()
     )
-    return not lacking and len(request.trend) <= _MOST_POINT_COLUMNS
+    return (
+        not lacking
+        and not is_separable(request.parameters)
+        and len(request.trend) <= _MOST_POINT_COLUMNS
+    )
 
 
 def _sum_points(partition: Partition, request: SumsRequest) -> Sums:

@@ -1,12 +1,15 @@
 """What one partition, or the exact model, adds to the likelihood and its derivatives."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
-from scalefuse.arrays import Floats
+import numpy as np
+
+from scalefuse.arrays import Floats, Ints
 from scalefuse.fusion.model.parameters import Parameters
-from scalefuse.fusion.model.trend import Trend
+from scalefuse.fusion.model.trend import Trend, invert_information
 from scalefuse.fusion.model.unknowns import Unknowns
+from scalefuse.store.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,9 @@ class SumsRequest:
     """The derivatives wanted."""
     single_precision: bool = False
     jitter: float = 0.0
+
+    def columns(self, rows: Rows) -> Floats:
+        return self.trend.columns(rows, self.parameters, with_gains=self.unknowns is not None)
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,40 @@ class Sums:
     information: Floats
     least_pivot: float
 
+    def residual(self, linear: int) -> tuple[Floats, Floats]:
+        """The combination of the first columns that is the best residual; the design's inverse."""
+        design = slice(1, 1 + linear)
+        inverse = invert_information(np.nan_to_num(self.products[design, design]))[0]
+        return np.concatenate([[1.0], -(inverse @ self.products[design, 0])]), inverse
+
     def __add__(self, other: Self) -> Self:
         summed = {name: value + getattr(other, name) for name, value in vars(self).items()}
         summed["least_pivot"] = min(self.least_pivot, other.least_pivot)
         return type(self)(**summed)
+
+
+@dataclass(frozen=True)
+class PlaceSums:
+    """Sums without derivatives, and what the terms say of the effects Z that last at places."""
+
+    sums: Sums
+    between_places: Any
+    """`Z' Q Z`, sparse."""
+    at_places: Floats
+    """`Z' Q Y`."""
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*(value + getattr(other, name) for name, value in vars(self).items()))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a first pass over the terms found, for a second that takes the derivatives."""
+
+    residual: Floats
+    """The combination of the trend's columns that the best linear parameters leave."""
+    keys: Ints
+    """Of the places that have lasting effects; ascending."""
+    means: Floats
+    """Of the effects' posterior, for each of the trend's columns."""
+    covariance: Floats

@@ -30,6 +30,7 @@ from scalefuse.fusion.model.parameter_table import (
 )
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.kernels.layout import PROCESS
+from scalefuse.store.records import recorded
 
 __all__ = [
     "ERROR_VARIANCE", "GAIN", "MIXING", "PROCESS", "RANGE", "SHEAR", "SITE_VARIANCE", "SMOOTHNESS",
@@ -37,10 +38,12 @@ __all__ = [
     "tangent_axes", "with_units",
 ]  # fmt: skip
 
+_TABLES = ("components", "sources", "coefficients", "additive_biases")
 WITHOUT_ERROR = (0.0, 0.0, 1.0)
 """The row of a source that sees the process as it is."""
 
 
+@recorded("Kind")
 @dataclass(frozen=True)
 class Kind:
     """What a component is, apart from its numbers."""
@@ -64,6 +67,7 @@ class Kind:
         return {"kind": self.family} | ({"form": "separable"} if self.separable else {})
 
 
+@recorded("Parameters")
 @dataclass(frozen=True)
 class Parameters:
     """Metres and days. NaN marks what is still to be estimated."""
@@ -103,8 +107,7 @@ class Parameters:
 
     @property
     def is_complete(self) -> bool:
-        tables = self.components, self.sources, self.coefficients, self.additive_biases
-        return not any(np.isnan(table).any() for table in tables)
+        return not any(np.isnan(getattr(self, name)).any() for name in _TABLES)
 
     @property
     def owners(self) -> Ints:
@@ -130,6 +133,20 @@ class Parameters:
         kinds = tuple(kind for kind, keep in zip(self.kinds, kept, strict=True) if keep)
         return replace(self, components=self.components[kept], kinds=kinds)
 
+    def filled_from(self, other: Self) -> Self:
+        """With the other's number for each that is missing."""
+        pairs = {name: (getattr(self, name), getattr(other, name)) for name in _TABLES}
+        filled: dict[str, Any] = {
+            name: np.where(np.isnan(own), given, own) for name, (own, given) in pairs.items()
+        }
+        return replace(self, **filled)
+
+    def same_numbers(self, other: Self) -> bool:
+        tables = ((self.components, other.components), (self.sources, other.sources))
+        return self.kinds == other.kinds and all(
+            np.array_equal(*pair, equal_nan=True) for pair in tables
+        )
+
     def with_process(self) -> Self:
         """One more source, without bias or error, that stands for the process itself."""
         sources = np.vstack([self.sources, WITHOUT_ERROR])
@@ -138,19 +155,12 @@ class Parameters:
     def mixing_weights(self, terms: Floats) -> Floats:
         """Each component's weight, for mixing terms along the last axis. Errors are not mixed."""
         weights, process = np.ones((*terms.shape[:-1], len(self.kinds))), self.owners == PROCESS
-        if self.is_mixed:
+        if self.is_mixed and process.any():
             coefficients = self.components[process, MIXING:]
             scores = coefficients[:, 0] + terms @ coefficients[:, 1:].T
             shares = np.exp(scores - scores.max(axis=-1, keepdims=True))
             weights[..., process] = shares / shares.sum(axis=-1, keepdims=True)
         return weights
-
-    def loadings(self, source: Ints) -> Floats:
-        """How much of each component these sources see, shape (sources, components)."""
-        owners = self.owners
-        return np.where(
-            owners == PROCESS, self.sources[source, GAIN, None], source[:, None] == owners
-        )
 
     def labels(self, sources: Sequence[str]) -> list[str]:
         """Each component's place in a job file."""

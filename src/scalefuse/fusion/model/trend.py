@@ -1,10 +1,10 @@
 """The mean of the observations, and its linear coefficients, which are profiled out."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scalefuse.arrays import Floats, Ints
+from scalefuse.arrays import Floats
 from scalefuse.fusion.model.parameters import GAIN, Parameters
 from scalefuse.store.rows import Rows
 
@@ -21,27 +21,23 @@ class Trend:
     biased_sources: tuple[int, ...]
     scaled_sources: tuple[int, ...]
     """Those whose multiplicative bias is estimated."""
-    sites: Ints = field(default_factory=lambda: np.empty(0, np.int64))
-    """Those whose offsets are the last linear parameters, rather than part of the covariance."""
-    offsets: Floats = field(default_factory=lambda: np.empty(0))
 
     @property
     def coefficient_count(self) -> int:
         return (self.standard.shape[1] + 1) * self.fits_coefficients
 
     def __len__(self) -> int:
-        return self.coefficient_count + len(self.biased_sources) + len(self.sites)
+        return self.coefficient_count + len(self.biased_sources)
 
     def mean(self, rows: Rows, parameters: Parameters) -> Floats:
         gain = parameters.sources[rows.source, GAIN]
-        mean = gain * _process_mean(rows, parameters) + parameters.additive_biases[rows.source]
-        return mean + (rows.site[:, None] == self.sites) @ self.offsets
+        return gain * _process_mean(rows, parameters) + parameters.additive_biases[rows.source]
 
     def design(self, rows: Rows, parameters: Parameters) -> Floats:
         """How the mean changes with each linear parameter."""
         scaled = self._terms(rows) * parameters.sources[rows.source, GAIN, None]
         biased = rows.source[:, None] == np.array(self.biased_sources)
-        return np.hstack([scaled, biased, rows.site[:, None] == self.sites])
+        return np.hstack([scaled, biased])
 
     def columns(self, rows: Rows, parameters: Parameters, *, with_gains: bool = False) -> Floats:
         """The residual and the design; `with_gains`, per scaled source its own mean and terms."""

@@ -1,4 +1,4 @@
-"""The distance by which neighbours are chosen: space and time, each scaled by its range."""
+"""The distance by which neighbours are found: space and time, each scaled by its range."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,11 +8,13 @@ import numpy as np
 from scalefuse.arrays import Floats
 from scalefuse.fusion.model import parameters as p
 from scalefuse.store.records import recorded
+from scalefuse.store.rows import SPACE
 from scalefuse.store.summary import Summary
 
 _STEPS_PER_DOUBLING = 2
 _ANISOTROPY_STEP = 0.2
 _SLOWEST = 2.0**-30
+_SHORTEST_TIME_RANGE = 1e-4
 
 
 @recorded("Metric")
@@ -24,25 +26,29 @@ class Metric:
     """The metres that count as much as one day."""
     stretch: float = 0.0
     shear: float = 0.0
+    tangent_point: tuple[float, float] | None = None
+    """On the sphere, the stretch and shear are of the plane there."""
 
     @classmethod
     def of(cls, parameters: p.Parameters, summary: Summary, *, space_only: bool = False) -> Self:
-        """Components count by how fast they make values differ; a static one sets no speed."""
-        table = parameters.components
+        """The process's components count by how fast they make values differ."""
+        process = parameters.only(parameters.owners == p.PROCESS)
+        table = process.components
         mixing_terms = max(table.shape[1] - p.MIXING - 1, 0)
         typical = summary.mean[len(summary.mean) - mixing_terms :]
-        variance = table[:, p.VARIANCE] * parameters.mixing_weights(typical) ** 2
-        in_space, in_time = variance / table[:, p.RANGE], variance / table[:, p.TIME_RANGE]
+        variance = table[:, p.VARIANCE] * process.mixing_weights(typical) ** 2
+        time_range = np.maximum(table[:, p.TIME_RANGE], _SHORTEST_TIME_RANGE)
+        in_space, in_time = variance / table[:, p.RANGE], variance / time_range
         shape = in_space @ table[:, [p.STRETCH, p.SHEAR]] / in_space.sum()
         stretch, shear = (np.rint(shape / _ANISOTROPY_STEP) * _ANISOTROPY_STEP + 0.0).tolist()
+        point = parameters.tangent_point if stretch or shear else None
+        metric = cls(cls.in_space(summary).speed, stretch, shear, point)
         if space_only or summary.has_one_time or not in_time.any():
-            return cls(cls.in_space(summary).speed, stretch, shear)
+            return metric
         moving = in_time > 0
         weights = np.sqrt(in_time * in_space)[moving]
-        doublings = np.average(
-            np.log2((table[:, p.RANGE] / table[:, p.TIME_RANGE])[moving]), weights=weights
-        )
-        return cls(1.0, stretch, shear).with_speed(2**doublings)
+        speeds = (table[:, p.RANGE] / time_range)[moving]
+        return metric.with_speed(2 ** np.average(np.log2(speeds), weights=weights))
 
     @classmethod
     def in_space(cls, summary: Summary) -> Self:
@@ -50,6 +56,12 @@ class Metric:
         return cls(float(_SLOWEST * max(summary.sides.max(), 1) / max(summary.days, 1)))
 
     def scale(self, centres: Floats) -> Floats:
+        if self.tangent_point is not None:
+            centres = centres.copy()
+            # Not by BLAS, whose rounding depends on a row's place in the array.
+            centres[:, SPACE] = (centres[:, None, SPACE] * p.tangent_axes(self.tangent_point)).sum(
+                2
+            )
         (xx, xy), (_, yy) = p.plane_transform(self.stretch, self.shear)
         scaled = centres * [xx, yy, 1, self.speed]
         scaled[:, 0] += xy * centres[:, 1]
@@ -57,11 +69,9 @@ class Metric:
 
     def scale_boxes(self, boxes: Floats) -> Floats:
         """Boxes that enclose the scaled ones."""
-        low, high = boxes[:, :4].copy(), boxes[:, 4:].copy()
-        if self.shear < 0:
-            low[:, 1], high[:, 1] = boxes[:, 5], boxes[:, 1]
-        low, high = self.scale(low), self.scale(high)
-        return np.hstack([np.minimum(low, high), np.maximum(low, high)])
+        low, high = np.hsplit(boxes, 2)
+        corners = [self.scale(np.where(upper, high, low)) for upper in np.ndindex(2, 2, 2, 2)]
+        return np.hstack([np.min(corners, axis=0), np.max(corners, axis=0)])
 
     def with_speed(self, speed: float) -> Self:
         steps = np.rint(np.log2(speed) * _STEPS_PER_DOUBLING)

@@ -9,8 +9,11 @@ from scalefuse.errors import InputError
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.tree import Tree
 from scalefuse.store.observations import ObservationStore
-from scalefuse.store.rows import KEY_BITS
+from scalefuse.store.rows import DAY, KEY_BITS
 
+TIME = "time"
+"""By time; within one, points first and then at random."""
+_TIME_BITS, _RANDOM_BITS = 16, 46
 _MOST_FOR_AUTOMATIC_MAXMIN = 50_000
 _MOST_FOR_ONE_TASK = 5_000_000
 
@@ -27,34 +30,54 @@ class Ranking:
     def of_block(self, store: ObservationStore, block: int) -> Ints:
         if self.table is not None:
             return self.table[block]
-        return self._from_keys(store.read(block).key, store.areal[block])
+        rows = store.read(block)
+        if self.name == TIME:
+            within = np.int64(store.areal[block]) << _RANDOM_BITS | rows.key % 2**_RANDOM_BITS
+            return _first_rank_on(rows.days, store) | within
+        return self._from_keys(rows.key, store.areal[block])
 
     def least(self, store: ObservationStore) -> Ints:
         """The lowest rank in each block."""
         if self.table is not None:
             return np.array([ranks.min() for ranks in self.table])
+        if self.name == TIME:
+            return _first_rank_on(store.boxes[:, DAY], store)
         return self._from_keys(store.least_keys, store.areal)
 
     def _from_keys(self, keys: Ints, areal: Ints) -> Ints:
         return keys + (np.int64(areal) << (KEY_BITS + 1)) * self.name.startswith("separate")
 
 
-def choose_ordering(asked: str, observations: int) -> str:
-    if asked == "auto":
-        return (
-            "separate-maxmin" if observations <= _MOST_FOR_AUTOMATIC_MAXMIN else "separate-random"
-        )
-    if not asked.endswith("random") and observations > _MOST_FOR_ONE_TASK:
+def _first_rank_on(days: Floats, store: ObservationStore) -> Ints:
+    share = (days - store.summary.low[DAY]) / (store.summary.days or 1)
+    return (share * (2**_TIME_BITS - 2)).astype(np.int64) << (_RANDOM_BITS + 1)
+
+
+def has_records(store: ObservationStore) -> bool:
+    """Whether most observations return to a site."""
+    return bool(2 * store.summary.repeats.sum() > len(store))
+
+
+def check_ordering(asked: str, observations: int) -> None:
+    if not asked.endswith(("auto", "random", TIME)) and observations > _MOST_FOR_ONE_TASK:
         raise InputError(
             f'model.ordering = "{asked}" needs all observations on one worker, and takes at most '
             f'{_MOST_FOR_ONE_TASK:,}; there are {observations:,}. Use "separate-random".'
         )
-    return asked
+
+
+def choose_ordering(asked: str, store: ObservationStore) -> str:
+    check_ordering(asked, len(store))
+    if asked != "auto":
+        return asked
+    if has_records(store):
+        return TIME
+    return "separate-maxmin" if len(store) <= _MOST_FOR_AUTOMATIC_MAXMIN else "separate-random"
 
 
 def rank_observations(name: str, store: ObservationStore, metric: Metric) -> Ranking:
-    grouping, rule = name.split("-")
-    if rule == "random":
+    grouping, _, rule = name.rpartition("-")
+    if rule in ("random", TIME):
         return Ranking(name)
     keys, centres = (
         np.concatenate([getattr(store.read(block), column) for block in store.blocks])

@@ -1,17 +1,19 @@
 """A partition: one block's Vecchia terms, with all the rows that they need."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from scalefuse.arrays import Ints
+from scalefuse.fusion.covariance.by_place import Record
 from scalefuse.fusion.covariance.covariances import Pairs
-from scalefuse.fusion.model.spec import Model
+from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.neighbors.greedy import most_telling
 from scalefuse.fusion.neighbors.ordering import Ranking
-from scalefuse.fusion.neighbors.search import NeighborSearch, first_distinct
+from scalefuse.fusion.neighbors.search import NeighborSearch
 from scalefuse.kernels.search.nearest import ID, RANK
 from scalefuse.store.observations import ROW_BITS, ObservationStore
 from scalefuse.store.rows import Rows
@@ -27,12 +29,12 @@ class Partition:
     """Per term, its neighbours and then its own row, ascending and padded in front with -1."""
 
     @classmethod
-    def of_sets(cls, store: ObservationStore, ids: Ints, ranks: Ints) -> Self:
-        """From a row of ids, and of their ranks, for each set; -1 is padding."""
-        distinct, first, members = np.unique(ranks, return_index=True, return_inverse=True)
+    def of_sets(cls, store: ObservationStore, ids: Ints) -> Self:
+        """From a row of ids for each set, with -1 as padding. The ids stand for ranks."""
+        distinct, members = np.unique(ids, return_inverse=True)
         padded = int(distinct[0] < 0)
         members = np.sort(members.reshape(ids.shape).astype(np.int32) - padded, axis=1)
-        return cls(store.gather(ids.ravel()[first[padded:]]), members)
+        return cls(store.gather(distinct[padded:]), members)
 
     @property
     def is_of_points(self) -> bool:
@@ -42,60 +44,80 @@ class Partition:
         """Found anew each time: keeping them would triple the memory to save a tenth."""
         return Pairs.within(self.rows, self.members)
 
+    @property
+    def record(self) -> Record | None:
+        return Record.of(self.rows, self.members)
+
     def __sizeof__(self) -> int:
         """Tells Dask what moving or spilling it costs."""
         return self.rows.nbytes + self.members.nbytes
 
 
 @dataclass(frozen=True)
+class Candidates:
+    """The nearest so many earlier observations."""
+
+    metric: Metric
+    count: int
+    areal: bool | None = None
+    """Only wider supports, or only points; by default both."""
+
+
+@dataclass(frozen=True)
 class Plan:
     """How the terms of the likelihood are chosen."""
 
-    metric: Metric
     neighbors: int
-    per_site: int
+    candidates: tuple[Candidates, ...]
+    guide: Parameters | None = None
+    """The model that chooses among the candidates, if there are more of them than neighbours."""
     sampled_terms: int | None = None
     """Per block, in compact runs; by default all terms."""
-    own_site_sources: tuple[int, ...] = ()
-    """Their terms begin with the nearest times at their own place, which reveal its offset."""
-    stride: int = 1
-    """Take one in so many of a block's rows: a sample that no metric changes."""
 
     @classmethod
-    def of(cls, model: Model, metric: Metric, own_site_sources: Collection[int]) -> Self:
-        neighbors = int(model.neighbors)
-        if model.neighbor_distance == "space":  # as published
-            return cls(metric, neighbors, per_site=neighbors)
-        return cls(metric, neighbors, share_per_site(neighbors), None, tuple(own_site_sources))
+    def nearest(cls, metric: Metric, neighbors: int) -> Self:
+        return cls(neighbors, (Candidates(metric, neighbors),))
 
+    def is_like(self, other: Self, steps: int) -> bool:
+        """Whether their metrics differ by so many steps at most; for 0, their guides too."""
+        if self.guide is None or other.guide is None:
+            return self.candidates[0].metric.steps_from(other.candidates[0].metric) <= steps
+        return steps > 0 or self.guide.same_numbers(other.guide)
 
-def share_per_site(neighbors: int) -> int:
-    """A third, so that one station's long record leaves room for the stations round it."""
-    return -(-neighbors // 3)
+    def scaled(self, factor: int) -> Self:
+        """With so many times the neighbours and candidates."""
+        candidates = tuple(replace(c, count=factor * c.count) for c in self.candidates)
+        return replace(self, neighbors=factor * self.neighbors, candidates=candidates)
 
 
 def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> Partition:
-    search = NeighborSearch(store, plan.metric, ranking)
-    tree = search.tree(block)
-    terms = _sample(len(tree.points), plan.sampled_terms)
-    row_in_block = tree.ids & (2**ROW_BITS - 1)
-    terms = terms[row_in_block[terms] % plan.stride == 0]
-    found = search.nearest(
-        tree.points[terms], tree.tags[terms, RANK], plan.neighbors, plan.per_site
-    )
-    rows, local = store.read(block), row_in_block[terms]
-    if (anchored := np.isin(rows.source[local], plan.own_site_sources)).any():
-        count = -(-plan.neighbors // 8)
-        in_place = NeighborSearch(store, Metric.in_space(store.summary), ranking)
-        own = in_place.nearest(
-            in_place.metric.scale(rows.centre[local[anchored]]),
-            tree.tags[terms, RANK][anchored],
-            count,
-            count,
-        )
-        found[:, anchored] = first_distinct([own, found[:, anchored]], plan.neighbors)
-    ids, ranks = (np.column_stack([found[tag], tree.tags[terms, tag]]) for tag in (ID, RANK))
-    return Partition.of_sets(store, ids, ranks)
+    # In the order of a tree, near terms follow each other and share their pairs.
+    tree = NeighborSearch(store, plan.candidates[0].metric, ranking).tree(block)
+    own = tree.tags[_sample(len(tree.points), plan.sampled_terms)]
+    centres, lists = store.read(block).centre[own[:, ID] & (2**ROW_BITS - 1)], []
+    for wanted in plan.candidates:
+        search, count = NeighborSearch(store, wanted.metric, ranking, wanted.areal), wanted.count
+        lists.append(search.nearest(wanted.metric.scale(centres), own[:, RANK], count, count))
+    ids, ranks = np.concatenate([*lists, own.T[[ID, RANK], :, None]], axis=2)
+    members, distinct = _numbered_by_rank(ids, ranks)
+    rows = store.gather(distinct)
+    if plan.guide is not None:
+        terms, candidates = members[:, -1].copy(), np.ascontiguousarray(members[:, :-1])
+        chosen = most_telling(rows, terms, candidates, plan.guide, plan.neighbors)
+        members = np.column_stack([chosen, terms])
+        members, used = _numbered_by_rank(members, members)
+        rows = rows.take(used)
+    return Partition(rows, np.sort(members.astype(np.int32), axis=1))
+
+
+def _numbered_by_rank(ids: Ints, ranks: Ints) -> tuple[Ints, Ints]:
+    """Each id's number, or -1 for padding; and the id that has each number."""
+    codes, distinct = pd.factorize(ids.ravel())
+    rank = np.empty(len(distinct), np.int64)
+    rank[codes] = ranks.ravel()
+    order = np.lexsort([distinct, rank])
+    padded = int(distinct[order[0]] < 0)
+    return (np.argsort(order) - padded)[codes].reshape(ids.shape), distinct[order[padded:]]
 
 
 def _sample(terms: int, wanted: int | None) -> Ints:

@@ -24,6 +24,8 @@ class NeighborSearch:
     store: ObservationStore
     metric: Metric
     ranking: Ranking
+    areal: bool | None = None
+    """Search only the wider supports, or only the points; by default both."""
 
     def tree(self, block: int) -> Tree:
         def build() -> Tree:
@@ -79,6 +81,8 @@ class NeighborSearch:
         for gap, block in index.nearest_first(queries):
             if gap > reach:
                 break
+            if self.areal not in (None, self.store.areal[block]):
+                continue
             if box_is_needed(boxes, block, least_ranks[block], queries, limits, distances):
                 tree = self.tree(block)
                 improve_nearest(

@@ -4,12 +4,41 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from scalefuse.arrays import Floats
-from scalefuse.fusion.likelihood.site_offsets import OffsetEstimates
+from scalefuse.fusion.likelihood.lasting import LastingEvidence
 from scalefuse.fusion.model.parameters import Parameters, with_units
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.model.trend import Trend
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.store.observations import ObservationStore
+
+STATION_SHAPES = ("point", "cosmic-ray")
+
+
+@dataclass(frozen=True)
+class SourceCheck:
+    """RMSE in the user's units at stations of the training data, each left out in turn."""
+
+    source: str
+    without: float
+    """From the stations, and the sources that were checked before this one."""
+    with_it: float
+    discount: float
+    """The factor by which its errors' variances were raised; 1 if they are as estimated."""
+    shapes_process: bool = True
+    """False if the process's parameters were then taken from the stations alone."""
+
+
+def reference_sources(setup: Setup, store: ObservationStore) -> list[int]:
+    """The stations without a bias, or failing those any; the largest first."""
+    accounts, counts = store.description.sources.values(), store.summary.counts
+    points = [
+        n for n, account in enumerate(accounts) if counts[n] and account.shape in STATION_SHAPES
+    ]
+    sources = list(setup.sources.values())
+    unbiased = [
+        n for n in points if not (sources[n].additive_bias or sources[n].multiplicative_bias)
+    ]
+    return sorted(unbiased or points, key=lambda number: -counts[number])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,7 +64,18 @@ class Estimates:
     """Keyed like `values`, for what was estimated; None on a bound or where not identified."""
     warnings: list[str] = field(default_factory=list)
     """What to know before relying on the fit."""
-    site_offsets: OffsetEstimates | None = None
+    approximation_error: float | None = None
+    """By about how much the log-likelihood per observation falls short of the exact model's."""
+    lasting: LastingEvidence | None = None
+    tile_size: int | None = None
+    """Observations per tile of predictions, as the fit chose."""
+
+    source_checks: list[SourceCheck] = field(default_factory=list)
+    """What each other source adds at held-out stations, if the structure was chosen."""
+
+    @property
+    def stations(self) -> list[int]:
+        return reference_sources(self.setup, self.store)
 
     @property
     def aic(self) -> float:

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scalefuse.arrays import Floats
+from scalefuse.arrays import Floats, Ints
 from scalefuse.errors import InputError
+from scalefuse.fusion.covariance.by_place import ByPlace, is_separable
 from scalefuse.fusion.covariance.covariances import (
     JITTER,
     SINGLE_PRECISION_PIVOT,
@@ -17,14 +18,16 @@ from scalefuse.fusion.likelihood.few_sites import KnownSites
 from scalefuse.fusion.model.parameters import SITE_VARIANCE, Parameters
 from scalefuse.fusion.model.trend import Trend
 from scalefuse.fusion.neighbors.partition import Partition
+from scalefuse.fusion.predict.lasting import LastingPart
 from scalefuse.fusion.predict.tiles import Tiles
+from scalefuse.fusion.rows.places import find, place_keys
 from scalefuse.kernels import layout as at
 from scalefuse.kernels.kriging.tiles import krige_tiles
 from scalefuse.kernels.kriging.triangular import PANEL
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
 
-_ENTRIES_AT_ONCE = 24_000_000
+_ENTRIES_AT_ONCE, _RESULTS_AT_ONCE = 24_000_000, 6_000_000
 
 
 @dataclass(frozen=True)
@@ -41,39 +44,57 @@ class Blended:
 class TileKriging:
     store: ObservationStore
     parameters: Parameters
+    """Without what is in `lasting`."""
     trend: Trend
     jitter: float
     single_precision: bool
+    lasting: LastingPart | None = None
 
-    def blend(self, targets: Rows, all_tiles: list[Tiles]) -> Blended:
-        """The weighted mean over each target's tiles."""
+    @property
+    def targets_at_once(self) -> int:
+        """As many as keep `blend` within some tens of megabytes."""
+        places = len(self.lasting.places) if self.lasting else 0
+        return max(_RESULTS_AT_ONCE // (1 + len(self.trend) + 2 * places), 1)
+
+    def blend(
+        self, targets: Rows, all_tiles: list[Tiles], left_out: list[Ints] | None = None
+    ) -> Blended:
+        """The weighted mean over each target's tiles. `left_out` is that of `LastingPart.share`."""
+        on_places = np.zeros((len(targets), len(self.lasting.places) if self.lasting else 0))
         sums, jittered = np.zeros((3 + len(self.trend), len(targets))), False
         for tiles in all_tiles:
-            at_once = max(2 * _ENTRIES_AT_ONCE // tiles.observations.shape[1] ** 2, 1)
+            # Only tiles that share pairs of rows gain from being many.
+            entries = _ENTRIES_AT_ONCE // (6 if is_separable(self.parameters) else 1)
+            at_once = max(2 * entries // tiles.observations.shape[1] ** 2, 1)
             for batch in np.array_split(np.arange(len(tiles)), -(-len(tiles) // at_once)):
                 part = tiles.take(batch)
                 used, local = np.unique(part.targets, return_inverse=True)
-                results, needed_jitter = self._krige(
+                results, weights, needed_jitter = self._krige(
                     targets.take(used), replace(part, targets=local)
                 )
+                on_places[used] += weights
                 jittered |= needed_jitter
                 for total, result in zip(sums, [1.0, *results], strict=True):
                     total[used] += np.bincount(local, part.weights * result)
-        variance, mean, *explained = sums[1:] / sums[0]
+        blended = sums[1:] / sums[0]
+        if self.lasting:
+            kriged, variance = self.lasting.share(targets, on_places / sums[0, :, None], left_out)
+            blended += np.vstack([variance, kriged.T])
+        variance, mean, *explained = blended
         design = (
             self.trend.design(targets, self.parameters)
             - np.reshape(explained, (-1, len(targets))).T
         )
         return Blended(mean, np.maximum(variance, 0), design, jittered)
 
-    def _krige(self, targets: Rows, tiles: Tiles) -> tuple[Floats, bool]:
-        """Rows: the variance, the kriged residual, and the kriged design."""
-        sets = Partition.of_sets(self.store, tiles.observations, tiles.observations)
+    def _krige(self, targets: Rows, tiles: Tiles) -> tuple[Floats, Floats, bool]:
+        """Rows of the variance, the kriged residual and the kriged design; the weights by place."""
+        sets = Partition.of_sets(self.store, tiles.observations)
         for jitter in sorted({self.jitter, JITTER}):
             for covariances in Covariances.attempts(
                 self.parameters, sets.rows, self.single_precision, jitter=jitter
             ):
-                results, least_pivot = self._solve(sets, targets, tiles, covariances)
+                results, on_places, least_pivot = self._solve(sets, targets, tiles, covariances)
                 if least_pivot > (
                     SINGLE_PRECISION_PIVOT if covariances.dtype == np.float32 else SINGULAR_PIVOT
                 ):
@@ -82,20 +103,26 @@ class TileKriging:
                         self.parameters, covariances.origin, covariances.dtype
                     ).between(targets, own, own)
                     results[0] = prior[tiles.targets] - results[0]
-                    return results, jitter > self.jitter
+                    return results, on_places, jitter > self.jitter
         raise InputError(
             "the observations' covariance is singular. Give the sources an error_variance above 0."
         )
 
     def _solve(
         self, sets: Partition, targets: Rows, tiles: Tiles, covariances: Covariances
-    ) -> tuple[Floats, float]:
+    ) -> tuple[Floats, Floats, float]:
         rows, size, dtype = sets.rows, sets.members.shape[1], covariances.dtype
         elsewhere = KnownSites.among(rows.site, rows.places).elsewhere(targets)
         targets = replace(targets, site=np.where(elsewhere, -1, targets.site))
         sites = np.union1d(rows.site, targets.site)
-        (pairs, entries), records = sets.pairs(), covariances.records(rows, sites=sites)
-        values, _ = covariances.of_pairs(rows, records, pairs)
+        if is_separable(self.parameters) and (record := sets.record):
+            values, entries = ByPlace(record, covariances).values(sets.members)
+            records = covariances.records(rows, sites=sites)
+        else:
+            (pairs, entries), records = sets.pairs(), covariances.records(rows, sites=sites)
+            values, _ = covariances.of_pairs(rows, records, pairs)
+        keys = self.lasting.places.key if self.lasting else np.empty(0, np.int64)
+        place, on_places = find(keys, place_keys(rows)), np.zeros((len(targets), len(keys)))
         data = self.trend.columns(rows, self.parameters)
         target_records = covariances.records(targets, "targets", sites)
         results = np.empty((1 + data.shape[1], len(tiles.targets) + PANEL))
@@ -103,8 +130,8 @@ class TileKriging:
         nodes = int(rows.node_counts[sets.members].sum(axis=1).max())
         least_pivot = krige_tiles(
             sets.members, entries, values,
-            records, rows.offsets, rows.site, data,
-            tiles.offsets, tiles.targets, target_records, targets.offsets,
+            records, rows.offsets, rows.site, place, data,
+            tiles.offsets, tiles.targets, tiles.weights, target_records, targets.offsets,
             targets.site,
             self.parameters.sources[targets.source[0], SITE_VARIANCE], dtype == np.float32,
             covariances.components, covariances.tables,
@@ -113,6 +140,6 @@ class TileKriging:
             scratch("packs", packs * records.shape[1], dtype),
             scratch("nodes", (nodes, at.AMPLITUDE + len(covariances.components)), dtype),
             scratch("cross", (2, nodes * lanes(dtype)), dtype), covariances.run(),
-            results,
+            results, on_places,
         )  # fmt: skip
-        return results[:, :-PANEL], least_pivot
+        return results[:, :-PANEL], on_places, least_pivot

@@ -32,6 +32,7 @@ _MEANINGS = {
     "upper": "97.5 % quantile of {}",
     "latent_mean": "posterior mean of {} on the transformed scale",
     "latent_sd": "posterior standard deviation of {} on the transformed scale",
+    "site_sd": "standard deviation of a new station's reading of {}",
 }
 OUTPUTS = tuple(_MEANINGS)
 
@@ -52,7 +53,7 @@ def _node_counts(places: Footprints, duration: Any, maker: RowMaker) -> Ints:
     """Roughly; 1 for rows without coordinates."""
     width, height = (np.nan_to_num(size) for size in places.size_in_metres())
     spacing, step = maker.node_spacing, maker.features.step
-    if spacing and places.shape == "pixel":
+    if isinstance(spacing, float) and places.shape == "pixel":
         check_node_spacing(spacing, float(height.max()))
     counts = np.minimum(nodes_per_axis(width, spacing) * nodes_per_axis(height, spacing), 4096)
     layers = 1

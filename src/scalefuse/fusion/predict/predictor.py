@@ -1,35 +1,45 @@
 """Predict one batch of targets: the task that workers run."""
 
 from collections import Counter
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
+from scalefuse.cluster.runner import Runner, thread_runner
 from scalefuse.fusion.covariance.covariances import JITTER, Covariances, gains_from_single_precision
 from scalefuse.fusion.likelihood.evaluation import is_exact
 from scalefuse.fusion.likelihood.few_sites import excess_site_variance, sites_if_few
+from scalefuse.fusion.likelihood.lasting import LastingEvidence, has_lasting_parts
+from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.likelihood.sums import SumsRequest
 from scalefuse.fusion.model.field_types import ESTIMATE
-from scalefuse.fusion.model.parameters import SITE_VARIANCE
+from scalefuse.fusion.model.parameters import (
+    ERROR_VARIANCE,
+    PROCESS,
+    RANGE,
+    SITE_VARIANCE,
+    VARIANCE,
+    Parameters,
+)
 from scalefuse.fusion.model.transforms import FAR_OUTSIDE, Transform, summarise
 from scalefuse.fusion.model.trend import invert_information
-from scalefuse.fusion.neighbors.ordering import Ranking
-from scalefuse.fusion.neighbors.search import NeighborSearch
 from scalefuse.fusion.predict.estimates import Estimates
-from scalefuse.fusion.predict.kriging import TileKriging
+from scalefuse.fusion.predict.kriging import Blended, TileKriging
+from scalefuse.fusion.predict.lasting import LastingPart
 from scalefuse.fusion.predict.targets import Batch
 from scalefuse.fusion.predict.tiles import Tiler, Tiles
 from scalefuse.fusion.rows.build import RowMaker
 from scalefuse.fusion.rows.covariates import Features
 from scalefuse.fusion.rows.hashing import hash_columns, hash_places, hash_sites, normalised
+from scalefuse.geometry.nodes import WithinRange
 from scalefuse.store.observations import ROW_BITS
 from scalefuse.store.records import recorded
 from scalefuse.store.rows import Rows
 
 _TILE_PER_NEIGHBOR, _SMALLEST_TILE, _LARGEST_TILE = 8, 128, 1024
-_DESIGN_ENTRIES_AT_ONCE = 6_000_000
 JITTERED = (
     f"needed a jitter of {JITTER:g} of the variance, as duplicate sites without error variance do"
 )
@@ -55,48 +65,47 @@ class Predictor:
     transform: Transform
     sources: dict[str, float]
     """In order, with the typical error variance of those that give one per row."""
-    site_variances: Floats
-    """Of each source and the process, whether or not the kriging's covariance holds them."""
+    parameters: Parameters
+    """The whole model, with the process as a last source."""
     estimated_site_variances: tuple[int, ...]
     """The numbers of the sources whose site variance was estimated."""
     only_time: int | None
+    station: int | None
+    """The source whose readings `site_sd` is about."""
 
     @classmethod
-    def of(cls, fitted: Estimates) -> Self:
+    def of(cls, fitted: Estimates, runner: Runner | None = None) -> Self:
+        """The `runner` is needed only if the observations are not those of the fit."""
         setup, store, model = fitted.setup, fitted.store, fitted.setup.model
         description, summary = store.description, store.summary
         exact = model.prediction_neighbors is None and is_exact(model, len(store))
-        size = (
-            len(store)
-            if exact
-            else model.prediction_neighbors or default_tile_size(model.neighbors)
-        )
-        search = NeighborSearch(store, fitted.metric, Ranking("joint-random"))
-        single = size < len(store) and gains_from_single_precision(len(store), int(summary.nodes))
+        size = model.prediction_neighbors or fitted.tile_size or default_tile_size(model.neighbors)
+        tiled = not exact and size < len(store)
+        single = tiled and gains_from_single_precision(len(store), int(summary.nodes))
         timeless = summary.has_one_time and any(c.time_range == ESTIMATE for c in model.covariance)
         row_errors = summary.error_variances / np.maximum(summary.counts, 1)
         errors, parameters = fitted.standard_errors["sources"], fitted.parameters.with_process()
-        kriged, information = SumsRequest(parameters, fitted.trend, None), fitted.linear_information
-        # A store that has lost observations, or gained sites, no longer bears the estimates out.
-        known = fitted.site_offsets
-        if known and len(store) >= fitted.observations > size and known.offsets.covers(store):
-            kriged, information = known.offsets.given(kriged, known.values), known.information
+        kriging = TileKriging(store, parameters, fitted.trend, fitted.jitter, single)
+        if tiled and (evidence := _current_evidence(fitted, runner)):
+            lasting, changing = evidence.places.split(parameters)
+            kriging = replace(kriging, parameters=changing, lasting=LastingPart(evidence, lasting))
         return cls(
             RowMaker(
                 Features.of(setup, description.categories),
-                description.node_spacing,
+                description.node_spacing or _within_range(parameters),
                 setup.domain.min_coverage,
             ),
-            TileKriging(store, kriged.parameters, kriged.trend, fitted.jitter, single),
-            Tiler(search, size) if size < len(store) else None,
-            information,
+            kriging,
+            Tiler.of(fitted, size) if tiled else None,
+            fitted.linear_information,
             setup.variable.scale,
             dict(zip(setup.sources, row_errors.tolist(), strict=True)),
-            parameters.sources[:, SITE_VARIANCE],
+            parameters,
             tuple(
                 n for n, name in enumerate(setup.sources) if "site_variance" in errors.get(name, {})
             ),
             int(summary.period[0]) if timeless else None,
+            next(iter(fitted.stations), None),
         )
 
     def rows(self, batch: Batch) -> tuple[Rows, Ints, Counter[str]]:
@@ -135,7 +144,7 @@ class Predictor:
         rows = replace(
             rows, source=np.full(len(kept), source), site=site, error_variance=error_variance
         )
-        if self.site_variances[source] and (known := sites_if_few(self.kriging.store, source)):
+        if name is not None and (known := sites_if_few(self.kriging.store, source)):
             rows = replace(rows, site=np.where(known.elsewhere(rows), hash_columns(site), site))
         return rows, entries, notes
 
@@ -148,30 +157,50 @@ class Predictor:
 
     def new_site_variance(self, rows: Rows) -> Floats:
         """What the kriging leaves out at sites that the rows' sources have not observed."""
-        added, in_kriging = np.zeros(len(rows)), self.kriging.parameters.sources[:, SITE_VARIANCE]
-        for source in np.flatnonzero(self.site_variances).tolist():
-            own, variance = rows.source == source, self.site_variances[source]
+        added = np.zeros(len(rows))
+        for source in self.estimated_site_variances:
+            own, variance = rows.source == source, self.parameters.sources[source, SITE_VARIANCE]
             if own.any() and (known := sites_if_few(self.kriging.store, source)):
-                excess = excess_site_variance(len(known)) * (
-                    source in self.estimated_site_variances
+                added[own & ~np.isin(rows.site, known.sites)] = variance * excess_site_variance(
+                    len(known)
                 )
-                added[own & ~np.isin(rows.site, known.sites)] = (
-                    variance * (1 + excess) - in_kriging[source]
-                )
+        return added
+
+    def station_variance(self, rows: Rows) -> Floats:
+        """What a new station's reading adds to the variance of targets of the process.
+
+        That is its errors, and in a footprint the process's variation from point to point.
+        """
+        parameters, added = self.parameters, np.zeros(len(rows))
+        if self.station is not None:
+            seen = replace(rows, source=np.full(len(rows), self.station), site=rows.site * 0 - 1)
+            added += self.new_site_variance(seen) + list(self.sources.values())[self.station]
+            added += parameters.sources[self.station, [ERROR_VARIANCE, SITE_VARIANCE]].sum()
+            added += parameters.components[parameters.owners == self.station, VARIANCE].sum()
+        if len(rows.nodes) > len(rows):
+            process = parameters.only(parameters.owners == PROCESS)
+            at_nodes = (
+                process.mixing_weights(rows.node_terms) ** 2 @ process.components[:, VARIANCE]
+            )
+            at_points = np.add.reduceat(at_nodes * rows.node_weights, rows.offsets[:-1])
+            added += np.maximum(at_points - self._variances(rows), 0)
         return added
 
     def prior(self, rows: Rows) -> tuple[Floats, Floats]:
         """Latent mean and standard deviation from the mean terms alone."""
-        parameters, trend, own = self.kriging.parameters, self.kriging.trend, np.arange(len(rows))
-        variance = Covariances(parameters, rows.centre[0]).between(
-            rows, own, own
-        ) + self.new_site_variance(rows)
-        variance += self.site_variances[rows.source] * np.isin(rows.site, trend.sites)
-        return replace(trend, offsets=0 * trend.offsets).mean(rows, parameters), np.sqrt(variance)
+        variance = self._variances(rows) + self.new_site_variance(rows)
+        return self.kriging.trend.mean(rows, self.parameters), np.sqrt(variance)
+
+    def _variances(self, rows: Rows) -> Floats:
+        own = np.arange(len(rows))
+        return Covariances(self.parameters, rows.centre[0]).between(rows, own, own)
 
     def latent(self, rows: Rows, notes: Counter[str]) -> tuple[Floats, Floats]:
         """Mean and standard deviation on the transformed scale, as by universal kriging."""
-        kriged = self.kriging.blend(rows, self.tiles(rows))
+        return self.finish(rows, self.kriging.blend(rows, self.tiles(rows)), notes)
+
+    def finish(self, rows: Rows, kriged: Blended, notes: Counter[str]) -> tuple[Floats, Floats]:
+        """Add the trend, and its uncertainty."""
         covariance, blind = invert_information(self.linear_information)
         variance = kriged.variance + (
             (kriged.unexplained_design @ covariance) * kriged.unexplained_design
@@ -188,14 +217,41 @@ class Predictor:
 
 def predict_batch(batch: Batch, predictor: Predictor) -> Prediction:
     rows, entries, notes = predictor.rows(batch)
-    mean, sd = np.full((2, len(batch.place)), np.nan)
-    at_once = _DESIGN_ENTRIES_AT_ONCE // (1 + len(predictor.kriging.trend))
+    mean, sd, of_station = np.full((3, len(batch.place)), np.nan)
+    at_once = predictor.kriging.targets_at_once
     for first in range(0, len(rows), at_once):
         part = np.arange(first, min(first + at_once, len(rows)))
         some = rows if len(part) == len(rows) else rows.take(part)
         mean[entries[part]], sd[entries[part]] = predictor.latent(some, notes)
+        of_station[entries[part]] = 0 if batch.as_seen_by else predictor.station_variance(some)
     notes[FAR_OUTSIDE] += int(predictor.transform.is_far_outside(mean, sd).sum())
-    return Prediction(summarise(mean, sd, predictor.transform), +notes)
+    values = summarise(mean, sd, predictor.transform)
+    values["site_sd"] = predictor.transform.moments(mean, np.sqrt(sd**2 + of_station))[1]
+    return Prediction(values, +notes)
+
+
+def _within_range(parameters: Parameters) -> WithinRange:
+    """The process's components count by how fast they make values differ."""
+    table = parameters.components[parameters.owners == PROCESS]
+    return WithinRange(
+        float(table[:, VARIANCE].sum() / (table[:, VARIANCE] / table[:, RANGE]).sum())
+    )
+
+
+def _current_evidence(fitted: Estimates, runner: Runner | None) -> LastingEvidence | None:
+    """The fit's, unless observations have come or gone since."""
+    store, parameters = fitted.store, fitted.parameters
+    if fitted.lasting and fitted.lasting.store_identity == store.identity:
+        return fitted.lasting
+    if not has_lasting_parts(parameters, store):
+        return None
+    with nullcontext(runner) if runner else thread_runner() as runner:
+        planner = Planner(runner, store, fitted.setup.model)
+        if not planner.places(parameters):
+            return None
+        likelihood = planner.likelihood(parameters)
+        request = SumsRequest(parameters, fitted.trend, None, jitter=fitted.jitter)
+        return planner.evidence(likelihood, likelihood.with_evidence(request)[1])
 
 
 def default_tile_size(neighbors: int | str) -> int:

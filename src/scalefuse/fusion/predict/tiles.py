@@ -6,15 +6,18 @@ observations alone, so a prediction does not depend on what else is predicted. I
 and fade into each other, which leaves no seams.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.fusion.covariance.workspace import round_up
+from scalefuse.fusion.model.parameters import PROCESS
+from scalefuse.fusion.neighbors.ordering import Ranking
 from scalefuse.fusion.neighbors.search import NO_LIMIT, NeighborSearch, first_distinct
 from scalefuse.fusion.neighbors.tree import Tree
+from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.geometry.supports import members_of
 from scalefuse.kernels.kriging.triangular import PANEL
 from scalefuse.kernels.search.nearest import ID
@@ -27,6 +30,7 @@ _OVERLAP = np.array([0.125, 0.125, 0.125, 0.0])
 _THINNED = ((3, 0.15), (6, 0.1))
 """Halvings of the observations, and the share of a set taken from what is left. These far
 observations give the large-scale pattern, and the other side of a wide gap."""
+_PAIRED_SHARE = 0.15
 _MOST_HALVINGS_PER_AXIS = 24
 _TIME = 3
 _NEAR_EACH_NODE, _MOST_FOR_A_WIDE_TARGET, _MOST_NODES_SEARCHED = 48, 3072, 512
@@ -64,6 +68,25 @@ class Tiler:
     """Ranked by the keys alone."""
     size: int
     """Observations per tile."""
+    pairs_sources: bool = False
+    """Whether a set also has the nearest points, each with the wider support nearest to it.
+
+    Where those supports are dense and have errors of their own, only such pairs reveal them.
+    """
+
+    @classmethod
+    def of(cls, fitted: Estimates, size: int) -> Self:
+        store = fitted.store
+        paired = len(set(store.areal.tolist())) > 1 and (fitted.parameters.owners != PROCESS).any()
+        return cls(
+            NeighborSearch(store, fitted.metric, Ranking("joint-random")), size, bool(paired)
+        )
+
+    def around(self, targets: Rows) -> Tiles:
+        """A set for each target alone."""
+        observations = self._observations(self.search.metric.scale(targets.centre))[ID]
+        own = np.arange(len(targets) + 1)
+        return Tiles(_padded(observations), own, own[:-1], np.ones(len(targets)))
 
     def tiles(self, targets: Rows) -> list[Tiles]:
         """Weights are not normalised. A target too wide for the lattice gets a set of its own."""
@@ -147,6 +170,8 @@ class Tiler:
     def _observations(self, middles: Floats) -> Ints:
         near = self.search.nearest(middles, NO_LIMIT, self.size, self._per_site)
         lists, taken = [near[..., : self._near]], self._near
+        if self.pairs_sources:
+            lists = [self._paired(middles), near[..., : self._near - 2 * self._pairs]]
         for halvings, share in _THINNED:
             # As many more as the previous list already holds of this thinned set.
             taken = round(share * self.size) + taken // 8
@@ -155,7 +180,23 @@ class Tiler:
                     middles, 1 << (KEY_BITS - halvings), taken, max(self._per_site // 4, 1)
                 )
             )
-        return first_distinct([*lists, near[..., self._near :]], self.size)
+        return first_distinct([*lists, near], self.size)
+
+    @property
+    def _pairs(self) -> int:
+        return round(_PAIRED_SHARE * self.size)
+
+    def _paired(self, middles: Floats) -> Ints:
+        search = self.search
+        points = replace(search, areal=False).nearest(
+            middles, NO_LIMIT, self._pairs, self._per_site
+        )
+        ids, which = np.unique(
+            np.where(points[ID] < 0, points[ID, :, :1], points[ID]), return_inverse=True
+        )
+        centres = search.metric.scale(search.store.gather(ids).centre)
+        partners = replace(search, areal=True).nearest(centres, NO_LIMIT, 1, 1)[:, which, 0]
+        return np.concatenate([points, partners], axis=2)
 
     def _radii(self, targets: Rows, centres: Floats) -> Floats:
         """From the centre to the farthest node."""

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 ENGINE_STATE = (
     "setup", "store", "parameters", "trend", "linear_information", "metric", "jitter",
-    "site_offsets",
+    "lasting", "tile_size", "stations",
 )  # fmt: skip
 """Fields for the other packages of scalefuse. The manual leaves them out, and they may change."""
 
@@ -40,7 +40,7 @@ class FittedModel(Estimates):
         write_model(self, location / "model.json")
 
     def predict(self, target: Target) -> "xr.Dataset":
-        """`estimate`, `sd`, `lower`, `upper`, `latent_mean` and `latent_sd`, lazily."""
+        """`estimate`, `sd`, `site_sd`, `lower`, `upper`, `latent_mean` and `latent_sd`, lazily."""
         from scalefuse.fusion.predict.lazy import lazy_prediction
 
         check_target(target, self.setup)

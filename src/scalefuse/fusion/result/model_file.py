@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 
 from scalefuse.errors import InputError
-from scalefuse.fusion.likelihood.site_offsets import OffsetEstimates, SiteOffsets
+from scalefuse.fusion.likelihood.lasting import LastingEvidence, Places
 from scalefuse.fusion.model.dependencies import first_difference, model_settings
 from scalefuse.fusion.model.parameters import TIME_RANGE, Parameters
 from scalefuse.fusion.model.spec import Covariate, Setup, Source
 from scalefuse.fusion.model.trend import Trend
 from scalefuse.fusion.neighbors.distance import Metric
-from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.fusion.predict.estimates import Estimates, SourceCheck
 from scalefuse.location import Location
 from scalefuse.readers.base.options import is_in_memory
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.records import decode, encode
+from scalefuse.store.rows import Rows
 from scalefuse.store.versions import header, read_record
 
 _PLAIN = (
@@ -67,21 +68,34 @@ def model_bytes(fitted: Estimates) -> bytes:
         "neighbor_metric": asdict(fitted.metric),
         "linear": {key: getattr(trend, key) for key in _TREND_KEYS}
         | {"standard": trend.standard.tolist(), "information": fitted.linear_information.tolist()},
-        "site_offsets": fitted.site_offsets and _offsets_to_json(fitted.site_offsets),
+        "approximation_error": fitted.approximation_error,
+        "source_checks": [asdict(check) for check in fitted.source_checks],
+        "tile_size": fitted.tile_size,
+        "lasting": fitted.lasting and _lasting_to_json(fitted.lasting),
     }
     return (json.dumps(content, indent=2, allow_nan=False) + "\n").encode()
 
 
-def _offsets_to_json(estimates: OffsetEstimates) -> dict[str, Any]:
-    arrays = {**vars(estimates.offsets), "values": estimates.values}
-    return {name: array.tolist() for name, array in arrays.items()} | {
-        "information": encode(estimates.information)
+def _lasting_to_json(evidence: LastingEvidence) -> dict[str, Any]:
+    from scipy import sparse
+
+    upper = sparse.triu(evidence.between_places, format="csr")
+    return {
+        "store": evidence.store_identity,
+        "of_all_sources": evidence.places.of_all_sources,
+        "places": {name: encode(column) for name, column in vars(evidence.places.rows).items()},
+        "at_places": encode(evidence.at_places),
+        "between_places": encode((upper.data, upper.indices, upper.indptr)),
     }
 
 
-def _offsets_from_json(stored: dict[str, Any]) -> OffsetEstimates:
-    offsets = SiteOffsets(*(np.array(stored[name], np.int64) for name in ("sites", "sources")))
-    return OffsetEstimates(offsets, np.array(stored["values"]), decode(stored["information"]))
+def _lasting_from_json(stored: dict[str, Any]) -> LastingEvidence:
+    from scipy import sparse
+
+    rows = Rows(**{name: decode(column) for name, column in stored["places"].items()})
+    upper = sparse.csr_array(decode(stored["between_places"]), (len(rows), len(rows)))
+    places, between = Places(rows, stored["of_all_sources"]), upper + sparse.triu(upper, 1).T
+    return LastingEvidence(places, between, decode(stored["at_places"]), stored["store"])
 
 
 def _storable(covariate: Covariate) -> dict[str, Any]:
@@ -169,7 +183,8 @@ def _from_json(
         raise InputError("a parameter has no value. Fit again.")
     if point := content.get("tangent_point"):
         parameters = replace(parameters, tangent_point=tuple(point))
-    linear = content["linear"]
+    linear, metric = content["linear"], dict(content["neighbor_metric"])
+    metric["tangent_point"] = metric.get("tangent_point") and tuple(metric["tangent_point"])
     trend = Trend(
         np.array(linear["standard"]),
         linear["fits_coefficients"],
@@ -182,7 +197,11 @@ def _from_json(
         parameters=parameters,
         trend=trend,
         linear_information=np.reshape(linear["information"], (len(trend), len(trend))),
-        metric=Metric(**content["neighbor_metric"]),
-        site_offsets=content.get("site_offsets") and _offsets_from_json(content["site_offsets"]),
+        metric=Metric(**metric),
+        # Version 1 has none of these. What it knew of the sites' offsets is worked out anew.
+        lasting=content.get("lasting") and _lasting_from_json(content["lasting"]),
+        tile_size=content.get("tile_size"),
+        approximation_error=content.get("approximation_error"),
+        source_checks=[SourceCheck(**check) for check in content.get("source_checks", ())],
         **{name: content[name] for name in _PLAIN},
     )

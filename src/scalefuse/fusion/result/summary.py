@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from html import escape
 from typing import Any, NamedTuple
 
+from scalefuse.fusion.model.parameter_table import MIXING_COEFFICIENTS, OF_COMPONENTS
 from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.fusion.result.wording import in_words
 
 HEADINGS = ("Part", "Parameter", "Value", "Standard error")
 _FIXED, _NO_ERROR = "fixed", "at a bound, or undetermined"
@@ -44,20 +46,32 @@ def parameter_lines(fitted: Estimates) -> list[Line]:
     names = ["intercept", *terms.mean_terms]
     lines = list(_listed("mean", names, model["coefficients"], model_errors.get("coefficients")))
     for j, component in enumerate(model["covariance"]):
-        part = f"covariance {j + 1} ({component['kind']})"
         own = model_errors["covariance"][j] if "covariance" in model_errors else {}
-        for name, value in component.items():
-            if name == "mixing_coefficients":
-                labels = [f"mixing: {term}" for term in ["intercept", *terms.mixing_terms]]
-                lines += _listed(part, labels, value, own.get(name))
-            elif name == "anisotropy":
-                lines += [_line(part, key, value[key], own.get(name, {})) for key in value]
-            elif name != "kind":
-                lines.append(_line(part, name, value, own))
+        lines += _of_component(f"covariance {j + 1}", component, own, terms.mixing_terms)
     for source, keys in values["sources"].items():
         own = errors.get("sources", {}).get(source, {})
-        lines += [_line(source, name, value, own) for name, value in keys.items()]
+        lines += [
+            _line(source, name, value, own) for name, value in keys.items() if name != "errors"
+        ]
+        for j, component in enumerate(keys.get("errors", ())):
+            of_error = own["errors"][j] if "errors" in own else {}
+            lines += _of_component(f"{source}, error {j + 1}", component, of_error, [])
     return [line for line in lines if (line.value, line.error) != ("0", _FIXED)]
+
+
+def _of_component(
+    title: str, component: dict[str, Any], errors: dict[str, Any], mixing_terms: list[str]
+) -> Iterator[Line]:
+    kind = "per site" if component.get("per_site") else component["kind"]
+    part = f"{title} ({kind}{', separable' * ('form' in component)})"
+    for name in (parameter.key for parameter in OF_COMPONENTS if parameter.key in component):
+        if isinstance(value := component[name], dict):
+            yield from (_line(part, key, value[key], errors.get(name, {})) for key in value)
+        else:
+            yield _line(part, name, value, errors)
+    if (name := MIXING_COEFFICIENTS.key) in component:
+        labels = [f"mixing: {term}" for term in ["intercept", *mixing_terms]]
+        yield from _listed(part, labels, component[name], errors.get(name))
 
 
 def _listed(part: str, names: list[str], values: list, errors: list | None) -> Iterator[Line]:
@@ -99,7 +113,16 @@ def as_text(fitted: Estimates) -> str:
     ]
     warnings = [f"Warning: {warning}" for warning in fitted.warnings]
     return "\n".join(
-        [_title(fitted), headline(fitted), "", *table, "", scale_note(fitted), *warnings]
+        [
+            _title(fitted),
+            headline(fitted),
+            "",
+            *table,
+            "",
+            scale_note(fitted),
+            *in_words(fitted),
+            *warnings,
+        ]
     )
 
 
@@ -108,7 +131,11 @@ def as_html(fitted: Estimates) -> str:
         return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
     body = "".join(row("td", line) for line in parameter_lines(fitted))
-    notes = [scale_note(fitted), *(f"Warning: {warning}" for warning in fitted.warnings)]
+    notes = [
+        scale_note(fitted),
+        *in_words(fitted),
+        *(f"Warning: {warning}" for warning in fitted.warnings),
+    ]
     # These classes keep notebooks from reading a user's dollar signs as mathematics.
     return (
         '<div class="tex2jax_ignore mathjax_ignore">'

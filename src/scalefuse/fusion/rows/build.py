@@ -10,7 +10,7 @@ from scalefuse.errors import InputError
 from scalefuse.fusion.rows.covariates import Features
 from scalefuse.geometry.crs import is_geographic, reproject, wrap_longitude
 from scalefuse.geometry.footprints import Footprints
-from scalefuse.geometry.nodes import make_supports
+from scalefuse.geometry.nodes import Spacing, make_supports
 from scalefuse.geometry.supports import count_within, offsets_of
 from scalefuse.geometry.units import as_days
 from scalefuse.store.rows import DAY, NODE_COLUMNS, SPACE, SPACE_TIME, WEIGHT, Rows
@@ -21,7 +21,7 @@ _MOST_NODES_PER_AXIS = 64
 @dataclass(frozen=True)
 class RowMaker:
     features: Features
-    node_spacing: float | None
+    node_spacing: Spacing
     min_coverage: float
 
     def make(

@@ -8,7 +8,7 @@ from scalefuse.errors import InputError, naming
 from scalefuse.fusion.appending import refuse_lost_days
 from scalefuse.fusion.likelihood.evaluation import MOST_EXACT, is_exact
 from scalefuse.fusion.model.spec import Setup
-from scalefuse.fusion.neighbors.ordering import choose_ordering
+from scalefuse.fusion.neighbors.ordering import check_ordering
 from scalefuse.fusion.predict.targets import GridTarget, TableTarget, check_target, resolve_target
 from scalefuse.job import fingerprints
 from scalefuse.job.schema import Job
@@ -87,7 +87,7 @@ def _real(location: Location) -> str:
 
 def check_neighbors(job: Setup, observations: int) -> None:
     if not is_exact(job.model, observations):
-        choose_ordering(job.model.ordering, observations)
+        check_ordering(job.model.ordering, observations)
 
 
 def row_limit(job: Setup) -> Callable[[int], None]:

@@ -7,7 +7,7 @@ from scalefuse.kernels.compile import inlined, kernel
 from scalefuse.kernels.covariance.cross_covariance import cross_covariances, list_nodes
 from scalefuse.kernels.covariance.merging import merged_cross_covariances
 from scalefuse.kernels.covariance.records import gather_nodes
-from scalefuse.kernels.kriging.triangular import PANEL, factorise, solve_panel
+from scalefuse.kernels.kriging.triangular import PANEL, factorise, solve_panel, solve_transposed
 from scalefuse.kernels.simd import lanes_of, load, repeat, store
 
 
@@ -19,9 +19,11 @@ def krige_tiles(
     records: Floats,
     offsets: Ints,
     site: Ints,
+    place: Ints,
     data: Floats,
     tile_offsets: Ints,
     targets: Ints,
+    fades: Floats,
     target_records: Floats,
     target_offsets: Ints,
     target_site: Ints,
@@ -36,12 +38,16 @@ def krige_tiles(
     cross: Floats,
     run: Floats,
     results: Floats,
+    on_places: Floats,
 ) -> float:
     """For each target of each tile: `c' inv(K) c`, then `c' inv(K) data`. Returns the least pivot.
 
     Sets are padded to a multiple of 16. A target shares `site_variance` with the observations of
     its own site. `panels` has one panel, and one more per 16 columns of `data`; `nodes` has room
     for a set's nodes, and each of the two rows of `cross` a pack for each of them.
+
+    If `on_places` has columns, a target's row receives its kriging weights, times its `fades` in
+    each tile, summed by the observations' `place`.
     """
     size, lanes, fields = members.shape[1], lanes_of(records), records.shape[1]
     panel = panels[0]
@@ -102,6 +108,13 @@ def krige_tiles(
                             )
             solve_panel(factor, size, panel)
             _inner_products(panels, first, results)
+            if on_places.shape[1]:
+                solve_transposed(factor, size, panel)
+                for k in range(min(PANEL, end - first)):
+                    target, fade = targets[first + k], fades[first + k]
+                    for r in range(size):
+                        if own[r] >= 0 and place[own[r]] >= 0:
+                            on_places[target, place[own[r]]] += fade * panel[r, k]
     return least_pivot
 
 

@@ -79,3 +79,23 @@ def factorise(entries: Ints, values: Floats, size: int, factor: Floats, panel: F
             store(panel, row * PANEL, a * inverse)
             store(panel, row * PANEL + 8, b * inverse)
     return least
+
+
+@subroutine
+def solve_transposed(factor: Floats, rows: int, panel: Floats) -> None:
+    """`panel = inv(L') panel`, two rows at a time."""
+    for low in range(rows - 2, -1, -2):
+        r0, r1, start = np.uint64(low), np.uint64(low + 1), low * PANEL
+        a1, b1 = load(panel, start + 16) * factor[r1, r1], load(panel, start + 24) * factor[r1, r1]
+        a0 = (load(panel, start) - a1 * factor[r1, r0]) * factor[r0, r0]
+        b0 = (load(panel, start + 8) - b1 * factor[r1, r0]) * factor[r0, r0]
+        store(panel, start, a0)
+        store(panel, start + 8, b0)
+        store(panel, start + 16, a1)
+        store(panel, start + 24, b1)
+        for column in range(low):
+            k, entry = np.uint64(column), column * PANEL
+            store(panel, entry, load(panel, entry) - a0 * factor[r0, k] - a1 * factor[r1, k])
+            store(
+                panel, entry + 8, load(panel, entry + 8) - b0 * factor[r0, k] - b1 * factor[r1, k]
+            )

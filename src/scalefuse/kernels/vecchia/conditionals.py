@@ -10,7 +10,19 @@ import numpy as np
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels.compile import kernel, subroutine
 from scalefuse.kernels.simd import gather, lane, load, load_doubles, repeat, store
-from scalefuse.kernels.vecchia.set_factors import LANES, factorise_sets, last_row_of_inverse
+from scalefuse.kernels.vecchia.places import (
+    add_precision,
+    add_trace,
+    spread_uncertainty,
+    weigh_places,
+    whiten,
+)
+from scalefuse.kernels.vecchia.set_factors import (
+    LANES,
+    factorise_sets,
+    last_row_of_inverse,
+    solve_backwards,
+)
 
 
 @kernel
@@ -20,6 +32,10 @@ def sum_conditionals(
     values: Floats,
     jacobian: Floats,
     data: Floats,
+    place: Ints,
+    between_places: Floats,
+    at_places: Floats,
+    vectors: Floats,
     products: Floats,
     by_log_variance: Floats,
     by_products: Floats,
@@ -33,24 +49,57 @@ def sum_conditionals(
     `by_log_variance` and `information` receive the log variances' derivatives and the Fisher
     information, and `by_products[c, d] + by_products[d, c]` is the derivative of `products[c, d]`.
     `factor` holds (size + columns + 3) * size packs, and `work` size * (1 + Jacobian packs).
+
+    Rows may have a `place` with a lasting effect. Without a Jacobian, `between_places` receives
+    `Z' Q Z` and `at_places` receives `Z' Q data`. With one, `between_places` is the effects'
+    posterior covariance, whose share of the derivatives goes to `by_log_variance`.
+
+    `vectors` stand in for a Jacobian, if `data` is just the residual. Each term's receive b and v,
+    such that `v' dK b` is the derivative of all that it adds to the deviance.
     """
     terms, size = members.shape
     columns = data.shape[1]
     last_row, whitened = work[: size * LANES], work[size * LANES :]
     log_variances, least_pivot, starts = 0.0, 1.0, np.empty(LANES, np.int64)
     used, residuals = np.empty(columns + 1, np.int64), np.empty(columns + 1)
-    squares = np.empty(columns * LANES)
+    squares, spread = np.empty(columns * LANES), np.zeros(size * LANES)
+    slot, places = np.zeros(len(between_places), np.int64), np.zeros(size, np.int64)
+    weights, lasting = np.empty(2 * size), len(between_places) > 0
+    derivatives = jacobian.shape[1] > 0 or len(vectors) > 0
     for first in range(0, terms, LANES):
         _assemble(members, entries, values, data, first, starts, factor)
         pivots = factorise_sets(factor, size, columns)
         _column_squares(factor, size, squares)
-        if jacobian.shape[1]:
+        if derivatives or lasting:
             last_row_of_inverse(factor, size, last_row)
+        for k in range(min(LANES, terms - first) if lasting else 0):
+            own = members[first + k]
+            found = weigh_places(own, place, last_row, k, slot, places, weights)
+            if derivatives:
+                spread_uncertainty(
+                    own, place, slot, places, weights, found, between_places, k, spread
+                )
+                continue
+            add_precision(places, weights, found, between_places)
+            for c in range(columns):
+                residual = factor[((size + c + 1) * size - 1) * LANES + k]
+                for i in range(found):
+                    at_places[places[i], c] += weights[i] * residual
+        if derivatives and lasting:
+            whiten(factor, size, spread)
+        if len(vectors):
+            _adjoint(factor, size, spread, whitened)
+            for k in range(min(LANES, terms - first)):
+                for r in range(size):
+                    vectors[first + k, 0, r] = last_row[r * LANES + k]
+                    vectors[first + k, 1, r] = whitened[r * LANES + k]
         for k in range(min(LANES, terms - first)):
             least_pivot = min(least_pivot, lane(pivots, k))
             log_variances -= 2 * np.log(factor[(size * size - 1) * LANES + k])
             count = 0
-            for c in range(columns):  # most columns of a design with sites are 0 in any one set
+            for c in range(
+                columns
+            ):  # most columns of a design with categories are 0 in any one set
                 used[count], residuals[count] = c, factor[((size + c + 1) * size - 1) * LANES + k]
                 count += squares[c * LANES + k] != 0
             for c in range(count):
@@ -61,6 +110,8 @@ def sum_conditionals(
                     _whiten_derivative(
                         entries, first + k, jacobian, column, factor, size, last_row, k, whitened
                     )
+                    if lasting:
+                        add_trace(whitened, column, size, k, spread, by_log_variance)
                     _add_derivatives(
                         whitened,
                         column,
@@ -102,6 +153,15 @@ def _assemble(
                 factor[np.uint64(((size + c) * size + r) * LANES + k)] = (
                     data[row, c] if row >= 0 else 0.0
                 )
+
+
+@subroutine
+def _adjoint(factor: Floats, size: int, spread: Floats, vector: Floats) -> None:
+    data, last = size * size * LANES, (size - 1) * LANES
+    for r in range(0, size * LANES, LANES):
+        whitened = load(factor, data + r) * load(factor, data + last) + load(spread, r)
+        store(vector, r, whitened * -2.0 if r < last else 1.0 - whitened)
+    solve_backwards(factor, size, vector)
 
 
 @subroutine

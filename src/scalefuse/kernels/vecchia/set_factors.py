@@ -52,9 +52,15 @@ def factorise_sets(factor: Floats, size: int, columns: int) -> Any:
 def last_row_of_inverse(factor: Floats, size: int, last_row: Floats) -> None:
     for r in range(size):
         store(last_row, r * LANES, repeat(factor, 1.0 if r == size - 1 else 0.0))
+    solve_backwards(factor, size, last_row)
+
+
+@subroutine
+def solve_backwards(factor: Floats, size: int, vector: Floats) -> None:
+    """`vector = inv(L') vector`."""
     for r in range(size - 1, -1, -1):
-        solved = load(last_row, r * LANES) * load(factor, (r * size + r) * LANES)
-        store(last_row, r * LANES, solved)
+        solved = load(vector, r * LANES) * load(factor, (r * size + r) * LANES)
+        store(vector, r * LANES, solved)
         for c in range(r):
-            rest = load(last_row, c * LANES) - solved * load(factor, (r * size + c) * LANES)
-            store(last_row, c * LANES, rest)
+            rest = load(vector, c * LANES) - solved * load(factor, (r * size + c) * LANES)
+            store(vector, c * LANES, rest)

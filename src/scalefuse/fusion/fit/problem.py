@@ -1,0 +1,122 @@
+"""One maximisation: a store, what is free in its model, and how to climb."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from scalefuse.arrays import Floats
+from scalefuse.errors import InputError
+from scalefuse.fusion.covariance.covariances import JITTER, gains_from_single_precision
+from scalefuse.fusion.fit.optimizer import Progress, Scoring
+from scalefuse.fusion.fit.starting import Start
+from scalefuse.fusion.likelihood.evaluation import Likelihood
+from scalefuse.fusion.likelihood.planner import Planner
+from scalefuse.fusion.likelihood.sums import SumsRequest
+from scalefuse.fusion.model.parameter_table import Scales
+from scalefuse.fusion.model.parameters import Parameters
+from scalefuse.fusion.model.spec import Setup
+from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.store.observations import ObservationStore
+
+ROUGH_TOLERANCE, MOST_ROUGH_STEPS = 0.3, 40
+_SAMPLE_SHARE, _FEWEST_SAMPLED, _MOST_SAMPLED = 0.125, 6_000, 50_000
+
+
+@dataclass(frozen=True)
+class Problem:
+    setup: Setup
+    planner: Planner
+    scales: Scales
+    given: Parameters
+    """NaN where a number is to be estimated."""
+    first: Parameters | None = None
+    """Where to start, as far as it is not NaN."""
+    jitter: float = 0.0
+    dispersion: float = 1.0
+    """Differences of log-likelihood are taken as so many times less telling than they seem."""
+
+    @property
+    def store(self) -> ObservationStore:
+        return self.planner.store
+
+    @cached_property
+    def start(self) -> Start:
+        return Start.of_model(self.given, self.store, self.scales, self.first)
+
+    @property
+    def first_vector(self) -> Floats:
+        start = self.start
+        return np.clip(start.unknowns.to_vector(start.parameters), start.lower, start.upper)
+
+    @property
+    def sample_size(self) -> int:
+        return int(np.clip(_SAMPLE_SHARE * len(self.store), _FEWEST_SAMPLED, _MOST_SAMPLED))
+
+    def likelihood(self, guide: Parameters, sample: int | None = None) -> Likelihood:
+        return self.planner.likelihood(guide, sample=sample, like=self.start.parameters)
+
+    def request(self, vector: Floats, *, derivatives: bool = True) -> SumsRequest:
+        unknowns, store = self.start.unknowns, self.store
+        wanted = unknowns if derivatives and len(unknowns) else None
+        single = len(unknowns) > 0 and gains_from_single_precision(
+            len(store), int(store.summary.nodes)
+        )
+        return SumsRequest(
+            unknowns.to_parameters(vector), self.start.trend, wanted, single, self.jitter
+        )
+
+    def begin(self, likelihood: Likelihood, vector: Floats) -> tuple["Problem", Progress]:
+        """The first evaluation, and the problem with any jitter that it needed."""
+        for jitter in sorted({self.jitter, JITTER}):
+            problem = self if jitter == self.jitter else replace(self, jitter=jitter)
+            evaluation = likelihood.evaluate(problem.request(vector))
+            if np.isfinite(evaluation.log_likelihood):
+                return problem, Progress(vector, evaluation)
+        raise InputError(
+            "the likelihood cannot be computed: the covariance is singular or the numbers "
+            "overflow. Give the sources an error_variance above 0, and check the size of the "
+            "values and parameters."
+        )
+
+    def climb(
+        self, likelihood: Likelihood, progress: Progress, tolerance: float, most_steps: int
+    ) -> Iterator[Progress]:
+        start = self.start
+        proportional = np.arange(len(start.units)) >= start.unknowns.of_components.sum()
+        scoring = Scoring(
+            lambda vector: likelihood.evaluate(self.request(vector)),
+            start.lower,
+            start.upper,
+            start.units,
+            proportional,
+        )
+        return scoring.climb(progress, tolerance, most_steps)
+
+    def estimates(self, likelihood: Likelihood, parameters: Parameters) -> Estimates:
+        """Enough to predict from, with the linear parameters at their best; in double precision."""
+        trend, store = self.start.trend, self.store
+        evaluation, found = likelihood.with_evidence(
+            SumsRequest(parameters, trend, None, False, self.jitter)
+        )
+        if found is not None:
+            found.at_places[:, 0] -= found.at_places[:, 1:] @ evaluation.linear_step
+        space_only = self.setup.model.neighbor_distance == "space"
+        return Estimates(
+            setup=self.setup,
+            store=store,
+            parameters=trend.moved(parameters, evaluation.linear_step),
+            trend=trend,
+            linear_information=evaluation.joint_information,
+            metric=Metric.of(parameters, store.summary, space_only=space_only),
+            jitter=self.jitter,
+            log_likelihood=evaluation.log_likelihood,
+            observations=len(store),
+            estimated_parameters=len(self.start.unknowns) + len(trend),
+            converged=True,
+            iterations=0,
+            standard_errors={"sources": {}},
+            lasting=self.planner.evidence(likelihood, found),
+        )

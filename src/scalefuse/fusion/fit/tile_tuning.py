@@ -1,0 +1,107 @@
+"""Choose the tiles' metric and size by the kriging variance at a few probes.
+
+A tile's variance exceeds the exact one by just the mean square of its error against the exact mean,
+so the smaller variance is the better prediction.
+"""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from scalefuse.arrays import Floats
+from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.model import parameters as p
+from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.neighbors.planning import Pitch, measure_pitches, typical_rows
+from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.fusion.predict.predictor import Predictor
+from scalefuse.fusion.predict.tiles import Tiler
+from scalefuse.store.observations import ObservationStore
+from scalefuse.store.rows import DAY, SPACE, Rows
+
+_PROBES = 24
+_ALIKE_SPEEDS = 16
+"""Metric components whose speeds lie within this factor are served well by their average."""
+_STEP, _MOST_STEPS = 2**1.5, 10
+_AS_GOOD, _CLOSE_ENOUGH = 0.0005, 0.015
+"""As shares of the variance. The second is an error of 0.12 sd."""
+_LARGEST_TILE = 1024
+
+
+def with_tuned_tiles(estimates: Estimates, runner: Runner, *, sized: bool = True) -> Estimates:
+    """Unless `sized`, the tiles keep their size."""
+    metric, size = runner.map(_tune, [estimates], sized)[0]
+    return replace(estimates, metric=metric, tile_size=size)
+
+
+def _tune(estimates: Estimates, sized: bool) -> tuple[Metric, int | None]:
+    predictor, store, model = Predictor.of(estimates), estimates.store, estimates.setup.model
+    if predictor.tiler is None:
+        return estimates.metric, None
+    tiler, probes = predictor.tiler, _probes(store)
+    # Beyond this speed, all of one time is nearer than anything of the next.
+    pitch = (
+        max(pitch.days for pitch in measure_pitches(store).values()) or store.summary.days or 1.0
+    )
+    fastest = 2 * float(np.linalg.norm(store.summary.sides) or 1.0) / pitch
+
+    def at_speed(speed: float) -> Tiler:
+        metric = tiler.search.metric.with_speed(min(speed, fastest))
+        return replace(tiler, search=replace(tiler.search, metric=metric))
+
+    def loss(trial: Tiler, probes: Rows = probes) -> float:
+        kriged = predictor.kriging.blend(probes, [trial.around(probes)])
+        sd = predictor.finish(probes, kriged, Counter())[1]
+        return float(2 * np.log(sd[sd > 0]).sum() / len(sd))
+
+    scans = model.neighbor_distance != "space" and not _has_one_speed(predictor.kriging.parameters)
+    tiler = at_speed(tiler.search.metric.speed) if scans else tiler
+    least = loss(tiler)
+    for step in (_STEP, 1 / _STEP) if scans else ():
+        before = least
+        for _ in range(_MOST_STEPS):
+            trial = at_speed(step * tiler.search.metric.speed)
+            if (found := loss(trial)) > least - _AS_GOOD:
+                break
+            tiler, least = trial, found
+        if least < before:
+            break
+    if sized and model.prediction_neighbors is None:
+        # Slow fields gain little from each doubling, so the yardstick is two doublings ahead.
+        some, sizes = probes.take(np.arange(1, len(probes), 3)), tiler.size << np.arange(3)
+        tilers = [
+            replace(tiler, size=int(size))
+            for size in sizes[sizes <= max(_LARGEST_TILE, tiler.size)]
+        ]
+        least = loss(tilers[-1], some)
+        tiler = next((t for t in tilers[:-1] if loss(t, some) < least + _CLOSE_ENOUGH), tilers[-1])
+    return tiler.search.metric, None if model.prediction_neighbors else tiler.size
+
+
+def _has_one_speed(parameters: p.Parameters) -> bool:
+    if parameters.static.all():
+        return True
+    if parameters.separable.any() or parameters.sources[:, p.SITE_VARIANCE].any():
+        return False
+    speeds = parameters.components[:, p.RANGE] / parameters.components[:, p.TIME_RANGE]
+    return bool(speeds.max() <= _ALIKE_SPEEDS * speeds.min())
+
+
+def _probes(store: ObservationStore) -> Rows:
+    """Points of the process from beside observations to midway between them; some a step later."""
+    kinds, parts = sorted(set(store.areal.tolist())), []
+    for rows in (typical_rows(store, areal) for areal in kinds):
+        count, pitch = min(_PROBES // len(kinds), len(rows)), Pitch.of(rows)
+        own = rows.take(np.arange(count))
+        towards: Floats = rows.places[::-1][:count] - own.places
+        apart = np.maximum(np.linalg.norm(towards, axis=1), 1e-9)
+        moved = np.minimum(np.linspace(0.1, 1.2, count) ** 2 * pitch.metres / apart, 0.5)
+        centre = own.centre.copy()
+        centre[:, SPACE] += towards * moved[:, None]
+        centre[3::4, DAY] += pitch.days
+        nodes = np.column_stack([centre, np.ones(count), own.mixing_terms])
+        parts.append(replace(own, centre=centre, nodes=nodes, offsets=np.arange(count + 1)))
+    rows, process = Rows.join(parts), len(store.summary.counts)
+    nowhere, blank = np.full(len(rows), -1), np.zeros(len(rows))
+    return replace(rows, source=np.full(len(rows), process), site=nowhere, error_variance=blank)

@@ -1,0 +1,96 @@
+"""From a store and a model's settings to a likelihood that suits given parameters."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.likelihood.evaluation import Likelihood, is_exact
+from scalefuse.fusion.likelihood.lasting import LastingEvidence, Places, has_lasting_parts
+from scalefuse.fusion.likelihood.sums import PlaceSums, SumsRequest
+from scalefuse.fusion.model.parameters import Parameters
+from scalefuse.fusion.model.spec import Model
+from scalefuse.fusion.neighbors.ordering import TIME, choose_ordering
+from scalefuse.fusion.neighbors.partition import Plan
+from scalefuse.fusion.neighbors.planning import Pitch, measure_pitches, plan_neighbors
+from scalefuse.store.observations import ObservationStore
+
+_PROBED_TERMS, _MORE_NEIGHBORS, _MOST_PROBED_NEIGHBORS = 240, 3, 400
+
+
+@dataclass(frozen=True)
+class Planner:
+    runner: Runner
+    store: ObservationStore
+    model: Model
+
+    @property
+    def is_exact(self) -> bool:
+        return is_exact(self.model, len(self.store))
+
+    @cached_property
+    def _pitches(self) -> dict[bool, Pitch]:
+        return self.runner.map(measure_pitches, [self.store])[0]
+
+    @cached_property
+    def _places(self) -> Places | None:
+        return self.runner.map(Places.of, [self.store])[0]
+
+    def with_neighbors(self, neighbors: int) -> "Planner":
+        other = replace(self, model=self.model.model_copy(update={"neighbors": neighbors}))
+        vars(other).update({name: getattr(self, name) for name in ("_pitches", "_places")})
+        return other
+
+    def places(self, parameters: Parameters) -> Places | None:
+        """Those whose lasting effects are integrated out."""
+        wanted = not self.is_exact and has_lasting_parts(parameters, self.store)
+        return self._places if wanted else None
+
+    def plan(self, parameters: Parameters) -> Plan:
+        places = self.places(parameters)  # what is integrated out asks nothing of the neighbours
+        changing = places.split(parameters)[1] if places else parameters
+        return plan_neighbors(self.model, self.store, self._pitches, changing)
+
+    def likelihood(
+        self, parameters: Parameters, *, sample: int | None = None, like: Parameters | None = None
+    ) -> Likelihood:
+        """With neighbours for these parameters. What lasts in `like` must be integrated out."""
+        if self.is_exact:
+            return Likelihood.exact(self.runner, self.store)
+        plan, places = self.plan(parameters), self.places(like or parameters)
+        ordering = self._ordering(sampled=sample is not None)
+        return Likelihood.of(self.runner, self.store, plan, ordering, sample=sample, places=places)
+
+    def divergence(self, request: SumsRequest) -> float:
+        """By how much log-likelihood per observation the approximation is expected to fall short.
+
+        It is estimated on a sample of terms, from what three times the neighbours would gain.
+        """
+        if self.is_exact:
+            return 0.0
+        plan, places = self.plan(request.parameters), self.places(request.parameters)
+        more = plan.scaled(_MORE_NEIGHBORS)
+        more = replace(more, neighbors=min(more.neighbors, _MOST_PROBED_NEIGHBORS))
+        usual, better = (
+            Likelihood.of(
+                self.runner,
+                self.store,
+                each,
+                self._ordering(sampled=True),
+                sample=_PROBED_TERMS,
+                places=places,
+            ).log_variances(request)
+            for each in (plan, more)
+        )
+        return max(usual - better, 0.0) / 2
+
+    def evidence(self, likelihood: Likelihood, found: PlaceSums | None) -> LastingEvidence | None:
+        if found is None or likelihood.places is None:
+            return None
+        return LastingEvidence(
+            likelihood.places, found.between_places, found.at_places, self.store.identity
+        )
+
+    def _ordering(self, *, sampled: bool) -> str:
+        """A sample does without the pass over all rows that most orderings need."""
+        ordering = choose_ordering(self.model.ordering, self.store)
+        return "separate-random" if sampled and ordering != TIME else ordering

@@ -1,0 +1,51 @@
+"""Of each term's candidates, those that tell the most together."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from scalefuse.arrays import Ints
+from scalefuse.fusion.covariance.covariances import Covariances
+from scalefuse.fusion.covariance.workspace import lanes, round_up, scratch
+from scalefuse.fusion.model import parameters as p
+from scalefuse.kernels.layout import AMPLITUDE
+from scalefuse.kernels.vecchia.greedy import choose_greedily
+from scalefuse.store.rows import Rows
+
+_LEAST_NOISE = 2e-5
+"""Of a row's variance: the choice is made in single precision."""
+
+
+def most_telling(
+    rows: Rows, terms: Ints, candidates: Ints, guide: p.Parameters, count: int
+) -> Ints:
+    """`count` rows for each term, or -1, as the model `guide` would choose them."""
+    nodes = np.column_stack([rows.centre, np.ones(len(rows)), rows.mixing_terms])
+    points = replace(rows, nodes=nodes, offsets=np.arange(len(rows) + 1))
+    guide = _with_offsets_as_components(guide)
+    unit = guide.components[:, p.VARIANCE].max()
+    guide.components[:, p.VARIANCE] /= unit
+    covariances = Covariances(guide, rows.centre[terms[0]], np.float32)
+    records = covariances.records(points)
+    signal = (records[:-1, AMPLITUDE : AMPLITUDE + len(guide.kinds)].astype(float) ** 2).sum(axis=1)
+    variances = signal + np.maximum(covariances.noise(rows) / unit, _LEAST_NOISE * signal)
+    width = round_up(candidates.shape[1], lanes(np.float32))
+    chosen = np.empty((len(terms), count), np.int64)
+    choose_greedily(
+        terms, candidates, records, variances, covariances.components, covariances.tables,
+        scratch("packs", width * records.shape[1], np.float32),
+        covariances.run(width // lanes(np.float32)),
+        scratch("greedy", (count + 4, width), np.float32), chosen,
+    )  # fmt: skip
+    return chosen
+
+
+def _with_offsets_as_components(guide: p.Parameters) -> p.Parameters:
+    owners = np.flatnonzero(guide.sources[:, p.SITE_VARIANCE])
+    offsets = np.zeros((len(owners), guide.components.shape[1]))
+    offsets[:, [p.RANGE, p.TIME_RANGE, p.SMOOTHNESS]] = 1, np.inf, 0.5
+    offsets[:, p.VARIANCE] = guide.sources[owners, p.SITE_VARIANCE]
+    kinds = tuple(p.Kind(int(owner), separable=True, per_site=True) for owner in owners)
+    return replace(
+        guide, components=np.vstack([guide.components, offsets]), kinds=guide.kinds + kinds
+    )

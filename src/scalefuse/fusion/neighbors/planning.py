@@ -1,0 +1,91 @@
+"""Where to look for a term's neighbours: one rule for every design of data."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from scalefuse.fusion.model import parameters as p
+from scalefuse.fusion.model.spec import Model
+from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.neighbors.ordering import has_records
+from scalefuse.fusion.neighbors.partition import Candidates, Plan
+from scalefuse.store.observations import ObservationStore
+from scalefuse.store.rows import Rows
+
+_CANDIDATES_PER_NEIGHBOR = 4
+_OWN_SHARE = 0.4
+"""Of the neighbours: that many candidates come from the term's own record."""
+_SPEEDS = (1.0, 1 / 6, 6.0)
+_GUIDE_STEPS_PER_DOUBLING = 2
+_FEW_ROWS = 16_000
+
+
+@dataclass(frozen=True)
+class Pitch:
+    """How far apart observations typically are."""
+
+    metres: float
+    days: float
+    """Either is 0 if all are at one place, or at one time."""
+
+    @classmethod
+    def of(cls, rows: Rows) -> Self:
+        times, places = np.unique(rows.days), len(np.unique(rows.x + 1j * rows.y))
+        sides = np.sort(np.ptp(rows.places, axis=0))[1:]
+        metres = max(np.sqrt(sides.prod() / places), sides[1] / places)
+        return cls(float(metres), float(np.median(np.diff(times))) if len(times) > 1 else 0.0)
+
+
+def typical_rows(store: ObservationStore, areal: bool) -> Rows:
+    """Points or wider supports, in random order: all if they are few, else the fullest block."""
+    blocks = np.flatnonzero(store.areal == areal)
+    if store.counts[blocks].sum() > _FEW_ROWS:
+        return store.read(int(blocks[store.counts[blocks].argmax()]))
+    rows = Rows.join([store.read(block) for block in blocks.tolist()])
+    return rows.take(np.argsort(rows.key))
+
+
+def measure_pitches(store: ObservationStore) -> dict[bool, Pitch]:
+    """Of points and of wider supports."""
+    return {
+        areal: Pitch.of(typical_rows(store, areal)) for areal in sorted(set(store.areal.tolist()))
+    }
+
+
+def plan_neighbors(
+    model: Model, store: ObservationStore, pitches: dict[bool, Pitch], parameters: p.Parameters
+) -> Plan:
+    """The nearest; or, in records at fixed sites, the most telling of several kinds of near."""
+    neighbors, in_space = int(model.neighbors), model.neighbor_distance == "space"
+    metric = Metric.of(parameters, store.summary, space_only=in_space)
+    if in_space or not has_records(store):
+        return Plan.nearest(metric, neighbors)
+    count = -(-_CANDIDATES_PER_NEIGHBOR * neighbors // (len(_SPEEDS) * len(pitches)))
+    candidates = [
+        Candidates(Metric(1.0).with_speed(factor * _speed(pitch, store)), count, areal)
+        for areal, pitch in pitches.items()
+        for factor in _SPEEDS
+    ]
+    own = Candidates(Metric.in_space(store.summary), int(np.ceil(_OWN_SHARE * neighbors)))
+    return Plan(neighbors, (*candidates, own), rounded(parameters))
+
+
+def _speed(pitch: Pitch, store: ObservationStore) -> float:
+    """At which the next site is as near as the next time."""
+    return (pitch.metres or 1.0) / (pitch.days or store.summary.days)
+
+
+def rounded(parameters: p.Parameters) -> p.Parameters:
+    """Coarsely, so that like parameters choose the very same neighbours."""
+    components, sources = parameters.components.copy(), parameters.sources.copy()
+    positive = [p.VARIANCE, p.RANGE, p.TIME_RANGE]
+    with np.errstate(divide="ignore"):
+        for table, columns in ((components, positive), (sources, slice(None))):
+            steps = np.rint(np.log2(table[:, columns]) * _GUIDE_STEPS_PER_DOUBLING)
+            table[:, columns] = 2 ** (steps / _GUIDE_STEPS_PER_DOUBLING)
+    components[:, p.STRETCH : p.MIXING] = components[:, p.STRETCH : p.MIXING].round(1)
+    components[:, p.SMOOTHNESS] = np.maximum(components[:, p.SMOOTHNESS], 0.1)
+    mixing = components[:, p.MIXING :]
+    mixing[:] = np.reshape([float(f"{c:.3g}") for c in mixing.ravel()], mixing.shape)
+    return replace(parameters, components=components, sources=sources)

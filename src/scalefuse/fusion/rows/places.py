@@ -1,0 +1,33 @@
+"""The distinct places of rows, whatever their times."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from scalefuse.arrays import Ints
+from scalefuse.fusion.rows.hashing import hash_columns
+from scalefuse.store.rows import DAY, Rows
+
+
+def place_keys(rows: Rows) -> Ints:
+    """The same for rows of one site that have the same footprint, to a millimetre."""
+    millimetres = np.rint(np.column_stack([rows.places, rows.size]) * 1e3).astype(np.int64)
+    return hash_columns(rows.site, *millimetres.T)
+
+
+def distinct_places(rows: Rows) -> tuple[Rows, Ints]:
+    """A timeless row without noise for each, by ascending `key`; and each given row's place."""
+    keys, first, place = np.unique(place_keys(rows), return_index=True, return_inverse=True)
+    places, blank = rows.take(first), np.zeros(len(first))
+    places.nodes[:, DAY] = places.centre[:, DAY] = 0
+    unmeasured: dict[str, Any] = {"value": blank, "latent": blank, "error_variance": blank}
+    return replace(places, key=keys, time=0 * places.time, **unmeasured), place
+
+
+def find(keys: Ints, wanted: Ints) -> Ints:
+    """Where each wanted one is among ascending keys, or -1."""
+    if not len(keys):
+        return np.full(len(wanted), -1)
+    found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return np.where(keys[found] == wanted, found, -1)
