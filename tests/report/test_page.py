@@ -243,6 +243,9 @@ def test_each_layer_has_a_scale_that_shows_it_as_it_is(cli, tmp_path):
     scales = {title: json.loads(scale) for scale, title in found}
     assert 35 < scales["wet"]["low"] < 50 < scales["wet"]["high"] < 65
     assert scales["Estimate"]["high"] < 5 and scales["Standard"]["low"] == 0
+    lines = [line for station in series_of(page)["stations"] for line in station["sources"][1:]]
+    assert {line["name"] for line in lines} == {"wet, nearest pixel, with its bias removed"}
+    assert max(np.nanmax(np.array(line["values"], float)) for line in lines) < 5
     assert all(len(set(map(tuple, scale["palette"]))) == LEVELS + 1 for scale in scales.values())
 
 

@@ -48,6 +48,13 @@ def test_inverse_distance_weighs_the_training_stations_of_the_same_time(case, mo
         assert row.estimate == pytest.approx(by_hand(row, others, 3 if case == "many" else None))
 
 
+@pytest.mark.parametrize("offset", [0.5, 273])
+def test_a_pixel_in_other_units_is_no_baseline(offset):
+    pixels = {"path": dense.pixels() + offset, "additive_bias": offset}
+    scores = sf.validate(fit({"a": {"path": dense.stations()}, "b": pixels}), SITES).scores
+    assert ("nearest pixel of b" in set(scores.method)) == (offset < 1)
+
+
 def test_losing_to_a_baseline_is_a_warning(caplog):
     sources = {"a": {"path": dense.stations(count=60)}}
     assert not sf.validate(fit(sources), SITES).warnings and "loses" not in caplog.text

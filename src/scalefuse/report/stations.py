@@ -1,6 +1,6 @@
 """The stations on the maps, and the series that a click on one shows."""
 
-from collections.abc import Iterator
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ from scalefuse.fusion.predict.targets import TableTarget, Target, resolve_target
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.geometry.crs import is_geographic, positions
 from scalefuse.geometry.units import NANOSECONDS_PER_DAY
+from scalefuse.readers.base.checks.units import mismatch
 from scalefuse.report.charts import colour
 from scalefuse.store.observations import ObservationStore
 from scalefuse.validation.baselines import closest_in, station_blocks, step_in_days
@@ -24,6 +25,8 @@ from scalefuse.validation.splits import satellite_sources, station_sources
 
 MOST_MARKED, _MOST_COUNTED = 2000, 200_000
 _MOST_PREDICTIONS, _FEWEST_TIMES, _MOST_TIMES = 40_000, 20, 2000
+_Line = tuple[str, int, Floats]
+"""A name, the number of its source, and its values."""
 _SENSOR = ["x", "y", "source", "site"]
 
 
@@ -85,10 +88,10 @@ def station_series(
     estimates = _estimates(fitted, places, times, readings, runner)
     decimals = _decimals(readings["value"].to_numpy())
     names, stations = list(store.description.sources), []
-    sensors = dict(list(readings.groupby("place")))
+    own = _sensor_lines(readings, names, network, len(times))
+    overhead = [_pixel_lines(fitted, source, values, readings) for source, values in pixels.items()]
     for number, place in enumerate(places.itertuples()):
-        lines = list(_sensor_lines(sensors.get(number), names, network, len(times)))
-        lines += [(f"{names[n]}, nearest pixel", n, v[number]) for n, v in pixels.items()]
+        lines = own[number] + [(name, source, values[number]) for name, source, values in overhead]
         stations.append(
             {
                 "name": place.name or f"{place.x:.7g}, {place.y:.7g}",
@@ -172,16 +175,35 @@ def _observed_in(
 
 
 def _sensor_lines(
-    readings: pd.DataFrame | None, sources: list[str], network: Network, length: int
-) -> Iterator[tuple[str, int, Floats]]:
-    if readings is None:
-        return
-    several = readings["site"].nunique() > 1
-    for site, rows in readings.groupby("site"):
-        values, source = np.full(length, np.nan), int(rows["source"].iloc[0])
-        values[rows["layer"]] = rows["value"]
-        name = network.sensors["name"][network.sensors["site"] == site].iloc[0] if several else ""
-        yield f"{sources[source]}: {name}".removesuffix(": "), source, values
+    readings: pd.DataFrame, sources: list[str], network: Network, length: int
+) -> dict[int, list[_Line]]:
+    """By place. A sensor is named only where it stands with others."""
+    names = dict(zip(network.sensors["site"], network.sensors["name"], strict=True))
+    layer, value = readings["layer"].to_numpy(), readings["value"].to_numpy()
+    sensors: dict[Any, Any] = readings.groupby(["place", "source", "site"]).indices
+    company, lines = Counter(place for place, *_ in sensors), defaultdict(list)
+    for (place, source, site), rows in sorted(sensors.items()):
+        values = np.full(length, np.nan)
+        values[layer[rows]] = value[rows]
+        named = f": {names[site]}" if company[place] > 1 and names[site] else ""
+        lines[place].append((sources[source] + named, int(source), values))
+    return lines
+
+
+def _pixel_lines(fitted: FittedModel, source: int, values: Floats, readings: pd.DataFrame) -> _Line:
+    """Values in other units than the stations' are brought to theirs by the fitted biases."""
+    names, accounts = zip(*fitted.store.description.sources.items(), strict=True)
+    name, units = (
+        f"{names[source]}, nearest pixel",
+        accounts[station_sources(fitted.store)[0]].units,
+    )
+    keys, scale = fitted.values["sources"][names[source]], fitted.setup.variable.scale
+    offset, change = (keys.get(bias, 0) for bias in ("additive_bias", "multiplicative_bias"))
+    unlike = mismatch(values.ravel(), accounts[source].units, readings["value"].to_numpy(), units)
+    if unlike and (offset or change):
+        unbiased = scale.from_latent((scale.to_latent(values) - offset) / (1 + change))
+        return f"{name}, with its bias removed", source, unbiased
+    return name, source, values
 
 
 def _estimates(

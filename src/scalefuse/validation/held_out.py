@@ -20,6 +20,7 @@ from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.geometry.crs import is_geographic
 from scalefuse.progress import log
+from scalefuse.readers.base.checks.units import mismatch
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import KEY_BITS, Rows
 from scalefuse.store.subsets import Filter, subset
@@ -40,7 +41,7 @@ from scalefuse.validation.splits import (
 )
 
 STATIONS_ALONE, MEAN_ALONE, PERSISTENCE = "stations alone", "mean model alone", "persistence"
-INVERSE_DISTANCE = "inverse distance"
+INVERSE_DISTANCE, _NEAREST = "inverse distance", "nearest pixel of {}"
 
 
 @dataclass
@@ -60,8 +61,6 @@ class Trial:
         held = sum(self.runner.map(_count_held_out, self.store.blocks, self.store, self.split))
         key_limits = np.minimum(most / np.maximum(held, 1), 2) * 2.0**KEY_BITS
         parts, refusal = [], InputError("a fold holds out every observation")
-        sources = enumerate(self.setup.sources.values())
-        biased = [n for n, s in sources if s.additive_bias or s.multiplicative_bias]
         for number, fold in enumerate(self.split.folds, 1):
             label = self.split.labels[number - 1] if self.split.labels else number
             name = f"Holding out {self.split.kind}, fold {number} of {len(self.split.folds)}"
@@ -75,7 +74,7 @@ class Trial:
                     fold,
                     key_limits,
                     step_in_days(self.setup),
-                    biased,
+                    self._biased,
                     self._fit(training),
                 )
             except InputError as error:
@@ -87,7 +86,26 @@ class Trial:
             parts += [part.assign(fold=label) for block in found for part in block]
         if not parts:
             raise InputError(f"validation: no {self.split.kind} could be held out: {refusal}")
-        return pd.concat(parts, ignore_index=True).assign(hold_out=self.split.kind)
+        return self._in_like_units(pd.concat(parts, ignore_index=True)).assign(
+            hold_out=self.split.kind
+        )
+
+    @property
+    def _biased(self) -> list[int]:
+        sources = enumerate(self.setup.sources.values())
+        return [n for n, source in sources if source.additive_bias or source.multiplicative_bias]
+
+    def _in_like_units(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """A pixel in other units, which only the fitted biases reconcile, is no baseline."""
+        accounts, unlike = self.store.description.sources, np.zeros(len(rows), bool)
+        satellites = {_NEAREST.format(name): name for name in accounts}
+        biased = {list(accounts)[number] for number in self._biased}
+        for (source, method), own in rows.groupby(["source", "method"]):
+            if (other := satellites.get(str(method))) and biased & {source, other}:
+                pixels, values = own[["estimate", "value"]].to_numpy().T
+                found = mismatch(pixels, accounts[other].units, values, accounts[str(source)].units)
+                unlike[own.index] = bool(found)
+        return rows[~unlike]
 
     def _fit(self, training: ObservationStore) -> dict[str, Predictor]:
         predictors = {FUSION: self._predictor(FUSION, self.setup, training)}
@@ -180,7 +198,7 @@ class _Fold:
             yield INVERSE_DISTANCE, {"estimate": inverse_distance(targets, training, peers)}
         for source in satellite_sources(training):
             nearest = nearest_pixel(targets, training, source, self.step)
-            yield f"nearest pixel of {names[source]}", {"estimate": nearest}
+            yield _NEAREST.format(names[source]), {"estimate": nearest}
 
     def _peers(self, source: int, training: ObservationStore) -> list[int]:
         """The networks whose values stand for this one's as they are."""
