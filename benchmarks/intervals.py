@@ -85,7 +85,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=("upscale", "downscale"))
     parser.add_argument("--layouts", type=int, default=20)
-    parser.add_argument("--maps", type=int, default=4)
+    parser.add_argument("--maps", type=int, default=6)
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     if options.only != "downscale":

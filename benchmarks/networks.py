@@ -12,6 +12,7 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from benchmarks.measuring import command
 from scalefuse.geometry.crs import reproject
 from scalefuse.geometry.named_grids import EASE2_CRS, named_grid
 from scalefuse.geostat import Variogram, sample_variogram, simulate_field
@@ -122,6 +124,32 @@ def perturbed_survey() -> None:
     )
 
 
+def write_record(folder: Path, years: range) -> None:
+    """A file for each year of 300 simulated sensors' hours."""
+    random = np.random.default_rng(0)
+    sites = pd.DataFrame(random.uniform(0, 1e4, (300, 2)), columns=["x", "y"])
+    for year in years:
+        hours = pd.DataFrame({"time": pd.date_range(str(2000 + year), periods=8760, freq="h")})
+        table = hours.merge(sites, how="cross")
+        table["sm"] = random.normal(0.25, 0.04, len(table))
+        table.to_parquet(folder / f"{year}.parquet", row_group_size=500_000)
+
+
+def long_record() -> None:
+    costs = []
+    # A command inherits this process's peak memory, so another one writes the files.
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(1) as apart:
+        (folder := Path(scratch) / "record").mkdir()
+        for years in (range(3), range(3, 12)):
+            apart.submit(write_record, folder, years).result()
+            options = ("--bounds", "0,0,1e4,1e4", "--workers", 2, "--out", f"{scratch}/o.csv")
+            costs.append(command("upscale", folder, *options))
+            print(f"{years.stop * 8760 * 300:,} simulated readings: {costs[-1]}")
+    print(
+        f"4 times the record takes {costs[1].gigabytes / costs[0].gigabytes:.2f} times the memory"
+    )
+
+
 def large_variogram() -> None:
     random = np.random.default_rng(0)
     points, values = random.uniform(0, 1e5, (100_000, 2)), random.normal(size=100_000)
@@ -141,6 +169,7 @@ def main() -> None:
     beside = Path(__file__).resolve().parents[2] / "shared" / "data" / "txson"
     parser.add_argument("txson", nargs="?", type=Path, default=beside)
     archives = sorted(parser.parse_args().txson.glob("*.zip"))
+    long_record()
     if archives:
         hourly_series(archives[0])
     else:

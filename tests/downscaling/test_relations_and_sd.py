@@ -130,8 +130,8 @@ def test_points_meet_their_own_days():
 
 @pytest.mark.parametrize("name", ["rough", "middling", "smooth", "two scales", "all scales"])
 @pytest.mark.parametrize(("factor", "skewed"), [(4, True), (16, False)])
-def test_coverage_holds_or_is_warned_of_and_holds_with_points(name, factor, skewed):
+def test_coverage_holds_with_points_and_is_never_far_short_without(name, factor, skewed):
     truth = BENCHMARK["landscape"](name, skewed, 192, 11)
     scores = BENCHMARK["downscale_scores"](truth, factor)
-    assert 90 <= scores["coverage"] <= 98 or scores["warned"]
+    assert scores["coverage"] > 87 and scores["warned"]
     assert 90 <= scores["with points"] <= 98

@@ -112,10 +112,20 @@ def covariate_ensemble(
 ) -> xr.Dataset:
     """Equally likely fine fields along `draw`, each of which keeps the coarse means.
 
-    `sampler` gives one draw's coefficients, or further arguments of a `relation` function.
-    Without one, fitted coefficients are drawn from their uncertainty. A kriged residual is
-    simulated. For uncertain means, pass the result of `draw_coarse`. The other `options` are
-    those of `covariate_downscale`.
+    A kriged residual is simulated.
+
+    Args:
+        coarse: The means. For uncertain ones, pass the result of `draw_coarse`.
+        covariates: One fine array, or several by name.
+        sampler: Gives one draw's coefficients, or further arguments of a `relation` function.
+            Without one, fitted coefficients are drawn from their uncertainty.
+        draws: How many.
+        seed: The same seed gives the same draws.
+        pool: Fit one relation for all times.
+        **options: The others of `covariate_downscale`.
+
+    Returns:
+        As `covariate_downscale`, with `draw` first and no `sd`.
     """
     problem = Problem.of(with_draws(xr.DataArray(coarse), draws), covariates, **options)
     if (

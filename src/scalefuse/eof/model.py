@@ -75,7 +75,17 @@ class EofModel:
     def predict(
         self, at: Any = None, *, workers: int | None = None, scheduler: str | None = None
     ) -> "pd.DataFrame | xr.Dataset":
-        """For sites, their columns with `time` and `estimate`; for a grid, a lazy Dataset."""
+        """Estimate at every time.
+
+        Args:
+            at: Other targets than those given to `fit_eof`, in any of its forms.
+            workers: Local cores to use.
+            scheduler: The address of a Dask scheduler.
+
+        Returns:
+            For sites or polygons, their columns with `time` and `estimate`; for a grid, a lazy
+            Dataset that also has `pattern`, `coefficient` and `spatial_mean`.
+        """
         target = self._resolve(at)
         if isinstance(target, Grid):
             return lazy_maps(self._field(), target)
@@ -90,7 +100,14 @@ class EofModel:
         workers: int | None = None,
         scheduler: str | None = None,
     ) -> None:
-        """Write a grid's estimates, patterns and coefficients tile by tile."""
+        """Write a grid's estimates, patterns and coefficients tile by tile.
+
+        Args:
+            path: The folder or URL to write.
+            at: Another grid than that given to `fit_eof`.
+            workers: Local cores to use.
+            scheduler: The address of a Dask scheduler.
+        """
         target = self._resolve(at)
         if not isinstance(target, Grid):
             raise InputError("Zarr holds grids. Give a raster or a resolution, or write a CSV.")

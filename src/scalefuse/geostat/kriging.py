@@ -46,13 +46,22 @@ def krige(
 ) -> Kriged:
     """Predict the mean over each target. Data and targets may be points or blocks.
 
-    Ordinary kriging by default; simple with a known `mean`; with an external drift given as
-    covariates (a column each) averaged over the data and over the targets. `values` may have
-    several columns. `neighbors` limits each target to its nearest observations.
+    Args:
+        data: Points (n, 2), blocks of nodes (n, nodes, 2) or Shapely polygons.
+        values: A row for each of the data, with one column or several.
+        targets: As `data`.
+        variogram: The model. Its nugget belongs to points only.
+        mean: A known mean, for simple kriging; by default kriging is ordinary.
+        drift: Covariates of an external drift, a column each, averaged over the data.
+        target_drift: The same over the targets. A target whose drift is missing gets NaN.
+        error_variance: Of each observation. It is always filtered.
+        neighbors: Limit each target to this many of its nearest observations.
+        filter_nugget: Take the nugget as measurement error. Otherwise a target on an observed
+            point returns the observation.
+        crs: "EPSG:4326" for longitudes and latitudes; by default coordinates are metres.
 
-    The nugget belongs to points only. A target on an observed point returns the observation,
-    unless `filter_nugget` takes the nugget as measurement error. `error_variance` is always
-    filtered. A target whose drift is missing gets NaN.
+    Returns:
+        The estimate and its variance, a row for each target.
     """
     observed, wanted = place_pair(data, targets, crs, variogram)
     anomalies = checked_values(values, len(observed)) - (mean or 0.0)

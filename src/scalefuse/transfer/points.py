@@ -58,6 +58,16 @@ def interpolate_mean(
 
     Thiessen weights are exact areas, and correct for clustered sites. Inverse distances, to the
     given `power`, do not.
+
+    Args:
+        samples: Values along one dimension, with coordinates x and y, or lon and lat.
+        blocks: A raster for its cells, or polygons.
+        method: "thiessen", "inverse-distance" (or "idw") or "spline".
+        power: Of the inverse distance.
+        crs: The system of x and y, if it is not the blocks'.
+
+    Returns:
+        `estimate`, on the blocks' coordinates.
     """
     sites, footprints, template = samples_and_blocks(samples, blocks, crs)
     if method == "thiessen":
