@@ -1,19 +1,16 @@
 """Time against size, and memory against a cap, on simulated data and worker processes.
 
-`days`: the continent at 15 and at 150 days. `points`: 10 million points through planning and one
-likelihood. Workers have 2 GB each, and the script fails if one of them is ever restarted.
+By default the continent at 15 and at 150 days; with `--points`, that many points through planning
+and one likelihood. Workers have 2 GB each, and the script fails if one of them is ever restarted.
 """
 
 import argparse
-import os
-import re
-import subprocess
+import multiprocessing
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +19,11 @@ import pandas as pd
 from distributed import wait
 
 import scalefuse as sf
-from benchmarks.measuring import REFERENCE_DATA, median_seconds, require
+from benchmarks.capped import capped_workers, peak_gigabytes
+from benchmarks.continent_case import write_continent
+from scalefuse.arrays import Floats
+from scalefuse.cluster.cache import forget_everything
 from scalefuse.cluster.connect import connect
-from scalefuse.cluster.spec import Cluster
 from scalefuse.fusion.fit.fitting import fit_store
 from scalefuse.fusion.fit.starting import Start, measure_scales
 from scalefuse.fusion.ingest.pipeline import ingest
@@ -40,25 +39,9 @@ from scalefuse.job.schema import Job, read_job
 from scalefuse.location import Location
 from scalefuse.store.observations import ObservationStore
 
-DAYS = (15, 150)
+MOST_TIME, MOST_MEMORY = 12, 1.2
+"""For ten times the data."""
 ROWS_PER_FILE = 250_000
-
-
-def peak_gigabytes() -> float:
-    """Of this process. Unlike getrusage's, Linux's own figure leaves out the parent's peak."""
-    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
-
-
-@contextmanager
-def capped_workers(workers: int) -> Iterator[Any]:
-    with connect(cluster=Cluster(workers=workers, memory="2 GB")) as runner:
-        runner.client.wait_for_workers(workers)
-        before = runner.client.run(os.getpid)
-        yield runner
-        if runner.client.run(os.getpid) != before:
-            sys.exit("failed: a worker was restarted")
-        peak = max(runner.client.run(peak_gigabytes).values())
-    print(f"peak memory: {peak:.2f} GB in a worker, {peak_gigabytes():.2f} GB in the client")
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
@@ -81,93 +64,84 @@ def describe(store: ObservationStore, likelihood: Likelihood, runner: Any) -> No
     )
 
 
-def make_continents(folder: Path, make_case: Path, workers: int) -> None:
-    """Both cases, and the 15-day fit whose parameters both are timed at."""
-    for days in DAYS:
+def make_continents(folder: Path, arguments: argparse.Namespace) -> None:
+    """Both cases, and the fit to the smaller whose parameters both are timed at."""
+    for days in (arguments.days, 10 * arguments.days):
         if not (folder / f"{days}/job.toml").exists():
-            require(make_case, "the case generator")
-            words = [make_case, "continent", folder / str(days), "--days", str(days)]
-            subprocess.run([sys.executable, *words], check=True)
+            write_continent(folder / str(days), days=days)
     if not (folder / "model.json").exists():
-        job, out = read_job(Location.of(folder / "15/job.toml")), Location.of(folder)
-        with connect(workers=workers, small=True) as runner:
+        job, out = read_job(Location.of(folder / f"{arguments.days}/job.toml")), Location.of(folder)
+        with connect(workers=arguments.workers, small=True) as runner:
             fitted = fit_store(job, ingest(job, out / "fitted.zarr", runner), runner)
         write_model(fitted, out / "model.json")
 
 
-@dataclass(frozen=True)
-class Continent:
-    case: Path
-    job: Job
-    fitted: sf.FittedModel
-    likelihood: Likelihood
-    requests: dict[str, SumsRequest]
-    seconds: dict[str, float]
+def time_steps(case: Path, runner: Any, map_share: float, rounds: int) -> dict[str, Floats]:
+    """Seconds, and the workers' core-seconds, from empty caches. Likelihoods take `rounds`."""
 
+    def clocks() -> Floats:
+        return np.array([time.perf_counter(), sum(runner.client.run(time.process_time).values())])
 
-def plan_continent(case: Path, runner: Any) -> Continent:
+    def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Floats]:
+        began = clocks()
+        return function(*arguments), clocks() - began
+
     job, out, seconds = read_job(Location.of(case / "job.toml")), Location.of(case), {}
+    for earlier in ("observations.zarr", "map.zarr"):
+        (out / earlier).remove()
+    runner.client.run(forget_everything)
     store, seconds["ingest"] = timed(ingest, job, out / "observations.zarr", runner)
     fitted = read_model(Location.of(case.parent / "model.json"), store, job)
     likelihood, seconds["planning"] = timed(planned, runner, store, job, fitted.parameters)
     describe(store, likelihood, runner)
     start = Start.of(job, store, *runner.map(measure_scales, [store]))
-    requests = {
-        name: SumsRequest(fitted.parameters, start.trend, unknowns, True)
-        for name, unknowns in (("likelihood", None), ("with derivatives", start.unknowns))
-    }
-    return Continent(case, job, fitted, likelihood, requests, seconds)
-
-
-def time_likelihoods(short: Continent, long: Continent) -> None:
-    """By turns, so that a drift in the machine's speed falls on both alike."""
-    for name, rounds in (("likelihood", 3), ("with derivatives", 1)):
-        turns = [short, short, *[long, short, short] * rounds]
-        runs = [(one, timed(one.likelihood.evaluate, one.requests[name])[1]) for one in turns]
-        for one in (short, long):
-            one.seconds[name] = float(np.median([seconds for own, seconds in runs if own is one]))
-    for one in (short, long):
-        one.likelihood.partitions.clear()
-
-
-def time_map(continent: Continent, runner: Any, map_share: float) -> None:
-    job, fitted, out = continent.job, continent.fitted, Location.of(continent.case)
-    target = job.targets["map"]
-    west, south, east, north = target.bounds
-    middle = np.array([west + east, south + north]) / 2
-    half = np.array([east - west, north - south]) / 2
-    bounds = np.r_[middle - half * map_share**0.5, middle + half * map_share**0.5]
-    grid = resolve_target(target.model_copy(update={"bounds": tuple(bounds)}), job, fitted.store)
+    for name, unknowns in (("likelihood", None), ("with derivatives", start.unknowns)):
+        request = SumsRequest(fitted.parameters, start.trend, unknowns, True)
+        seconds[name] = np.median(
+            [timed(likelihood.evaluate, request)[1] for _ in range(rounds)], 0
+        )
+    del likelihood
+    runner.client.run(forget_everything)
+    grid = middle_of_map(job, store, map_share)
     arguments = (grid, Predictor.of(fitted), job.variable, out / "map.zarr", runner)
-    continent.seconds["map"] = timed(write_map, *arguments)[1]
+    seconds["map"] = timed(write_map, *arguments)[1]
     size = sum(file["size"] for file in (out / "map.zarr").files().values())
-    print(f"map of {grid.shape}: {size / np.prod(grid.shape):.0f} bytes a prediction")
+    print(f"map of {grid.shape}: {size / np.prod(grid.shape):.0f} bytes a prediction", flush=True)
+    return seconds
+
+
+def middle_of_map(job: Job, store: ObservationStore, share: float) -> Any:
+    """On every observed day."""
+    west, south, east, north = job.targets["map"].bounds
+    middle = np.array([west + east, south + north]) / 2
+    half = np.array([east - west, north - south]) / 2 * share**0.5
+    changes = {"bounds": tuple(np.r_[middle - half, middle + half]), "end": None}
+    return resolve_target(job.targets["map"].model_copy(update=changes), job, store)
 
 
 def days(arguments: argparse.Namespace, folder: Path) -> None:
-    make_continents(folder, arguments.make_case, arguments.workers)
-    if arguments.prepare:
-        return
+    small, large = (folder / str(arguments.days * factor) for factor in (1, 10))
     with capped_workers(arguments.workers) as runner:
         print("warming up")  # loading the kernels would flatter the ratios
-        warm = plan_continent(folder / "15", runner)
-        for request in warm.requests.values():
-            warm.likelihood.evaluate(request)
-        time_map(warm, runner, 0.01)
-        del warm
-        continents = [plan_continent(folder / str(count), runner) for count in DAYS]
-        time_likelihoods(*continents)
-        for continent in continents:
-            time_map(continent, runner, arguments.map_share)
-        short, long = (continent.seconds for continent in continents)
-        few, many = (
-            median_seconds(lambda n=tasks: runner.map(abs, range(n))) for tasks in (2, 1000)
-        )
-    for name in short:
+        time_steps(small, runner, arguments.map_share / 10, 1)
+        before = time_steps(small, runner, arguments.map_share, 3)
+        peaks = [peak_gigabytes()]
+        long = time_steps(large, runner, arguments.map_share, 1)
+        peaks.append(peak_gigabytes())
+        # Before and after, so that a drift in the machine's speed falls on both sizes alike.
+        after = time_steps(small, runner, arguments.map_share, 3)
+    missed = []
+    for name, (seconds, used) in long.items():
+        short, used_less = (before[name] + after[name]) / 2
         print(
-            f"{name}: {short[name]:.2f} s, then {long[name]:.2f} s: {long[name] / short[name]:.1f}x"
+            f"{name}: {short:.2f} s, then {seconds:.2f} s: {seconds / short:.1f}x; "
+            f"{used_less:.1f}, then {used:.1f} core-s: {used / used_less:.1f}x"
         )
-    print(f"an empty round: {few * 1e3:.0f} ms, and {many - few:.2f} ms for each further task")
+        missed += [name] * (seconds > MOST_TIME * short)
+    growth = peaks[1] / peaks[0]
+    print(f"the client's peak: {peaks[0]:.3f} GB, then {peaks[1]:.3f} GB: {growth:.2f}x")
+    missed += ["the client's memory"] * (growth > MOST_MEMORY)
+    sys.exit(f"missed: {', '.join(missed)}" if missed else 0)
 
 
 def make_points(folder: Path, count: int) -> None:
@@ -184,9 +158,6 @@ def make_points(folder: Path, count: int) -> None:
 
 def points(arguments: argparse.Namespace, folder: Path) -> None:
     files = folder / f"points-{arguments.points}"
-    make_points(files, arguments.points)
-    if arguments.prepare:
-        return
     setup = Setup(
         domain=sf.Domain(crs="local"),
         sources={"points": sf.Source(path=str(files), error_variance=0.09, site_variance=0)},
@@ -205,25 +176,29 @@ def points(arguments: argparse.Namespace, folder: Path) -> None:
         print(f"log-likelihood per observation: {found.log_likelihood / len(store):.4f}")
 
 
+def prepare(folder: Path, arguments: argparse.Namespace) -> None:
+    if arguments.points:
+        make_points(folder / f"points-{arguments.points}", arguments.points)
+    else:
+        make_continents(folder, arguments)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    default = REFERENCE_DATA / "acceptance/make_case.py"
-    parser.add_argument("make_case", nargs="?", type=Path, default=default)
-    parser.add_argument("--only", choices=["days", "points"])
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--points", type=int, default=10_000_000)
-    parser.add_argument("--map-share", type=float, default=1.0, help="of the area, in the middle")
+    parser.add_argument("--days", type=int, default=15, help="of the smaller continent")
+    parser.add_argument("--points", type=int, help="such as 10000000")
+    parser.add_argument("--map-share", type=float, default=0.1, help="of the area, in the middle")
     parser.add_argument("--folder", type=Path, help="keep the cases here, and reuse them")
     parser.add_argument("--prepare", action="store_true", help="only make the cases")
     arguments = parser.parse_args()
-    if arguments.only is None:  # a process each, so that each has its own peak memory
-        for part in ("days", "points"):
-            words = [sys.executable, "-m", "benchmarks.scaling", *sys.argv[1:], "--only", part]
-            subprocess.run(words, check=True)
-        return
     with tempfile.TemporaryDirectory() as temporary:
         folder = (arguments.folder or Path(temporary)).absolute()
-        {"days": days, "points": points}[arguments.only](arguments, folder)
+        # In a process of its own, or it would set this one's peak memory.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            pool.submit(prepare, folder, arguments).result()
+        if not arguments.prepare:
+            (points if arguments.points else days)(arguments, folder)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,16 @@
 """Sums in a fixed tree, however the items are shared out."""
 
 import math
+import time
 
+import dask
 import numpy as np
 import pytest
+from distributed import Client, LocalCluster, wait
 
 from scalefuse.cluster import batches
 from scalefuse.cluster.connect import connect
+from scalefuse.cluster.dask_runner import DaskRunner
 from scalefuse.cluster.runner import thread_runner
 
 
@@ -45,3 +49,17 @@ def test_a_thousand_cores_get_a_few_equal_tasks_each():
     assert len(found) == 3000
     loads = [work[batch.values].sum() for batch in found]
     assert max(loads) < 1.1 * min(loads)
+
+
+def test_each_worker_holds_its_share_of_the_batches():
+    keys = {"host": "127.0.0.1", "protocol": "tcp://", "processes": False}
+    ports = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.scheduler.work-stealing": False}),
+        LocalCluster(n_workers=2, threads_per_worker=1, **keys, **ports) as cluster,
+        Client(cluster) as client,
+    ):
+        # One slow item would leave all the others to the second worker.
+        held = DaskRunner(client).hold_batches(time.sleep, [0.5] + [0] * 19)
+        wait(held)
+        assert sorted(map(len, client.has_what().values())) == [10, 10]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
@@ -73,8 +74,21 @@ class DaskRunner(Runner):
         *shared: Any,
         work: Sequence[float] | None = None,
     ) -> list[Any]:
-        self._count_cores()
-        return super().hold_batches(task, items, *shared, work=work)
+        """Each worker gets a run of batches, as long as its share of the cores.
+
+        Left to Dask, whoever planned fastest would hold most, and every round would wait for it.
+        """
+        threads = self._count_cores()
+        parts = batches.split(items, self.cores, work)
+        if len(parts) < self.cores or sum(threads.values()) < self.cores:
+            return self.hold(batches.apply, parts, task, *shared)
+        submit = self._submitter(batches.apply, parts, (task, *shared))
+        edges = (len(parts) * n // self.cores for n in accumulate(threads.values(), initial=0))
+        return [
+            future
+            for address, run in zip(threads, pairwise(edges), strict=True)
+            for future in submit(range(*run), workers=[address], allow_other_workers=True)
+        ]
 
     def stream(
         self, task: Callable[..., Result], items: list[Any], *shared: Any
@@ -106,13 +120,16 @@ class DaskRunner(Runner):
                 sums = self.client.map(batches.join, runs, key=f"join-{uuid.uuid4().hex}")
         return iter(self._gather(sums))
 
-    def _count_cores(self) -> None:
-        workers = (workers_of(self.client) or {}).values()
-        self.cores = max(self.cores, sum(worker["nthreads"] for worker in workers))
+    def _count_cores(self) -> dict[str, int]:
+        """Also returns those of each worker that takes tasks."""
+        workers = (workers_of(self.client) or {}).items()
+        threads = {address: w["nthreads"] for address, w in workers if w["status"] == "running"}
+        self.cores = max(self.cores, sum(threads.values()))
+        return threads
 
     def _submitter(
         self, task: Callable[..., Any], items: list[Any], shared: tuple[Any, ...]
-    ) -> Callable[[range], list[Future]]:
+    ) -> Callable[..., list[Future]]:
         """What submits the tasks of the items with these numbers."""
         named = shared[0] if task in (batches.apply, batches.add_up) else task
         name = f"{getattr(named, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
@@ -120,10 +137,11 @@ class DaskRunner(Runner):
         if not isinstance(items[0], Future):  # those tasks must follow their items alone
             constants = [self._sent_once(constant, len(items)) for constant in constants]
 
-        def submit(numbers: range) -> list[Future]:
+        def submit(numbers: range, **placing: Any) -> list[Future]:
             own, keys = [_wrap(items[n]) for n in numbers], [(name, n) for n in numbers]
             with self._explaining_losses():
-                return self.client.map(_call, own, *([c] * len(own) for c in constants), key=keys)
+                repeated = ([constant] * len(own) for constant in constants)
+                return self.client.map(_call, own, *repeated, key=keys, **placing)
 
         return submit
 
