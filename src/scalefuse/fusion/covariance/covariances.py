@@ -96,6 +96,8 @@ class Covariances:
         ranges = parameters.components[:, [p.RANGE, p.RANGE, p.RANGE, p.TIME_RANGE]]
         ranges[[kind.per_site for kind in parameters.kinds], SPACE] = np.inf
         single = single and bool(((high - low) / 2 <= _SINGLE_PRECISION_RANGES * ranges).all())
+        # Products of two variances must stay within single precision's exponents.
+        single = single and 1e-12 < parameters.components[:, p.VARIANCE].sum() < 1e12
         precisions: list[type[np.floating]] = [np.float32, np.float64] if single else [np.float64]
         return [
             cls(parameters, (low + high) / 2, dtype, unknowns=unknowns, jitter=jitter)

@@ -6,6 +6,7 @@ from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.fit.fitting import FitState, fit_store
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.result.fitted import FittedModel
+from scalefuse.fusion.result.input_files import record_inputs
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.store.observations import ObservationStore
@@ -28,6 +29,7 @@ def fit_with_checkpoints(
         before_saving()
         write_record(checkpoint, "checkpoint", {"fingerprint": fingerprint, "state": encode(state)})
 
+    record_inputs(setup, checkpoint)
     state = read_checkpoint(checkpoint, fingerprint)
     if state is not None and state.progress is not None:
         log.info("Resuming the fit after step %d.", state.earlier_steps + state.progress.steps)

@@ -8,6 +8,7 @@ import numpy as np
 from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.fit import uncertainty
+from scalefuse.fusion.fit.checks import check_observations, with_findings
 from scalefuse.fusion.fit.optimizer import Progress
 from scalefuse.fusion.fit.problem import MOST_ROUGH_STEPS, ROUGH_TOLERANCE, Problem
 from scalefuse.fusion.fit.source_check import check_sources
@@ -64,6 +65,7 @@ def fit_store(
     planner = Planner(runner, store, setup.model)
     exact = planner.is_exact
     uncertainty.check_fit_is_possible(setup, store)
+    findings = check_observations(setup, store, runner)
     (scales,) = runner.map(measure_scales, [store])
     problem, likelihood = Problem(setup, planner, scales, as_listed(setup, store)), None
     if resume is not None:
@@ -106,9 +108,8 @@ def fit_store(
             likelihood = problem.likelihood(best)
             break
         state = replace(state, stage=state.stage + 1, progress=None, earlier_steps=done, guide=best)
-    return _finish(
-        replace(problem, jitter=state.jitter, dispersion=state.dispersion), likelihood, state
-    )
+    problem = replace(problem, jitter=state.jitter, dispersion=state.dispersion)
+    return with_findings(_finish(problem, likelihood, state), findings)
 
 
 def _climb(

@@ -41,7 +41,8 @@ def measure_scales(store: ObservationStore) -> Scales:
 
     pitch = Pitch.of(store.read(int(store.counts.argmax())))  # the fullest block stands for all
     spacing, time_step = pitch.metres or extent, pitch.days or period
-    floor = (1e-7 * max(abs(summary.mean[terms]), 1)) ** 2  # for constant data
+    size = max(abs(summary.mean[terms]), np.sqrt(variance)) or 1.0
+    floor = (1e-7 * size) ** 2  # for constant data
     return Scales(max(variance, floor), float(spacing), extent, time_step, period)
 
 

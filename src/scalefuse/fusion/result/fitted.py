@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.fusion.predict.predictor import Predictor
+from scalefuse.fusion.predict.reach import beyond_reach
 from scalefuse.fusion.predict.targets import Target, check_target, resolve_target
 from scalefuse.fusion.result.model_file import write_model
 from scalefuse.fusion.result.summary import as_html, as_text
 from scalefuse.location import Location
+from scalefuse.progress import log
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,9 +46,10 @@ class FittedModel(Estimates):
         from scalefuse.fusion.predict.lazy import lazy_prediction
 
         check_target(target, self.setup)
-        return lazy_prediction(
-            resolve_target(target, self.setup, self.store), Predictor.of(self), self.setup.variable
-        )
+        resolved = resolve_target(target, self.setup, self.store)
+        for warning in beyond_reach(resolved, self):
+            log.warning("the target: %s", warning)
+        return lazy_prediction(resolved, Predictor.of(self), self.setup.variable)
 
 
 def fitted_model(estimates: Estimates) -> FittedModel:

@@ -1,34 +1,41 @@
-"""The paths that a job reads, kept in `model.json` so that no later command overwrites one."""
+"""The paths that a job reads, kept with its results so that no later command overwrites one."""
 
+import json
 import os
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 from scalefuse.errors import InputError
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.location import Location
 from scalefuse.readers.base.files import find_files
 from scalefuse.readers.base.options import FileOptions, is_in_memory
+from scalefuse.store.folder import PRIVATE
 from scalefuse.store.versions import read_record
 
+_RECORD = "inputs.json"
 
-def input_paths(setup: Setup) -> list[str]:
-    """Files, folders and patterns, without credentials."""
+
+def record_inputs(setup: Setup, beside: Location) -> None:
+    """Files, folders and patterns, without credentials. `beside` is in the private folder."""
     named = (setup.sources, setup.covariates, getattr(setup, "targets", {}))
     keys = [getattr(s, k, None) for each in named for s in each.values() for k in ("path", "sites")]
     given = [paths for paths in keys if paths is not None and not is_in_memory(paths)]
     paths = [path for paths in given for path in (paths if isinstance(paths, list) else [paths])]
-    return list(dict.fromkeys(str(Location.of(path)) for path in paths))
+    texts = list(dict.fromkeys(str(Location.of(path)) for path in paths))
+    (_folder_of(beside) / _RECORD).write_bytes(json.dumps(texts, indent=2).encode())
 
 
 def refuse_an_input(out: Location, result: Location) -> None:
     """Stop if `out` is a file that was read by the job that made `result`."""
     if not out.exists():
         return
-    folder = replace(result, url=result.url.rstrip("/").rpartition("/")[0])
-    model = read_record(folder / "model.json", "model")
-    covariates = [p for keys in model.get("covariates", {}).values() for p in keys.get("path", ())]
-    for path in dict.fromkeys([*model.get("input_paths", ()), *covariates]):
+    folder, recorded = _folder_of(result), []
+    with suppress(FileNotFoundError, ValueError):  # release 0.1.0 kept only the covariates' paths
+        recorded = json.loads((folder / PRIVATE / _RECORD).read_bytes())
+    covariates = read_record(folder / "model.json", "model").get("covariates", {}).values()
+    for path in dict.fromkeys([*recorded, *(p for c in covariates for p in c.get("path", ()))]):
         files = []
         if Location.of(path).is_local == out.is_local:
             with suppress(InputError):  # it may have been moved since
@@ -41,3 +48,9 @@ def refuse_an_input(out: Location, result: Location) -> None:
 
 def _real(location: Location) -> str:
     return os.path.realpath(location.url) if location.is_local else location.url
+
+
+def _folder_of(location: Location) -> Location:
+    if location.is_local:
+        return replace(location, url=str(Path(location.url).parent))
+    return replace(location, url=location.url.rpartition("/")[0])

@@ -15,6 +15,7 @@ from scalefuse.fusion.model.spec import Covariate, Setup, Source
 from scalefuse.fusion.model.trend import Trend
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.predict.estimates import Estimates, SourceCheck
+from scalefuse.fusion.predict.reach import with_target_warnings
 from scalefuse.location import Location
 from scalefuse.readers.base.options import is_in_memory
 from scalefuse.store.observations import ObservationStore
@@ -127,7 +128,8 @@ def read_model(
         _check_belongs(content, setup or saved, store)
         if setup is not None and "settings" in content:
             _check_settings(content["settings"], setup)
-        return _from_json(content, saved, setup or saved, store)
+        fitted = _from_json(content, saved, setup or saved, store)
+        return replace(fitted, warnings=with_target_warnings(fitted))
     except InputError as error:
         raise InputError(f"{location}: {error}") from None
     except (ValueError, KeyError, TypeError, AttributeError) as error:
