@@ -1,5 +1,6 @@
 """No wait is silent or endless, and large arguments are sent once."""
 
+import gc
 import threading
 import time
 
@@ -48,11 +49,13 @@ def test_a_run_that_loses_its_workers_says_so_and_stops(own, caplog):
         assert found.map(abs, [-1]) == [1]
         lose_workers(own)
         with pytest.raises(InputError, match=r"no worker joined within 1 s.*logs.*scalefuse\.wait"):
-            found.map(abs, [-1])
+            found.map(abs, [-1, -2])
         assert "there are no workers" in caplog.text
         with dask.config.set({"scalefuse.wait": "20 s"}):
             threading.Timer(0.3, own.cluster.scale, [1]).start()
             assert found.map(abs, [-2]) == [2]
+    gc.collect()
+    assert "never retrieved" not in caplog.text
 
 
 def test_a_lazy_result_stops_too_but_the_users_own_work_is_left(own, job):

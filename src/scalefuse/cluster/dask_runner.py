@@ -158,6 +158,10 @@ class DaskRunner(Runner):
 
     def _gather(self, futures: list[Future]) -> list[Any]:
         async def gather() -> Any:
+            # Giving up in the middle of Dask's own wait would print a traceback for each future.
+            for future in futures:
+                if future.status != "finished" and await future.exception():
+                    break
             return await self.client.gather(futures, asynchronous=True)
 
         try:
