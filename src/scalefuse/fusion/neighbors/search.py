@@ -17,6 +17,19 @@ from scalefuse.store.observations import ROW_BITS, ObservationStore
 NO_LIMIT = np.iinfo(np.int64).max
 _remembered = Cache(waits=True, megabytes=128)
 """Apart from the rows, which are several times larger and would push the trees out."""
+_remembered_points = Cache(waits=True, megabytes=96)
+"""A block has a tree for each metric, and building one costs far less than reading the block."""
+
+
+@dataclass(frozen=True)
+class _Points:
+    centres: Floats
+    ranks: Ints
+    sites: Ints
+
+    @property
+    def nbytes(self) -> int:
+        return self.centres.nbytes + self.ranks.nbytes + self.sites.nbytes
 
 
 @dataclass(frozen=True)
@@ -28,9 +41,15 @@ class NeighborSearch:
     """Search only the wider supports, or only the points; by default both."""
 
     def tree(self, block: int) -> Tree:
-        def build() -> Tree:
+        def read() -> _Points:
             rows, ranks = self.store.read(block), self.ranking.of_block(self.store, block)
-            return Tree.of(self.metric.scale(rows.centre), ranks, rows.site, block << ROW_BITS)
+            return _Points(rows.centre, ranks, rows.site.copy())  # a view would keep its table
+
+        def build() -> Tree:
+            key = self.store.identity, self.ranking.name, self.ranking.metric, block
+            points = _remembered_points(key, read)
+            centres = self.metric.scale(points.centres)
+            return Tree.of(centres, points.ranks, points.sites, block << ROW_BITS)
 
         return _remembered((self._key, block), build)
 
