@@ -79,6 +79,8 @@ def test_anisotropy_is_recovered_from_a_simulated_field():
     found = geostat.fit_variogram(samples)
     assert found.direction == pytest.approx(30, abs=5)
     assert_allclose([found.ratio, found.range, found.variance], [0.25, 300, 1], rtol=0.25)
+    axes = geostat.plot_variogram({s.direction: s for s in samples}, found).axes[0]
+    assert len(axes.lines) == 4 and f"ratio {found.ratio:.3g}" in axes.lines[0].get_label()
     with pytest.raises(InputError, match="3 directions"):
         geostat.fit_variogram(samples[:2])
 

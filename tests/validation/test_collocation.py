@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import scalefuse as sf
 from scalefuse.cluster.runner import thread_runner
-from scalefuse.validation.collocation import triple_collocation
+from scalefuse.validation.collocation import beside_the_fit
 
 ERRORS = {"ground": 0.2, "radar": 0.5, "model": 0.3}
 AXIS = np.arange(3) * 1000.0 + 500
@@ -32,12 +32,13 @@ def collocated(days=400, names=tuple(ERRORS), radar_gain=1.5):
         workers=1,
     )
     with thread_runner(1) as runner:
-        return triple_collocation(fitted.store, runner).set_index("source"), seen
+        return beside_the_fit(fitted, runner).set_index("source"), seen
 
 
 def test_errors_are_recovered_through_gains_offsets_and_shifted_clocks():
     found, seen = collocated()
     found, truth = found.loc[list(ERRORS)], list(ERRORS.values())
+    assert_allclose(found.fitted_sd, np.sqrt(FIXED["error_variance"]))
     assert list(found.triplets) == [3600] * 3 and list(found.sites) == [9] * 3
     assert_allclose(found.error_sd, truth, atol=0.025)
     assert ((found.lower < truth) & (truth < found.upper)).sum() >= 2
@@ -59,3 +60,36 @@ def test_what_cannot_be_told_gets_a_note_and_no_number(options, note):
 
 def test_two_sources_give_no_row():
     assert collocated(days=5, names=("ground", "model"))[0].empty
+
+
+def test_the_report_sets_them_beside_the_fitted_errors(cli, tmp_path):
+    found, seen = collocated(days=30)
+    job = "[model]\nneighbors = 3\n[[model.covariance]]\n"
+    job += 'variance = 1\nrange = "100 m"\ntime_range = "1 h"\n'
+    for name, values in seen.items():
+        values.to_netcdf(tmp_path / f"{name}.nc")
+        job += f'[sources.{name}]\npath = "{name}.nc"\ncrs = "local"\n'
+        job += "error_variance = 0.16\nsite_variance = 0\n"
+    (tmp_path / "job.toml").write_text(job)
+    for step in ("fit", "report"):
+        outcome = cli(step, tmp_path / "job.toml", "--out", tmp_path / "out", "--workers", 1)
+        assert outcome.status == 0, outcome.err
+    row = f'radar</td><td class="n">0.400</td><td class="n">{found.error_sd["radar"]:#.3g}<'
+    assert row in (tmp_path / "out" / "report.html").read_text()
+
+
+@pytest.mark.parametrize("apart", [0, 5000])
+def test_one_survey_by_three_instruments(apart):
+    random = np.random.default_rng(1)
+    table = pd.DataFrame(random.uniform(0, 1e6, (1500, 2)), columns=["x", "y"])
+    truth = random.normal(size=1500)
+    sources = {
+        name: sf.Source(
+            path=table.assign(x=table.x + n * apart, v=random.normal(truth, sd)), **FIXED
+        )
+        for n, (name, sd) in enumerate(ERRORS.items())
+    }
+    model = sf.Model(covariance=[sf.Covariance(variance=1, range="100 m")], neighbors=3)
+    with thread_runner(1) as runner:
+        found = beside_the_fit(sf.fit(sources, model=model, workers=1), runner)
+    assert_allclose(found.error_sd, np.nan if apart else list(ERRORS.values()), atol=0.05)

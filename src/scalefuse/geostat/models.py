@@ -70,7 +70,7 @@ class Variogram:
     def _in_words(self, nugget: str) -> str:
         shape = f", smoothness {self.smoothness:.3g}" * (self.kind == "matern")
         shape += f", exponent {self.exponent:.3g}" * self.kind.endswith("power")
-        shape += f", direction {self.direction:.3g}, ratio {self.ratio:.3g}" * (self.ratio < 1)
+        shape += f", direction {self.direction:.3g}, ratio {self.ratio:.3g}" * bool(self.ratio < 1)
         length = format_length(self.range, 3)
         return f"{self.kind}, variance {self.variance:.3g}, range {length}{nugget}{shape}"
 

@@ -6,6 +6,7 @@ The nugget and the variances enter linearly, so only ranges and shapes are searc
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares, nnls
@@ -41,7 +42,10 @@ def fit_nested(
 
     def structures(trial: Floats) -> list[Variogram]:
         """`trial` has log ranges, exponents, then the direction and the log ratio."""
-        axes = {"direction": np.degrees(trial[-2]) % 180, "ratio": np.exp(trial[-1])}
+        axes: dict[str, Any] = {
+            "direction": float(np.degrees(trial[-2]) % 180),
+            "ratio": float(np.exp(trial[-1])),
+        }
         found = [
             replace(shape, range=range or float(np.exp(log)), **(axes if directed else {}))
             for shape, log in zip(shapes, trial, strict=False)

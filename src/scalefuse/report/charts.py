@@ -11,10 +11,9 @@ import pandas as pd
 
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
+from scalefuse.geostat.figures import COLORS
 from scalefuse.location import Location
 
-COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000")
-"""Okabe and Ito's, which people with any colour vision can tell apart."""
 GREY = "#777777"
 WIDTH, HEIGHT = 340, 240
 _LEFT, _RIGHT, _TOP, _BOTTOM = 56, 326, 26, 198
@@ -30,7 +29,7 @@ Style = Literal["points", "dots", "line", "dashes", "area"]
 
 
 def colour(number: int) -> str:
-    return COLOURS[number % len(COLOURS)]
+    return COLORS[number % len(COLORS)]
 
 
 def text(x: float, y: float, words: str, anchor: str = "middle", more: str = "") -> str:

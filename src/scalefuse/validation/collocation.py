@@ -12,6 +12,14 @@ from scipy.spatial import KDTree
 
 from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.model.parameters import (
+    ERROR_VARIANCE,
+    PROCESS,
+    SITE_VARIANCE,
+    TIME_RANGE,
+    VARIANCE,
+)
+from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.store.observations import ObservationStore
 
 _MOST_SITES, _MOST_SITES_WITHOUT_TIMES = 200, 5000
@@ -58,6 +66,21 @@ def triple_collocation(
     names = [list(store.description.sources)[source] for source in trio]
     found = _errors(triplets, store.description.temporal)
     return pd.DataFrame({"source": names, **found})
+
+
+def beside_the_fit(fitted: FittedModel, runner: Runner) -> pd.DataFrame:
+    """`triple_collocation`, with each source's `fitted_sd`: all its errors that do not last."""
+    store, parameters = fitted.store, fitted.parameters
+    found = triple_collocation(store, runner, fitted.setup.domain.time_step)
+    stated = store.summary.error_variances / np.maximum(store.summary.counts, 1)
+    variances = parameters.sources[:, ERROR_VARIANCE] + stated
+    for owner, row in zip(parameters.owners, parameters.components, strict=True):
+        if owner != PROCESS and (np.isfinite(row[TIME_RANGE]) or not store.description.temporal):
+            variances[owner] += row[VARIANCE]
+    if not store.description.temporal:  # one value at each site cannot show its offset
+        variances += parameters.sources[:, SITE_VARIANCE]
+    by_name = dict(zip(fitted.setup.sources, np.sqrt(variances), strict=True))
+    return found.assign(fitted_sd=found["source"].map(by_name))
 
 
 def _some_sites(block: int, store: ObservationStore, most: int) -> pd.DataFrame:

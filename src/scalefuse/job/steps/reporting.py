@@ -24,6 +24,7 @@ from scalefuse.report.stations import Network, station_series
 from scalefuse.store.drafts import Drafts
 from scalefuse.store.versions import read_attributes
 from scalefuse.validation.baselines import step_in_days
+from scalefuse.validation.collocation import beside_the_fit
 from scalefuse.validation.sampling import take_sample
 
 _MOST_MAPS = 4
@@ -49,6 +50,7 @@ def write_report(job: Job, fitted: FittedModel, out: Location, runner: Runner) -
         network=network,
         series=station_series(fitted, network, slides[0].times, runner),
         figures=diagnostic_plots(take_sample(fitted, runner)),
+        collocation=beside_the_fit(fitted, runner),
         notes=notes,
         job=tomli_w.dumps(_as_given(job)),
         versions={name: version(name) for name in _PACKAGES}
