@@ -34,8 +34,8 @@ validation:
 nav:
   - Home: index.md
   - Start: [tutorial.md, choosing.md, examples.md]
-  - Fusion: [fusion.md, validation.md, simulation.md, report.md]
+  - Fusion: [model.md, fusion.md, validation.md, simulation.md, report.md]
   - Other methods: [targets.md, upscaling.md, eof.md, geostat.md, downscaling.md, toolbox.md, advisor.md]
   - How to: [clusters.md, slurm.md, kubernetes.md, daily-updates.md]
   - Reference: [job-file.md, commands.md, python.md, formats.md, tables.md, stored-formats.md]
-  - About: [performance.md, scaling.md, architecture.md, limits.md]
+  - About: [performance.md, scaling.md, architecture.md, extending.md, limits.md]

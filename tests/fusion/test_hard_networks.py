@@ -61,18 +61,17 @@ def fit(data, site_variance, components, **options):
     return sf.fit({"a": source}, domain=sf.Domain(crs="local"), model=model, **options)
 
 
-@pytest.mark.parametrize(("name", "loss"), [*zip(CASES, [0.02, 0.2, 0.2, 0.03, 0.01], strict=True)])
-def test_predictions_and_likelihood_stay_near_the_exact_ones(name, loss):
+@pytest.mark.parametrize("name", CASES)
+def test_predictions_and_likelihood_stay_near_the_exact_ones(name):
     exact = simulate(*CASES[name])
     fitted = fit(exact.data, *CASES[name][2:])
-    assert abs(fitted.log_likelihood / len(exact.data) - exact.log_likelihood) < loss
+    assert abs(fitted.log_likelihood / len(exact.data) - exact.log_likelihood) < 0.01
     found = fitted.predict(sf.Target(path=exact.targets)).compute()
     assert np.sqrt(np.mean(((found.estimate.values - exact.mean) / exact.sd) ** 2)) < 0.15
     assert np.sqrt(np.mean((found.sd.values / exact.sd - 1) ** 2)) < 0.03
 
 
 def test_slow_and_noisy_records_far_apart_get_most_of_their_sets():
-    """With a third of each set, the loss is 0.014."""
     case = 10, 300, 0, [(0.02, 3e3, 400)]
     exact = simulate(*case)
     fitted = fit(exact.data, *case[2:])

@@ -62,7 +62,7 @@ class Record:
 
 
 class ByPlace:
-    """The tables of a separable model. Values are in double precision, whatever the slopes'."""
+    """The tables of a separable model. They are in double precision."""
 
     def __init__(self, record: Record, covariances: Covariances) -> None:
         self._indices = record.place, record.ticks, record.number
@@ -83,7 +83,7 @@ class ByPlace:
             *zip(shares.T, fades.T, strict=True),
             *[(offsets, lasting)] * bool(offsets.any()),
         ]
-        self._shares, self._fades = _tables(columns, 4, np.float64)
+        self._shares, self._fades = _tables(columns, 4)
         self._noise = covariances.noise(record.rows)
         if covariances.unknowns is None:
             return
@@ -108,7 +108,7 @@ class ByPlace:
                 if parameters.kinds[j].owner == p.PROCESS:
                     slope = shares[:, j] * owned / parameters.sources[source, p.GAIN]
                     parts.append((by_gain, slope, fades[:, j]))
-        tables = _tables([part[1:] for part in parts], lanes(covariances.dtype), covariances.dtype)
+        tables = _tables([part[1:] for part in parts], lanes(np.float64))
         self._slopes = (*tables, noise_columns[record.rows.source])
         self.to_unknowns = np.eye(len(covariances.unknowns))[[part[0] for part in parts]]
         """Sums the derivatives' parts into a column for each unknown."""
@@ -124,7 +124,7 @@ class ByPlace:
         """A row for each of the `values`, and a column for each part."""
         slopes, size = self._slopes[0], members.shape[1]
         shape = len(members) * size * (size + 1) // 2, slopes.shape[1]
-        jacobian, nothing = scratch("jacobian", shape, slopes.dtype), np.empty((0, 2, size))
+        jacobian, nothing = scratch("jacobian", shape), np.empty((0, 2, size))
         fill_slopes(members, *self._indices, *self._slopes, nothing, np.zeros(shape[1]), jacobian)
         return jacobian
 
@@ -152,17 +152,9 @@ def _in_space(record: Record, covariances: Covariances) -> tuple[Floats, Ints]:
     return found[at.FIRST_PAIR :], wanted.component_columns
 
 
-def _tables(
-    columns: list[tuple[Floats, Floats]], multiple: int, dtype: type[np.floating]
-) -> tuple[Floats, Floats]:
+def _tables(columns: list[tuple[Floats, Floats]], multiple: int) -> tuple[Floats, Floats]:
     """By pair of places and by lag, padded with zeros."""
-    by_pair, by_lag = (
-        np.zeros((len(column), round_up(len(columns), multiple)), dtype) for column in columns[0]
-    )
+    by_pair, by_lag = (np.zeros((len(column), round_up(len(columns), multiple))) for column in columns[0])
     for k, (of_pairs, of_lags) in enumerate(columns):
-        by_pair[:, k], by_lag[:, k] = (
-            np.where(np.abs(of_pairs) < 1e-18 * np.abs(of_pairs).max(), 0, of_pairs),
-            of_lags,
-        )
-    by_lag[by_lag < 1e-12 * (dtype == np.float32)] = 0
+        by_pair[:, k], by_lag[:, k] = of_pairs, of_lags
     return by_pair, by_lag

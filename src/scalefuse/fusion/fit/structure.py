@@ -56,7 +56,7 @@ class Candidate:
             likelihood, first, ROUGH_TOLERANCE * problem.dispersion**0.5, steps
         ):
             if (
-                progress.steps > 1
+                progress.steps > 0
                 and progress.evaluation.log_likelihood + 5 * progress.promised < goal
             ):
                 break

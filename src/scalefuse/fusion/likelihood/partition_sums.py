@@ -108,12 +108,8 @@ def _local_places(keys: Ints, rows: Rows) -> tuple[Ints, Ints]:
 def _by_place(partition: Partition, request: SumsRequest) -> ByPlace | None:
     if not is_separable(request.parameters) or not (record := partition.record):
         return None
-    dtype = np.float32 if request.single_precision and request.unknowns else np.float64
-    origin, unknowns = record.rows.centre[0], request.unknowns
-    return ByPlace(
-        record,
-        Covariances(request.parameters, origin, dtype, unknowns=unknowns, jitter=request.jitter),
-    )
+    origin, unknowns, jitter = record.rows.centre[0], request.unknowns, request.jitter
+    return ByPlace(record, Covariances(request.parameters, origin, unknowns=unknowns, jitter=jitter))
 
 
 def _in_cache(members: Ints) -> list[Ints]:

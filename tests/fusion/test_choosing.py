@@ -1,0 +1,124 @@
+"""What `structure = "auto"` chooses, on simulated data whose structure is known."""
+
+import dense_reference
+import numpy as np
+import pandas as pd
+import pytest
+import structured_reference as dense
+from structured_reference import PARTS, Part, World
+
+import scalefuse as sf
+from scalefuse.cluster.runner import thread_runner
+from scalefuse.fusion.fit.left_out import LeftOut
+
+LOCAL = sf.Domain(crs="local", step="1 d", node_spacing="18 km")
+BIASES = {"additive_bias": "estimate", "multiplicative_bias": "estimate"}
+PLAIN = {"stations": (0.05, 0, 0, 0), "satellite": (0.05, 0, 0, 0), "process": (0,) * 4}
+
+
+def fit(world, model=None, stations=(), satellite=(), **options):
+    sources = {
+        "stations": sf.Source(path=world.data["stations"], **dict(stations)),
+        "satellite": sf.Source(**{"path": world.data["satellite"], **BIASES, **dict(satellite)}),
+    }
+    return sf.fit(sources, domain=LOCAL, model=model, **options)
+
+
+def errors_of(fitted, name):
+    return fitted.values["sources"][name].get("errors", [])
+
+
+@pytest.fixture(scope="module")
+def world():
+    return World(days=50, stations=24, parts=[PARTS[k] for k in (0, 1, 3, 4)])
+
+
+@pytest.fixture(scope="module")
+def chosen(world):
+    return fit(world)
+
+
+def test_the_structure_is_found_and_put_in_words(world, chosen):
+    weather = chosen.values["model"]["covariance"][0]
+    assert weather["form"] == "separable" and weather["variance"] == pytest.approx(0.3, rel=0.4)
+    (local,), (regional, *_) = errors_of(chosen, "stations"), errors_of(chosen, "satellite")
+    assert local["per_site"] and local["variance"] == pytest.approx(0.1, rel=0.4)
+    assert regional["variance"] == pytest.approx(0.15, rel=0.4)
+    assert chosen.converged and not chosen.warnings
+    assert chosen.log_likelihood > world.log_likelihood - 10
+    (check,) = chosen.source_checks
+    assert (check.source, check.discount) == ("satellite", 1)
+    for words in (
+        "% weather",
+        "% each site's own weather",
+        "% a regional error",
+        "without satellite",
+    ):
+        assert words in repr(chosen) and words.replace("'", "&#x27;") in chosen._repr_html_()
+
+
+def test_the_choice_depends_on_neither_workers_nor_row_order(world, chosen):
+    backwards = {"path": world.data["stations"][::-1]}
+    sources = {"stations": sf.Source(**backwards), "satellite": chosen.setup.sources["satellite"]}
+    assert sf.fit(sources, domain=LOCAL, workers=1).values == chosen.values
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_exponential_gets_one_exponential(seed):
+    parts = [Part("process", 1, 80e3, 4, "metric")]
+    fitted = fit(World(days=25, parts=parts, sources=PLAIN, seed=seed))
+    (component,) = fitted.values["model"]["covariance"]
+    assert set(component) == {"kind", "variance", "range", "time_range"}
+    assert not errors_of(fitted, "stations") + errors_of(fitted, "satellite")
+
+
+def test_what_the_job_lists_or_fixes_stays(world):
+    listed = [{"form": "separable", "range": "150 km"}]
+    assert not errors_of(fit(world, sf.Model(covariance=listed)), "stations")
+    assert len(fit(world, sf.Model(structure="simple")).parameters.kinds) == 1
+    model = sf.Model(covariance=listed, structure="auto")
+    fitted = fit(world, model, {"error_variance": 0.01}, {"errors": []})
+    (component,) = fitted.values["model"]["covariance"]
+    assert component["range"] == "150 km" and "anisotropy" not in component
+    assert fitted.values["sources"]["stations"]["error_variance"] == 0.01
+    assert errors_of(fitted, "stations") and not errors_of(fitted, "satellite")
+
+
+def test_a_source_that_does_harm_is_discounted(world):
+    """Another world's satellite, held to see this one at full gain and without regional errors."""
+    stranger = World(days=50, stations=24, parts=PARTS[:2], seed=1).data["satellite"]
+    keys = {"path": stranger, "multiplicative_bias": 0, "errors": []}
+    fused, alone = fit(world, satellite=keys), sf.fit({"s": world.data["stations"]}, domain=LOCAL)
+    (check,) = fused.source_checks
+    assert check.discount > 1 and "were raised" in repr(fused)
+    assert check.with_it < 1.05 * check.without
+    table = world.answers["process"][0]
+    ours, best = (fitted.predict(sf.Target(path=table)) for fitted in (fused, alone))
+    assert np.sqrt(np.mean(((ours.estimate - best.estimate) / best.sd).values ** 2)) < 0.5
+
+
+def test_leaving_a_station_out_equals_never_having_had_it(world):
+    model = sf.Model(covariance=dense.listed(world.parts, "process"), coefficients=[0])
+    sources, table = world.fixed_sources(), world.data["stations"]
+    fitted, is_out = sf.fit(sources, domain=LOCAL, model=model), table.x == table.x.iloc[0]
+    with thread_runner(1) as runner:
+        left_out = LeftOut.of(fitted.store, [0], runner)
+        ours = left_out.squared_errors(fitted, runner)[left_out.readings.x == table.x.iloc[0]]
+    sources["stations"] = sources["stations"].model_copy(update={"path": table[~is_out]})
+    exact = sf.fit(sources, domain=LOCAL, model=model.model_copy(update={"neighbors": "all"}))
+    found = exact.predict(sf.Target(path=table[is_out].drop(columns="value"))).compute()
+    missed = np.abs(found.estimate.values - table.value[is_out])
+    assert np.sqrt(np.mean(((np.sqrt(ours) - missed) / found.sd.values) ** 2)) < 0.1
+
+
+@pytest.mark.parametrize("on_the_sphere", [False, True])
+def test_anisotropy_is_found(on_the_sphere):
+    random = np.random.default_rng(0)
+    x, y = random.uniform(0, 2e5, (2, 900))
+    along, across = (x * np.sin(a) + y * np.cos(a) for a in np.radians([60, 150]))
+    value = dense_reference.waves(0)(along / 2, across * 2, 0) + random.normal(0, 0.1, 900)
+    degrees = {"lon": 170 + x / 111195 / np.cos(np.radians(41)), "lat": -42 + y / 111195}
+    table = pd.DataFrame({**(degrees if on_the_sphere else {"x": x, "y": y}), "value": value})
+    fitted = sf.fit({"s": table}, domain=sf.Domain(crs=None if on_the_sphere else "local"))
+    found = next(c["anisotropy"] for c in fitted.values["model"]["covariance"] if "anisotropy" in c)
+    assert found["ratio"] == pytest.approx(4, rel=0.35) and abs(found["azimuth"] - 60) < 8
