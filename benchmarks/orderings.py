@@ -25,8 +25,7 @@ from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.model.spec import Ordering
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.ordering import choose_ordering, rank_observations
-from scalefuse.fusion.neighbors.partition import Plan, build_partition
-from scalefuse.fusion.neighbors.planning import measure_pitches, plan_neighbors
+from scalefuse.fusion.neighbors.partition import Candidates, Plan, build_partition
 
 ORDERINGS = get_args(Ordering)[1:]
 NEIGHBORS = (5, 10, 20, 40, 60, 100, 180)
@@ -96,7 +95,7 @@ def divergences(
     )
     scaled = Metric(_SIDE / _DAYS)
     methods = {name: (name, scaled) for name in ORDERINGS}
-    methods["default"] = choose_ordering("auto", store), fitted.metric
+    methods["default"] = choose_ordering("auto", len(store), greedy=False), fitted.metric
     if store.summary.repeats.any():
         methods[SPACE_ONLY] = (
             "separate-maxmin",
@@ -106,17 +105,13 @@ def divergences(
     def measure(task: tuple[str, int]) -> list[tuple[str, int, int, float]]:
         (name, neighbors), summed = task, np.zeros(len(requests))
         ordering, metric = methods[name]
-        ranking, model = rank_observations(ordering, store, metric), sf.Model(neighbors=neighbors)
-        plans = [Plan.nearest(metric, neighbors)] * len(requests)
-        if name == "default":
-            plans = [
-                plan_neighbors(model, store, measure_pitches(store), r.parameters) for r in requests
-            ]
+        per_site = -(-neighbors // 3) if name == "default" else None
+        plan = Plan(neighbors, (Candidates(metric, neighbors, per_site=per_site),))
         for block in store.blocks:
-            for setting, (plan, request) in enumerate(zip(plans, requests, strict=True)):
-                if not setting or plan is not plans[0]:
-                    partition = build_partition(block, store, ranking, plan)
-                summed[setting] += sum_partition(partition, request).log_variances
+            partition = build_partition(
+                block, store, rank_observations(ordering, store, metric), plan
+            )
+            summed += [sum_partition(partition, request).log_variances for request in requests]
         return [
             (name, neighbors, setting, excess / 2) for setting, excess in enumerate(summed - exact)
         ]

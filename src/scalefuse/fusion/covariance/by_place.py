@@ -154,7 +154,9 @@ def _in_space(record: Record, covariances: Covariances) -> tuple[Floats, Ints]:
 
 def _tables(columns: list[tuple[Floats, Floats]], multiple: int) -> tuple[Floats, Floats]:
     """By pair of places and by lag, padded with zeros."""
-    by_pair, by_lag = (np.zeros((len(column), round_up(len(columns), multiple))) for column in columns[0])
+    by_pair, by_lag = (
+        np.zeros((len(column), round_up(len(columns), multiple))) for column in columns[0]
+    )
     for k, (of_pairs, of_lags) in enumerate(columns):
         by_pair[:, k], by_lag[:, k] = of_pairs, of_lags
     return by_pair, by_lag

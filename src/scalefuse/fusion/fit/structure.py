@@ -88,14 +88,8 @@ class Candidate:
         return bool((self.progress.vector[columns] > _SURE * errors).any())
 
     def __str__(self) -> str:
-        rows = zip(self.parameters.kinds, self.parameters.components, strict=True)
-        parts = [
-            f"{k.owner}{'ms'[k.separable]} {r[0]:.3g} {r[1] / 1e3:.3g}km {r[2]:.3g}d {r[3]:.1f}"
-            for k, r in rows
-        ]
-        return f"[{self.problem.dispersion:.1f}] " + " | ".join(
-            [*parts, " ".join(f"{v:.3g}" for v in self.parameters.sources.ravel())]
-        )
+        names, temporal = list(self.problem.setup.sources), self.problem.store.description.temporal
+        return str(self.parameters.by_key(names, temporal))
 
 
 def _lasts(problem: Problem) -> Bools:
@@ -122,7 +116,11 @@ def choose_structure(listed: Problem) -> Candidate | None:
 
 def with_few_neighbors(planner: Planner) -> Planner:
     """Where neighbours are chosen greedily, the first few do most of the work."""
-    if planner.is_exact or not has_records(planner.store):
+    if (
+        planner.is_exact
+        or not has_records(planner.store)
+        or planner.model.neighbor_distance == "space"
+    ):
         return planner
     return planner.with_neighbors(min(int(planner.model.neighbors), _NEIGHBORS))
 

@@ -11,8 +11,7 @@ import numpy as np
 
 from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
-from scalefuse.fusion.model import parameters as p
-from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.neighbors.distance import Metric, has_one_speed
 from scalefuse.fusion.neighbors.planning import Pitch, measure_pitches, typical_rows
 from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.fusion.predict.predictor import Predictor
@@ -21,8 +20,6 @@ from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import DAY, SPACE, Rows
 
 _PROBES = 24
-_ALIKE_SPEEDS = 16
-"""Metric components whose speeds lie within this factor are served well by their average."""
 _STEP, _MOST_STEPS = 2**1.5, 10
 _AS_GOOD, _CLOSE_ENOUGH = 0.0005, 0.015
 """As shares of the variance. The second is an error of 0.12 sd."""
@@ -55,7 +52,7 @@ def _tune(estimates: Estimates, sized: bool) -> tuple[Metric, int | None]:
         sd = predictor.finish(probes, kriged, Counter())[1]
         return float(2 * np.log(sd[sd > 0]).sum() / len(sd))
 
-    scans = model.neighbor_distance != "space" and not _has_one_speed(predictor.kriging.parameters)
+    scans = model.neighbor_distance != "space" and not has_one_speed(predictor.kriging.parameters)
     tiler = at_speed(tiler.search.metric.speed) if scans else tiler
     least = loss(tiler)
     for step in (_STEP, 1 / _STEP) if scans else ():
@@ -77,15 +74,6 @@ def _tune(estimates: Estimates, sized: bool) -> tuple[Metric, int | None]:
         least = loss(tilers[-1], some)
         tiler = next((t for t in tilers[:-1] if loss(t, some) < least + _CLOSE_ENOUGH), tilers[-1])
     return tiler.search.metric, None if model.prediction_neighbors else tiler.size
-
-
-def _has_one_speed(parameters: p.Parameters) -> bool:
-    if parameters.static.all():
-        return True
-    if parameters.separable.any() or parameters.sources[:, p.SITE_VARIANCE].any():
-        return False
-    speeds = parameters.components[:, p.RANGE] / parameters.components[:, p.TIME_RANGE]
-    return bool(speeds.max() <= _ALIKE_SPEEDS * speeds.min())
 
 
 def _probes(store: ObservationStore) -> Rows:

@@ -109,7 +109,9 @@ def _by_place(partition: Partition, request: SumsRequest) -> ByPlace | None:
     if not is_separable(request.parameters) or not (record := partition.record):
         return None
     origin, unknowns, jitter = record.rows.centre[0], request.unknowns, request.jitter
-    return ByPlace(record, Covariances(request.parameters, origin, unknowns=unknowns, jitter=jitter))
+    return ByPlace(
+        record, Covariances(request.parameters, origin, unknowns=unknowns, jitter=jitter)
+    )
 
 
 def _in_cache(members: Ints) -> list[Ints]:

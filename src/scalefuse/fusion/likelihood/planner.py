@@ -57,7 +57,7 @@ class Planner:
         if self.is_exact:
             return Likelihood.exact(self.runner, self.store)
         plan, places = self.plan(parameters), self.places(like or parameters)
-        ordering = self._ordering(sampled=sample is not None)
+        ordering = self._ordering(plan, sampled=sample is not None)
         return Likelihood.of(self.runner, self.store, plan, ordering, sample=sample, places=places)
 
     def divergence(self, request: SumsRequest) -> float:
@@ -75,7 +75,7 @@ class Planner:
                 self.runner,
                 self.store,
                 each,
-                self._ordering(sampled=True),
+                self._ordering(plan, sampled=True),
                 sample=_PROBED_TERMS,
                 places=places,
             ).log_variances(request)
@@ -90,7 +90,9 @@ class Planner:
             likelihood.places, found.between_places, found.at_places, self.store.identity
         )
 
-    def _ordering(self, *, sampled: bool) -> str:
+    def _ordering(self, plan: Plan, *, sampled: bool) -> str:
         """A sample does without the pass over all rows that most orderings need."""
-        ordering = choose_ordering(self.model.ordering, self.store)
+        ordering = choose_ordering(
+            self.model.ordering, len(self.store), greedy=plan.guide is not None
+        )
         return "separate-random" if sampled and ordering != TIME else ordering

@@ -179,7 +179,7 @@ class Model(Settings):
     prediction_neighbors: Annotated[int, Field(ge=16, le=4096)] | None = None
     """Observations behind each tile of predictions; by default 8 times `neighbors`."""
     ordering: Annotated[Ordering, BeforeValidator(_ordering)] = "auto"
-    """Separate ones put points first; "auto" is separate-maxmin, or -random for large jobs."""
+    """Separate ones put points first. "auto" is time, separate-maxmin or separate-random."""
     neighbor_distance: Literal["space-time", "space"] = "space-time"
     """Choose neighbours in space and time, each scaled by its range; or by space alone."""
     optimizer: Literal["scoring", "annealing"] = "scoring"

@@ -13,6 +13,8 @@ from scalefuse.store.summary import Summary
 
 _STEPS_PER_DOUBLING = 2
 _ANISOTROPY_STEP = 0.2
+_ALIKE_SPEEDS = 16
+"""Components whose speeds lie within this factor are served well by their average."""
 _SLOWEST = 2.0**-30
 _SHORTEST_TIME_RANGE = 1e-4
 
@@ -84,3 +86,13 @@ class Metric:
             (self.shear - other.shear) / _ANISOTROPY_STEP,
         ]
         return round(max(map(abs, changes)))
+
+
+def has_one_speed(parameters: p.Parameters) -> bool:
+    """Whether one metric serves the whole model."""
+    if parameters.static.all():
+        return True
+    if parameters.separable.any() or parameters.sources[:, p.SITE_VARIANCE].any():
+        return False
+    speeds = parameters.components[:, p.RANGE] / parameters.components[:, p.TIME_RANGE]
+    return bool(speeds.max() <= _ALIKE_SPEEDS * speeds.min())

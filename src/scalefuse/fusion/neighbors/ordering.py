@@ -66,13 +66,13 @@ def check_ordering(asked: str, observations: int) -> None:
         )
 
 
-def choose_ordering(asked: str, store: ObservationStore) -> str:
-    check_ordering(asked, len(store))
+def choose_ordering(asked: str, observations: int, *, greedy: bool) -> str:
+    check_ordering(asked, observations)
     if asked != "auto":
         return asked
-    if has_records(store):
+    if greedy:
         return TIME
-    return "separate-maxmin" if len(store) <= _MOST_FOR_AUTOMATIC_MAXMIN else "separate-random"
+    return "separate-maxmin" if observations <= _MOST_FOR_AUTOMATIC_MAXMIN else "separate-random"
 
 
 def rank_observations(name: str, store: ObservationStore, metric: Metric) -> Ranking:

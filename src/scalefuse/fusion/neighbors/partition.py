@@ -61,6 +61,8 @@ class Candidates:
     count: int
     areal: bool | None = None
     """Only wider supports, or only points; by default both."""
+    per_site: int | None = None
+    """The most from one site, while others could fill the list."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,8 @@ class Plan:
 
     def is_like(self, other: Self, steps: int) -> bool:
         """Whether their metrics differ by so many steps at most; for 0, their guides too."""
+        if (self.guide is None) != (other.guide is None):
+            return False
         if self.guide is None or other.guide is None:
             return self.candidates[0].metric.steps_from(other.candidates[0].metric) <= steps
         return steps > 0 or self.guide.same_numbers(other.guide)
@@ -97,7 +101,11 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
     centres, lists = store.read(block).centre[own[:, ID] & (2**ROW_BITS - 1)], []
     for wanted in plan.candidates:
         search, count = NeighborSearch(store, wanted.metric, ranking, wanted.areal), wanted.count
-        lists.append(search.nearest(wanted.metric.scale(centres), own[:, RANK], count, count))
+        lists.append(
+            search.nearest(
+                wanted.metric.scale(centres), own[:, RANK], count, wanted.per_site or count
+            )
+        )
     ids, ranks = np.concatenate([*lists, own.T[[ID, RANK], :, None]], axis=2)
     members, distinct = _numbered_by_rank(ids, ranks)
     rows = store.gather(distinct)

@@ -7,7 +7,7 @@ import numpy as np
 
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.model.spec import Model
-from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.neighbors.distance import Metric, has_one_speed
 from scalefuse.fusion.neighbors.ordering import has_records
 from scalefuse.fusion.neighbors.partition import Candidates, Plan
 from scalefuse.store.observations import ObservationStore
@@ -18,6 +18,7 @@ _OWN_SHARE = 0.4
 """Of the neighbours: that many candidates come from the term's own record."""
 _SPEEDS = (1.0, 1 / 6, 6.0)
 _GUIDE_STEPS_PER_DOUBLING = 2
+_DEAR_NODES = 4
 _FEW_ROWS = 16_000
 
 
@@ -61,6 +62,9 @@ def plan_neighbors(
     metric = Metric.of(parameters, store.summary, space_only=in_space)
     if in_space or not has_records(store):
         return Plan.nearest(metric, neighbors)
+    # Near sets share twice as many pairs as greedy ones, which counts where pairs are dear.
+    if int(store.summary.nodes) >= _DEAR_NODES * len(store) and has_one_speed(parameters):
+        return Plan(neighbors, (Candidates(metric, neighbors, per_site=-(-neighbors // 3)),))
     count = -(-_CANDIDATES_PER_NEIGHBOR * neighbors // (len(_SPEEDS) * len(pitches)))
     candidates = [
         Candidates(Metric(1.0).with_speed(factor * _speed(pitch, store)), count, areal)
