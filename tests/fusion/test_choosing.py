@@ -97,7 +97,9 @@ def test_a_source_that_does_harm_is_discounted(world):
     assert np.sqrt(np.mean(((ours.estimate - best.estimate) / best.sd).values ** 2)) < 0.5
 
 
-def test_leaving_a_station_out_equals_never_having_had_it(world):
+def test_leaving_a_station_out_equals_never_having_had_it(monkeypatch):
+    monkeypatch.setattr("scalefuse.fusion.fit.left_out._SET_SIZE", 512)
+    world = World(days=20, stations=10, parts=[PARTS[k] for k in (0, 1, 3, 4)])
     model = sf.Model(covariance=dense.listed(world.parts, "process"), coefficients=[0])
     sources, table = world.fixed_sources(), world.data["stations"]
     fitted, is_out = sf.fit(sources, domain=LOCAL, model=model), table.x == table.x.iloc[0]
@@ -108,7 +110,7 @@ def test_leaving_a_station_out_equals_never_having_had_it(world):
     exact = sf.fit(sources, domain=LOCAL, model=model.model_copy(update={"neighbors": "all"}))
     found = exact.predict(sf.Target(path=table[is_out].drop(columns="value"))).compute()
     missed = np.abs(found.estimate.values - table.value[is_out])
-    assert np.sqrt(np.mean(((np.sqrt(ours) - missed) / found.sd.values) ** 2)) < 0.1
+    assert np.sqrt(np.mean(((np.sqrt(ours) - missed) / found.sd.values) ** 2)) < 0.05
 
 
 @pytest.mark.parametrize("on_the_sphere", [False, True])

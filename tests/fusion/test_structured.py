@@ -10,6 +10,7 @@ import structured_reference as dense
 import scalefuse as sf
 from scalefuse.fusion.likelihood import lasting
 from scalefuse.fusion.model import families
+from scalefuse.geometry.units import parse_duration, parse_length
 
 LOCAL = sf.Domain(crs="local", step="1 d", node_spacing="18 km")
 
@@ -103,8 +104,19 @@ def test_listed_parameters_are_recovered():
         ),
     }
     fitted = sf.fit(sources, domain=LOCAL, model=sf.Model(covariance=[{"form": "separable"}]))
-    truth = [(part.variance, part.metres or 1, part.days) for part in parts]
-    np.testing.assert_allclose(fitted.parameters.components[:, :3], truth, rtol=0.45)
+    for part in parts:
+        found, error = (
+            keys["model"]["covariance"]
+            if part.owner == "process"
+            else keys["sources"][part.owner]["errors"]
+            for keys in (fitted.values, fitted.standard_errors)
+        )
+        truths = [("variance", float, part.variance), ("time_range", parse_duration, part.days)]
+        for key, parse, truth in truths + [("range", parse_length, part.metres)] * bool(
+            part.metres
+        ):
+            value, share = parse(found[0][key]), parse(error[0][key]) / parse(found[0][key])
+            assert abs(np.log(value / truth)) < 3.5 * share < 1.2, (part, key, value, share)
     bias, error = (
         keys["sources"]["satellite"]["multiplicative_bias"]
         for keys in (fitted.values, fitted.standard_errors)

@@ -11,6 +11,7 @@ import numpy as np
 
 from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.neighbors.distance import Metric, has_one_speed
 from scalefuse.fusion.neighbors.planning import Pitch, measure_pitches, typical_rows
 from scalefuse.fusion.predict.estimates import Estimates
@@ -20,8 +21,8 @@ from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import DAY, SPACE, Rows
 
 _PROBES = 24
-_STEP, _MOST_STEPS = 2**1.5, 10
-_AS_GOOD, _CLOSE_ENOUGH = 0.0005, 0.015
+_STEP, _MOST_STEPS = 2**1.5, 14
+_PAST_THE_BEST, _CLOSE_ENOUGH = 0.003, 0.015
 """As shares of the variance. The second is an error of 0.12 sd."""
 _LARGEST_TILE = 1024
 
@@ -44,7 +45,7 @@ def _tune(estimates: Estimates, sized: bool) -> tuple[Metric, int | None]:
     fastest = 2 * float(np.linalg.norm(store.summary.sides) or 1.0) / pitch
 
     def at_speed(speed: float) -> Tiler:
-        metric = tiler.search.metric.with_speed(min(speed, fastest))
+        metric = tiler.search.metric.with_speed(speed)
         return replace(tiler, search=replace(tiler.search, metric=metric))
 
     def loss(trial: Tiler, probes: Rows = probes) -> float:
@@ -52,18 +53,19 @@ def _tune(estimates: Estimates, sized: bool) -> tuple[Metric, int | None]:
         sd = predictor.finish(probes, kriged, Counter())[1]
         return float(2 * np.log(sd[sd > 0]).sum() / len(sd))
 
-    scans = model.neighbor_distance != "space" and not has_one_speed(predictor.kriging.parameters)
-    tiler = at_speed(tiler.search.metric.speed) if scans else tiler
-    least = loss(tiler)
-    for step in (_STEP, 1 / _STEP) if scans else ():
-        before = least
+    changing = predictor.kriging.parameters
+    if model.neighbor_distance != "space" and not has_one_speed(changing):
+        # Downwards, since low speeds form a plateau on which a search from below would stay.
+        table = changing.components[~changing.static]
+        speeds = table[:, p.RANGE] / np.maximum(table[:, p.TIME_RANGE], 1e-9)
+        slowest = speeds[changing.owners[~changing.static] == p.PROCESS].min(initial=speeds.max())
+        speed, tried = min(_STEP * speeds.max(), fastest), []
         for _ in range(_MOST_STEPS):
-            trial = at_speed(step * tiler.search.metric.speed)
-            if (found := loss(trial)) > least - _AS_GOOD:
+            tried.append((loss(at_speed(speed)), -speed))
+            speed /= _STEP
+            if tried[-1][0] > min(tried)[0] + _PAST_THE_BEST or speed < slowest / _STEP**3:
                 break
-            tiler, least = trial, found
-        if least < before:
-            break
+        tiler = at_speed(-min(tried)[1])
     if sized and model.prediction_neighbors is None:
         # Slow fields gain little from each doubling, so the yardstick is two doublings ahead.
         some, sizes = probes.take(np.arange(1, len(probes), 3)), tiler.size << np.arange(3)
