@@ -46,7 +46,11 @@ class Partition:
 
     @property
     def record(self) -> Record | None:
-        return Record.of(self.rows, self.members)
+        """Kept for the next evaluation, unless it would outweigh the partition."""
+        record = vars(self).get("_record") or Record.of(self.rows, self.members)
+        if record and record.number.nbytes < self.rows.nbytes:
+            vars(self)["_record"] = record
+        return record
 
     def __sizeof__(self) -> int:
         """Tells Dask what moving or spilling it costs."""
