@@ -268,6 +268,16 @@ def test_a_long_record_is_cut_and_a_column_term_still_gives_an_estimate(cli, tmp
         assert np.corrcoef(station["estimate"], station["sources"][0]["values"])[0, 1] > 0.7
 
 
+def test_a_later_report_repeats_the_warnings_of_predicting(cli, tmp_path):
+    table = dense.stations()
+    arguments = write_job(tmp_path, table, 'targets.new.path = "new.csv"')
+    for x, is_warned in (([1e4, None], True), ([1e4, 2e4], False)):
+        pd.DataFrame({"x": x, "y": 1e4}).to_csv(tmp_path / "new.csv", index=False)
+        outcomes = [cli(step, *arguments) for step in ("run", "report")]
+        for text in (outcomes[0].err, (tmp_path / "out/report.html").read_text()):
+            assert ("targets are NaN" in text) == is_warned
+
+
 def test_the_summary_gives_units_and_standard_errors(demo, tmp_path):
     fitted = sf.load(demo)
     value, error = (

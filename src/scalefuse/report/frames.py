@@ -9,7 +9,7 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints, Times
 from scalefuse.cluster.runner import Runner
-from scalefuse.fusion.predict.target_grids import data_bounds
+from scalefuse.fusion.predict.targets import default_bounds
 from scalefuse.geometry.crs import is_geographic, metres_per_unit, reproject, wrap_longitude
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.supports import count_within
@@ -83,7 +83,7 @@ class Projector:
     def of_inputs(self) -> Slides:
         """For a run without a map."""
         crs, (first, last) = self.store.description.crs, self.store.summary.period
-        west, south, east, north = data_bounds(crs, self.store)
+        west, south, east, north = default_bounds(crs, self.store)
         margin = np.array([-1, 1]) * max(east - west, north - south) / 25
         grid = Grid(crs, np.add([west, east], margin), np.add([south, north], margin))
         if not self.store.description.temporal:

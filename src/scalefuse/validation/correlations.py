@@ -8,7 +8,7 @@ import pandas as pd
 from scalefuse.arrays import Floats
 from scalefuse.fusion.covariance.covariances import Covariances
 from scalefuse.fusion.model import parameters as p
-from scalefuse.fusion.predict.target_grids import data_bounds
+from scalefuse.fusion.predict.targets import default_bounds
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.fusion.rows.covariates import Features
 from scalefuse.geometry.crs import positions
@@ -63,7 +63,7 @@ def correlation_maps(
     """
     sample = sample_of(fitted)
     fitted, rows = sample.fitted, sample.scattered
-    west, south, east, north = bounds = data_bounds(fitted.setup.crs, fitted.store)
+    west, south, east, north = bounds = default_bounds(fitted.setup.crs, fitted.store)
     side = max(east - west, north - south) / _MAP_CELLS or 1.0
     cells = Grid.covering(bounds, side, side, fitted.setup.crs).footprints()
     if points is None:

@@ -21,6 +21,7 @@ from scalefuse.fusion.predict.targets import GridTarget, TableTarget, Target
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.job import fingerprints
 from scalefuse.job.schema import Job
+from scalefuse.job.steps.kept_warnings import keeping_warnings
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.store.csv import csv_text
@@ -82,11 +83,12 @@ class TargetWriter:
         if done:
             log.info("%s is up to date.", file)
             return
-        if isinstance(target, TableTarget):
-            self._write_table(file, target, made_from)
-        else:
-            attributes = self._attributes(name, target, made_from)
-            self._write_map(self.drafts.place(file), target, attributes)
+        with keeping_warnings(self.drafts.out, name, made_from):
+            if isinstance(target, TableTarget):
+                self._write_table(file, target, made_from)
+            else:
+                attributes = self._attributes(name, target, made_from)
+                self._write_map(self.drafts.place(file), target, attributes)
         log.info("Predicted %s", self.drafts.out / file)
 
     def prepare_extension(self, name: str, target: GridTarget) -> Callable[[], None]:
@@ -106,7 +108,8 @@ class TargetWriter:
             return lambda: log.info("%s is up to date.", file)
         later, tail_from = appending.later_layers(target, first), f"{made_from} from {first}"
         if first < len(times) and not _is_current(tail, tail_from):
-            self._write_map(tail, later, {"fingerprint": tail_from})
+            with keeping_warnings(self.drafts.out, name, made_from):
+                self._write_map(tail, later, {"fingerprint": tail_from})
 
         def extend() -> None:
             runner = self.runner_for(count_predictions(later))

@@ -12,6 +12,7 @@ from scalefuse.fusion.appending import append_observations, start_of_last_days, 
 from scalefuse.fusion.fit.checkpoint import fit_with_checkpoints
 from scalefuse.fusion.ingest.pipeline import ingest
 from scalefuse.fusion.model.dependencies import first_difference, row_settings
+from scalefuse.fusion.predict import reach
 from scalefuse.fusion.predict.targets import GridTarget, TableTarget
 from scalefuse.fusion.result.fitted import FittedModel, fitted_model
 from scalefuse.fusion.result.model_file import check_model_file, model_bytes, read_model
@@ -123,7 +124,8 @@ class Run:
             if self._drafts.has_file(_MODEL, made_from):
                 log.info("%s is up to date.", _MODEL)
                 for warning in read_json(self._drafts.latest(_MODEL))["warnings"]:
-                    log.warning(warning)
+                    if not warning.startswith(reach.PREFIX):  # reading the model renews those
+                        log.warning(warning)
             else:
                 self._drafts.write_file(_MODEL, model_bytes(self._estimate(store)), made_from)
         # Read back, so that predictions have the same bits whether or not the fit was skipped.
