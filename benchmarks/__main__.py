@@ -6,7 +6,8 @@ import sys
 
 NAMES = (
     "startup", "kernels", "continent", "heaton", "orderings", "approximation", "calibration",
-    "scaling", "reading", "networks", "downscaling", "league",
+    "scaling", "reading", "networks", "downscaling", "intervals", "league", "scheduling",
+    "conus",
 )  # fmt: skip
 
 

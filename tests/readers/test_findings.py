@@ -96,3 +96,9 @@ def test_a_likely_fill_is_named_only_if_it_stands_apart():
 def test_units_and_sizes_that_disagree(scale, shift, units, differs):
     values = network().value.to_numpy()
     assert bool(mismatch(values * scale + shift, units[0], values, units[1])) == differs
+
+
+def test_a_no_break_space_makes_no_second_site():
+    sites = {"site": ["Oak Hill", "Oak\u00a0Hill"], "time": ["2020-01-01", "2020-01-02"]}
+    rows = sf.read(pd.DataFrame({**sites, "lon": 1.0, "lat": 2.0, "value": [0.1, 0.2]}))
+    assert rows.site.tolist() == ["Oak Hill"] * 2

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pyproj
 import pytest
@@ -86,3 +88,12 @@ def test_refusals_keep_the_earlier_file(cli, tmp_path):
         assert outcome.status == 2 and named in outcome.err
     assert (tmp_path / "m.tif").read_text() == "earlier"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["m.tif", "uneven.zarr"]
+
+
+def test_nested_attributes_reach_netcdf_as_json(cli, tmp_path):
+    write_map(tmp_path / "map.zarr", next(iter(GRIDS.values())))
+    root = json.loads((tmp_path / "map.zarr/zarr.json").read_text())
+    root["attributes"] |= {"slopes": {"ndvi": 0.5}, "pooled": True}
+    (tmp_path / "map.zarr/zarr.json").write_text(json.dumps(root))
+    assert cli("export", tmp_path / "map.zarr", "--out", tmp_path / "map.nc").status == 0
+    assert json.loads(xr.load_dataset(tmp_path / "map.nc").attrs["slopes"]) == {"ndvi": 0.5}

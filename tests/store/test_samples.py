@@ -90,3 +90,15 @@ def test_a_newer_version_is_refused_and_left_alone(cli, sample, kind):
     outcome = cli("run", job, "--out", sample / "out")
     assert outcome.status == 2 and "newer" in outcome.err and "Upgrade scalefuse" in outcome.err
     assert json.loads(file.read_text()) == content
+
+
+def test_version_2_predicts_what_it_did_when_it_was_written():
+    sample = SAMPLE.with_name("version-2")
+    written, fitted = pd.read_csv(sample / "out/sites.csv"), scalefuse.load(sample / "out")
+    assert fitted.lasting.store_identity == fitted.store.identity
+    found = fitted.predict(scalefuse.Target(path=sample / "sites.csv", as_seen_by="probes"))
+    for name in ("estimate", "sd", "site_sd"):
+        np.testing.assert_allclose(found[name], written[name], rtol=1e-6)
+    file = sample / "out" / RECORDS["checkpoint"]
+    state = read_checkpoint(Location.of(file), json.loads(file.read_text())["fingerprint"])
+    assert state.chosen[0].kinds == fitted.parameters.kinds

@@ -196,7 +196,7 @@ def write_maps(field: PatternField, grid: Grid, location: Location, runner: Runn
 
 def _add_modes(field: PatternField, grid: Grid, writer: "MapWriter") -> None:
     """The series of the decomposition, and room for its patterns."""
-    from scalefuse.store.maps import _create as create_array
+    from scalefuse.store.maps import create_array
 
     modes, units = field.coefficients.shape[1], {"units": field.units} if field.units else {}
     dated, when = (("time",), slice(None)) if field.times is not None else ((), 0)

@@ -1,6 +1,5 @@
 """Sample variograms: omnidirectional, directional and cross."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
@@ -105,7 +104,9 @@ def sample_variogram(
         robust,
     )
     shares = np.array_split(np.arange(len(usable)), len(usable) ** 2 // _PAIRS_PER_TASK + 1)
-    with ThreadPoolExecutor(workers or os.cpu_count()) as pool:
+    from dask.system import cpu_count  # it heeds a container's quota
+
+    with ThreadPoolExecutor(workers or cpu_count()) as pool:
         sums = np.sum(list(pool.map(lambda rows: bin_point_pairs(rows, *shared), shares)), axis=0)
     sample = variogram_of_sums(edges, *sums.T)
     if robust:

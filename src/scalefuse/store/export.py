@@ -1,5 +1,6 @@
 """Maps as netCDF and cloud-optimised GeoTIFF, converted a few chunks at a time."""
 
+import json
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -72,6 +73,9 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     dataset = dataset.drop_encoding()
     for name in ("scalefuse_format", "format_version"):
         del dataset.attrs[name]
+    for name, value in dataset.attrs.items():  # netCDF holds only text, numbers and lists of those
+        if np.asarray(value).dtype.kind not in "iufU" or np.ndim(value) > 1:
+            dataset.attrs[name] = json.dumps(value)
     mapping = {"grid_mapping": "crs"} if "crs" in dataset.coords else {}
     for variable in dataset.data_vars.values():
         chunks = tuple(sizes[0] for sizes in variable.chunks or ())

@@ -75,12 +75,12 @@ class MapWriter:
             return replace(writer, receipts=receipts)
         empty_store(location)
         for name, (values, described) in axes.items():
-            _create(location, name, (name,), described, data=values, chunks=values.shape)
-        _create(location, "crs", (), grid.cf_grid_mapping(), data=np.zeros((), "int32"))
+            create_array(location, name, (name,), described, data=values, chunks=values.shape)
+        create_array(location, "crs", (), grid.cf_grid_mapping(), data=np.zeros((), "int32"))
         for name, own in variables.items():
             described = {**own, "grid_mapping": "crs", "coordinates": "crs"}
             layout = {"shape": shape, "chunks": chunks, "dtype": dtype, "fill_value": np.nan}
-            _create(location, name, tuple(axes), described, compressors=_COMPRESSOR, **layout)
+            create_array(location, name, tuple(axes), described, compressors=_COMPRESSOR, **layout)
         return replace(writer, receipts=new_attempt(location, fingerprint) if fingerprint else None)
 
     @classmethod
@@ -92,7 +92,7 @@ class MapWriter:
             (location / UNFINISHED / _LAST_ROOT).write_bytes((location / ROOT).read_bytes())
             (location / ROOT).remove()
         values, described = _encode_axis(times)
-        _create(location, "time", ("time",), described, data=values, chunks=values.shape)
+        create_array(location, "time", ("time",), described, data=values, chunks=values.shape)
         for name in _variables(root):
             with (location / name).writing():
                 array = _open(location, name)
@@ -182,7 +182,7 @@ def _open(location: Location, name: str) -> Any:
     return array.with_config({"write_empty_chunks": True})
 
 
-def _create(
+def create_array(
     location: Location,
     name: str,
     dimensions: tuple[str, ...],

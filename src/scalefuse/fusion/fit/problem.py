@@ -56,7 +56,7 @@ class Problem:
         return int(np.clip(_SAMPLE_SHARE * len(self.store), _FEWEST_SAMPLED, _MOST_SAMPLED))
 
     def likelihood(self, guide: Parameters, sample: int | None = None) -> Likelihood:
-        return self.planner.likelihood(guide, sample=sample, like=self.start.parameters)
+        return self.planner.likelihood(guide, sample=sample, like=self.given)
 
     def request(self, vector: Floats, *, derivatives: bool = True) -> SumsRequest:
         unknowns, store = self.start.unknowns, self.store

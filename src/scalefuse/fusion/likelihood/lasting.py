@@ -38,11 +38,11 @@ class Places:
     of_all_sources: bool
 
     @classmethod
-    def of(cls, store: ObservationStore) -> Self | None:
-        """As many sources as have room, those with the fewest places first."""
+    def of(cls, sources: tuple[int, ...], store: ObservationStore) -> Self | None:
+        """As many of these as have room, those with the fewest places first."""
         summary = store.summary
         taken: list[Rows] = []
-        found = [_places_of(store, source) for source in np.flatnonzero(summary.repeats).tolist()]
+        found = [_places_of(store, source) for source in sources]
         for rows in sorted(filter(None, found), key=len):
             if sum(map(len, taken)) + len(rows) <= MOST_PLACES:
                 taken.append(rows)
@@ -74,9 +74,16 @@ class Places:
         )
 
 
-def has_lasting_parts(parameters: p.Parameters, store: ObservationStore) -> bool:
-    offsets = parameters.sources[: len(store.summary.counts), p.SITE_VARIANCE]
-    return bool(store.summary.repeats.any() and (parameters.static.any() or offsets.any()))
+def sources_with_lasting_parts(
+    parameters: p.Parameters, store: ObservationStore
+) -> tuple[int, ...]:
+    """Of those that return to their sites."""
+    owners = set(parameters.owners[parameters.static].tolist())
+    return tuple(
+        source
+        for source in np.flatnonzero(store.summary.repeats).tolist()
+        if owners & {p.PROCESS, source} or parameters.sources[source, p.SITE_VARIANCE]
+    )
 
 
 def _places_of(store: ObservationStore, source: int) -> Rows | None:

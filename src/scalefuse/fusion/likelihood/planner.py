@@ -1,11 +1,11 @@
 """From a store and a model's settings to a likelihood that suits given parameters."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.likelihood.evaluation import Likelihood, is_exact
-from scalefuse.fusion.likelihood.lasting import LastingEvidence, Places, has_lasting_parts
+from scalefuse.fusion.likelihood.lasting import LastingEvidence, Places, sources_with_lasting_parts
 from scalefuse.fusion.likelihood.sums import PlaceSums, SumsRequest
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.spec import Model
@@ -22,6 +22,8 @@ class Planner:
     runner: Runner
     store: ObservationStore
     model: Model
+    _places: dict[tuple[int, ...], Places | None] = field(default_factory=dict)
+    """By the sources that were asked for."""
 
     @property
     def is_exact(self) -> bool:
@@ -31,19 +33,15 @@ class Planner:
     def _pitches(self) -> dict[bool, Pitch]:
         return self.runner.map(measure_pitches, [self.store])[0]
 
-    @cached_property
-    def _places(self) -> Places | None:
-        return self.runner.map(Places.of, [self.store])[0]
-
     def with_neighbors(self, neighbors: int) -> "Planner":
-        other = replace(self, model=self.model.model_copy(update={"neighbors": neighbors}))
-        vars(other).update({name: getattr(self, name) for name in ("_pitches", "_places")})
-        return other
+        return replace(self, model=self.model.model_copy(update={"neighbors": neighbors}))
 
     def places(self, parameters: Parameters) -> Places | None:
         """Those whose lasting effects are integrated out."""
-        wanted = not self.is_exact and has_lasting_parts(parameters, self.store)
-        return self._places if wanted else None
+        sources = () if self.is_exact else sources_with_lasting_parts(parameters, self.store)
+        if sources and sources not in self._places:
+            (self._places[sources],) = self.runner.map(Places.of, [sources], self.store)
+        return self._places.get(sources)
 
     def plan(self, parameters: Parameters) -> Plan:
         places = self.places(parameters)  # what is integrated out asks nothing of the neighbours

@@ -14,7 +14,7 @@ from scalefuse.arrays import Floats, Ints
 from scalefuse.cluster.cache import remembered
 from scalefuse.fusion.covariance.covariances import Covariances
 from scalefuse.fusion.likelihood.lasting import LastingEvidence, Posterior, prior_covariance
-from scalefuse.fusion.model.parameters import Parameters
+from scalefuse.fusion.model.parameters import PROCESS, SITE_VARIANCE, Parameters
 from scalefuse.fusion.rows.places import distinct_places
 from scalefuse.store.rows import Rows
 
@@ -83,6 +83,9 @@ class LastingPart:
 
     def _covariances(self, targets: Rows) -> tuple[Floats, Floats]:
         """With each place, and the targets' variances."""
+        if not np.isin(self.parameters.owners, [PROCESS, *np.unique(targets.source)]).any():
+            offsets = self.parameters.sources[targets.source, SITE_VARIANCE]
+            return offsets[:, None] * (targets.site[:, None] == self.places.site), offsets
         count, rows = len(self.places), Rows.join([self.places, targets])
         covariances = Covariances(self.parameters, self.places.centre[0])
         own = count + np.arange(len(targets))

@@ -12,7 +12,7 @@ from scalefuse.cluster.runner import Runner, thread_runner
 from scalefuse.fusion.covariance.covariances import JITTER, Covariances, gains_from_single_precision
 from scalefuse.fusion.likelihood.evaluation import is_exact
 from scalefuse.fusion.likelihood.few_sites import excess_site_variance, sites_if_few
-from scalefuse.fusion.likelihood.lasting import LastingEvidence, has_lasting_parts
+from scalefuse.fusion.likelihood.lasting import LastingEvidence, sources_with_lasting_parts
 from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.likelihood.sums import SumsRequest
 from scalefuse.fusion.model.field_types import ESTIMATE
@@ -243,7 +243,7 @@ def _current_evidence(fitted: Estimates, runner: Runner | None) -> LastingEviden
     store, parameters = fitted.store, fitted.parameters
     if fitted.lasting and fitted.lasting.store_identity == store.identity:
         return fitted.lasting
-    if not has_lasting_parts(parameters, store):
+    if not sources_with_lasting_parts(parameters, store):
         return None
     with nullcontext(runner) if runner else thread_runner() as runner:
         planner = Planner(runner, store, fitted.setup.model)

@@ -95,7 +95,8 @@ class Table:
 
     def distinct(self, name: str) -> tuple[Array, Ints]:
         """The different texts of a column, and which of them each row has."""
-        return distinct_of(self.strings(name))
+        # Text pasted from a page has no-break spaces, which must not make a second site.
+        return distinct_of(pc.replace_substring(self.strings(name), "\u00a0", " "))
 
     def text(self, name: str) -> Array:
         distinct, codes = self.distinct(name)
