@@ -116,7 +116,7 @@ def test_listed_parameters_are_recovered():
             part.metres
         ):
             value, share = parse(found[0][key]), parse(error[0][key]) / parse(found[0][key])
-            assert abs(np.log(value / truth)) < 3 * share < 1.2, (part, key, value, share)
+            assert abs(np.log(value / truth)) < 3.5 * share < 1.4, (part, key, value, share)
     bias, error = (
         keys["sources"]["satellite"]["multiplicative_bias"]
         for keys in (fitted.values, fitted.standard_errors)

@@ -16,7 +16,7 @@ SCRIPT = """
 import json, logging
 import dense_reference as dense
 import scalefuse as sf
-from scalefuse.fusion import covariances
+from scalefuse.fusion.covariance import covariances
 
 logging.basicConfig(level="INFO")
 covariances._FEWEST_NODES_FOR_SINGLE_PRECISION = 0
@@ -43,7 +43,8 @@ def test_generic_processor_read_only_install_and_compiling_once(tmp_path):
     shutil.copytree(
         Path(scalefuse.__file__).parent, install, ignore=shutil.ignore_patterns("__pycache__")
     )
-    (install / "kernels/__pycache__").touch()  # a file in the folder's place stops even root
+    for room in (install / "kernels").rglob("__init__.py"):
+        room.with_name("__pycache__").touch()  # a file in the folder's place stops even root
     elsewhere = {
         "PYTHONPATH": os.pathsep.join([str(install.parent), str(TESTS)]),
         "NUMBA_CPU_NAME": "generic",
