@@ -11,6 +11,7 @@ import xarray as xr
 from cluster.cases import START, edit, results, write_days
 from cluster.crashes import Killed
 
+import scalefuse as sf
 from scalefuse.location import Location
 
 pytestmark = pytest.mark.system
@@ -90,6 +91,19 @@ def test_netcdf_sources_and_covariates_give_the_local_bits(cli, job, tmp_path, s
         assert outcome.status == 0 and "sat: 72 observations" in outcome.err, outcome.err
     for name in ("sites.csv", "map.zarr/estimate/c/0/0/0"):
         assert (tmp_path / "remote" / name).read_bytes() == (tmp_path / "local" / name).read_bytes()
+
+
+def test_a_targets_raster_is_reached_by_its_storage_options(
+    tmp_path, s3, bucket, options, monkeypatch
+):
+    stations, satellite = sf.example_data()
+    satellite.to_netcdf(tmp_path / "grid.nc")
+    s3.put_file(str(tmp_path / "grid.nc"), f"{bucket}/grid.nc")
+    fitted = sf.fit(stations, value="moisture", structure="simple")
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"{options['endpoint_url']}/no-such-bucket")
+    type(s3).clear_instance_cache()
+    found = fitted.predict(like=f"{bucket}/grid.nc", storage_options=options)
+    xr.testing.assert_equal(found, fitted.predict(like=satellite))
 
 
 def test_replacing_and_appending_through_a_kill(cli, job, tmp_path, s3, bucket, monkeypatch):

@@ -90,3 +90,6 @@ def test_a_job_takes_the_grid_of_any_raster_and_follows_its_changes(tmp_path, cl
     assert "maps.nc:height" in (tmp_path / "out/report.html").read_text()
     refused = cli("export", tmp_path / "out/map.zarr", "--out", tmp_path / "maps.nc")
     assert refused.status == 2 and "is an input" in refused.err
+    (tmp_path / "maps.nc").rename(tmp_path / "moved.nc")
+    job.write_text(job.read_text().replace("maps.nc", "moved.nc"))
+    assert "map.zarr is up to date" in cli("run", job, "--out", tmp_path / "out").err

@@ -9,7 +9,7 @@ from typing import Any
 
 from scalefuse.fusion.model import dependencies
 from scalefuse.fusion.model.spec import Setup
-from scalefuse.fusion.predict.targets import Target
+from scalefuse.fusion.predict.targets import Target, raster_grid, takes_a_raster
 from scalefuse.readers.base.files import InputFile, blaming, find_files
 from scalefuse.readers.base.options import FileOptions
 from scalefuse.store.observations import ObservationStore
@@ -26,8 +26,7 @@ def release() -> str:
 
 def input_files(sections: Iterable[FileOptions]) -> Iterator[InputFile]:
     for section in sections:
-        for paths in (section.path, getattr(section, "sites", None)):
-            yield from find_files(paths, section) if paths is not None else ()
+        yield from find_files(section.input_paths(), section)
 
 
 def of_files(sections: Iterable[FileOptions]) -> str:
@@ -91,8 +90,10 @@ def of_model_file(setup: Setup, store: ObservationStore) -> str:
 
 def of_definition(target: Target, setup: Setup) -> str:
     """What a map holds, whatever its period."""
-    movable = {"like"} if isinstance(target.like, FileOptions) else set()
-    keys = dependencies.keys_of("", target, exclude={"start", "end"} | movable)
+    keys = dependencies.keys_of("", target, exclude={"start", "end"})
+    if takes_a_raster(target, setup):  # only its cells count, wherever the file lies
+        grid = raster_grid(target, setup)
+        keys[".like"] = grid.crs, grid.x_edges.tolist(), grid.y_edges.tolist()
     return fingerprint(keys, setup.variable.model_dump(), setup.crs)
 
 
@@ -105,8 +106,7 @@ def of_predictions(setup: Setup, store: ObservationStore, model_file: bytes) -> 
 
 def of_target(target: Target, setup: Setup, predictions: str) -> str:
     period = (target.start, target.end)
-    # A raster that only lends its grid is in no other fingerprint.
-    lender: list[FileOptions] = [c for name, c in setup.covariates.items() if name == target.like]
-    lender += [target.like] * isinstance(target.like, FileOptions)
+    # A covariate that only lends its grid is in no other fingerprint.
+    lender = [c for name, c in setup.covariates.items() if name == target.like]
     inputs = [of_files([target, *lender]), *(dependencies.keys_of("", c) for c in lender)]
     return fingerprint(predictions, of_definition(target, setup), period, *inputs)

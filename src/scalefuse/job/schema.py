@@ -9,10 +9,9 @@ from pydantic import Field, PositiveInt, model_validator
 from scalefuse.cluster.spec import Cluster
 from scalefuse.errors import InputError, naming
 from scalefuse.fusion.model.spec import Setup
-from scalefuse.fusion.predict.targets import Target, is_a_name
+from scalefuse.fusion.predict.targets import Target, takes_a_raster
 from scalefuse.location import Location
 from scalefuse.readers.base.detect import split_name
-from scalefuse.readers.base.options import CovariateOptions
 from scalefuse.readers.text.delimited import as_utf8
 from scalefuse.settings import Settings
 from scalefuse.validation.spec import Validation
@@ -60,6 +59,12 @@ class Job(Setup):
                 )
         return self
 
+    def input_paths(self) -> list[Any]:
+        targets = self.targets.values()
+        tables = [path for target in targets for path in target.input_paths()]
+        rasters = [split_name(t.like)[0] for t in targets if takes_a_raster(t, self)]
+        return [*super().input_paths(), *tables, *rasters]
+
 
 def read_job(location: Location) -> Job:
     """With paths resolved against the file's folder."""
@@ -71,19 +76,13 @@ def read_job(location: Location) -> Job:
         section: {name: item.relative_to(folder) for name, item in items.items()}
         for section, items in sections.items()
     }
-    for name, target in resolved["targets"].items():
-        if target.like is not None and not is_a_name(target.like, job):
-            resolved["targets"][name] = _with_raster(target, folder)
+    for name, target in job.targets.items():
+        if takes_a_raster(target, job):
+            resolved["targets"][name] = target.relative_to(folder, "like")
     cluster = (
         job.cluster.relative_to(folder.url) if job.cluster and folder.is_local else job.cluster
     )
     return job.model_copy(update={**resolved, "cluster": cluster})
-
-
-def _with_raster(target: Target, folder: Location) -> Target:
-    path, value = split_name(target.like)
-    raster = CovariateOptions(path=path, value=value, storage_options=target.storage_options)
-    return target.model_copy(update={"like": raster.relative_to(folder)})
 
 
 def _parse(location: Location) -> dict[str, Any]:

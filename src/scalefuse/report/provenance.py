@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.location import redact
-from scalefuse.readers.base.options import CovariateOptions, data_in_words, is_in_memory
+from scalefuse.readers.base.options import data_in_words, is_in_memory
 
 _LEFT_OUT = {"storage_options", "cluster", "output", "grids"}
 """All but the last may hold secrets."""
@@ -28,8 +28,6 @@ def _as_given(value: Any) -> Any:
     """The keys that the job set, from the parsed settings, so that no credential comes along."""
     if is_in_memory(value):
         return data_in_words(value)
-    if type(value) is CovariateOptions:  # a target's `like`
-        return redact(":".join(map(str, filter(None, [value.path, value.value]))))
     if isinstance(value, BaseModel):
         wanted = value.model_fields_set - _LEFT_OUT
         given = [name for name in type(value).model_fields if name in wanted]

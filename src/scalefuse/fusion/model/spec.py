@@ -291,6 +291,11 @@ class Setup(Settings):
         """Of x and y in files that do not say: the domain's, if that is a plane."""
         return None if is_geographic(self.crs) else self.crs
 
+    def input_paths(self) -> list[Any]:
+        """Every file, folder and pattern that is read."""
+        sections = (*self.sources.values(), *self.covariates.values())
+        return [path for section in sections for path in section.input_paths()]
+
     def window(self) -> Window:
         """What to read: the bounds, and the period widened to whole steps."""
         domain, step = self.domain, self.domain.time_step

@@ -10,13 +10,11 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from scalefuse.errors import InputError, naming
+from scalefuse.errors import InputError
 from scalefuse.fusion.model.spec import Setup
-from scalefuse.fusion.predict.targets import Target, is_a_name, names_a_grid
-from scalefuse.geometry.grid import Grid
+from scalefuse.fusion.predict.targets import Target, names_a_grid
 from scalefuse.geometry.resolution import in_degrees
 from scalefuse.geometry.units import parse_length
-from scalefuse.readers.rasters.method_targets import read_target
 
 PLACE_KEYS = frozenset({"resolution", "like", "path"})
 _AXES = ("lon", "lat", "x", "y")
@@ -49,14 +47,7 @@ def target_of(given: Any, keys: Mapping[str, Any], setup: Setup) -> Target:
         }
     elif not isinstance(given, Target | dict | None):
         given = {_key_for(given, setup): given}
-    target = Target.from_given(given, keys)
-    if isinstance(target.like, Grid | None) or is_a_name(target.like, setup):
-        return target
-    with naming("like"):
-        grid = read_target(target.like, setup.crs, default_crs=setup.default_crs)
-        if not isinstance(grid, Grid):
-            raise InputError("this is a table, not a raster. Give it as path.")
-    return target.model_copy(update={"like": grid})
+    return Target.from_given(given, keys)
 
 
 def _points(coordinates: dict[str, Any]) -> pd.DataFrame:

@@ -34,9 +34,9 @@ from scalefuse.geometry.units import (
     parse_length,
     steps_of,
 )
-from scalefuse.readers import Sites, TargetOptions, open_raster, read_sites
+from scalefuse.readers import Sites, TargetOptions, read_sites
 from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
-from scalefuse.readers.base.options import CovariateOptions
+from scalefuse.readers.rasters.method_targets import read_target
 from scalefuse.store.observations import ObservationStore
 
 _WIDEST_ACROSS_THE_DATE_LINE = 270
@@ -170,18 +170,32 @@ def names_a_grid(given: Any, setup: Setup) -> bool:
     )
 
 
-def is_a_name(like: Any, setup: Setup) -> bool:
-    """Rather than a raster. It may be mistyped, which `check_target` explains."""
-    return names_a_grid(like, setup) or (isinstance(like, str) and not PurePath(like).suffix)
+def takes_a_raster(target: Target, setup: Setup) -> bool:
+    """Whether `like` is one. Text without a suffix is a name, even if it is mistyped."""
+    if isinstance(target.like, str):
+        return bool(PurePath(target.like).suffix) and not names_a_grid(target.like, setup)
+    return target.like is not None
+
+
+def raster_grid(target: Target, setup: Setup) -> Grid:
+    """That of `like`, for a target that `takes_a_raster`."""
+    reach = target.storage_options
+    with naming("like"):
+        grid = read_target(
+            target.like, setup.crs, default_crs=setup.default_crs, storage_options=reach
+        )
+        if not isinstance(grid, Grid):
+            raise InputError("this is a table, not a raster. Give it as path.")
+    return grid
 
 
 def check_target(target: Target, setup: Setup) -> None:
     """Refuse what can be seen to be wrong before any observation is read."""
     if target.as_seen_by is not None and target.as_seen_by not in setup.sources:
         raise InputError(f"as_seen_by: {unknown_name('source', target.as_seen_by, setup.sources)}")
-    if isinstance(target.like, CovariateOptions):
-        _given_grid(target.like, setup)
-    elif isinstance(target.like, str) and not names_a_grid(target.like, setup):
+    if takes_a_raster(target, setup):
+        raster_grid(target, setup)
+    elif target.like is not None and not names_a_grid(target.like, setup):
         known = [*setup.sources, *setup.covariates, *GRID_NAMES]
         raise InputError(f"like: {unknown_name('source, covariate or grid', target.like, known)}")
     if target.start and target.end:
@@ -246,17 +260,10 @@ def default_bounds(crs: str, store: ObservationStore) -> Bounds:
 def _grid(target: Target, setup: Setup, bounds: Bounds) -> Grid:
     if target.resolution is not None:
         return grid_of_resolution(target.resolution, bounds, setup.crs)
-    if isinstance(target.like, str):
+    if not takes_a_raster(target, setup):
         return grid_like(target.like, bounds, setup)
-    grid = _given_grid(target.like, setup)
+    grid = raster_grid(target, setup)
     return part_within(grid, bounds, setup.crs, "like") if target.bounds else grid
-
-
-def _given_grid(like: Grid | CovariateOptions, setup: Setup) -> Grid:
-    if isinstance(like, Grid):
-        return like
-    with naming("like"):
-        return open_raster(like, default_crs=setup.default_crs).grid
 
 
 def needed_columns(setup: Setup) -> list[str]:

@@ -19,9 +19,7 @@ _RECORD = "inputs.json"
 
 def record_inputs(setup: Setup, beside: Location) -> None:
     """Files, folders and patterns, without credentials. `beside` is in the private folder."""
-    named = (setup.sources, setup.covariates, getattr(setup, "targets", {}))
-    paths = [path for each in named for section in each.values() for path in section.input_paths()]
-    texts = list(dict.fromkeys(str(Location.of(path)) for path in paths))
+    texts = list(dict.fromkeys(str(Location.of(path)) for path in setup.input_paths()))
     (_folder_of(beside) / _RECORD).write_bytes(json.dumps(texts, indent=2).encode())
 
 

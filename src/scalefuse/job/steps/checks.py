@@ -71,12 +71,11 @@ def check_no_days_are_lost(
 
 
 def _refuse_an_input(job: Job, output: Location) -> None:
-    for section in (*job.sources.values(), *job.covariates.values(), *job.targets.values()):
-        if any(_real(Location.of(path)) == _real(output) for path in section.input_paths()):
-            raise InputError(
-                f"{output} is an input of this job, and would be overwritten. Rename the target, "
-                "or choose another --out."
-            )
+    if any(_real(Location.of(path)) == _real(output) for path in job.input_paths()):
+        raise InputError(
+            f"{output} is an input of this job, and would be overwritten. Rename the target, or "
+            "choose another --out."
+        )
 
 
 def _real(location: Location) -> str:

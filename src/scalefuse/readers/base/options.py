@@ -147,18 +147,16 @@ class FileOptions(Settings):
         """Every file, folder and pattern that the keys name."""
         keys = (self.path, getattr(self, "sites", None))
         given = [paths for paths in keys if paths is not None and not is_in_memory(paths)]
-        paths = [path for each in given for path in (each if isinstance(each, list) else [each])]
-        like = getattr(self, "like", None)
-        return paths + (like.input_paths() if isinstance(like, FileOptions) else [])
+        return [path for each in given for path in (each if isinstance(each, list) else [each])]
 
     def habits(self) -> dict[str, Any]:
         """The keys on how a user writes, which hold for their other tables too."""
         keys = ("date_order", "time_zone", "decimal", "storage_options")
         return {key: getattr(self, key) for key in keys}
 
-    def relative_to(self, folder: Location) -> Self:
+    def relative_to(self, folder: Location, *further_keys: str) -> Self:
         """Resolve relative paths against the job's folder."""
-        paths = {key: getattr(self, key, None) for key in ("path", "sites")}
+        paths = {key: getattr(self, key, None) for key in ("path", "sites", *further_keys)}
         resolved = {key: _resolve(path, folder) for key, path in paths.items() if path is not None}
         if not folder.is_local and not self.storage_options:
             resolved["storage_options"] = dict(folder.storage_options)

@@ -89,7 +89,9 @@ def read_target(
     options = TargetOptions(path=path, crs=own, **keys)
     kind = data_files(path, options)[0][1]
     if not kind.is_table:
-        raster = CovariateOptions(path=path, value=name or value, crs=own)
+        raster = CovariateOptions(
+            path=path, value=name or value, crs=own, storage_options=options.storage_options
+        )
         return open_raster(raster, default_crs=default or XY_IN_METRES).grid
     options = TargetOptions(path=at, crs=own, **keys)
     if kind.name == "geojson" and own is None and not is_geographic(crs):
