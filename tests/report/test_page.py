@@ -218,14 +218,26 @@ def test_names_stay_text_and_stale_results_are_not_shown(cli, tmp_path):
     assert "map.zarr is missing or out of date" in page and "Standard deviation" not in page
 
 
+def image_of(page, layer):
+    data = re.search(f'alt="{layer}[^"]*" src="data:image/png;base64,([^"]*)', page)[1]
+    return Image.open(io.BytesIO(base64.b64decode(data)))
+
+
+def test_a_dense_network_is_drawn_large_enough_to_show_its_values(cli, tmp_path):
+    table = dense.stations(count=3000, days=1).drop(columns="time")
+    model = 'model.covariance = [{ variance = 1, range = "20 km" }]'
+    assert cli("run", *write_job(tmp_path, table, model)).status == 0
+    image = image_of((tmp_path / "out/report.html").read_text(), "&lt;img")
+    assert 9 < (np.asarray(image) < LEVELS).sum() / len(table) < 25
+
+
 def test_north_is_up_and_a_large_map_stays_small(cli, tmp_path):
     table = dense.stations(count=60, days=1).drop(columns="time")
     table["value"] += (table.y - table.x) / 1e3
     assert cli("run", *write_job(tmp_path, table, 'targets.map.resolution = "250 m"')).status == 0
     page = (tmp_path / "out/report.html").read_text()
     for layer in ("Estimate", "&lt;img"):
-        data = re.search(f'alt="{layer}[^"]*" src="data:image/png;base64,([^"]*)', page)[1]
-        image = Image.open(io.BytesIO(base64.b64decode(data)))
+        image = image_of(page, layer)
         assert max(image.size) <= 320
         rows, columns = np.nonzero(np.asarray(image) < LEVELS)
         assert np.corrcoef(np.asarray(image)[rows, columns], -rows - columns)[0, 1] > 0.98

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 MOST_FRAMES = 20
 _MAP_PIXELS, _INPUT_PIXELS, _MOST_CHUNKS, _MOST_INPUTS = 320, 300, 96, 6
-_STATION_RADIUS, _MOST_LARGE_STATIONS = 3, 1000
+_STATION_RADIUS = 3
 _OUTPUTS = {"estimate": "Estimate", "sd": "Standard deviation", "site_sd": "Site sd"}
 
 
@@ -223,17 +223,21 @@ def _mark_block(
         if len(own):
             x, y = reproject(rows.x[own], rows.y[own], store.description.crs, canvas.crs)
             per_frame = store.summary.counts[source] / (store.summary.days / step + 1)
-            few = per_frame <= _MOST_LARGE_STATIONS
             is_pixel = shapes[source] == "pixel"
             height = _pixel_height(rows.take(own)) if is_pixel else rows.size[own]
-            which, row, column = _covered(
-                canvas, x, y, (height, rows.size[own]), _STATION_RADIUS * few
-            )
+            radius = _mark_radius(canvas, per_frame)
+            which, row, column = _covered(canvas, x, y, (height, rows.size[own]), radius)
             cells = np.ravel_multi_index(
                 (frame[own][which], row, column), (len(days), *canvas.shape)
             )
             marks.append((panel, cells.astype(np.int32), rows.value[own][which].astype(np.float32)))
     return marks
+
+
+def _mark_radius(canvas: Grid, stations: float) -> int:
+    """In pixels: smaller for a crowd, so that all marks together would fill at most the canvas."""
+    side = math.sqrt(math.prod(canvas.shape) / stations)
+    return int(np.clip((side - 1) // 2, 0, _STATION_RADIUS))
 
 
 def _pixel_height(rows: Rows) -> Floats:
