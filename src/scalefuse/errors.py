@@ -1,8 +1,10 @@
 """The one error that bad input raises, and help with its wording."""
 
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from itertools import takewhile
 
 _MOST_LISTED = 30
 
@@ -19,6 +21,17 @@ class InputError(ValueError):
     ...     print(error)
     unknown key 'stepp'. Did you mean 'step'? ...
     """
+
+    def _render_traceback_(self) -> list[str]:
+        """For notebooks: the user's own lines, without a hundred of ours before the message."""
+        frames = list(traceback.walk_tb(self.__traceback__))[1:]  # the first is IPython's
+        own = takewhile(lambda at: not _is_ours(at[0].f_globals), frames)
+        lines = [line.rstrip() for line in traceback.StackSummary.extract(own).format()]
+        return [*lines, f"InputError: {self}"]
+
+
+def _is_ours(module: dict[str, object]) -> bool:
+    return str(module.get("__name__")).partition(".")[0] == "scalefuse"
 
 
 @contextmanager

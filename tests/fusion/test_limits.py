@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import integrate, optimize, stats
 
 import scalefuse as sf
@@ -133,3 +134,20 @@ def test_rain_is_never_negative_and_draws_agree_with_the_map(showers, variable, 
 def test_limits_in_the_wrong_units_are_noticed(showers, caplog):
     fit(showers, limits=[0, 0.01]).predict(sf.Target(path=showers)).compute()
     assert "far outside variable.limits" in caplog.text
+
+
+def test_rain_without_a_floor_is_warned_of_until_the_job_sets_one(showers, cli, tmp_path):
+    showers.to_csv(tmp_path / "rain.csv", index=False)
+    keys = 'domain.crs = "local"\nsources.gauges.path = "rain.csv"\ntargets.map.resolution = "5 km"'
+    for limits in ("", "variable.limits = [0, inf]"):
+        (tmp_path / "job.toml").write_text(f"{keys}\n{limits}")
+        assert cli("run", tmp_path / "job.toml", "--out", tmp_path / "out").status == 0
+        is_negative = xr.open_zarr(tmp_path / "out/map.zarr").lower.min().values < 0
+        assert is_negative == (not limits)
+        for name in ("model.json", "report.html"):
+            assert ("can be negative" in (tmp_path / "out" / name).read_text()) == is_negative
+    errors = sf.load(tmp_path / "out").standard_errors["model"]["covariance"][0]
+    assert errors["time_range"] is None and errors["range"]  # each day's showers are new
+    anomalies = showers.assign(rain=showers.rain.mask(showers.index == 0, -0.1))
+    for fitted in (fit(anomalies), fit(showers, transform="sqrt")):
+        assert "can be negative" not in str(fitted)

@@ -6,6 +6,7 @@ import pydoc
 
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import shapely
 import xarray as xr
@@ -194,3 +195,29 @@ def test_help_gives_every_key_a_meaning(name):
         (entry,) = [n for n, line in enumerate(lines) if line.startswith(f"{key} : ")]
         assert len(lines[entry + 1]) > 8 and " : " not in lines[entry + 1], key
     assert set(inspect.signature(section).parameters) == set(section.model_fields)
+
+
+@pytest.mark.parametrize("change", [lambda a: a, lambda a: a.sel(x=slice(0, 5.3e5)).where(a > 0)])
+def test_a_variable_picked_from_a_dataset_keeps_the_files_crs(tmp_path, change):
+    cells = {"y": 4e6 + 1e4 * np.arange(4), "x": 5e5 + 1e4 * np.arange(5)}
+    values = xr.DataArray(np.arange(1.0, 21).reshape(4, 5), cells, attrs={"grid_mapping": "utm"})
+    mapping = (), 0, pyproj.CRS("EPSG:32614").to_cf()
+    xr.Dataset({"sm": values, "utm": mapping}).to_netcdf(tmp_path / "sm.nc")
+    with xr.open_dataset(tmp_path / "sm.nc") as file, xr.set_options(keep_attrs=True):
+        picked = change(file.sm)
+        assert sf.read(picked).attrs["crs"] == "EPSG:32614"
+        still = sf.Covariance(variance=1, range="20 km")
+        fitted = sf.fit(picked, crs="EPSG:5070", covariance=still, **ERRORS)
+        lon, lat = pyproj.Transformer.from_crs(32614, 4326, always_xy=True).transform(5.1e5, 4.01e6)
+        assert fitted.predict(lon=lon, lat=lat).estimate.values == pytest.approx(7, abs=0.3)
+        assert sf.read(picked.assign_coords(x=picked.x.values - 1e5)).attrs["crs"] == "local"
+
+
+def test_a_notebook_shows_bad_input_with_the_users_lines_only():
+    def cell():
+        sf.fit(STATIONS, value="wetness")
+
+    with pytest.raises(sf.InputError) as caught:
+        cell()
+    frame, message = caught.value._render_traceback_()
+    assert 'sf.fit(STATIONS, value="wetness")' in frame and message == f"InputError: {caught.value}"

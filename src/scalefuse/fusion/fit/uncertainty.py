@@ -18,6 +18,8 @@ from scalefuse.phrases import counted
 from scalefuse.store.observations import ObservationStore
 
 _LOOSE_LOGARITHM, _POOR_APPROXIMATION = 2.0, 0.03
+_FLAT_RANGE_ERROR = 1000
+"""In units of the range itself."""
 
 
 def check_fit_is_possible(setup: Setup, store: ObservationStore) -> None:
@@ -88,11 +90,10 @@ class Findings:
         def error(key: str, value: float, others: list[float]) -> float | None:
             change = np.array(others) - value
             slopes = ((change + 90) % 180 - 90 if key == "azimuth" else change) / sizes
-            return (
-                None
-                if slopes[undefined].any()
-                else float(np.sqrt(max(slopes @ covariance @ slopes, 0)))
-            )
+            found = float(np.sqrt(max(slopes @ covariance @ slopes, 0)))
+            # Below the data's spacing the likelihood is flat in a range, though it is on no bound.
+            is_flat = key.endswith("range") and found > _FLAT_RANGE_ERROR * value
+            return None if is_flat or slopes[undefined].any() else found
 
         return with_units(_mirror("", keyed(best), moved, error))
 

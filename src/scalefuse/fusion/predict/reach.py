@@ -16,7 +16,7 @@ from scalefuse.geometry.units import as_days, format_length, parse_duration
 from scalefuse.progress import log
 from scalefuse.store.rows import DAY, SPACE
 
-PREFIX = "targets."
+PREFIX, WITHOUT_LIMITS = "targets.", "variable.limits is not set"
 _RANGES = 3.0
 """At three ranges, an exponential correlation is 0.05."""
 _LEAST_SHARE_OF_VARIANCE = 0.1
@@ -42,7 +42,9 @@ def with_target_warnings(fitted: Estimates) -> list[str]:
                 log.warning(text)
         _last.clear()
         _last[key] = weakref.ref(fitted.setup), found
-    return [text for text in fitted.warnings if not text.startswith(PREFIX)] + found
+    # Neither targets nor limits cost a new fit when they change.
+    outdated = (PREFIX, WITHOUT_LIMITS) if fitted.setup.variable.limits else PREFIX
+    return [text for text in fitted.warnings if not text.startswith(outdated)] + found
 
 
 def beyond_reach(target: GridTarget | TableTarget, fitted: Estimates) -> list[str]:

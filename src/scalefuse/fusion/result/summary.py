@@ -25,10 +25,9 @@ def headline(fitted: Estimates) -> str:
         outcome = "Every parameter was fixed, so nothing was estimated"
     else:
         verb = "converged" if fitted.converged else "DID NOT converge"
-        outcome = (
-            f"The fit of {fitted.estimated_parameters} parameters {verb} "
-            f"in {counted(fitted.iterations, 'iteration')}"
-        )
+        outcome = f"The fit of {fitted.estimated_parameters} parameters {verb}"
+        if fitted.iterations:  # none, where the choice of structure has already found the top
+            outcome += f" in {counted(fitted.iterations, 'iteration')}"
     return f"{outcome}. Log-likelihood {fitted.log_likelihood:,.2f}, AIC {fitted.aic:,.2f}."
 
 

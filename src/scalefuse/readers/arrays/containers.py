@@ -3,12 +3,14 @@
 import io
 import threading
 from collections.abc import Callable, Collection, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from itertools import zip_longest
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyproj
 
 from scalefuse.arrays import Array
 from scalefuse.errors import InputError
@@ -251,7 +253,24 @@ def _as_counts(variable: Any) -> Any:
 
 
 def _as_dataset(array: Any) -> Any:
-    return array.to_dataset(name="value" if array.name is None else array.name)
+    dataset = array.to_dataset(name="value" if array.name is None else array.name)
+    return dataset.assign_coords(_mapping_left_behind(array))
+
+
+def _mapping_left_behind(array: Any) -> dict[str, Any]:
+    """A variable picked from a Dataset loses its grid mapping, but its axes know their file."""
+    import xarray as xr
+
+    name = str(array.attrs.get("grid_mapping", "")).partition(":")[0]
+    files = [Path(array[dim].encoding.get("source", "")) for dim in array.dims[-2:]]
+    if not name or name in array.coords or len(set(files)) != 1 or not files[0].is_file():
+        return {}
+    with suppress(OSError, KeyError, ValueError, pyproj.exceptions.CRSError):
+        with _LIBRARY_LOCK, xr.open_dataset(files[0], decode_cf=False) as whole:
+            attributes = whole[name].attrs
+        pyproj.CRS.from_cf(attributes)  # one that is unusable stays behind
+        return {name: ((), 0, attributes)}
+    return {}
 
 
 NETCDF = ArrayFormat(
