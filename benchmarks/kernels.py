@@ -1,13 +1,15 @@
 """Node pairs per second on one core, beside a bare vectorised square root and exponential."""
 
 import tempfile
+import timeit
+from collections.abc import Callable
+from functools import partial
 
 import numba
 import numpy as np
 import xarray as xr
 
 import scalefuse as sf
-from benchmarks.measuring import median_seconds
 from scalefuse.arrays import Floats
 from scalefuse.fusion.covariance.covariances import Covariances
 from scalefuse.fusion.covariance.workspace import scratch
@@ -25,6 +27,11 @@ def _bare(squares: Floats, results: Floats) -> None:
     for _ in range(_BARE_REPEATS):
         for n in range(0, len(squares), lanes_of(squares)):
             store(results, n, decay(sqrt(load(squares, n))))
+
+
+def least_seconds(function: Callable[[], object]) -> float:
+    """Other work on the machine only adds time, and more to a loop that uses the caches."""
+    return min(timeit.repeat(function, number=1, repeat=40))
 
 
 def simulated_fit(folder: str) -> sf.FittedModel:
@@ -61,14 +68,10 @@ def main() -> None:
     for dtype in (np.float32, np.float64):
         covariances = Covariances(fitted.parameters, rows.centre.mean(axis=0), dtype)
         records = covariances.records(rows)
-        ours = node_pairs / median_seconds(
-            lambda c=covariances, r=records: c.of_pairs(rows, r, pairs)
-        )
+        ours = node_pairs / least_seconds(partial(covariances.of_pairs, rows, records, pairs))
         squares, results = (scratch(name, _BARE_VALUES, dtype) for name in ("squares", "results"))
         squares[:] = np.linspace(0, 9, _BARE_VALUES)
-        bare = (
-            _BARE_VALUES * _BARE_REPEATS / median_seconds(lambda s=squares, r=results: _bare(s, r))
-        )
+        bare = _BARE_VALUES * _BARE_REPEATS / least_seconds(partial(_bare, squares, results))
         limit = bare / len(_COMPONENTS)
         print(
             f"{dtype.__name__}: {ours / 1e9:.2f} billion node pairs a second with three "
