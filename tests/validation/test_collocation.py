@@ -62,8 +62,7 @@ def test_two_sources_give_no_row():
     assert collocated(days=5, names=("ground", "model"))[0].empty
 
 
-def test_the_report_sets_them_beside_the_fitted_errors(cli, tmp_path):
-    found, seen = collocated(days=30)
+def report_of(seen, cli, tmp_path):
     job = "[model]\nneighbors = 3\n[[model.covariance]]\n"
     job += 'variance = 1\nrange = "100 m"\ntime_range = "1 h"\n'
     for name, values in seen.items():
@@ -74,8 +73,18 @@ def test_the_report_sets_them_beside_the_fitted_errors(cli, tmp_path):
     for step in ("fit", "report"):
         outcome = cli(step, tmp_path / "job.toml", "--out", tmp_path / "out", "--workers", 1)
         assert outcome.status == 0, outcome.err
+    return (tmp_path / "out" / "report.html").read_text()
+
+
+def test_the_report_sets_them_beside_the_fitted_errors(cli, tmp_path):
+    found, seen = collocated(days=30)
     row = f'radar</td><td class="n">0.400</td><td class="n">{found.error_sd["radar"]:#.3g}<'
-    assert row in (tmp_path / "out" / "report.html").read_text()
+    assert row in report_of(seen, cli, tmp_path)
+
+
+def test_the_report_gives_the_reason_in_place_of_an_empty_table(cli, tmp_path):
+    page = report_of(collocated(days=5)[1], cli, tmp_path)
+    assert "no figure, because fewer than 100 values" in page and "By collocation" not in page
 
 
 @pytest.mark.parametrize("apart", [0, 5000])

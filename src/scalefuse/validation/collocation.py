@@ -139,7 +139,11 @@ def _errors(triplets: pd.DataFrame, temporal: bool) -> dict[str, object]:
     told = {"triplets": len(triplets), "sites": triplets["anchor"].nunique()}
     nothing = dict.fromkeys(("error_sd", "lower", "upper", "correlation"), np.nan)
     if len(triplets) < _FEWEST_TRIPLETS:
-        return nothing | told | {"note": f"fewer than {_FEWEST_TRIPLETS} values coincide"}
+        note = (
+            f"fewer than {_FEWEST_TRIPLETS} values of all three sources coincide"
+            + temporal * f" at places that have {_FEWEST_AT_A_SITE} or more"
+        )
+        return nothing | told | {"note": note}
     values = triplets[["0", "1", "2"]]
     anomalies = (values - values.groupby(group).transform("mean")).to_numpy()
     anomalies = anomalies * np.sqrt(count / (count - 1))[:, None]

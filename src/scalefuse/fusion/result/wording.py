@@ -71,8 +71,9 @@ def _checked(check: SourceCheck, units: str | None) -> str:
     )
     unit = f" {units}" if units else ""
     text = (
-        f"At held-out stations the error (RMSE) is {check.without:.3g}{unit} without "
-        f"{check.source} and {check.with_it:.3g} with it: {check.source} {effect}."
+        f"In the fit's own check, which leaves each station out but does not fit again, the RMSE "
+        f"is {check.without:.3g}{unit} without {check.source} and {check.with_it:.3g} with it: "
+        f"{check.source} {effect}."
     )
     if not check.shapes_process:
         text += " It would have bent the process, whose parameters are those of the stations alone."
