@@ -25,7 +25,8 @@ from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.model.spec import Ordering
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.ordering import choose_ordering, rank_observations
-from scalefuse.fusion.neighbors.partition import Candidates, Plan, build_partition
+from scalefuse.fusion.neighbors.partition import Plan, build_partition
+from scalefuse.fusion.neighbors.planning import measure_pitches, plan_neighbors
 
 ORDERINGS = get_args(Ordering)[1:]
 NEIGHBORS = (5, 10, 20, 40, 60, 100, 180)
@@ -45,11 +46,12 @@ _COLOURS = {
     "random": "#009E73",
     "coordinate": "#D55E00",
     "middleout": "#CC79A7",
+    "": "#E69F00",  # time
 }
 
 
 def lay_out(dimensions: int, points: int, folder: str) -> sf.FittedModel:
-    """KL divergence does not depend on the values, so they are all 0."""
+    """The values do not matter, so they are 0. The kind does: only a Matern heeds smoothness."""
     sides, times, spacing = LAYOUTS[dimensions, points]
     days = pd.date_range("2020-01-01", periods=times)
     sites = pd.DataFrame(
@@ -65,7 +67,9 @@ def lay_out(dimensions: int, points: int, folder: str) -> sf.FittedModel:
         name: sf.Source(path=one, value="value", error_variance=1, site_variance=0)
         for name, one in data.items()
     }
-    covariance = sf.Covariance(variance=1, range=f"{_SIDE} m", time_range=f"{_DAYS} d")
+    covariance = sf.Covariance(
+        "matern", variance=1, range=f"{_SIDE} m", time_range=f"{_DAYS} d", smoothness=1
+    )
     return sf.fit(
         sources,
         domain=sf.Domain(crs="local", node_spacing=spacing),
@@ -95,7 +99,7 @@ def divergences(
     )
     scaled = Metric(_SIDE / _DAYS)
     methods = {name: (name, scaled) for name in ORDERINGS}
-    methods["default"] = choose_ordering("auto", len(store), greedy=False), fitted.metric
+    methods["default"] = "auto", fitted.metric
     if store.summary.repeats.any():
         methods[SPACE_ONLY] = (
             "separate-maxmin",
@@ -105,8 +109,11 @@ def divergences(
     def measure(task: tuple[str, int]) -> list[tuple[str, int, int, float]]:
         (name, neighbors), summed = task, np.zeros(len(requests))
         ordering, metric = methods[name]
-        per_site = -(-neighbors // 3) if name == "default" else None
-        plan = Plan(neighbors, (Candidates(metric, neighbors, per_site=per_site),))
+        plan = Plan.nearest(metric, neighbors)
+        if name == "default":
+            model = sf.Model(neighbors=neighbors)
+            plan = plan_neighbors(model, store, measure_pitches(store), fitted.parameters)
+        ordering = choose_ordering(ordering, len(store), greedy=plan.guide is not None)
         for block in store.blocks:
             partition = build_partition(
                 block, store, rank_observations(ordering, store, metric), plan
