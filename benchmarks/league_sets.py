@@ -9,7 +9,8 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -94,15 +95,42 @@ def _dealt(groups: pd.Series, folds: int) -> pd.Series:
     return groups.map({name: place % folds for place, name in enumerate(shuffled)})
 
 
+def _scan(path: Path, start: str, end: str, grid: Path) -> Entry:
+    """In the folds that the other methods were scored in."""
+    rows = _read(path, "sm")[["site", "time", "lon", "lat", "value"]]
+    names = rows.loc[rows["time"].between("2016-04-01", "2016-09-30"), "site"].unique()
+    rows = rows[rows["time"].between(start, end) & rows["site"].isin(names)]
+    shuffled = np.random.default_rng(12).permutation(names.to_numpy(str))
+    return Entry(
+        rows.assign(fold=rows["site"].map({name: n % 5 for n, name in enumerate(shuffled)})),
+        sf.Variable(name="soil_moisture", units="m3 m-3"),
+        sf.Domain(step="1 d", start=start, end=end),
+        {"smap": _gridded(grid)},
+    )
+
+
 def _us_soil_moisture(data: Path) -> Entry:
     folder = data / "league/conus-scan-smap"
-    rows = _read(folder / "scan_daily.csv.gz", "sm")
-    rows = rows[rows["time"].between("2016-04-01", "2016-09-30")]
+    grid = folder / "smap_am_ease2_36km.nc"
+    return _scan(folder / "scan_daily.csv.gz", "2016-04-01", "2016-09-30", grid)
+
+
+def _us_whole_grid(start: str, end: str, peer: str, data: Path) -> Entry:
+    folder = data / "league/conus-scan-smap-full"
+    entry = _scan(folder / "scan_daily.csv.gz", start, end, folder / "smap.nc")
+    return replace(entry, peer=f"kriging in two stages {peer}")
+
+
+def _trentino(data: Path) -> Entry:
+    folder = data / "league/trentino-weather"
+    sites = _read(folder / "stations.csv", "")[["site", "lon", "lat", "elevation"]]
+    rows = _read(folder / "daily.csv.gz", "tmin")[["site", "time", "value"]].dropna().merge(sites)
+    rows = rows[rows["time"].dt.year == 2002]
     return Entry(
         rows.assign(fold=_dealt(rows["site"], 5)),
-        _SOIL_MOISTURE,
-        sf.Domain(step="1 d", start="2016-04-01", end="2016-09-30"),
-        {"smap": _gridded(folder / "smap_am_ease2_36km.nc")},
+        sf.Variable(name="temperature", units="degC"),
+        _DAILY,
+        mean=["elevation"],
     )
 
 
@@ -220,9 +248,13 @@ def _hawaii(data: Path) -> Entry:
 
 SETS: dict[str, Callable[[Path], Entry]] = {
     "us-soil-moisture": _us_soil_moisture,
+    "us-grid-april": partial(_us_whole_grid, "2016-04-01", "2016-04-30", "0.0839"),
+    "us-grid-june": partial(_us_whole_grid, "2016-06-01", "2016-06-30", "0.0735"),
+    "us-grid-august": partial(_us_whole_grid, "2016-08-01", "2016-08-31", "0.0740"),
     "valparaiso": _valparaiso,
     "german-radar": _german_radar,
     "croatia": _croatia,
+    "trentino": _trentino,
     "german-pm10": _german_pm10,
     "atlanta-pm25": _atlanta_pm25,
     "heaton": _heaton,

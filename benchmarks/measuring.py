@@ -11,9 +11,9 @@ from functools import partial
 from pathlib import Path
 
 from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.fit.starting import Start, measure_scales
 from scalefuse.fusion.likelihood.planner import Planner
-from scalefuse.fusion.likelihood.sums import SumsRequest
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.job.schema import read_job
 from scalefuse.location import Location

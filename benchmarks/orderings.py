@@ -18,9 +18,9 @@ from matplotlib.figure import Figure
 
 import scalefuse as sf
 from scalefuse.cluster.runner import Runner, thread_runner
+from scalefuse.fusion.factor.partition_sums import sum_partition
+from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.likelihood.exact import sum_exactly
-from scalefuse.fusion.likelihood.partition_sums import sum_partition
-from scalefuse.fusion.likelihood.sums import SumsRequest
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.model.spec import Ordering
 from scalefuse.fusion.neighbors.distance import Metric

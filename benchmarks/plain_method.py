@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks.measuring import median_seconds
 from scalefuse.arrays import Floats, Ints
 from scalefuse.cluster.runner import Runner
-from scalefuse.fusion.likelihood.partition_sums import sum_partition
-from scalefuse.fusion.likelihood.sums import SumsRequest
+from scalefuse.fusion.factor.partition_sums import sum_partition
+from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.ordering import rank_observations

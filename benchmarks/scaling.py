@@ -24,12 +24,12 @@ from benchmarks.continent_case import write_continent
 from scalefuse.arrays import Floats
 from scalefuse.cluster.connect import connect
 from scalefuse.cluster.worker_memory import give_back_memory
+from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.fit.fitting import fit_store
 from scalefuse.fusion.fit.starting import Start, measure_scales
 from scalefuse.fusion.ingest.pipeline import ingest
 from scalefuse.fusion.likelihood.evaluation import Likelihood
 from scalefuse.fusion.likelihood.planner import Planner
-from scalefuse.fusion.likelihood.sums import SumsRequest
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.predict.outputs import write_map
 from scalefuse.fusion.predict.predictor import Predictor

@@ -7,7 +7,7 @@ import pytest
 from scalefuse.fusion.fit.starting import Start, measure_scales
 from scalefuse.fusion.likelihood import lasting
 from scalefuse.fusion.likelihood.planner import Planner
-from scalefuse.fusion.likelihood.sums import SumsRequest
+from scalefuse.fusion.factor.sums import SumsRequest
 
 COMPONENTS = [
     {"kind": "matern", "anisotropy": "estimate"},

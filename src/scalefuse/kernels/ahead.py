@@ -31,6 +31,7 @@ from scalefuse.kernels.search.tree import build_tree, points_in_boxes
 from scalefuse.kernels.vecchia.conditionals import sum_conditionals
 from scalefuse.kernels.vecchia.greedy import choose_greedily
 from scalefuse.kernels.vecchia.point_conditionals import sum_point_conditionals
+from scalefuse.kernels.vecchia.sparse import multiply, solve_factor
 
 # An argument is a letter and its dimensions: double, single, long or int, or `r` for the real type
 # in use. `l?` is a vector in single precision and None in double.
@@ -50,9 +51,12 @@ _ARGUMENTS = {
     fill_values: "i2 l1 l1 i2 d2 d2 d1 d1",
     fill_slopes: "i2 l1 l1 i2 d2 d2 l1 d2",
     add_weights: "i2 l1 l1 i2 d2 d3 d2 d1",
-    sum_conditionals: "i2 i2 d1 r2 d2 l1 d2 d2 d3 d2 d1 d3 d2 d1 d1",
+    sum_conditionals: "i2 i2 d1 r2 d2 l1 d2 d3 d3 d2 d1 d3 d2 d1 d1",
     sum_point_conditionals: "i2 d2 b0 d2 d3 l2 l2 d3 d2 d4 d3 d1 d3 d1 d2",
-    krige_tiles: "i2 i2 i2 d1 r2 l1 l1 l1 d2 l1 l1 d1 r2 l1 l1 d0 l? d2 d3 d2 d3 r1 r2 r2 r2 d2 d2",
+    multiply: "l1 i1 d1 d2 d2",
+    solve_factor: "l1 l1 i1 d1 b0 d2",
+    krige_tiles: "i2 i2 i2 d1 r2 l1 l1 l1 d2 l1 l1 d1 r2 l1 l1 d0 l? d2 d3 d2 d3 r1 r2 r2 r2 "
+    "d2 d2 d2",
 }
 _ELEMENTS = {
     "d": types.float64, "s": types.float32, "l": types.int64, "i": types.int32, "b": types.boolean,

@@ -19,8 +19,8 @@ SEPARABLE, OWNER, FAMILY, VARIANCE, MIXING_COEFFICIENTS = range(8, 13)
 PROCESS = -1
 EXPONENTIAL, MATERN_3_2, MATERN_5_2, TABULATED = range(4)
 
-# A source.
-ERROR_VARIANCE, SITE_VARIANCE, GAIN = range(3)
+# A source. It sees a static component of the process times both of its gains.
+ERROR_VARIANCE, SITE_VARIANCE, GAIN, PATTERN_GAIN = range(4)
 
 # Per component, the Jacobian's column for each derivative, or -1. The first three are by the
 # parameter's logarithm, as is the smoothness. Sources have a like table, in their own order.

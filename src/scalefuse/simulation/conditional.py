@@ -41,13 +41,9 @@ def latent_draws(batch: Batch, predictor: Predictor, seed: int, draws: range) ->
     prior = Prior(predictor.parameters, kriging.store.summary, seed, draws)
     carrying = replace(kriging, trend=_TrendWithDraws(**vars(kriging.trend), prior=prior))
     if lasting := kriging.lasting:
-        # What the terms would say of a draw: its effects, and noise of the terms' own covariance.
-        terms, evidence = lasting.posterior.from_terms, lasting.evidence
-        effects = prior.at(lasting.places, evidence.places.lasting(predictor.parameters))
-        columns = np.hstack([evidence.at_places, terms @ effects + prior.evidence_errors(terms)])
-        carrying = replace(
-            carrying, lasting=replace(lasting, evidence=replace(evidence, at_places=columns))
-        )
+        drawn = prior.at(lasting.places.rows, lasting.places.lasting(predictor.parameters))
+        estimated = drawn - prior.effect_errors(lasting.root)
+        carrying = replace(carrying, lasting=lasting.with_columns(estimated))
     count = -(-len(rows) // kriging.targets_at_once)
     parts = map(rows.take, np.array_split(np.arange(len(rows)), count))
     kriged = [carrying.blend(part, predictor.tiles(part)) for part in parts]

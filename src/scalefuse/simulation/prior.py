@@ -18,7 +18,7 @@ from scalefuse.store.summary import Summary
 
 WAVES = 512
 _TIMES_AT_ONCE = 64
-_FIELD, _ERROR, _SITE, _NEW_SITE, _COEFFICIENTS, _EVIDENCE = range(6)
+_FIELD, _ERROR, _SITE, _NEW_SITE, _COEFFICIENTS, _EFFECTS = range(6)
 _INSTANT = 1e-7
 """In days; stands for a time range of 0."""
 _SITE_LATTICE = 1e4
@@ -62,9 +62,8 @@ class Prior:
             np.repeat(np.arange(len(rows)), rows.node_counts),
         )
         process = parameters.owners == p.PROCESS
-        loadings = np.where(
-            process, sources[:, [p.GAIN]], rows.source[:, None] == parameters.owners
-        )
+        gains = sources[:, [p.GAIN]] * np.where(parameters.static, sources[:, [p.PATTERN_GAIN]], 1)
+        loadings = np.where(process, gains, rows.source[:, None] == parameters.owners)
         weights = (
             parameters.mixing_weights(rows.node_terms)
             * rows.node_weights[:, None]
@@ -97,16 +96,16 @@ class Prior:
 
     def coefficient_errors(self, covariance: Floats) -> Floats:
         """Shape (coefficients, draws)."""
-        return self._normal(_COEFFICIENTS, covariance)
-
-    def evidence_errors(self, covariance: Floats) -> Floats:
-        """Of what a whole record says of each place's lasting effect; shape (places, draws)."""
-        return self._normal(_EVIDENCE, covariance)
-
-    def _normal(self, stream: int, covariance: Floats) -> Floats:
         values, vectors = np.linalg.eigh(covariance)
-        normal = [self._random(stream, d).standard_normal(len(values)) for d in self.draws]
-        return (vectors * np.sqrt(np.maximum(values, 0))) @ np.transpose(normal)
+        return self._normal(_COEFFICIENTS, vectors * np.sqrt(np.maximum(values, 0)))
+
+    def effect_errors(self, root: Floats) -> Floats:
+        """From a root of the lasting effects' posterior covariance; shape (places, draws)."""
+        return self._normal(_EFFECTS, root)
+
+    def _normal(self, stream: int, root: Floats) -> Floats:
+        normal = [self._random(stream, d).standard_normal(root.shape[1]) for d in self.draws]
+        return root @ np.transpose(normal)
 
     def _random(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))

@@ -112,17 +112,18 @@ class ByPlace:
             slope = shares[:, j] if in_time else found[:, in_space[j, which]]
             parts.append((of_components[j, which], slope, j + count * in_time))
         noise_parts = np.full(len(of_sources), -1)
-        for source, (by_noise, by_offset, by_gain) in enumerate(of_sources):
+        for source, (by_noise, by_offset, *_) in enumerate(of_sources):
             if by_noise >= 0:
                 noise_parts[source] = len(parts)
                 parts.append((by_noise, np.zeros(len(left)), 0))
             if by_offset >= 0:
                 parts.append((by_offset, 1.0 * (offset_of == source), 2 * count))
             owned = 1.0 * (places.source[left] == source) + (places.source[right] == source)
-            for j in range(count if by_gain >= 0 else 0):
-                if parameters.kinds[j].owner == p.PROCESS:
-                    slope = shares[:, j] * owned / parameters.sources[source, p.GAIN]
-                    parts.append((by_gain, slope, j))
+            for gain, scaled_by_it in ((p.GAIN, True), (p.PATTERN_GAIN, parameters.static)):
+                for j in np.flatnonzero((parameters.owners == p.PROCESS) & scaled_by_it).tolist():
+                    if (by_gain := of_sources[source, gain]) >= 0:
+                        slope = shares[:, j] * owned / parameters.sources[source, gain]
+                        parts.append((by_gain, slope, j))
         unknown, slopes, self._lag_columns = map(list, zip(*parts, strict=True))
         by_lag = [*fades.T, *(fades * scaled).T, lasting][: max(self._lag_columns) + 1]
         self._by_lag, self._noise_parts = _table("by lag", by_lag), noise_parts[record.rows.source]
@@ -170,7 +171,8 @@ def _in_space(
     """
     places, frozen = record.places, parameters.components.copy()
     free = unknowns.of_components.copy() if unknowns else np.zeros(frozen.shape, bool)
-    free[:, [p.VARIANCE, p.TIME_RANGE]], frozen[:, p.TIME_RANGE] = (True, False), np.inf
+    free[:, [p.VARIANCE, p.TIME_RANGE]] = True, False
+    frozen[~parameters.static, p.TIME_RANGE] = 1  # any will do, as places have no time
     wanted = Unknowns(parameters, free, np.zeros(parameters.sources.shape, bool), np.empty((2, 0)))
 
     def sum_nodes() -> Floats:

@@ -163,7 +163,7 @@ class Covariances:
             values, jacobian,
             scratch("packs", nodes * records.shape[1] * width, self.dtype),
             scratch("reach", nodes * count * width, self.dtype),
-            scratch("sums", (columns + 2) * width, self.dtype),
+            scratch("sums", (columns + 3) * width, self.dtype),
             self.run(nodes // 2),
         )  # fmt: skip
         return values, jacobian

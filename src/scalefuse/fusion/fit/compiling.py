@@ -27,12 +27,12 @@ def kernels_for(setup: Setup, store: ObservationStore) -> list[str]:
     precision = ":single" * gains_from_single_precision(len(store), nodes)
     if setup.chooses_process and has_records(store):
         names += ["choose_greedily", f"pair_covariances{precision}", "fill_values"]
-        names += ["sum_conditionals"]
+        names += ["sum_conditionals", "order_maxmin", "solve_factor", "multiply"]
     elif nodes > len(store):
         names += [f"sum_conditionals{precision}", "sum_conditionals"]
     if nodes == len(store) and not setup.model.mixing:
         names += ["sum_point_conditionals"] * (not has_records(store) or not setup.chooses_process)
-    if precision and setup.chooses_errors and not store.areal.all():
+    if precision and setup.chooses_structure and not store.areal.all():
         names += ["krige_tiles"]  # for the stations alone
     return [*names, "index_pairs", f"pair_covariances{precision}", f"krige_tiles{precision}"]
 

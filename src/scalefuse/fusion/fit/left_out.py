@@ -8,15 +8,22 @@ import numpy as np
 
 from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.factor.sums import SumsRequest
+from scalefuse.fusion.likelihood.evaluation import Likelihood
+from scalefuse.fusion.model.parameters import Parameters
+from scalefuse.fusion.model.trend import Trend
 from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.fusion.predict.lasting import LastingPart
 from scalefuse.fusion.predict.predictor import Predictor
-from scalefuse.fusion.predict.tiles import Tiler, Tiles
+from scalefuse.fusion.predict.tiles import Tiler
 from scalefuse.fusion.rows.hashing import hash_columns
+from scalefuse.fusion.rows.places import distinct_places, place_keys
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import KEY_BITS, Rows
+from scalefuse.thresholds import PROBES_IN_FITTING
 
-_MOST_READINGS, _FEWEST_TIMES, _READINGS_PER_TASK = 2400, 20, 600
-_SET_SIZE = 128
+_MOST_READINGS, _FEWEST_TIMES, _READINGS_PER_TASK = 1200, 10, 600
+_SET_SIZE, _MOST_SITES = 128, 160
 _SAME_STATION = 1e-3
 """Of the region's size: sensors that are closer together are left out together."""
 
@@ -36,28 +43,68 @@ class LeftOut:
         if not found:
             return None
         rows = Rows.join(found)
+        if store.summary.repeats[stations].any():  # each of these takes a solve for the effects
+            rows = rows.take(np.flatnonzero(np.isin(rows.site, np.unique(rows.site)[:_MOST_SITES])))
         radius = _SAME_STATION * float(np.linalg.norm(store.summary.sides))
         return cls(rows.take(np.lexsort([rows.key, rows.time])), stations, radius)
 
-    @property
-    def station(self) -> Ints:
-        """A number for each reading's station."""
-        return np.unique(self.readings.site, return_inverse=True)[1]
-
-    def squared_errors(self, estimates: Estimates, runner: Runner) -> Floats:
+    def squared_errors(self, fitted: Estimates, likelihood: Likelihood) -> Floats:
         """In the user's units; 0 for a reading that cannot be predicted."""
-        predictor, rows = Predictor.of(estimates, runner), self.readings
-        tiler = Tiler.of(estimates, _SET_SIZE)
+        rows, offsets = self.readings, None
+        if likelihood.lasting:
+            fitted, offsets = self._with_offsets(fitted, likelihood)
+        predictor, tiler = Predictor.of(fitted, likelihood.runner), Tiler.of(fitted, _SET_SIZE)
         parts = np.array_split(np.arange(len(rows)), -(-len(rows) // _READINGS_PER_TASK))
         task = replace(self, readings=rows.take(parts[0][:1]))
-        predicted = runner.map(_predict, map(rows.take, parts), task, predictor, tiler)
+        shared = task, predictor, tiler, offsets
+        predicted = likelihood.runner.map(_predict, map(rows.take, parts), *shared)
         return np.nan_to_num(np.concatenate(predicted) - rows.value) ** 2
+
+    def _with_offsets(
+        self, fitted: Estimates, likelihood: Likelihood
+    ) -> tuple[Estimates, "_Offsets"]:
+        request = SumsRequest(fitted.parameters, fitted.trend, None, jitter=fitted.jitter)
+        posterior, evidence = likelihood.posterior(request, PROBES_IN_FITTING)
+        places, sites = posterior.places.rows, distinct_places(self.readings)[0]
+        near = np.flatnonzero(np.isin(places.source, self.stations))
+        own = near[self.is_at(places, near[None], sites).any(axis=0)]
+        terms, solved = posterior.from_terms[own].toarray().T, posterior.solve(evidence)
+        means = posterior.means(terms)
+        precision = terms[own] - posterior.explained(terms, means)
+        excess = evidence[own, 0] - terms.T @ solved.means[:, 0]
+        lasting = LastingPart.of(posterior.places, fitted.parameters, solved)
+        return replace(fitted, lasting=lasting), _Offsets(
+            places.take(own), means, precision, excess
+        )
 
     def is_at(self, others: Rows, which: Ints, targets: Rows) -> Bools:
         """Whether the `others` that each target lists are of its own station."""
         apart = np.linalg.norm(others.places[which] - targets.places[:, None], axis=2)
         same = (apart <= self.radius) | (others.site[which] == targets.site[:, None])
         return same & np.isin(others.source[which], self.stations)
+
+
+@dataclass(frozen=True)
+class _Offsets:
+    """A further offset at each of these places, of infinite variance, voids their records."""
+
+    places: Rows
+    means: Floats
+    """Of the effects, for a column that is 1 at one place."""
+    precision: Floats
+    excess: Floats
+    """The precision times the offsets' estimates."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TrendWithOffsets(Trend):
+    keys: Ints
+
+    def __len__(self) -> int:
+        return super().__len__() + len(self.keys)
+
+    def design(self, rows: Rows, parameters: Parameters) -> Floats:
+        return np.hstack([super().design(rows, parameters), place_keys(rows)[:, None] == self.keys])
 
 
 def _sample(block: int, store: ObservationStore, stations: list[int], share: float) -> Rows:
@@ -68,18 +115,27 @@ def _sample(block: int, store: ObservationStore, stations: list[int], share: flo
     return rows.take(np.flatnonzero(chosen & np.isin(rows.source, stations)))
 
 
-def _predict(targets: Rows, left_out: LeftOut, predictor: Predictor, tiler: Tiler) -> Floats:
+def _predict(
+    targets: Rows, left_out: LeftOut, predictor: Predictor, tiler: Tiler, offsets: _Offsets | None
+) -> Floats:
     sets, kriging = tiler.around(targets), predictor.kriging
     ids, which = np.unique(
         np.where(sets.observations < 0, sets.observations[:, :1], sets.observations),
         return_inverse=True,
     )
     own = left_out.is_at(kriging.store.gather(ids), which, targets)
-    tiles = Tiles(np.where(own, -1, sets.observations), sets.offsets, sets.targets, sets.weights)
-    places: list[Ints] | None = None
-    if kriging.lasting:
-        every = np.arange(len(kriging.lasting.places))[None]
-        places = list(map(np.flatnonzero, left_out.is_at(kriging.lasting.places, every, targets)))
+    tiles = replace(sets, observations=np.where(own, -1, sets.observations))
     new = replace(targets, site=hash_columns(targets.site))
-    mean, sd = predictor.finish(new, kriging.blend(new, [tiles], places), Counter())
-    return predictor.transform.moments(mean, sd)[0]
+    if offsets is None or kriging.lasting is None:
+        kriged = kriging.blend(new, [tiles])
+    else:
+        trend = _TrendWithOffsets(**vars(kriging.trend), keys=offsets.places.key)
+        lasting = kriging.lasting.with_columns(offsets.means)
+        kriged = replace(kriging, trend=trend, lasting=lasting).blend(new, [tiles])
+        design, pulls = np.hsplit(kriged.unexplained_design, [len(kriging.trend)])
+        kriged, every = replace(kriged, unexplained_design=design), np.arange(len(offsets.places))
+        for row, out in enumerate(left_out.is_at(offsets.places, every[None], targets)):
+            lever = np.linalg.solve(offsets.precision[np.ix_(out, out)], pulls[row, out])
+            kriged.mean[row] += lever @ offsets.excess[out]
+            kriged.variance[row] += lever @ pulls[row, out]
+    return predictor.transform.moments(*predictor.finish(new, kriged, Counter()))[0]

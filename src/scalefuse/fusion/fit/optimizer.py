@@ -11,13 +11,11 @@ import numpy as np
 
 from scalefuse.arrays import Bools, Floats
 from scalefuse.fusion.likelihood.evaluation import Evaluation
-from scalefuse.store.records import recorded
 
 _LARGEST_RADIUS, _SMALLEST_RADIUS = 4.0, 1e-7
 _SECANTS = 6
 
 
-@recorded("Progress")
 @dataclass(frozen=True)
 class Progress:
     """All that the next step depends on."""
@@ -44,6 +42,10 @@ class Scoring:
     """Which unknowns may also change by their own size: those that are not logarithms."""
     evaluate_plainly: Callable[[Floats], Evaluation] | None = None
     """Without derivatives. If given, it checks a step that is plainly the last."""
+    stays_positive: Bools | bool = False
+    """Which unknowns have a prior that vanishes at 0. A step takes only part of the way there."""
+    value_error: float = 0.0
+    """Within this of the values' difference, a step's gain is better told by the gradients."""
 
     def climb(self, progress: Progress, tolerance: float, most_steps: int) -> Iterator[Progress]:
         """Yield the state after each evaluation, and last the one at which to stop."""
@@ -86,6 +88,9 @@ class Scoring:
         vector, promised = self._propose(progress, curvature, progress.radius)
         here, there, step = progress.evaluation, self.evaluate(vector), vector - progress.vector
         gain = there.log_likelihood - here.log_likelihood
+        by_slopes = float((here.gradient + there.gradient) @ step / 2)
+        if abs(by_slopes - gain) < self.value_error:
+            gain = by_slopes
         length = np.linalg.norm(step / self._units(progress))
         radius, secants = progress.radius, progress.secants
         if not gain > 0.25 * promised:
@@ -131,7 +136,10 @@ class Scoring:
         units = self._units(progress)
         gradient = progress.evaluation.gradient * units
         curvature = curvature * np.outer(units, units)
-        low, high = (self.lower - progress.vector) / units, (self.upper - progress.vector) / units
+        lower = np.where(
+            self.stays_positive, np.maximum(self.lower, progress.vector / 4), self.lower
+        )
+        low, high = (lower - progress.vector) / units, (self.upper - progress.vector) / units
         step = np.zeros(len(units))
         free = ~(((low >= 0) & (gradient <= 0)) | ((high <= 0) & (gradient >= 0)))
         while free.any():
@@ -147,7 +155,7 @@ class Scoring:
             free[np.flatnonzero(free)[reach.argmin()]] = False
         vector = progress.vector + step * units
         vector = np.where(
-            step <= low + 1e-12, self.lower, np.where(step >= high - 1e-12, self.upper, vector)
+            step <= low + 1e-12, lower, np.where(step >= high - 1e-12, self.upper, vector)
         )
         return vector, float(gradient @ step - step @ curvature @ step / 2)
 

@@ -1,30 +1,33 @@
 """One maximisation: a store, what is free in its model, and how to climb."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
 from scalefuse.fusion.covariance.covariances import JITTER, gains_from_single_precision
+from scalefuse.fusion.factor.sums import SumsRequest
+from scalefuse.fusion.fit.journal import Journal
 from scalefuse.fusion.fit.optimizer import Progress, Scoring
+from scalefuse.fusion.fit.priors import Priors
 from scalefuse.fusion.fit.starting import Start
 from scalefuse.fusion.likelihood.evaluation import Evaluation, Likelihood
 from scalefuse.fusion.likelihood.planner import Planner
-from scalefuse.fusion.likelihood.sums import SumsRequest
 from scalefuse.fusion.model.parameter_table import Scales
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.fusion.predict.lasting import LastingPart
 from scalefuse.store.observations import ObservationStore
 
 ROUGH_TOLERANCE, MOST_ROUGH_STEPS = 0.3, 40
+_VALUE_ERROR = 1.0
+"""How far probes, or a partial gradient, may set values and gradients apart over a step."""
 _SAMPLE_SHARE, _FEWEST_SAMPLED, _MOST_SAMPLED = 0.125, 6_000, 50_000
-_ROUNDING_PER_TERM = 2e-6
-"""The most by which the two precisions differ, in log-likelihood."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,9 @@ class Problem:
     """NaN where a number is to be estimated."""
     first: Parameters | None = None
     """Where to start, as far as it is not NaN."""
+    typical: Parameters | None = None
+    """The modes of the priors; NaN for what has none."""
+    journal: Journal = field(default_factory=Journal)
     jitter: float = 0.0
     dispersion: float = 1.0
     """Differences of log-likelihood are taken as so many times less telling than they seem."""
@@ -59,8 +65,22 @@ class Problem:
     def sample_size(self) -> int:
         return int(np.clip(_SAMPLE_SHARE * len(self.store), _FEWEST_SAMPLED, _MOST_SAMPLED))
 
+    @cached_property
+    def priors(self) -> Priors | None:
+        return Priors.of(self.start.unknowns, self.typical) if self.typical else None
+
     def likelihood(self, guide: Parameters, sample: int | None = None) -> Likelihood:
-        return self.planner.likelihood(guide, sample=sample, like=self.given)
+        """A `sample` is of the terms, or in patches where there are lasting effects."""
+        planner = self.planner
+        if sample is not None and planner.lasting(self.given):
+            planner, sample = planner.in_patches(self.given, sample), None
+        return planner.likelihood(guide, sample=sample, like=self.given)
+
+    def evaluate(self, likelihood: Likelihood, request: SumsRequest, vector: Floats) -> Evaluation:
+        """What is maximised: the likelihood times any priors."""
+        question = request.parameters, request.jitter, request.unknowns is None
+        found = self.journal.recall(question, lambda: likelihood.evaluate(request))
+        return self.priors.added_to(found, vector) if self.priors else found
 
     def request(self, vector: Floats, *, derivatives: bool = True) -> SumsRequest:
         unknowns, store = self.start.unknowns, self.store
@@ -70,15 +90,14 @@ class Problem:
             and not self.is_small_sample
             and gains_from_single_precision(len(store), int(store.summary.nodes))
         )
-        return SumsRequest(
-            unknowns.to_parameters(vector), self.start.trend, wanted, single, self.jitter
-        )
+        parameters, restricted = unknowns.to_parameters(vector), self.typical is not None
+        return SumsRequest(parameters, self.start.trend, wanted, single, self.jitter, restricted)
 
     def begin(self, likelihood: Likelihood, vector: Floats) -> tuple["Problem", Progress]:
         """The first evaluation, and the problem with any jitter that it needed."""
         for jitter in sorted({self.jitter, JITTER}):
             problem = self if jitter == self.jitter else replace(self, jitter=jitter)
-            evaluation = likelihood.evaluate(problem.request(vector))
+            evaluation = problem.evaluate(likelihood, problem.request(vector), vector)
             if np.isfinite(evaluation.log_likelihood):
                 return problem, Progress(vector, evaluation)
         raise InputError(
@@ -96,14 +115,8 @@ class Problem:
         *,
         is_final: bool = False,
     ) -> Iterator[Progress]:
-        def evaluate(vector: Floats) -> Evaluation:
-            return likelihood.evaluate(self.request(vector))
-
-        def evaluate_plainly(vector: Floats) -> Evaluation:
-            request = self.request(vector, derivatives=False)
-            if tolerance < _ROUNDING_PER_TERM * len(self.store):
-                return likelihood.evaluate(request)
-            return likelihood.keep(replace(request, single_precision=False))  # for `estimates`
+        def evaluate(vector: Floats, *, derivatives: bool = True) -> Evaluation:
+            return self.evaluate(likelihood, self.request(vector, derivatives=derivatives), vector)
 
         start, is_dear = self.start, self.request(progress.vector).single_precision
         proportional = np.arange(len(start.units)) >= start.unknowns.of_components.sum()
@@ -113,18 +126,20 @@ class Problem:
             start.upper,
             start.units,
             proportional,
-            evaluate_plainly if is_dear and is_final else None,
+            partial(evaluate, derivatives=False) if is_dear and is_final else None,
+            self.priors.applies & proportional if self.priors else False,
+            _VALUE_ERROR * bool(likelihood.is_probed or self.typical),
         )
         return scoring.climb(progress, tolerance, most_steps)
 
     def estimates(self, likelihood: Likelihood, parameters: Parameters) -> Estimates:
         """Enough to predict from, with the linear parameters at their best; in double precision."""
-        trend, store = self.start.trend, self.store
-        evaluation, found = likelihood.kept_or_new(
-            SumsRequest(parameters, trend, None, False, self.jitter)
-        )
-        if found is not None:
-            found.at_places[:, 0] -= found.at_places[:, 1:] @ evaluation.linear_step
+        trend, store, lasting = self.start.trend, likelihood.store, None
+        request = SumsRequest(parameters, trend, None, False, self.jitter)
+        evaluation, solved = likelihood.with_effects(request)
+        if solved and likelihood.lasting:
+            solved.means[:, 0] -= solved.means[:, 1:] @ evaluation.linear_step
+            lasting = LastingPart.of(likelihood.lasting.places, parameters, solved)
         space_only = self.setup.model.neighbor_distance == "space"
         return Estimates(
             setup=self.setup,
@@ -140,5 +155,5 @@ class Problem:
             converged=True,
             iterations=0,
             standard_errors={"sources": {}},
-            lasting=self.planner.evidence(likelihood, found),
+            lasting=lasting,
         )

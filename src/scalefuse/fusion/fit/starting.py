@@ -1,11 +1,14 @@
 """Starting values and bounds, from the data."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Self
 
 import numpy as np
 
 from scalefuse.arrays import Floats
+from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.model.parameter_table import (
     OF_COMPONENTS,
@@ -28,15 +31,21 @@ _ERROR_SHARE = 0.3
 _FEWEST_STEPS, _MOST_DISPERSION = 30, 30.0
 
 
-def measure_scales(store: ObservationStore) -> Scales:
+def measure_scales(store: ObservationStore, runner: Runner | None = None) -> Scales:
+    """With a `runner`, also of each source, which takes a pass over the rows."""
+    if runner is not None:
+        scales = runner.map(measure_scales, [store])[0]
+        if len(store.summary.counts) == 1:
+            return replace(scales, of_sources=(scales.variance,))
+        by_source = zip(*runner.map(_summaries, store.blocks, store), strict=True)
+        found = (
+            _unexplained(reduce(add, own), store) if (own := list(filter(None, parts))) else 0
+            for parts in by_source
+        )
+        usable = (own if own > 1e-6 * scales.variance else scales.variance for own in found)
+        return replace(scales, of_sources=tuple(usable))
     summary, terms = store.summary, len(store.description.mean_terms)
-    scatter = summary.scatter
-    explained = (
-        scatter[terms, :terms]
-        @ invert_information(scatter[:terms, :terms])[0]
-        @ scatter[terms, :terms]
-    )
-    variance = max(scatter[terms, terms] - explained, 1e-6 * scatter[terms, terms]) / len(store)
+    variance = _unexplained(summary, store)
     extent, period = float(np.linalg.norm(summary.sides)) or 1.0, summary.days or 1.0
 
     pitch = Pitch.of(store.read(int(store.counts.argmax())))  # the fullest block stands for all
@@ -44,6 +53,21 @@ def measure_scales(store: ObservationStore) -> Scales:
     size = max(abs(summary.mean[terms]), np.sqrt(variance)) or 1.0
     floor = (1e-7 * size) ** 2  # for constant data
     return Scales(max(variance, floor), float(spacing), extent, time_step, period)
+
+
+def _summaries(block: int, store: ObservationStore) -> list[Summary | None]:
+    rows, count = store.read(block), len(store.summary.counts)
+    parts = (np.flatnonzero(rows.source == source) for source in range(count))
+    return [Summary.of(rows.take(own), count) if len(own) else None for own in parts]
+
+
+def _unexplained(summary: Summary, store: ObservationStore) -> float:
+    """The variance that the mean's terms leave."""
+    scatter, terms = summary.scatter, len(store.description.mean_terms)
+    across = scatter[terms, :terms]
+    explained = across @ invert_information(scatter[:terms, :terms])[0] @ across
+    whole = scatter[terms, terms]
+    return float(max(whole - explained, 1e-6 * whole) / summary.count)
 
 
 def measure_dispersion(store: ObservationStore) -> float:

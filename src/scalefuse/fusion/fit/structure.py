@@ -1,11 +1,12 @@
-"""Choose the components: start from all that the design of the data can bear, and prune."""
+"""Choose the structure: keep all that the design of the data can bear, and try a few moves."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from scalefuse.arrays import Bools, Floats
+from scalefuse import thresholds
+from scalefuse.arrays import Bools
 from scalefuse.fusion.fit.optimizer import Progress
 from scalefuse.fusion.fit.problem import MOST_ROUGH_STEPS, ROUGH_TOLERANCE, Problem
 from scalefuse.fusion.fit.starting import measure_dispersion
@@ -17,24 +18,13 @@ from scalefuse.fusion.model.trend import invert_information
 from scalefuse.fusion.neighbors.ordering import has_records
 from scalefuse.progress import log, progress_bar
 
-_PRICE = 3.0
-"""The log-likelihood that a parameter must earn."""
-_SURELY_NEEDED = 0.2
-"""A component whose log variance has a smaller standard error is not tried for removal."""
-_PATTERN_OVER_OFFSETS, _PER_SITE = 2.0, 0.03
-"""The log-likelihood that a lasting pattern must earn, and less if few sites can speak for it."""
-_SURE = 1.5
-"""In standard errors."""
 _TRIAL_STEPS = 8
-_MOST_TERMS, _MANY_TERMS = 150_000, 20_000
-_NEIGHBORS, _NEIGHBORS_OF_MANY = 12, 8
-_WORTH_SLOWNESS = 0.005
-"""Per term: what the metric form must gain where it makes a job several times slower."""
 _MANY_NODES, _SCOUTED_TERMS = 100_000, 2500
-_WORTH_ANISOTROPY = 0.001
-"""Per term. In a large job, a direction can be certain and still not matter."""
 _WIDEST_FOR_ANISOTROPY = 7e6
 """Metres. Beyond that, a sphere has no directions that hold throughout."""
+
+Move = tuple[p.Parameters, float]
+"""Another structure, and what it must gain beside the price of its parameters."""
 
 
 @dataclass(frozen=True)
@@ -75,20 +65,13 @@ class Candidate:
     def parameters(self) -> p.Parameters:
         return self.problem.start.unknowns.to_parameters(self.progress.vector)
 
-    def rival(self, given: p.Parameters, first: p.Parameters, handicap: float = 0.0) -> "Candidate":
-        """The better of this structure and another."""
-        problem = replace(self.problem, given=given, first=first)
-        goal = self.log_likelihood + handicap + _price(problem) - _price(self.problem)
+    def or_better(self, given: p.Parameters, handicap: float = 0.0) -> "Candidate":
+        """This structure, or that with the same components in another form."""
+        problem = replace(self.problem, given=given, first=self.parameters)
+        added = len(problem.start.unknowns) - len(self.problem.start.unknowns)
+        goal = self.log_likelihood + handicap + thresholds.PRICE * added
         other = Candidate.fitted(problem, self.likelihood, _TRIAL_STEPS, goal)
         return other if other.log_likelihood > goal else self
-
-    @property
-    def has_offsets(self) -> bool:
-        """Whether any source's sites surely differ for good."""
-        columns = self.problem.start.unknowns.source_columns[:, p.SITE_VARIANCE]
-        columns = columns[columns >= 0]
-        errors = _standard_errors(self)[columns]
-        return bool((self.progress.vector[columns] > _SURE * errors).any())
 
     def __str__(self) -> str:
         names, temporal = list(self.problem.setup.sources), self.problem.store.description.temporal
@@ -100,48 +83,34 @@ def _lasts(problem: Problem) -> Bools:
     return problem.given.static & bool(problem.store.summary.repeats.any())
 
 
-def _price(problem: Problem) -> float:
-    return _PRICE * len(problem.start.unknowns)
-
-
 def choose_structure(listed: Problem) -> Candidate | None:
-    """None if the data support no more than the job lists."""
-    (sites,) = listed.planner.runner.map(count_sites, [listed.store])
-    given, first = whole_structure(listed, sites)
-    if given.kinds == listed.given.kinds and not _may_have_directions(listed):
+    """None if the data support no more than the job lists.
+
+    Structures are compared with fewer neighbours, and in large jobs on a sample.
+    """
+    runner = listed.planner.runner
+    whole = whole_structure(listed, runner.map(count_sites, [listed.store])[0])
+    if whole.given.kinds == listed.given.kinds and not _may_have_directions(listed):
         return None
-    listed = replace(
-        listed, dispersion=listed.planner.runner.map(measure_dispersion, [listed.store])[0]
-    )
+    (dispersion,) = runner.map(measure_dispersion, [listed.store])
+    problem = replace(whole, dispersion=dispersion, planner=with_few_neighbors(whole.planner))
+    size = thresholds.ROUGH_ROWS if problem.planner.lasting(problem.given) else problem.sample_size
+    terms = min(size, len(problem.store))
     with progress_bar("Choosing the structure", None):
-        best = _choose(replace(listed, given=given, first=first), max(sites))
+        sample = terms if terms < len(problem.store) else None
+        likelihood = problem.likelihood(problem.start.parameters, sample)
+        best = Candidate.fitted(problem, likelihood, MOST_ROUGH_STEPS)
+        for propose in (_metric_form, _new_at_each_time, _directions):
+            if move := propose(best, terms):
+                best = best.or_better(*move)
     return None if best.problem.given.same_numbers(listed.given) else best
 
 
 def with_few_neighbors(planner: Planner) -> Planner:
-    """Where neighbours are chosen greedily, the first few do most of the work."""
-    if (
-        planner.is_exact
-        or not has_records(planner.store)
-        or planner.model.neighbor_distance == "space"
-    ):
+    model = planner.model
+    if planner.is_exact or not has_records(planner.store) or model.neighbor_distance == "space":
         return planner
-    few = _NEIGHBORS if len(planner.store) <= _MANY_TERMS else _NEIGHBORS_OF_MANY
-    return planner.with_neighbors(min(int(planner.model.neighbors), few))
-
-
-def _choose(problem: Problem, sites: float) -> Candidate:
-    """Structures are compared with fewer neighbours, and in the largest jobs on a sample."""
-    planner, guide = with_few_neighbors(problem.planner), problem.start.parameters
-    size, problem = len(problem.store), replace(problem, planner=planner)
-    # A sample says too little of what lasts.
-    terms = (
-        size if size <= _MOST_TERMS and planner.places(guide) else min(size, problem.sample_size)
-    )
-    sample = terms if terms < size else None
-    best = Candidate.fitted(problem, problem.likelihood(guide, sample), MOST_ROUGH_STEPS)
-    best = _at_the_limits(_with_the_better_form(best, terms))
-    return _with_directions(_pruned(best, sites), terms)
+    return planner.with_neighbors(min(int(model.neighbors), thresholds.ROUGH_NEIGHBORS))
 
 
 def is_chosen(problem: Problem) -> Bools:
@@ -151,105 +120,44 @@ def is_chosen(problem: Problem) -> Bools:
     return np.array(by_owner)[problem.given.owners]
 
 
-def _with_the_better_form(best: Candidate, terms: int) -> Candidate:
-    given, store = best.problem.given, best.problem.store
+def _metric_form(best: Candidate, terms: int) -> Move | None:
+    """For what changes in the process. Where that is slow, a small sample has the first word."""
+    given = best.problem.given
     changing = is_chosen(best.problem) & (given.owners == p.PROCESS) & ~given.static
     kinds = tuple(
         replace(k, separable=k.separable and not own)
         for k, own in zip(given.kinds, changing, strict=True)
     )
     if kinds == given.kinds:
-        return best
-    is_slow = int(store.summary.nodes) > _MANY_NODES
+        return None
+    metric, is_slow = replace(given, kinds=kinds), best.problem.store.summary.nodes > _MANY_NODES
     if is_slow and terms > _SCOUTED_TERMS:
         likelihood = best.problem.likelihood(best.parameters, _SCOUTED_TERMS)
-        held = _holding_what_lasts(given, best.parameters) if likelihood.places else given
+        held = _holding_what_lasts(given, best.parameters) if likelihood.lasting else given
         problem = replace(best.problem, given=held, first=best.parameters, is_small_sample=True)
-        scout = Candidate.fitted(problem, likelihood, 2)
-        metric = replace(held, kinds=kinds)
-        if scout.rival(metric, scout.parameters, _WORTH_SLOWNESS * _SCOUTED_TERMS) is scout:
-            return best
-    metric = replace(given, kinds=kinds)
-    return best.rival(metric, best.parameters, _WORTH_SLOWNESS * terms * is_slow)
+        scout = Candidate.fitted(problem, likelihood, 4)
+        handicap = thresholds.WORTH_SLOWNESS * _SCOUTED_TERMS
+        if scout.or_better(replace(held, kinds=kinds), handicap) is scout:
+            return None
+    return metric, float(thresholds.WORTH_SLOWNESS * terms * is_slow)
 
 
 def _holding_what_lasts(given: p.Parameters, found: p.Parameters) -> p.Parameters:
-    """A small sample says little of it, and its derivatives would cost more than the sample."""
-    sources, lasting = given.sources.copy(), [p.SITE_VARIANCE, p.GAIN]
-    sources[:, lasting] = found.sources[:, lasting]
+    """A small sample says little of it."""
+    sources = given.sources.copy()
+    sources[:, p.SITE_VARIANCE :] = found.sources[:, p.SITE_VARIANCE :]
     components = np.where(given.static[:, None], found.components, given.components)
     return replace(given, components=components, sources=sources)
 
 
-def _at_the_limits(best: Candidate) -> Candidate:
-    """A time range far below a step is 0, and one far beyond the record is infinite."""
+def _new_at_each_time(best: Candidate, _: int) -> Move | None:
+    """For the components whose time range is far below a step."""
     problem, days = best.problem, best.parameters.components[:, p.TIME_RANGE]
     free = is_chosen(problem) & np.isnan(problem.given.components[:, p.TIME_RANGE])
-    components, scales = problem.given.components.copy(), problem.scales
-    components[
-        free & (days < 0.15 * scales.time_step) & bool(problem.setup.domain.step), p.TIME_RANGE
-    ] = 0
-    if np.array_equal(components, problem.given.components, equal_nan=True):
-        return best
-    return best.rival(replace(problem.given, components=components), best.parameters)
-
-
-def _pruned(best: Candidate, sites: float) -> Candidate:
-    """Remove components one by one, the least certain first, while they do not earn their price."""
-    tried = np.zeros(len(best.parameters.kinds), bool)
-    enough = min(_PATTERN_OVER_OFFSETS, _PER_SITE * sites)
-    while True:
-        given, doubt = best.problem.given, _doubt(best)
-        process = given.owners == p.PROCESS
-        needed = process & ((process & ~given.static).sum() == 1) & ~given.static
-        removable = is_chosen(best.problem) & ~tried & ~needed & ~(process & (process.sum() == 1))
-        if not (removable & (doubt > _SURELY_NEEDED)).any():
-            return best
-        weakest = int(np.where(removable, doubt, 0).argmax())
-        kept = np.arange(len(tried)) != weakest
-        smaller = best.rival(given.only(kept), _handed_over(best.parameters, weakest).only(kept))
-        # Whether what lasts is a pattern or mere offsets matters to the map, on little evidence.
-        lost = best.log_likelihood - smaller.log_likelihood
-        if given.static[weakest] and lost > enough and smaller.has_offsets:
-            smaller = best
-        tried[weakest] = True
-        best, tried = smaller, tried if smaller is best else tried[kept]
-
-
-def _standard_errors(best: Candidate) -> Floats:
-    """Of each unknown; infinite on a bound, or if the data do not determine it."""
-    start, vector = best.problem.start, best.progress.vector
-    free, errors = (vector > start.lower) & (vector < start.upper), np.full(len(vector), np.inf)
-    covariance, blind = invert_information(best.progress.evaluation.information[np.ix_(free, free)])
-    errors[free] = np.where(
-        (np.abs(blind) > 1e-4).any(axis=1), np.inf, np.sqrt(np.abs(covariance.diagonal()))
-    )
-    return errors
-
-
-def _doubt(best: Candidate) -> Floats:
-    """The standard error of each component's log variance; infinite if any parameter has none."""
-    errors = np.append(_standard_errors(best), 0)[best.problem.start.unknowns.component_columns]
-    return np.where(np.isinf(errors).any(axis=1), np.inf, errors[:, p.VARIANCE])
-
-
-def _handed_over(parameters: p.Parameters, leaving: int) -> p.Parameters:
-    """A start for the model without a component: its variance goes to the most alike that stays."""
-    components, sources = parameters.components.copy(), parameters.sources.copy()
-    owner, static = parameters.owners[leaving], parameters.static
-    alike = (parameters.owners == owner) & (static == static[leaving])
-    alike[leaving] = False
-    if alike.any():
-        both = [int(alike.argmax()), leaving]
-        variances, ranges = components[both, p.VARIANCE], [p.RANGE, p.TIME_RANGE]
-        rates = variances @ (1 / np.maximum(components[both][:, ranges], 1e-9)) / variances.sum()
-        with np.errstate(divide="ignore"):
-            components[both[0], [p.VARIANCE, *ranges]] = variances.sum(), *(1 / rates)
-    elif static[leaving]:
-        sources[slice(None) if owner == p.PROCESS else owner, p.SITE_VARIANCE] += components[
-            leaving, p.VARIANCE
-        ]
-    return replace(parameters, components=components, sources=sources)
+    fleeting = free & (days < 0.15 * problem.scales.time_step) & bool(problem.setup.domain.step)
+    components = problem.given.components.copy()
+    components[fleeting, p.TIME_RANGE] = 0
+    return (replace(problem.given, components=components), 0.0) if fleeting.any() else None
 
 
 def _may_have_directions(problem: Problem) -> bool:
@@ -258,26 +166,23 @@ def _may_have_directions(problem: Problem) -> bool:
     return problem.setup.chooses_process and is_flat and len(problem.store) >= 100
 
 
-def _with_directions(best: Candidate, terms: int) -> Candidate:
+def _directions(best: Candidate, terms: int) -> Move | None:
     """Anisotropy for each component of the process that one evaluation promises enough for."""
     if not _may_have_directions(best.problem):
-        return best
+        return None
     process = best.problem.given.owners == p.PROCESS
     trial = replace(
         best.problem, given=_anisotropic(best.problem.given, process), first=best.parameters
     )
-    evaluation = best.likelihood.evaluate(trial.request(trial.first_vector))
+    evaluation = trial.begin(best.likelihood, trial.first_vector)[1].evaluation
     promised = np.zeros(len(process))
     for j in np.flatnonzero(process):
         own = trial.start.unknowns.component_columns[j, [p.STRETCH, p.SHEAR]]
         gradient, information = evaluation.gradient[own], evaluation.information[np.ix_(own, own)]
         promised[j] = gradient @ invert_information(information)[0] @ gradient / 2
-    handicap = _WORTH_ANISOTROPY * terms
-    lasts = _lasts(trial)
-    wanted = promised > 2 * _PRICE * np.where(lasts, 1, trial.dispersion) + handicap * ~lasts
-    if not wanted.any():
-        return best
-    return best.rival(_anisotropic(best.problem.given, wanted), best.parameters)
+    price, handicap = 2 * thresholds.PRICE, thresholds.WORTH_ANISOTROPY * terms
+    wanted = promised > np.where(_lasts(trial), price, price * trial.dispersion + handicap)
+    return (_anisotropic(best.problem.given, wanted), 0.0) if wanted.any() else None
 
 
 def _anisotropic(given: p.Parameters, wanted: Bools) -> p.Parameters:

@@ -92,14 +92,16 @@ def _speeds(changing: p.Parameters, fastest: float) -> Floats:
 def _survey(store: ObservationStore) -> tuple[Rows, float]:
     """The probes; and the speed beyond which all of one time is nearer than any of the next."""
     days = max(pitch.days for pitch in measure_pitches(store).values()) or store.summary.days or 1.0
-    return _probes(store), 2 * float(np.linalg.norm(store.summary.sides) or 1.0) / days
+    return probes_between(store, _PROBES), 2 * float(
+        np.linalg.norm(store.summary.sides) or 1.0
+    ) / days
 
 
-def _probes(store: ObservationStore) -> Rows:
+def probes_between(store: ObservationStore, most: int) -> Rows:
     """Points of the process from beside observations to midway between them; some a step later."""
     kinds, parts = sorted(set(store.areal.tolist())), []
     for rows in (typical_rows(store, areal) for areal in kinds):
-        count, pitch = min(_PROBES // len(kinds), len(rows)), Pitch.of(rows)
+        count, pitch = min(most // len(kinds), len(rows)), Pitch.of(rows)
         own = rows.take(np.arange(count))
         towards: Floats = rows.places[::-1][:count] - own.places
         apart = np.maximum(np.linalg.norm(towards, axis=1), 1e-9)

@@ -11,24 +11,23 @@ from scalefuse.fusion.model.parameter_table import Scales
 from scalefuse.fusion.neighbors.ordering import has_records
 from scalefuse.fusion.predict.estimates import reference_sources
 from scalefuse.store.observations import ObservationStore
+from scalefuse.thresholds import FEWEST_OBSERVATIONS, FEWEST_SITES
 
-_FEWEST_OBSERVATIONS = 200
-"""Of the job for weather on two scales, and of a source for errors of its own."""
-_FEWEST_SITES = 8
-"""Records at so many, however short, bear a pattern that lasts and each station's own weather."""
+_NOISE = 0.1
+"""Of a source's variance: the share of its noise, and of its offsets, to start from."""
 
 
 @dataclass(frozen=True)
 class _Part:
     kind: p.Kind
     share: float
-    """Of the data's variance, to start from."""
+    """Of its source's variance, to start from."""
     reach: float = 0.0
     """Where the range starts, from 0 at the sites' spacing to 1 at the region's size."""
     memory: float | None = None
     """Likewise between a time step and the record; None for a part that lasts."""
 
-    def rows(self, scales: Scales, width: int) -> tuple[list[float], list[float]]:
+    def rows(self, scales: Scales, variance: float, width: int) -> tuple[list[float], list[float]]:
         """As given, and to start from."""
         days = np.inf
         if self.memory is not None:
@@ -40,31 +39,49 @@ class _Part:
             np.inf if np.isinf(days) else np.nan,
         ]
         rest = [0.0, 0.0, 0.5, *[0.0] * (width - p.MIXING)]
-        return given + rest, [self.share * scales.variance, metres, days, *rest]
+        return given + rest, [self.share * variance, metres, days, *rest]
 
 
-def whole_structure(listed: Problem, sites: list[float]) -> tuple[p.Parameters, p.Parameters]:
-    """The problem's `given` and `first`, with so many `sites` in each source."""
-    setup, store, given = listed.setup, listed.store, listed.given
+def whole_structure(listed: Problem, sites: list[float]) -> Problem:
+    """With so many `sites` in each source. What is added starts at the mode of its prior."""
+    setup, store, given, scales = listed.setup, listed.store, listed.given, listed.scales
     process = _of_process(store, max(sites)) if setup.chooses_process else []
     stations, errors = reference_sources(setup, store), []
+    sources, typical = given.sources.copy(), np.full(given.sources.shape, np.nan)
     for number, source in enumerate(setup.sources.values()):
-        if source.errors is None:
+        if setup.chooses_errors_of(source):
             errors += _of_source(store, number, sites[number], number in stations)
+            typical[number, [p.ERROR_VARIANCE, p.SITE_VARIANCE]] = (
+                _NOISE * scales.of_sources[number]
+            )
+        has_pattern = has_records(store) and any(part.memory is None for part in process)
+        if has_pattern and source.pattern_bias is None and np.isnan(sources[number, p.GAIN]):
+            sources[number, p.PATTERN_GAIN], typical[number, p.PATTERN_GAIN] = np.nan, 1
     kept = given.only((given.owners != p.PROCESS) | (not process))
     parts, width = process + errors, given.components.shape[1]
     kinds = (*kept.kinds, *(part.kind for part in parts))
     order = np.argsort([kind.owner for kind in kinds], kind="stable")
-    rows = np.reshape([part.rows(listed.scales, width) for part in parts], (-1, 2, width))
-    whole, first = (
+    variances = [*scales.of_sources, scales.of_sources[_unbiased(listed, stations)]]
+    rows = [part.rows(scales, variances[part.kind.owner], width) for part in parts]
+    whole, modes = (
         replace(
             given,
-            components=np.vstack([kept.components, new])[order],
+            components=np.vstack([old, np.reshape(rows, (-1, 2, width))[:, n]])[order],
+            sources=of_sources,
             kinds=tuple(kinds[j] for j in order),
         )
-        for new in (rows[:, 0], rows[:, 1])
+        for n, old, of_sources in (
+            (0, kept.components, sources),
+            (1, kept.components * np.nan, typical),
+        )
     )
-    return whole, first
+    return replace(listed, given=whole, first=modes, typical=modes)
+
+
+def _unbiased(listed: Problem, stations: list[int]) -> int:
+    """The source whose variance stands for that of the process."""
+    is_fixed = ~np.isnan(listed.given.sources[:, p.GAIN])
+    return stations[0] if stations else int((listed.store.summary.counts * is_fixed).argmax())
 
 
 def count_sites(store: ObservationStore) -> list[float]:
@@ -79,9 +96,9 @@ def count_sites(store: ObservationStore) -> list[float]:
 def _of_process(store: ObservationStore, sites: float) -> list[_Part]:
     """Weather on two scales and a lasting pattern; none where one exponential is all that fits."""
     kind, timeless = p.Kind(separable=has_records(store)), store.summary.has_one_time
-    lasting = [_Part(p.Kind(), 0.2, 0.5)] * (has_records(store) and sites >= _FEWEST_SITES)
+    lasting = [_Part(p.Kind(), 0.2, 0.5)] * (has_records(store) and sites >= FEWEST_SITES)
     broad = _Part(kind, 0.3, 0.75, None if timeless else 0.5)
-    if len(store) < _FEWEST_OBSERVATIONS:
+    if len(store) < FEWEST_OBSERVATIONS:
         return [broad, *lasting] if lasting else []
     return [broad, _Part(kind, 0.15, 0.25, None if timeless else 0.25), *lasting]
 
@@ -93,10 +110,10 @@ def _of_source(store: ObservationStore, source: int, sites: float, is_station: b
     """
     summary = store.summary
     returns = bool(2 * summary.repeats[source] > summary.counts[source])
-    is_long = summary.counts[source] >= _FEWEST_OBSERVATIONS
+    is_long = summary.counts[source] >= FEWEST_OBSERVATIONS
     if is_station or np.count_nonzero(summary.counts) == 1:
         own = _Part(p.Kind(source, separable=True, per_site=True), 0.1, memory=0.4)
-        return [own] if returns and sites >= (2 if is_long else _FEWEST_SITES) else []
+        return [own] if returns and sites >= (2 if is_long else FEWEST_SITES) else []
     if not is_long:
         return []
     regional = _Part(
@@ -105,4 +122,4 @@ def _of_source(store: ObservationStore, source: int, sites: float, is_station: b
         0.4,
         None if summary.has_one_time else 0.1,
     )
-    return [regional] + [_Part(p.Kind(source), 0.15, 0.6)] * (returns and sites >= _FEWEST_SITES)
+    return [regional] + [_Part(p.Kind(source), 0.15, 0.6)] * (returns and sites >= FEWEST_SITES)

@@ -2,26 +2,35 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
-from scalefuse.arrays import Floats, Ints
+from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
 from scalefuse.fusion.covariance.by_place import is_separable
 from scalefuse.fusion.covariance.covariances import SINGULAR_PIVOT
-from scalefuse.fusion.likelihood.lasting import Integration, Places, Posterior
-from scalefuse.fusion.likelihood.partition_sums import sum_derivatives, sum_partition, sum_places
-from scalefuse.fusion.likelihood.sums import Derivatives, PlaceSums, Solution, Sums, SumsRequest
+from scalefuse.fusion.effects.lanczos import UnsolvedError
+from scalefuse.fusion.effects.posterior import Posterior, Solved
+from scalefuse.fusion.factor.partition_sums import (
+    sum_derivatives,
+    sum_partition,
+    sum_places,
+    sum_plainly,
+)
+from scalefuse.fusion.factor.sums import Derivatives, PlaceSums, Solution, Sums, SumsRequest
+from scalefuse.fusion.likelihood.lasting import Lasting, Shares
 from scalefuse.fusion.model.parameters import GAIN
 from scalefuse.fusion.model.spec import Model
 from scalefuse.fusion.neighbors.ordering import rank_observations
 from scalefuse.fusion.neighbors.partition import Plan, build_partition
+from scalefuse.fusion.rows.places import NO_PLACES, PlaceIndex
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.records import recorded
+from scalefuse.thresholds import PROBES_IN_FITTING
 
 MOST_EXACT = 10_000
 MOST_NEIGHBORS = 400
@@ -65,6 +74,10 @@ class Evaluation:
             + sums.terms * np.log(2 * np.pi)
         )
         gradient = -(sums.by_log_variances + residual @ (residual @ sums.by_products)) / 2
+        if request.restricted and np.isfinite(sums.products).all():
+            # A separable model's terms leave their share out of this gradient; it is tiny.
+            deviance += _log_volume(sums.products[linear, linear], inverse)
+            gradient -= np.tensordot(inverse, sums.by_products[linear, linear], 2) / 2
 
         # Gains and linear parameters also move the mean: each along a combination of the columns.
         by_mean = np.zeros((len(sums.products), count + len(trend)))
@@ -82,6 +95,14 @@ class Evaluation:
         )
         gradient += by_mean[:, :count].T @ with_residual
         return cls(float(-deviance / 2) if sound else -np.inf, gradient, information, step, joint)
+
+
+def _log_volume(information: Floats, inverse: Floats) -> float:
+    """The log determinant, over the directions that the generalised `inverse` knows."""
+    rank, scale = round(float(np.sum(information * inverse))), np.sqrt(information.diagonal())
+    scale = np.where(scale > 0, scale, 1.0)
+    values = np.linalg.eigvalsh(information / np.outer(scale, scale))[::-1]
+    return float(np.log(values[:rank]).sum() + 2 * np.log(scale).sum())
 
 
 def is_exact(model: Model, observations: int) -> bool:
@@ -104,16 +125,18 @@ class Likelihood:
     """Batches of partitions that the workers hold, and the task that sums one."""
 
     runner: Runner
-    partitions: list[Any]
+    store: ObservationStore
+    hold: Callable[[], list[Any]]
+    """Builds the partitions. A resumed fit has no need of those of the stages that are done."""
     task: Callable[..., Sums]
-    places: Places | None = None
-    _kept: list[tuple[SumsRequest, Evaluation, PlaceSums | None]] = field(default_factory=list)
+    lasting: Lasting | None = None
 
     @classmethod
     def exact(cls, runner: Runner, store: ObservationStore) -> Self:
         from scalefuse.fusion.likelihood.exact import sum_exactly
 
-        return cls(runner, runner.hold_batches(ObservationStore.read_all, [store]), sum_exactly)
+        hold = partial(runner.hold_batches, ObservationStore.read_all, [store])
+        return cls(runner, store, hold, sum_exactly)
 
     @classmethod
     def of(
@@ -124,74 +147,101 @@ class Likelihood:
         ordering: str,
         *,
         sample: int | None = None,
-        places: Places | None = None,
+        lasting: Lasting | None = None,
     ) -> Self:
         """With a `sample`, about that many terms stand in for all."""
         blocks = list(store.blocks)
         if sample is not None:
             blocks = _spread(store)
             plan = replace(plan, sampled_terms=max(sample // len(blocks), 1))
-        (ranking,) = runner.hold(rank_observations, [ordering], store, plan.candidates[0].metric)
         # Points last, so a round ends on short tasks; near blocks stay together, for the cache.
         blocks.sort(key=lambda block: not store.areal[block])
         work = np.where(store.areal[blocks], _WORK_OF_AREAS, 1).tolist()
-        partitions = runner.hold_batches(build_partition, blocks, store, ranking, plan, work=work)
-        return cls(runner, partitions, sum_partition, places)
+
+        def hold() -> list[Any]:
+            metric = plan.candidates[0].metric
+            (ranking,) = runner.hold(rank_observations, [ordering], store, metric)
+            return runner.hold_batches(build_partition, blocks, store, ranking, plan, work=work)
+
+        return cls(runner, store, hold, sum_partition, lasting)
+
+    @cached_property
+    def partitions(self) -> list[Any]:
+        return self.hold()
+
+    @property
+    def is_probed(self) -> bool:
+        """Whether there are too many places for a probe each."""
+        return self.lasting is not None and len(self.lasting.places) > PROBES_IN_FITTING
 
     def evaluate(self, request: SumsRequest) -> Evaluation:
-        return self.with_evidence(request)[0]
+        return self.with_effects(request)[0]
 
-    def keep(self, request: SumsRequest) -> Evaluation:
-        """Evaluate, for a request that `kept_or_new` is likely to get next."""
-        self._kept[:] = [(request, *self.with_evidence(request))]
-        return self._kept[0][1]
-
-    def kept_or_new(self, request: SumsRequest) -> tuple[Evaluation, PlaceSums | None]:
-        while self._kept:
-            earlier, evaluation, found = self._kept.pop()
-            if earlier.is_same(request):
-                return evaluation, found
-        return self.with_evidence(request)
-
-    def with_evidence(self, request: SumsRequest) -> tuple[Evaluation, PlaceSums | None]:
-        """Also what the terms say of the lasting effects, if those are integrated out."""
-        by_place = self.task is sum_partition and is_separable(request.parameters)
+    def with_effects(self, request: SumsRequest) -> tuple[Evaluation, Solved | None]:
+        """Also the posterior of the lasting effects, if those are integrated out."""
         sums: Sums | None
-        if self.places is None and not (by_place and request.unknowns):
-            sums, found = self.runner.total(self.task, self.partitions, request), None
+        solved, by_place = None, self.task is sum_partition and is_separable(request.parameters)
+        if self.lasting:
+            sums, solved = self._integrated(self.lasting, request) or (None, None)
+        elif by_place and request.unknowns:
+            sums = self._in_two_passes(request)
         else:
-            sums, found = self._in_two_passes(request)
+            sums = self.runner.total(self.task, self.partitions, request)
         if sums is None:
             return Evaluation.singular(request), None
         with np.errstate(all="ignore"):
-            return Evaluation.of(sums, request), found
+            return Evaluation.of(sums, request), solved
 
-    def _in_two_passes(self, request: SumsRequest) -> tuple[Sums | None, PlaceSums]:
-        """The sums are None if singular. The places' dense algebra goes on beside the passes."""
-        if self.places is None:
-            keys: Ints = np.empty(0, np.int64)
-            found = self.runner.total(sum_places, self.partitions, request, keys)
-            if not _is_sound(found.sums):
-                return None, found
-            derivatives = self._derivatives(
-                request, found.sums, keys, found.at_places, np.empty((0, 0))
-            )
-            return replace(found.sums, **derivatives._asdict()), found
-        integration, keys = Integration(self.places, request), self.places.rows.key
-        priors = self._beside.submit(integration.prior)
-        found = self.runner.total(sum_places, self.partitions, integration.changing, keys)
+    def evidence(self, request: SumsRequest) -> PlaceSums:
+        """What the terms say of the lasting effects."""
+        assert self.lasting is not None
+        places = self.lasting.places
+        changing = Shares(places, request).changing
+        return self.runner.total(sum_places, self.partitions, changing, places.index)
+
+    def posterior(self, request: SumsRequest, probes: int) -> tuple[Posterior, Floats]:
+        """Of the lasting effects; and the evidence that it takes."""
+        assert self.lasting is not None
+        priors = self._beside.submit(self.lasting.prior, request.parameters)
+        found = self.evidence(request)
+        return self.lasting.posterior(priors.result()[0], found, probes), found.at_places
+
+    def _in_two_passes(self, request: SumsRequest) -> Sums | None:
+        """A separable model's gradient is one reverse pass, from the best residual."""
+        sums = self.runner.total(sum_plainly, self.partitions, request)
+        if not _is_sound(sums):
+            return None
+        nothing = np.empty((0, len(sums.products)))
+        return replace(
+            sums, **self._derivatives(request, sums, NO_PLACES, nothing, nothing)._asdict()
+        )
+
+    def _integrated(self, lasting: Lasting, request: SumsRequest) -> tuple[Sums, Solved] | None:
+        """The places' own work goes on beside the passes, where it can."""
+        shares = Shares(lasting.places, request)
+        priors = self._beside.submit(lasting.prior, request.parameters, shares.of_prior)
+        found, (prior, slopes) = self.evidence(request), priors.result()
         if not _is_sound(found.sums):
-            return None, found
-        prior, changes = priors.result()
-        posterior = Posterior(prior, found.between_places.toarray())
-        lasting = self._beside.submit(integration.derivatives, found, posterior, changes)
-        means = posterior.covariance @ found.at_places
-        sums = integration.integrated(found, posterior, means)
-        if integration.changing.unknowns:
-            effects = keys, means, posterior.covariance
-            changing = self._derivatives(integration.changing, sums, *effects)
-            integration.add_changing(lasting.result(), changing)
-        return replace(sums, **lasting.result()._asdict()), found
+            return None
+        posterior = lasting.posterior(prior, found)
+        try:
+            solved = posterior.solve(found.at_places)
+            sums = replace(
+                found.sums,
+                log_variances=found.sums.log_variances + solved.log_determinant,
+                products=found.sums.products - posterior.explained(found.at_places, solved.means),
+            )
+            residual, index = sums.residual(len(request.trend))[0], lasting.places.index
+            of_prior = shares.of_prior and self._beside.submit(
+                posterior.derivatives, solved, residual, slopes
+            )
+            of_terms = None
+            if shares.changing.unknowns:
+                of_terms = self._derivatives(shares.changing, sums, index, *solved[:2])
+            joined = shares.joined(of_prior.result() if of_prior else None, of_terms)
+        except UnsolvedError:
+            return None
+        return replace(sums, **joined._asdict()), solved
 
     @cached_property
     def _beside(self) -> ThreadPoolExecutor:
@@ -199,17 +249,17 @@ class Likelihood:
         return ThreadPoolExecutor(1)
 
     def _derivatives(
-        self, request: SumsRequest, sums: Sums, keys: Ints, means: Floats, covariance: Floats
+        self, request: SumsRequest, sums: Sums, places: PlaceIndex, means: Floats, root: Floats
     ) -> Derivatives:
         residual = sums.residual(len(request.trend))[0]
-        solution = Solution(residual, keys, means, covariance, sums.terms)
+        solution = Solution(residual, places, means, root, sums.terms)
         if is_separable(request.parameters):  # other partitions see to their own precision
             request = request.precise_enough(sums)
         return self.runner.total(sum_derivatives, self.partitions, request, solution).derivatives
 
     def log_variances(self, request: SumsRequest) -> float:
         """Per term, given the lasting effects. Half its excess is the divergence from exact."""
-        changing = Integration(self.places, request).changing if self.places else request
+        changing = Shares(self.lasting.places, request).changing if self.lasting else request
         sums = self.runner.total(self.task, self.partitions, changing)
         return sums.log_variances / sums.terms
 

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from scalefuse.arrays import Floats
 from scalefuse.fusion.covariance.covariances import Covariances, Pairs
-from scalefuse.fusion.likelihood.sums import Sums, SumsRequest
+from scalefuse.fusion.factor.sums import Sums, SumsRequest
 from scalefuse.fusion.model.trend import invert_information
 from scalefuse.kernels.layout import FIRST_PAIR
 from scalefuse.store.rows import Rows

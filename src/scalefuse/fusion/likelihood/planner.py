@@ -1,12 +1,13 @@
 """From a store and a model's settings to a likelihood that suits given parameters."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.effects.places import gather_places, sources_to_ask
+from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.likelihood.evaluation import Likelihood, is_exact
-from scalefuse.fusion.likelihood.lasting import LastingEvidence, Places, sources_with_lasting_parts
-from scalefuse.fusion.likelihood.sums import PlaceSums, SumsRequest
+from scalefuse.fusion.likelihood.lasting import Lasting
+from scalefuse.fusion.likelihood.patches import in_patches
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.spec import Model
 from scalefuse.fusion.neighbors.ordering import TIME, choose_ordering
@@ -23,31 +24,46 @@ class Planner:
     runner: Runner
     store: ObservationStore
     model: Model
-    _places: dict[tuple[int, ...], Places | None] = field(default_factory=dict)
+    lasting_sources: tuple[int, ...] | None = None
+    """Those that have effects; by default, whichever the model calls for."""
+    _lasting: dict[tuple[int, ...], Lasting | None] = field(default_factory=dict)
     """By the sources that were asked for."""
+    _pitches: dict[bool, Pitch] = field(default_factory=dict)
 
     @property
     def is_exact(self) -> bool:
         return is_exact(self.model, len(self.store))
 
-    @cached_property
-    def _pitches(self) -> dict[bool, Pitch]:
-        return self.runner.map(measure_pitches, [self.store])[0]
+    @property
+    def pitches(self) -> dict[bool, Pitch]:
+        if not self._pitches:
+            self._pitches.update(self.runner.map(measure_pitches, [self.store])[0])
+        return self._pitches
 
     def with_neighbors(self, neighbors: int) -> "Planner":
         return replace(self, model=self.model.model_copy(update={"neighbors": neighbors}))
 
-    def places(self, parameters: Parameters) -> Places | None:
-        """Those whose lasting effects are integrated out."""
-        sources = () if self.is_exact else sources_with_lasting_parts(parameters, self.store)
-        if sources and sources not in self._places:
-            (self._places[sources],) = self.runner.map(Places.of, [sources], self.store)
-        return self._places.get(sources)
+    def lasting(self, parameters: Parameters) -> Lasting | None:
+        """The places whose effects are integrated out."""
+        sources = self.lasting_sources
+        if sources is None:
+            sources = () if self.is_exact else sources_to_ask(parameters, self.store)
+        if sources and sources not in self._lasting:
+            places = gather_places(sources, self.store, self.runner)
+            self._lasting[sources] = Lasting(places) if places else None
+        return self._lasting.get(sources)
+
+    def in_patches(self, parameters: Parameters, size: int | None = None) -> "Planner":
+        """For a part of the rows, if the model has effects and the store is large."""
+        if not (lasting := self.lasting(parameters)):
+            return self
+        store = in_patches(self.store, lasting.places, size, self.runner)
+        return self if store is self.store else Planner(self.runner, store, self.model)
 
     def plan(self, parameters: Parameters) -> Plan:
-        places = self.places(parameters)  # what is integrated out asks nothing of the neighbours
-        changing = places.split(parameters)[1] if places else parameters
-        return plan_neighbors(self.model, self.store, self._pitches, changing)
+        lasting = self.lasting(parameters)  # what is integrated out asks nothing of the neighbours
+        changing = lasting.places.split(parameters)[1] if lasting else parameters
+        return plan_neighbors(self.model, self.store, self.pitches, changing)
 
     def likelihood(
         self, parameters: Parameters, *, sample: int | None = None, like: Parameters | None = None
@@ -55,9 +71,11 @@ class Planner:
         """With neighbours for these parameters. What lasts in `like` must be integrated out."""
         if self.is_exact:
             return Likelihood.exact(self.runner, self.store)
-        plan, places = self.plan(parameters), self.places(like or parameters)
+        plan, lasting = self.plan(parameters), self.lasting(like or parameters)
         ordering = self._ordering(plan, sampled=sample is not None)
-        return Likelihood.of(self.runner, self.store, plan, ordering, sample=sample, places=places)
+        return Likelihood.of(
+            self.runner, self.store, plan, ordering, sample=sample, lasting=lasting
+        )
 
     def divergence(self, request: SumsRequest) -> float:
         """By how much log-likelihood per observation the approximation is expected to fall short.
@@ -66,7 +84,7 @@ class Planner:
         """
         if self.is_exact:
             return 0.0
-        plan, places = self.plan(request.parameters), self.places(request.parameters)
+        plan, lasting = self.plan(request.parameters), self.lasting(request.parameters)
         more = plan.scaled(_MORE_NEIGHBORS)
         more = replace(more, neighbors=min(more.neighbors, _MOST_PROBED_NEIGHBORS))
         usual, better = (
@@ -76,18 +94,11 @@ class Planner:
                 each,
                 self._ordering(plan, sampled=True),
                 sample=_PROBED_TERMS,
-                places=places,
+                lasting=lasting,
             ).log_variances(request)
             for each in (plan, more)
         )
         return max(usual - better, 0.0) / 2
-
-    def evidence(self, likelihood: Likelihood, found: PlaceSums | None) -> LastingEvidence | None:
-        if found is None or likelihood.places is None:
-            return None
-        return LastingEvidence(
-            likelihood.places, found.between_places, found.at_places, self.store.identity
-        )
 
     def neighbors_for_evidence(self, approximation_error: float | None) -> int:
         """More than usual, where the approximation shows and the record is short enough.
@@ -99,10 +110,6 @@ class Planner:
             return usual
         affordable = int((_ENTRIES_FOR_EVIDENCE / len(self.store)) ** 0.5)
         return max(usual, min(_MORE_NEIGHBORS * usual, affordable, len(self.store) - 2))
-
-    def gather_evidence(self, request: SumsRequest, neighbors: int) -> LastingEvidence | None:
-        likelihood = self.with_neighbors(neighbors).likelihood(request.parameters)
-        return self.evidence(likelihood, likelihood.with_evidence(request)[1])
 
     def _ordering(self, plan: Plan, *, sampled: bool) -> str:
         """A sample does without the pass over all rows that most orderings need."""

@@ -20,6 +20,7 @@ from scalefuse.kernels import layout as at
 VARIANCE, RANGE, TIME_RANGE = at.BY_VARIANCE, at.BY_RANGE, at.BY_TIME_RANGE
 STRETCH, SHEAR, SMOOTHNESS, MIXING = at.BY_STRETCH, at.BY_SHEAR, at.BY_SMOOTHNESS, at.BY_MIXING
 ERROR_VARIANCE, SITE_VARIANCE, GAIN = at.ERROR_VARIANCE, at.SITE_VARIANCE, at.GAIN
+PATTERN_GAIN = at.PATTERN_GAIN
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Scales:
     extent: float
     time_step: float
     period: float
+    of_sources: tuple[float, ...] = ()
+    """Each source's own variance about the trend."""
 
 
 @dataclass(frozen=True)
@@ -155,7 +158,7 @@ OF_SOURCES = (
         [SITE_VARIANCE],
         read=lambda given: number(given.site_variance),
         first=lambda s, _: 0.1 * s.variance,
-        bounds=lambda s: (0.0, 1e3 * s.variance),
+        bounds=lambda s: (1e-8 * s.variance, 1e3 * s.variance),
         unit=lambda s: 0.2 * s.variance,
         may_vanish=True,
     ),
@@ -165,6 +168,15 @@ OF_SOURCES = (
         read=lambda given: 1 + number(given.multiplicative_bias),
         first=lambda *_: 1.0,
         bounds=lambda _: (0.01, 1e3),
+        unit=lambda _: 0.5,
+        write=lambda gain: round(gain - 1, 15),
+    ),
+    Parameter(
+        "pattern_bias",
+        [PATTERN_GAIN],
+        read=lambda given: 1 + number(given.pattern_bias or 0.0),
+        first=lambda *_: 1.0,
+        bounds=lambda _: (0.01, 1e2),
         unit=lambda _: 0.5,
         write=lambda gain: round(gain - 1, 15),
     ),

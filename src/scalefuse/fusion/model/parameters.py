@@ -17,6 +17,7 @@ from scalefuse.fusion.model.parameter_table import (
     MIXING_COEFFICIENTS,
     OF_COMPONENTS,
     OF_SOURCES,
+    PATTERN_GAIN,
     RANGE,
     SHEAR,
     SITE_VARIANCE,
@@ -33,13 +34,13 @@ from scalefuse.kernels.layout import PROCESS
 from scalefuse.store.records import recorded
 
 __all__ = [
-    "ERROR_VARIANCE", "GAIN", "MIXING", "PROCESS", "RANGE", "SHEAR", "SITE_VARIANCE", "SMOOTHNESS",
-    "STRETCH", "TIME_RANGE", "VARIANCE", "WITHOUT_ERROR", "Kind", "Parameters", "plane_transform",
-    "tangent_axes", "with_units",
+    "ERROR_VARIANCE", "GAIN", "MIXING", "PATTERN_GAIN", "PROCESS", "RANGE", "SHEAR",
+    "SITE_VARIANCE", "SMOOTHNESS", "STRETCH", "TIME_RANGE", "VARIANCE", "WITHOUT_ERROR", "Kind",
+    "Parameters", "plane_transform", "tangent_axes", "with_units",
 ]  # fmt: skip
 
 _TABLES = ("components", "sources", "coefficients", "additive_biases")
-WITHOUT_ERROR = (0.0, 0.0, 1.0)
+WITHOUT_ERROR = (0.0, 0.0, 1.0, 1.0)
 """The row of a source that sees the process as it is."""
 
 
@@ -75,7 +76,7 @@ class Parameters:
     components: Floats
     """A row each, those of the process first. `parameter_table` names the columns."""
     sources: Floats
-    """A row each: error variance, site variance, and one plus the multiplicative bias."""
+    """A row each: error variance, site variance, and one plus each of its two relative biases."""
     coefficients: Floats
     additive_biases: Floats
     kinds: tuple[Kind, ...]
@@ -184,10 +185,8 @@ class Parameters:
         of_sources = {}
         for owner, name in enumerate(sources):
             keys = _keys(OF_SOURCES, self.sources[owner].tolist())
-            keys["additive_bias"] = float(self.additive_biases[owner])
-            keys["multiplicative_bias"] = keys.pop(
-                "multiplicative_bias"
-            )  # the biases stand together
+            relative = {key: keys.pop(key) for key in ("multiplicative_bias", "pattern_bias")}
+            keys |= {"additive_bias": float(self.additive_biases[owner])} | relative
             of_sources[name] = keys | ({"errors": listed[owner]} if owner in listed else {})
         model = {"coefficients": self.coefficients.tolist(), "covariance": listed[PROCESS]}
         return {"sources": of_sources, "model": model}

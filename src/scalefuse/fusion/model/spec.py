@@ -172,6 +172,9 @@ class Source(SourceOptions):
     """Added to the transformed process."""
     multiplicative_bias: q.RelativeChange = 0.0
     """The source sees the transformed process times one plus this."""
+    pattern_bias: q.RelativeChange | None = None
+    """It sees the lasting pattern times one plus this as well. By default estimated where
+    `multiplicative_bias` is and the fit chooses the pattern, else 0."""
     errors: Annotated[list[SourceError] | None, ONE_OR_MANY] = None
     """Components of its error. By default `model.structure` decides; `[]` is none."""
 
@@ -270,10 +273,18 @@ class Setup(Settings):
         self.window()
         return self
 
+    def chooses_errors_of(self, source: Source) -> bool:
+        """Beside listed components, that is so if the job says nothing of the source's errors."""
+        if source.errors is not None or self.model.structure == "simple":
+            return False
+        if self.model.structure == "auto" or self.chooses_process:
+            return True
+        is_open = any(component.variance == ESTIMATE for component in self.model.covariance)
+        return is_open and "error_variance" not in source.model_fields_set
+
     @property
-    def chooses_errors(self) -> bool:
-        """Whether the fit chooses the errors of the sources that list none."""
-        return self.model.structure == "auto" or self.chooses_process
+    def chooses_structure(self) -> bool:
+        return self.chooses_process or any(map(self.chooses_errors_of, self.sources.values()))
 
     @property
     def chooses_process(self) -> bool:

@@ -121,20 +121,20 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
             )
         )
     ids, ranks = np.concatenate([*lists, own.T[[ID, RANK], :, None]], axis=2)
-    members, distinct = _numbered_by_rank(ids, ranks)
+    members, distinct = numbered_by_rank(ids, ranks)
     rows = store.gather(distinct)
     if plan.guide is not None:
         terms, candidates = members[:, -1].copy(), np.ascontiguousarray(members[:, :-1])
         chosen = most_telling(rows, terms, candidates, plan.guide, plan.neighbors)
         members = np.column_stack([chosen, terms])
-        members, used = _numbered_by_rank(members, members)
+        members, used = numbered_by_rank(members, members)
         rows = rows.take(used)
         if is_separable(plan.guide):  # a site's terms share their few pairs of places
             members = members[np.argsort(pd.factorize(rows.site[members[:, -1]])[0], kind="stable")]
     return Partition(rows, np.sort(members.astype(np.int32), axis=1))
 
 
-def _numbered_by_rank(ids: Ints, ranks: Ints) -> tuple[Ints, Ints]:
+def numbered_by_rank(ids: Ints, ranks: Ints) -> tuple[Ints, Ints]:
     """Each id's number, or -1 for padding; and the id that has each number."""
     codes, distinct = pd.factorize(ids.ravel())
     rank = np.empty(len(distinct), np.int64)

@@ -7,7 +7,7 @@ import numpy as np
 
 from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.kernels.search.maxmin import order_maxmin
-from scalefuse.kernels.search.nearest import RANK, SITE
+from scalefuse.kernels.search.nearest import ID, RANK, SITE, improve_nearest
 from scalefuse.kernels.search.tree import build_tree, points_in_boxes
 
 _LEAF_POINTS = 16
@@ -60,6 +60,13 @@ class Tree:
             found = np.empty(offsets[-1], np.int64)
             points_in_boxes(self.points, self.spans, self.boxes, boxes, offsets, found)
         return self.ids[found[: offsets[-1]]], offsets
+
+    def nearest(self, queries: Floats, limits: Ints, count: int) -> Ints:
+        """The ids of so many for each query, among those ranked below its limit; or -1."""
+        distances = np.full((len(queries), count), np.inf)
+        found = np.full((len(queries), 3, count), -1, np.int64)
+        improve_nearest(*vars(self).values(), queries, limits, count, distances, found)
+        return found[:, ID]
 
     def maxmin_order(self, first_id: int) -> Ints:
         """Ids from `first_id` on, each the farthest from all before it."""

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scalefuse.fusion.model import parameters as p
+from scalefuse.store.records import recorded
 
 
+@recorded("Allowance")
 @dataclass(frozen=True)
 class Allowance:
     inflation: float = 1.0

@@ -4,17 +4,19 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from scalefuse.arrays import Floats
-from scalefuse.fusion.likelihood.lasting import LastingEvidence
 from scalefuse.fusion.model.parameters import Parameters, with_units
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.model.trend import Trend
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.predict.allowance import Allowance
+from scalefuse.fusion.predict.lasting import LastingPart
 from scalefuse.store.observations import ObservationStore
+from scalefuse.store.records import recorded
 
 STATION_SHAPES = ("point", "cosmic-ray")
 
 
+@recorded("SourceCheck")
 @dataclass(frozen=True)
 class SourceCheck:
     """RMSE in the user's units at stations of the training data, each left out in turn."""
@@ -23,8 +25,8 @@ class SourceCheck:
     without: float
     """From the stations, and the sources that were checked before this one."""
     with_it: float
-    discount: float
-    """The factor by which its errors' variances were raised; 1 if they are as estimated."""
+    discount: float = 1.0
+    """In a model stored by 0.2.0, the factor by which its errors' variances were raised."""
     shapes_process: bool = True
     """False if the process's parameters were then taken from the stations alone."""
 
@@ -67,7 +69,10 @@ class Estimates:
     """What to know before relying on the fit."""
     approximation_error: float | None = None
     """By about how much the log-likelihood per observation falls short of the exact model's."""
-    lasting: LastingEvidence | None = None
+    lasting: LastingPart | None = None
+    """A rough posterior of the effects, within a fit. Otherwise it is worked out to predict."""
+    lasting_sources: tuple[int, ...] | None = None
+    """Those that have effects, if not all that the model calls for."""
     tile_size: int | None = None
     """Observations per tile of predictions, as the fit chose."""
     allowance: Allowance = field(default_factory=Allowance)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scalefuse.arrays import Floats, Ints
+from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
 from scalefuse.fusion.covariance.by_place import ByPlace, is_separable
 from scalefuse.fusion.covariance.covariances import (
@@ -21,7 +21,7 @@ from scalefuse.fusion.model.trend import Trend
 from scalefuse.fusion.neighbors.partition import Partition
 from scalefuse.fusion.predict.lasting import LastingPart
 from scalefuse.fusion.predict.tiles import Tiles
-from scalefuse.fusion.rows.places import find, place_keys
+from scalefuse.fusion.rows.places import NO_PLACES, place_keys
 from scalefuse.kernels import layout as at
 from scalefuse.kernels.kriging.tiles import krige_tiles
 from scalefuse.kernels.kriging.triangular import PANEL
@@ -58,14 +58,15 @@ class TileKriging:
     @property
     def targets_at_once(self) -> int:
         """As many as keep `blend` within some tens of megabytes."""
-        places = len(self.lasting.places) if self.lasting else 0
-        return max(_RESULTS_AT_ONCE // (1 + len(self.trend) + 2 * places), 1)
+        return max(_RESULTS_AT_ONCE // (1 + len(self.trend) + 2 * self._effects.shape[1]), 1)
 
-    def blend(
-        self, targets: Rows, all_tiles: list[Tiles], left_out: list[Ints] | None = None
-    ) -> Blended:
-        """The weighted mean over each target's tiles. `left_out` is that of `LastingPart.share`."""
-        on_places = np.zeros((len(targets), len(self.lasting.places) if self.lasting else 0))
+    @property
+    def _effects(self) -> Floats:
+        return self.lasting.effects if self.lasting else np.empty((0, 0))
+
+    def blend(self, targets: Rows, all_tiles: list[Tiles]) -> Blended:
+        """The weighted mean over each target's tiles."""
+        of_effects = np.zeros((len(targets), self._effects.shape[1]))
         sums, jittered = np.zeros((4 + len(self.trend), len(targets))), False
         entries = _SEPARABLE_ENTRIES_AT_ONCE if is_separable(self.parameters) else _ENTRIES_AT_ONCE
         for tiles in all_tiles:
@@ -73,18 +74,16 @@ class TileKriging:
             for batch in np.array_split(np.arange(len(tiles)), -(-len(tiles) // at_once)):
                 part = tiles.take(batch)
                 used, local = np.unique(part.targets, return_inverse=True)
-                results, weights, needed_jitter = self._krige(
+                results, weighted, needed_jitter = self._krige(
                     targets.take(used), replace(part, targets=local)
                 )
-                on_places[used] += weights
+                of_effects[used] += weighted
                 jittered |= needed_jitter
                 for total, result in zip(sums, [1.0, *results], strict=True):
                     total[used] += np.bincount(local, part.weights * result)
         blended, prior = sums[2:] / sums[0], sums[1] / sums[0]
         if self.lasting:
-            kriged, variance, lasting = self.lasting.share(
-                targets, on_places / sums[0, :, None], left_out
-            )
+            kriged, variance, lasting = self.lasting.share(targets, of_effects / sums[0, :, None])
             blended += np.vstack([variance, kriged.T])
             prior += lasting
         variance, mean, *explained = blended
@@ -95,13 +94,13 @@ class TileKriging:
         return Blended(mean, np.maximum(variance, 0), design, jittered, prior)
 
     def _krige(self, targets: Rows, tiles: Tiles) -> tuple[Floats, Floats, bool]:
-        """Rows of the prior and posterior variance and the kriged columns; the weights by place."""
+        """Rows of the prior and posterior variance and the kriged columns; the kriged effects."""
         sets = Partition.of_sets(self.store, tiles.observations)
         for jitter in sorted({self.jitter, JITTER}):
             for covariances in Covariances.attempts(
                 self.parameters, sets.rows, self.single_precision, jitter=jitter
             ):
-                results, on_places, least_pivot = self._solve(sets, targets, tiles, covariances)
+                results, of_effects, least_pivot = self._solve(sets, targets, tiles, covariances)
                 if least_pivot > (
                     SINGLE_PRECISION_PIVOT if covariances.dtype == np.float32 else SINGULAR_PIVOT
                 ):
@@ -112,7 +111,7 @@ class TileKriging:
                     results[0] = prior[tiles.targets] - results[0]
                     return (
                         np.vstack([prior[tiles.targets], results]),
-                        on_places,
+                        of_effects,
                         jitter > self.jitter,
                     )
         raise InputError(
@@ -138,8 +137,8 @@ class TileKriging:
         else:
             pairs, entries = sets.pairs()
             values, _ = covariances.of_pairs(summed, records, far.in_pairs(pairs) if far else pairs)
-        keys = self.lasting.places.key if self.lasting else np.empty(0, np.int64)
-        place, on_places = find(keys, place_keys(rows)), np.zeros((len(targets), len(keys)))
+        place = (self.lasting.places.index if self.lasting else NO_PLACES).find(place_keys(rows))
+        of_effects = np.zeros((len(targets), self._effects.shape[1]))
         data = self.trend.columns(rows, self.parameters)
         target_records = covariances.records(targets, "targets", sites)
         results = np.empty((1 + data.shape[1], len(tiles.targets) + PANEL))
@@ -160,6 +159,6 @@ class TileKriging:
             scratch("packs", packs * records.shape[1], dtype),
             scratch("nodes", (nodes, at.AMPLITUDE + len(covariances.components)), dtype),
             scratch("cross", (2, nodes * lanes(dtype)), dtype), covariances.run(),
-            results, on_places,
+            results, self._effects, of_effects,
         )  # fmt: skip
-        return results[:, :-PANEL], on_places, least_pivot
+        return results[:, :-PANEL], of_effects, least_pivot

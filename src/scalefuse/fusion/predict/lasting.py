@@ -1,105 +1,93 @@
 """The share of a prediction that comes from what lasts at each place.
 
-A tile kriges what changes, with weights w; `u = Z' w` sums those by place. With the targets'
-covariance s with the places' effects, the rest of a column y is `s' inv(A') m - u' C m`, in the
-notation of `likelihood/lasting.py`, where C is the effects' posterior covariance.
+A tile kriges what changes, with weights w, and a target's own effect has the weights a on those of
+the places. So `g = a - Z'w` is what the prediction still needs of the effects: their posterior
+means add `g' means` to it, and their uncertainty adds the squares of `g' root` to its variance.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from scalefuse.arrays import Array, Floats, Ints
+from scalefuse.arrays import Floats
 from scalefuse.cluster.cache import remembered
 from scalefuse.fusion.covariance.covariances import Covariances
-from scalefuse.fusion.likelihood.lasting import LastingEvidence, Posterior, prior_covariance
+from scalefuse.fusion.effects.places import Places
+from scalefuse.fusion.effects.posterior import Solved
+from scalefuse.fusion.effects.prior import Reach
+from scalefuse.fusion.factor.factor import in_panels
+from scalefuse.fusion.likelihood.few_sites import KnownSites
 from scalefuse.fusion.model.parameters import PROCESS, SITE_VARIANCE, Parameters
 from scalefuse.fusion.rows.places import distinct_places
 from scalefuse.store.rows import Rows
 
-_PAIRS_AT_ONCE = 500_000
 
+@dataclass(frozen=True, eq=False)
+class LastingPart:
+    places: Places
+    parameters: Parameters
+    """Of what lasts alone."""
+    effects: Floats
+    """For each place, a row of the root and then the means; padded to whole panels."""
+    rank: int
+    """The root's columns."""
+    columns: int
+    """The means': one for the residual, and one for each column of the design."""
 
-@dataclass(frozen=True)
-class _Kept:
-    posterior: Posterior
+    @classmethod
+    def of(cls, places: Places, parameters: Parameters, solved: Solved) -> Self:
+        """The `parameters` are the whole model's."""
+        effects, lasting = (
+            np.hstack([solved.root, solved.means]),
+            places.split(parameters.with_process())[0],
+        )
+        return cls(places, lasting, in_panels(effects), solved.root.shape[1], solved.means.shape[1])
+
+    @property
+    def root(self) -> Floats:
+        return self.effects[:, : self.rank]
 
     @property
     def nbytes(self) -> int:
-        return 6 * self.posterior.prior.nbytes
+        return self.effects.nbytes + self.places.rows.nbytes
 
+    def with_columns(self, means: Floats) -> Self:
+        """For further columns of the design."""
+        effects = np.hstack([self.effects[:, : self.rank + self.columns], means])
+        return replace(self, effects=in_panels(effects), columns=self.columns + means.shape[1])
 
-@dataclass(frozen=True)
-class LastingPart:
-    evidence: LastingEvidence
-    parameters: Parameters
-    """Of what lasts alone."""
+    def share(self, targets: Rows, of_effects: Floats) -> tuple[Floats, Floats, Floats]:
+        """What to add to the kriged columns, the variance and the prior one.
 
-    @property
-    def places(self) -> Rows:
-        return self.evidence.places.rows
-
-    @cached_property
-    def posterior(self) -> Posterior:
-        def solve() -> _Kept:
-            return _Kept(
-                Posterior(prior_covariance(self.places, self.parameters)[0], terms.toarray())
-            )
-
-        terms = self.evidence.between_places
-        return remembered(self._key("posterior", terms.data), solve).posterior
-
-    def _key(self, name: str, *arrays: Array) -> Hashable:
-        model = self.parameters
-        numbers = (model.components, model.sources, self.places.key, self.places.nodes, *arrays)
-        return name, model.kinds, model.tangent_point, *(hash(n.tobytes()) for n in numbers)
-
-    def share(
-        self, targets: Rows, on_places: Floats, left_out: list[Ints] | None = None
-    ) -> tuple[Floats, Floats, Floats]:
-        """What to add to the kriged columns, the variance and the prior one. `on_places` is u.
-
-        With `left_out`, each target is predicted as if those places had no record.
+        `of_effects` is what the tiles' weights make of the `effects`.
         """
-        posterior, evidence = self.posterior, self.evidence.at_places
-        distinct, place = distinct_places(targets)
-        across, own = self._covariances(distinct)
-        solved = posterior.shrinkage.T @ evidence
-        used = np.flatnonzero(on_places.any(axis=0))
-        weights = on_places[:, used]
-        kriged = (across @ solved)[place] - weights @ (posterior.covariance[used] @ evidence)
-        unexplained = own - np.einsum("ij,ij->i", across @ posterior.precision, across)
-        with_effects = (across @ posterior.shrinkage[used].T)[place]
-        spread = weights @ posterior.covariance[np.ix_(used, used)] - 2 * with_effects
-        variance = unexplained[place] + np.einsum("ij,ij->i", spread, weights)
-        if left_out is not None:
-            # As if each of those places had a further offset, of infinite variance.
-            pull = (across @ posterior.precision)[place] - on_places @ (
-                posterior.prior @ posterior.precision
-            )
-            for row, out in enumerate(left_out):
-                lever = np.linalg.solve(posterior.precision[np.ix_(out, out)], pull[row, out])
-                kriged[row] -= lever @ solved[out]
-                variance[row] += lever @ pull[row, out]
-        return kriged, variance, own[place]
+        needed, (rest, prior) = -of_effects, np.zeros((2, len(targets)))
+        if self._reaches(targets):
+            distinct, place = distinct_places(targets)
+            # A map of many days asks for the same cells again and again.
+            reach = remembered(self._key(distinct), lambda: self._reach(distinct))
+            own = np.arange(len(distinct))
+            prior = Covariances(self.parameters, distinct.centre[0]).between(distinct, own, own)
+            needed += reach.weights.times(self.effects)[place]
+            rest, prior = reach.variance[place], prior[place]
+        spread, kriged = needed[:, : self.rank], needed[:, self.rank : self.rank + self.columns]
+        return kriged, rest + np.einsum("ij,ij->i", spread, spread), prior
 
-    def _covariances(self, targets: Rows) -> tuple[Floats, Floats]:
-        """With each place, and the targets' variances."""
-        if not np.isin(self.parameters.owners, [PROCESS, *np.unique(targets.source)]).any():
-            offsets = self.parameters.sources[targets.source, SITE_VARIANCE]
-            return offsets[:, None] * (targets.site[:, None] == self.places.site), offsets
-        count, rows = len(self.places), Rows.join([self.places, targets])
-        covariances = Covariances(self.parameters, self.places.centre[0])
-        own = count + np.arange(len(targets))
+    def _reaches(self, targets: Rows) -> bool:
+        sources = np.unique(targets.source)
+        has_offsets = self.parameters.sources[sources, SITE_VARIANCE].any()
+        return bool(has_offsets or np.isin(self.parameters.owners, [PROCESS, *sources]).any())
 
-        def with_places() -> Floats:
-            parts = np.array_split(own, -(-len(own) * count // _PAIRS_AT_ONCE))
-            pairs = ((np.repeat(p, count), np.tile(np.arange(count), len(p))) for p in parts)
-            across = [covariances.between(rows, *pair) for pair in pairs]
-            return np.concatenate(across).reshape(-1, count)
+    def _reach(self, targets: Rows) -> Reach:
+        known = KnownSites.among(self.places.rows.site, self.places.rows.places)
+        is_here = self.places.index.find(targets.key) >= 0
+        site = np.where(known.elsewhere(targets) & ~is_here, -1, targets.site)
+        return Reach.of(self.places, replace(targets, site=site), self.parameters)
 
-        # A map of many days asks for the same cells again and again.
-        key = self._key("across", targets.nodes, targets.offsets, targets.source, targets.site)
-        return remembered(key, with_places), covariances.between(rows, own, own)
+    def _key(self, targets: Rows) -> tuple[object, ...]:
+        model, places = self.parameters, self.places.rows
+        arrays = model.components, model.sources, places.key, places.nodes[0], places.offsets[-1:]
+        of_targets = targets.nodes, targets.offsets, targets.source, targets.site
+        hashes = (hash(array.tobytes()) for array in (*arrays, *of_targets))
+        return "reach", model.kinds, model.tangent_point, *hashes

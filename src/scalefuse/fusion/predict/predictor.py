@@ -8,13 +8,14 @@ from typing import Self
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
+from scalefuse.cluster.cache import Cache
 from scalefuse.cluster.runner import Runner, thread_runner
 from scalefuse.fusion.covariance.covariances import JITTER, Covariances, gains_from_single_precision
+from scalefuse.fusion.effects.places import sources_to_ask
+from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.likelihood.evaluation import is_exact
 from scalefuse.fusion.likelihood.few_sites import excess_site_variance, sites_if_few
-from scalefuse.fusion.likelihood.lasting import LastingEvidence, sources_with_lasting_parts
 from scalefuse.fusion.likelihood.planner import Planner
-from scalefuse.fusion.likelihood.sums import SumsRequest
 from scalefuse.fusion.model.field_types import ESTIMATE
 from scalefuse.fusion.model.parameters import (
     ERROR_VARIANCE,
@@ -37,10 +38,13 @@ from scalefuse.fusion.rows.covariates import Features
 from scalefuse.fusion.rows.hashing import hash_columns, hash_places, hash_sites, normalised
 from scalefuse.geometry.nodes import WithinRange
 from scalefuse.store.observations import ROW_BITS
-from scalefuse.store.records import recorded
+from scalefuse.store.records import encode, recorded
 from scalefuse.store.rows import Rows
+from scalefuse.store.versions import fingerprint
+from scalefuse.thresholds import PROBES_IN_PREDICTION
 
 _TILE_PER_NEIGHBOR, _SMALLEST_TILE, _LARGEST_TILE = 8, 128, 1024
+_solved = Cache(waits=False, megabytes=400)
 JITTERED = (
     f"needed a jitter of {JITTER:g} of the variance, as duplicate sites without error variance do"
 )
@@ -77,7 +81,7 @@ class Predictor:
 
     @classmethod
     def of(cls, fitted: Estimates, runner: Runner | None = None) -> Self:
-        """The `runner` is needed only if the observations are not those of the fit."""
+        """The `runner` makes the pass that lasting effects need; by default, local threads do."""
         setup, store, model = fitted.setup, fitted.store, fitted.setup.model
         description, summary = store.description, store.summary
         exact = model.prediction_neighbors is None and is_exact(model, len(store))
@@ -91,9 +95,10 @@ class Predictor:
         row_errors = summary.error_variances / np.maximum(summary.counts, 1)
         errors, parameters = fitted.standard_errors["sources"], fitted.parameters.with_process()
         kriging = TileKriging(store, parameters, fitted.trend, fitted.jitter, single, tiled)
-        if tiled and (evidence := _current_evidence(fitted, runner)):
-            lasting, changing = evidence.places.split(parameters)
-            kriging = replace(kriging, parameters=changing, lasting=LastingPart(evidence, lasting))
+        if tiled and (lasting := _lasting_part(fitted, runner)):
+            kriging = replace(
+                kriging, parameters=lasting.places.split(parameters)[1], lasting=lasting
+            )
         return cls(
             RowMaker(
                 Features.of(setup, description.categories),
@@ -268,20 +273,39 @@ def _within_range(parameters: Parameters) -> WithinRange:
     )
 
 
-def _current_evidence(fitted: Estimates, runner: Runner | None) -> LastingEvidence | None:
-    """The fit's, unless observations have come or gone since."""
-    store, parameters = fitted.store, fitted.parameters
-    if fitted.lasting and fitted.lasting.store_identity == store.identity:
+def _lasting_part(fitted: Estimates, runner: Runner | None) -> LastingPart | None:
+    """From one pass over all observations. A process keeps the latest."""
+    store, parameters, trend = fitted.store, fitted.parameters, fitted.trend
+    if fitted.lasting or not sources_to_ask(parameters, store):
         return fitted.lasting
-    if not sources_with_lasting_parts(parameters, store):
-        return None
-    with nullcontext(runner) if runner else thread_runner() as runner:
-        planner = Planner(runner, store, fitted.setup.model)
-        if not planner.places(parameters):
-            return None
-        request = SumsRequest(parameters, fitted.trend, None, jitter=fitted.jitter)
-        neighbors = planner.neighbors_for_evidence(fitted.approximation_error)
-        return planner.gather_evidence(request, neighbors)
+
+    def solve() -> _Kept:
+        with nullcontext(runner) if runner else thread_runner() as workers:
+            planner = Planner(workers, store, fitted.setup.model, fitted.lasting_sources)
+            if not planner.lasting(parameters):
+                return _Kept(None)
+            planner = planner.with_neighbors(
+                planner.neighbors_for_evidence(fitted.approximation_error)
+            )
+            request = SumsRequest(parameters, trend, None, jitter=fitted.jitter)
+            posterior, evidence = planner.likelihood(parameters).posterior(
+                request, PROBES_IN_PREDICTION
+            )
+            return _Kept(LastingPart.of(posterior.places, parameters, posterior.solve(evidence)))
+
+    numbers = parameters, *vars(trend).values(), fitted.jitter, fitted.approximation_error
+    model = fitted.setup.model.model_dump(include={"neighbors", "ordering", "neighbor_distance"})
+    key = fingerprint(store.identity, encode(numbers), model, fitted.lasting_sources)
+    return _solved(key, solve).part
+
+
+@dataclass(frozen=True)
+class _Kept:
+    part: LastingPart | None
+
+    @property
+    def nbytes(self) -> int:
+        return self.part.nbytes if self.part else 0
 
 
 def default_tile_size(neighbors: int | str) -> int:

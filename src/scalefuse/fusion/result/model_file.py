@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from scalefuse.errors import InputError
-from scalefuse.fusion.likelihood.lasting import LastingEvidence, Places
 from scalefuse.fusion.model.dependencies import first_difference, model_settings
 from scalefuse.fusion.model.parameters import TIME_RANGE, Parameters
 from scalefuse.fusion.model.spec import Covariate, SavedSetup, Setup, Source
@@ -23,7 +22,6 @@ from scalefuse.location import Location
 from scalefuse.readers.base.options import is_in_memory
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.records import decode, encode
-from scalefuse.store.rows import Rows
 from scalefuse.store.versions import header, read_record
 
 _PLAIN = (
@@ -80,31 +78,16 @@ def model_bytes(fitted: Estimates) -> bytes:
         "source_checks": [asdict(check) for check in fitted.source_checks],
         "tile_size": fitted.tile_size,
         "allowance": asdict(fitted.allowance),
-        "lasting": fitted.lasting and _lasting_to_json(fitted.lasting),
     }
     return (json.dumps(content, indent=2, allow_nan=False) + "\n").encode()
 
 
-def _lasting_to_json(evidence: LastingEvidence) -> dict[str, Any]:
-    from scipy import sparse
-
-    upper = sparse.triu(evidence.between_places, format="csr")
-    return {
-        "store": evidence.store_identity,
-        "of_all_sources": evidence.places.of_all_sources,
-        "places": {name: encode(column) for name, column in vars(evidence.places.rows).items()},
-        "at_places": encode(evidence.at_places),
-        "between_places": encode((upper.data, upper.indices, upper.indptr)),
-    }
-
-
-def _lasting_from_json(stored: dict[str, Any]) -> LastingEvidence:
-    from scipy import sparse
-
-    rows = Rows(**{name: decode(column) for name, column in stored["places"].items()})
-    upper = sparse.csr_array(decode(stored["between_places"]), (len(rows), len(rows)))
-    places, between = Places(rows, stored["of_all_sources"]), upper + sparse.triu(upper, 1).T
-    return LastingEvidence(places, between, decode(stored["at_places"]), stored["store"])
+def _lasting_sources(content: dict[str, Any], store: ObservationStore) -> tuple[int, ...] | None:
+    """Version 2 lists the places that had effects, which were at most 1,200."""
+    if "lasting" not in content or content["observations"] != len(store):
+        return None
+    listed = content["lasting"] and decode(content["lasting"]["places"]["source"])
+    return () if listed is None else tuple(np.unique(listed).tolist())
 
 
 def _storable(covariate: Covariate) -> dict[str, Any]:
@@ -212,8 +195,8 @@ def _from_json(
         trend=trend,
         linear_information=np.reshape(linear["information"], (len(trend), len(trend))),
         metric=Metric(**metric),
-        # Version 1 has none of these. What it knew of the sites' offsets is worked out anew.
-        lasting=content.get("lasting") and _lasting_from_json(content["lasting"]),
+        lasting_sources=_lasting_sources(content, store),
+        # Version 1 has none of these.
         tile_size=content.get("tile_size"),
         allowance=Allowance(**content.get("allowance", {})),
         approximation_error=content.get("approximation_error"),

@@ -32,13 +32,15 @@ def in_words(fitted: Estimates) -> list[str]:
         f"The variance of {fitted.setup.variable.name} about its mean is {_shares(process, whole)}."
     ]
     for number, name in enumerate(fitted.setup.sources):
-        noise, offsets, gain = parameters.sources[number]
+        noise, offsets, gain, pattern_gain = parameters.sources[number]
         noise += summary.error_variances[number] / max(summary.counts[number], 1)
         errors = [(variance, text) for variance, owner, text in parts if owner == number]
         errors += [(offsets, "a lasting offset at each site"), (noise, "noise")]
-        total = whole * gain**2 + sum(variance for variance, _ in errors)
+        gains = gain * np.where(parameters.static, pattern_gain, 1)
+        seen = float(variances @ (gains**2 * (parameters.owners == p.PROCESS)))
+        total = seen + sum(variance for variance, _ in errors)
         if summary.counts[number]:
-            shares = _shares([(whole * gain**2, "the quantity itself"), *errors], total)
+            shares = _shares([(seen, "the quantity itself"), *errors], total)
             lines.append(f"The variance that {name} would show at a point is {shares}.")
     return lines + [_checked(check, fitted.setup.variable.units) for check in fitted.source_checks]
 

@@ -1,7 +1,7 @@
 """The distinct places of rows, whatever their times."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -25,9 +25,26 @@ def distinct_places(rows: Rows) -> tuple[Rows, Ints]:
     return replace(places, key=keys, time=0 * places.time, **unmeasured), place
 
 
-def find(keys: Ints, wanted: Ints) -> Ints:
-    """Where each wanted one is among ascending keys, or -1."""
-    if not len(keys):
-        return np.full(len(wanted), -1)
-    found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-    return np.where(keys[found] == wanted, found, -1)
+@dataclass(frozen=True)
+class PlaceIndex:
+    keys: Ints
+    """Ascending."""
+    numbers: Ints
+
+    @classmethod
+    def of(cls, keys: Ints) -> Self:
+        order = np.argsort(keys)
+        return cls(keys[order], order)
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def find(self, wanted: Ints) -> Ints:
+        """The number of each key, or -1."""
+        if not len(self):
+            return np.full(len(wanted), -1)
+        found = np.minimum(np.searchsorted(self.keys, wanted), len(self) - 1)
+        return np.where(self.keys[found] == wanted, self.numbers[found], -1)
+
+
+NO_PLACES = PlaceIndex.of(np.empty(0, np.int64))

@@ -171,7 +171,7 @@ def _source(source: Input, sources: list[Input], job: Location | None) -> list[s
         remark = f"CHECK: its units seem to differ from those of {sources[0].name}"
         log.warning("%s: %s.", source.name, remark)
         return [*lines, _line("multiplicative_bias", "estimate", remark)]
-    return [*lines, _comment(_line("multiplicative_bias", "estimate"))]
+    return [*lines, _line("multiplicative_bias", "estimate")]
 
 
 def _covariates_and_model(inputs: Inputs, job: Location | None) -> list[list[str]]:

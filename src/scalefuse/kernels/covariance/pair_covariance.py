@@ -41,8 +41,8 @@ def pair_covariances(
 
     The covariance is that of observations: it includes gains, site offsets and `noise`. The rest
     is room, in packs: for the nodes of two supports, `packs` has one per field and `reach` one
-    per component; `sums` has one per column and two more, for the
-    covariance of the process and of the errors; a row of `run` at least one per node.
+    per component; `sums` has one per column and three more, for the covariance of the process's
+    changing and static parts and of the errors; a row of `run` at least one per node.
     """
     lanes, fields, columns = lanes_of(records), records.shape[1], jacobian.shape[1]
     small, large = np.empty(lanes, np.int64), np.empty(lanes, np.int64)
@@ -60,7 +60,7 @@ def pair_covariances(
             small[k], large[k] = (b, a) if swap else (a, b)
         split = gather_nodes(records, offsets, small, starts, packs, 0)
         end = split + gather_nodes(records, offsets, large, starts, packs, split)
-        _clear(sums, columns + 2)
+        _clear(sums, columns + 3)
         _clear(reach, end * len(components) if columns else 0)
         at_once = run.shape[1] // ((end - split) * lanes)
         for top in range(0, split, at_once):
@@ -70,7 +70,9 @@ def pair_covariances(
                     separate(packs, fields, slots, components, j, run, 0)
                 if j >= process and not _is_shared(packs, fields, split, j):
                     continue
-                total = columns + (j >= process)
+                total = columns + (
+                    2 if j >= process else int(components[j, at.PER_SQUARE_DAY] == 0)
+                )
                 correlate(run, (slots[1] - top) * (end - split), components, tables, j, columns > 0)
                 if columns:
                     add_derivatives(
@@ -92,10 +94,11 @@ def pair_covariances(
 
         for k in range(lanes):
             pair, a, b = order[min(first + k, len(order) - 1)], small[k], large[k]
-            value = np.float64(sums[columns * lanes + k])
+            static = np.float64(sums[(columns + 1) * lanes + k])
+            value = static + sums[columns * lanes + k]
             if columns:
-                add_sources(value, a, b, source, site, sources, source_columns, sums, k)
-            value += sums[(columns + 1) * lanes + k]
+                add_sources(value, static, a, b, source, site, sources, source_columns, sums, k)
+            value += sums[(columns + 2) * lanes + k]
             if site[a] == site[b]:
                 value += sources[source[a], at.SITE_VARIANCE] + (noise[a] if a == b else 0.0)
             values[pair], starts[k] = value, pair * columns

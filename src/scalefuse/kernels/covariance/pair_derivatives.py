@@ -141,6 +141,7 @@ def add_mixing(
 @inlined
 def add_sources(
     value: float,
+    static: float,
     a: int,
     b: int,
     source: Ints,
@@ -150,11 +151,12 @@ def add_sources(
     sums: Floats,
     k: int,
 ) -> None:
-    """For the pair in lane k, whose process has the covariance `value`."""
+    """For the pair in lane k, whose process has the covariance `value`, part of it `static`."""
     lanes = lanes_of(sums)
     for owner in (source[a], source[b]):
-        if columns[owner, at.GAIN] >= 0:
-            sums[columns[owner, at.GAIN] * lanes + k] += value / sources[owner, at.GAIN]
+        for gain, scaled in ((at.GAIN, value), (at.PATTERN_GAIN, static)):
+            if columns[owner, gain] >= 0:
+                sums[columns[owner, gain] * lanes + k] += scaled / sources[owner, gain]
     if site[a] == site[b]:
         if columns[source[a], at.SITE_VARIANCE] >= 0:
             sums[columns[source[a], at.SITE_VARIANCE] * lanes + k] = 1.0

@@ -9,6 +9,8 @@ from scalefuse.kernels.layout import (
     GAIN,
     MIXING_COEFFICIENTS,
     OWNER,
+    PATTERN_GAIN,
+    PER_SQUARE_DAY,
     PROCESS,
     SITE,
     VARIANCE,
@@ -55,6 +57,8 @@ def fill_records(
                     records[node, AMPLITUDE + 2 * count + k] = term
             for j in range(count):
                 loading = gain if j < process else 1.0 * (components[j, OWNER] == source[row])
+                if j < process and components[j, PER_SQUARE_DAY] == 0:
+                    loading *= sources[source[row], PATTERN_GAIN]
                 records[node, AMPLITUDE + j] = nodes[node, 4] * share[j] * deviation[j] * loading
     for field in range(records.shape[1]):
         records[len(nodes), field] = 0.0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.kernels.compile import inlined, kernel
+from scalefuse.kernels.compile import inlined, kernel, subroutine
 from scalefuse.kernels.covariance.cross_covariance import cross_covariances, list_nodes
 from scalefuse.kernels.covariance.merging import merged_cross_covariances
 from scalefuse.kernels.covariance.records import gather_nodes
@@ -39,7 +39,8 @@ def krige_tiles(
     cross: Floats,
     run: Floats,
     results: Floats,
-    on_places: Floats,
+    effects: Floats,
+    of_effects: Floats,
 ) -> float:
     """For each target of each tile: `c' inv(K) c`, then `c' inv(K) data`. Returns the least pivot.
 
@@ -49,8 +50,8 @@ def krige_tiles(
     for a set's nodes, and each of the two rows of `cross` a pack for each of them. With room
     for their numbers in `near`, targets are merged to one node where they are far away.
 
-    If `on_places` has columns, a target's row receives its kriging weights, times its `fades` in
-    each tile, summed by the observations' `place`.
+    `effects` has a row of whole panels for each `place`. A target's row `of_effects` receives what
+    its kriging weights make of them, times its `fades` in each tile.
     """
     size, lanes, fields = members.shape[1], lanes_of(records), records.shape[1]
     panel = panels[0]
@@ -58,6 +59,8 @@ def krige_tiles(
     ends = np.zeros(size + 1, np.int64)
     every = np.arange(len(nodes))
     least_pivot = 1.0
+    places, slot = np.empty(size, np.int64), np.zeros(len(effects), np.int64)
+    by_place = np.empty((size, PANEL))
     for tile in range(len(members)):
         own = members[tile]
         least_pivot = min(least_pivot, factorise(entries[tile], values, size, factor, panel))
@@ -111,14 +114,48 @@ def krige_tiles(
                             )
             solve_panel(factor, size, panel)
             _inner_products(panels, first, results)
-            if on_places.shape[1]:
+            if len(effects):
                 solve_transposed(factor, size, panel)
+                count = _sum_by_place(own, place, panel, slot, places, by_place)
                 for k in range(min(PANEL, end - first)):
-                    target, fade = targets[first + k], fades[first + k]
-                    for r in range(size):
-                        if own[r] >= 0 and place[own[r]] >= 0:
-                            on_places[target, place[own[r]]] += fade * panel[r, k]
+                    summed = of_effects[targets[first + k]]
+                    _add_effects(places, count, by_place, k, fades[first + k], effects, summed)
     return least_pivot
+
+
+@subroutine
+def _sum_by_place(
+    members: Ints, place: Ints, panel: Floats, slot: Ints, places: Ints, by_place: Floats
+) -> int:
+    """Returns how many `places` the members have; `slot` receives each one's position there."""
+    count = 0
+    for r in range(len(members)):
+        own = place[members[r]] if members[r] >= 0 else -1
+        if own < 0:
+            continue
+        if slot[own] >= count or places[slot[own]] != own:
+            slot[own], places[count] = count, own
+            for k in range(PANEL):
+                by_place[count, k] = 0.0
+            count += 1
+        for k in range(PANEL):
+            by_place[slot[own], k] += panel[r, k]
+    return count
+
+
+@subroutine
+def _add_effects(
+    places: Ints, count: int, weights: Floats, k: int, fade: float, effects: Floats, total: Floats
+) -> None:
+    width, half = effects.shape[1], PANEL // 2
+    for column in range(0, width, PANEL):
+        low = high = repeat(effects, 0.0)
+        for n in range(count):
+            first, weight = places[np.uint64(n)] * width + column, weights[np.uint64(n), k]
+            low += load(effects, first) * weight
+            high += load(effects, first + half) * weight
+        store(total, column, load(total, column) + low * fade)
+        store(total, column + half, load(total, column + half) + high * fade)
 
 
 @inlined

@@ -10,13 +10,7 @@ import numpy as np
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels.compile import kernel, subroutine
 from scalefuse.kernels.simd import gather, lane, load, load_doubles, repeat, store
-from scalefuse.kernels.vecchia.places import (
-    add_precision,
-    add_trace,
-    spread_uncertainty,
-    weigh_places,
-    whiten,
-)
+from scalefuse.kernels.vecchia.places import add_trace, spread_uncertainty, whiten
 from scalefuse.kernels.vecchia.set_factors import (
     LANES,
     factorise_sets,
@@ -33,9 +27,9 @@ def sum_conditionals(
     jacobian: Floats,
     data: Floats,
     place: Ints,
-    between_places: Floats,
-    at_places: Floats,
+    root: Floats,
     vectors: Floats,
+    slopes: Floats,
     products: Floats,
     by_log_variance: Floats,
     by_products: Floats,
@@ -50,12 +44,12 @@ def sum_conditionals(
     information, and `by_products[c, d] + by_products[d, c]` is the derivative of `products[c, d]`.
     `factor` holds (size + columns + 3) * size packs, and `work` size * (1 + Jacobian packs).
 
-    Rows may have a `place` with a lasting effect. Without a Jacobian, `between_places` receives
-    `Z' Q Z` and `at_places` receives `Z' Q data`. With one, `between_places` is the effects'
-    posterior covariance, whose share of the derivatives goes to `by_log_variance`.
+    Rows may have a `place` with an uncertain effect. A `root` of the effects' posterior covariance
+    adds their share to the derivatives of the log variances.
 
-    `vectors` stand in for a Jacobian, if `data` is just the residual. Each term's receive b and v,
-    such that `v' dK b` is the derivative of all that it adds to the deviance.
+    If there are `vectors`, each term's first receives b, and a second v, such that `v' dK b` is the
+    derivative of all that it adds to the deviance; `data` must then be just the residual. If there
+    are `slopes`, they receive the derivatives of b, with the Jacobian's columns.
     """
     terms, size = members.shape
     columns = data.shape[1]
@@ -63,36 +57,24 @@ def sum_conditionals(
     log_variances, least_pivot, starts = 0.0, 1.0, np.empty(LANES, np.int64)
     used, residuals = np.empty(columns + 1, np.int64), np.empty(columns + 1)
     squares, spread = np.empty(columns * LANES), np.zeros(size * LANES)
-    slot, places = np.zeros(len(between_places), np.int64), np.zeros(size, np.int64)
-    weights, lasting = np.empty(2 * size), len(between_places) > 0
-    derivatives = jacobian.shape[1] > 0 or len(vectors) > 0
+    room, lasting = np.empty(root.shape[1]), len(root) > 0
     for first in range(0, terms, LANES):
         _assemble(members, entries, values, data, first, starts, factor)
         pivots = factorise_sets(factor, size, columns)
         _column_squares(factor, size, squares)
-        if derivatives or lasting:
+        if jacobian.shape[1] > 0 or len(vectors) > 0:
             last_row_of_inverse(factor, size, last_row)
-        for k in range(min(LANES, terms - first) if lasting else 0):
-            own = members[first + k]
-            found = weigh_places(own, place, last_row, k, slot, places, weights)
-            if derivatives:
-                spread_uncertainty(
-                    own, place, slot, places, weights, found, between_places, k, spread
-                )
-                continue
-            add_precision(places, weights, found, between_places)
-            for c in range(columns):
-                residual = factor[((size + c + 1) * size - 1) * LANES + k]
-                for i in range(found):
-                    at_places[places[i], c] += weights[i] * residual
-        if derivatives and lasting:
+        if lasting:
+            for k in range(min(LANES, terms - first)):
+                spread_uncertainty(members[first + k], place, root, last_row, k, room, spread)
             whiten(factor, size, spread)
         if len(vectors):
-            _adjoint(factor, size, spread, whitened)
+            if vectors.shape[1] > 1:
+                _adjoint(factor, size, spread, whitened)
             for k in range(min(LANES, terms - first)):
-                for r in range(size):
-                    vectors[first + k, 0, r] = last_row[r * LANES + k]
-                    vectors[first + k, 1, r] = whitened[r * LANES + k]
+                for which in range(vectors.shape[1]):
+                    for r in range(size):
+                        vectors[first + k, which, r] = work[(which * size + r) * LANES + k]
         for k in range(min(LANES, terms - first)):
             least_pivot = min(least_pivot, lane(pivots, k))
             log_variances -= 2 * np.log(factor[(size * size - 1) * LANES + k])
@@ -110,6 +92,8 @@ def sum_conditionals(
                     _whiten_derivative(
                         entries, first + k, jacobian, column, factor, size, last_row, k, whitened
                     )
+                    if len(slopes):
+                        _slope_of_weights(whitened, column, factor, size, k, slopes[first + k])
                     if lasting:
                         add_trace(whitened, column, size, k, spread, by_log_variance)
                     _add_derivatives(
@@ -216,6 +200,24 @@ def _whiten_derivative(
         for c in range(0, last, LANES):
             total -= load(whitened, base + c) * factor[np.uint64(row + c)]
         store(whitened, base + last, total * factor[row + last])
+
+
+@subroutine
+def _slope_of_weights(
+    whitened: Floats, column: int, factor: Floats, size: int, k: int, slopes: Floats
+) -> None:
+    """The derivative of b is `-inv(L') u`, with the last of u halved."""
+    base, width = column * size, slopes.shape[1]
+    for r in range(size):
+        share = -1.0 if r < size - 1 else -0.5
+        store(slopes, r * width + column, load(whitened, base + r * LANES) * share)
+    for r in range(size - 1, -1, -1):
+        row = r * size * LANES + k
+        solved = load(slopes, r * width + column) * factor[row + r * LANES]
+        store(slopes, r * width + column, solved)
+        for c in range(r):
+            rest = load(slopes, c * width + column) - solved * factor[np.uint64(row + c * LANES)]
+            store(slopes, c * width + column, rest)
 
 
 @subroutine

@@ -1,65 +1,37 @@
-"""What the Vecchia terms have to do with effects that last at each place.
+"""What the Vecchia terms have to do with uncertain effects at their rows' places.
 
-Z maps places to rows, and `b` is a term's weights, as in `conditionals`.
+Z maps places to rows, `b` is a term's weights, as in `conditionals`, and the effects' posterior
+covariance is `C = R R'`.
 """
 
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.kernels.compile import inlined, subroutine
-from scalefuse.kernels.simd import load, store
+from scalefuse.kernels.compile import subroutine
+from scalefuse.kernels.simd import load, repeat, store, sum_of_lanes
 from scalefuse.kernels.vecchia.set_factors import LANES
-
-
-@inlined
-def weigh_places(
-    members: Ints, place: Ints, last_row: Floats, k: int, slot: Ints, used: Ints, weights: Floats
-) -> int:
-    """`Z' b` for the term in lane k: so many `used` places with their `weights`.
-
-    `slot` has a number per place, and receives its position among the used ones.
-    """
-    count = 0
-    for r in range(len(members)):
-        own = place[members[r]] if members[r] >= 0 else -1
-        if own < 0:
-            continue
-        if slot[own] >= count or used[slot[own]] != own:
-            slot[own], used[count], weights[count] = count, own, 0.0
-            count += 1
-        weights[slot[own]] += last_row[r * LANES + k]
-    return count
-
-
-@subroutine
-def add_precision(used: Ints, weights: Floats, count: int, precision: Floats) -> None:
-    for i in range(count):
-        row = np.uint64(used[i])
-        for j in range(count):
-            precision[row, np.uint64(used[j])] += weights[i] * weights[j]
 
 
 @subroutine
 def spread_uncertainty(
-    members: Ints,
-    place: Ints,
-    slot: Ints,
-    used: Ints,
-    weights: Floats,
-    count: int,
-    covariance: Floats,
-    k: int,
-    spread: Floats,
+    members: Ints, place: Ints, root: Floats, last_row: Floats, k: int, room: Floats, spread: Floats
 ) -> None:
-    """`Z C Z' b` into lane k, for the effects' posterior covariance C."""
-    for i in range(count):
-        row, total = np.uint64(used[i]), 0.0
-        for j in range(count):
-            total += covariance[row, np.uint64(used[j])] * weights[j]
-        weights[len(members) + i] = total
+    """`Z C Z' b` into lane k. A row of the `root` R is whole packs, and `room` is as long."""
+    width = root.shape[1]
+    for column in range(0, width, LANES):
+        store(room, column, repeat(root, 0.0))
     for r in range(len(members)):
-        own = place[members[r]] if members[r] >= 0 else -1
-        spread[r * LANES + k] = weights[len(members) + slot[own]] if own >= 0 else 0.0
+        if members[r] >= 0 and place[members[r]] >= 0:
+            first, weight = place[members[r]] * width, last_row[r * LANES + k]
+            for column in range(0, width, LANES):
+                store(room, column, load(room, column) + load(root, first + column) * weight)
+    for r in range(len(members)):
+        total = repeat(root, 0.0)
+        if members[r] >= 0 and place[members[r]] >= 0:
+            first = place[members[r]] * width
+            for column in range(0, width, LANES):
+                total += load(root, first + column) * load(room, column)
+        spread[r * LANES + k] = sum_of_lanes(total)
 
 
 @subroutine

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from scalefuse.arrays import Floats, Ints
+from scalefuse.arrays import Floats
 from scalefuse.fusion.covariance.covariances import SINGLE_PRECISION_PIVOT
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.trend import Trend, invert_information
 from scalefuse.fusion.model.unknowns import Unknowns
+from scalefuse.fusion.rows.places import PlaceIndex
 from scalefuse.store.rows import Rows
 
 
@@ -23,16 +24,11 @@ class SumsRequest:
     """The derivatives wanted."""
     single_precision: bool = False
     jitter: float = 0.0
+    restricted: bool = False
+    """Whether the linear parameters are integrated out, rather than set to their best."""
 
     def columns(self, rows: Rows) -> Floats:
         return self.trend.columns(rows, self.parameters, with_gains=self.unknowns is not None)
-
-    def is_same(self, other: Self) -> bool:
-        return (
-            self.parameters.same_numbers(other.parameters)
-            and (self.trend is other.trend and self.unknowns is other.unknowns)
-            and (self.single_precision, self.jitter) == (other.single_precision, other.jitter)
-        )
 
     def precise_enough(self, found: "Sums") -> Self:
         """This very request, unless what it `found` calls for double precision."""
@@ -98,10 +94,11 @@ class Solution:
 
     residual: Floats
     """The combination of the trend's columns that the best linear parameters leave."""
-    keys: Ints
-    """Of the places that have lasting effects; ascending."""
+    places: PlaceIndex
+    """Those that have effects."""
     means: Floats
     """Of the effects' posterior, for each of the trend's columns."""
-    covariance: Floats
+    root: Floats
+    """Of its covariance."""
     terms: int
     """In all partitions."""

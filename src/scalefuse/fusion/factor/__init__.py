@@ -1,0 +1,1 @@
+"""The Vecchia factor of a partition, and its sums. Start with `factor`."""

@@ -1,0 +1,67 @@
+"""A Vecchia factor as a sparse matrix, which can be applied to vectors."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from scalefuse.arrays import Floats, Ints
+from scalefuse.fusion.covariance.workspace import round_up
+from scalefuse.geometry.supports import offsets_of
+from scalefuse.kernels.vecchia.sparse import PANEL, multiply, solve_factor
+
+
+@dataclass(frozen=True)
+class Factor:
+    """B, for the precision `Q = B'B`: a row for each term, which ends on the term's own weight."""
+
+    starts: Ints
+    columns: Ints
+    weights: Floats
+    width: int
+
+    @classmethod
+    def of(cls, columns: Ints, weights: Floats, width: int) -> Self:
+        """From a row of each for every term. Columns of -1 are left out."""
+        used = columns >= 0
+        return cls(
+            offsets_of(used.sum(axis=1)), columns[used].astype(np.int32), weights[used], width
+        )
+
+    @property
+    def nbytes(self) -> int:
+        return self.starts.nbytes + self.columns.nbytes + self.weights.nbytes
+
+    @property
+    def matrix(self) -> Any:
+        from scipy import sparse
+
+        shape = len(self.starts) - 1, self.width
+        return sparse.csr_array((self.weights, self.columns, self.starts.astype(np.int32)), shape)
+
+    def times(self, dense: Floats) -> Floats:
+        return sparse_times(self.starts, self.columns, self.weights, dense)
+
+    def precision_times(self, dense: Floats) -> Floats:
+        return self.matrix.T @ self.times(dense)
+
+    def solve(self, order: Ints, dense: Floats, *, transposed: bool = False) -> Floats:
+        """For a square factor, whose terms were conditioned in this `order`."""
+        solved = in_panels(dense).copy()
+        solve_factor(order, self.starts, self.columns, self.weights, transposed, solved)
+        return solved[:, : dense.shape[1]]
+
+
+def sparse_times(starts: Ints, columns: Ints, values: Floats, dense: Floats) -> Floats:
+    """Several times as fast as SciPy, for the many columns that the solver takes at once."""
+    padded = in_panels(dense)
+    product = np.empty((len(starts) - 1, padded.shape[1]))
+    starts, columns = np.asarray(starts, np.int64), np.asarray(columns, np.int32)
+    multiply(starts, columns, np.ascontiguousarray(values), padded, product)
+    return product[:, : dense.shape[1]]
+
+
+def in_panels(dense: Floats) -> Floats:
+    """Padded with columns of zeros, as the kernels read it."""
+    missing = round_up(dense.shape[1], PANEL) - dense.shape[1]
+    return np.pad(dense, ((0, 0), (0, missing))) if missing else np.ascontiguousarray(dense)

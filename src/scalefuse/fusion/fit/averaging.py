@@ -1,0 +1,84 @@
+"""Carry the uncertainty of the estimated covariance into `sd`.
+
+Some probes are predicted under draws from the parameters' approximate posterior. The variance of
+that mixture, beside the one at the estimates, is what every prediction is then allowed.
+"""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from scalefuse import thresholds
+from scalefuse.arrays import Bools, Floats
+from scalefuse.fusion.fit.optimizer import Progress
+from scalefuse.fusion.fit.problem import Problem
+from scalefuse.fusion.fit.rivals import Rival
+from scalefuse.fusion.fit.tile_tuning import probes_between
+from scalefuse.fusion.likelihood.evaluation import Likelihood
+from scalefuse.fusion.predict.allowance import Allowance
+from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.fusion.predict.predictor import Predictor
+from scalefuse.fusion.predict.tiles import Tiler, Tiles
+from scalefuse.store.rows import Rows
+
+_PROBES, _SET_SIZE = 48, 128
+
+
+def allowance_for(
+    problem: Problem,
+    likelihood: Likelihood,
+    progress: Progress,
+    tuned: Estimates,
+    rivals: list[Rival],
+) -> Allowance:
+    """The `likelihood` may be a rough one; `tuned` has the metric for tiles."""
+    hidden = max(((rival.hidden_variance, rival.range) for rival in rivals), default=())
+    root, is_logarithm = _posterior_root(problem, progress)
+    if not len(root) or np.linalg.norm(root, axis=1).max() < thresholds.CERTAIN_ENOUGH:
+        return Allowance(1.0, *hidden)
+    runner, start = problem.planner.runner, problem.start
+    (probes,) = runner.map(probes_between, [likelihood.store], _PROBES)
+    (tiles,) = runner.map(
+        Tiler.of(replace(tuned, store=likelihood.store), _SET_SIZE).around, [probes]
+    )
+
+    def predicted(change: Floats) -> Floats:
+        vector = progress.vector + change
+        vector[~is_logarithm] = progress.vector[~is_logarithm] * np.exp(change[~is_logarithm])
+        parameters = start.unknowns.to_parameters(np.clip(vector, start.lower, start.upper))
+
+        def predict() -> Floats:
+            drawn = problem.estimates(likelihood, parameters)
+            if not np.isfinite(drawn.log_likelihood):
+                return np.full((2, len(probes)), np.nan)
+            return runner.map(_moments, [probes], Predictor.of(drawn, runner), tiles)[0]
+
+        return problem.journal.recall(parameters, predict)
+
+    normal = np.random.default_rng(0).standard_normal((len(root), thresholds.PARAMETER_DRAWS // 2))
+    changes = (root @ (normal / np.sqrt(np.mean(normal**2, axis=1, keepdims=True)))).T
+    (mean, variance), drawn = (
+        predicted(0 * changes[0]),
+        np.array([predicted(c) for c in (*changes, *-changes)]),
+    )
+    mixture = drawn[:, 1] + (drawn[:, 0] - mean) ** 2
+    known = np.isfinite(mixture) & (variance > 0)
+    ratio = mixture[known].sum() / (known * variance)[known].sum() if known.any() else 1.0
+    return Allowance(float(max(ratio, 1)), *hidden)
+
+
+def _posterior_root(problem: Problem, progress: Progress) -> tuple[Floats, Bools]:
+    """Of Laplace's approximation, with the sources' parameters as logarithms too."""
+    start, vector = problem.start, progress.vector
+    is_logarithm = np.arange(len(vector)) < start.unknowns.of_components.sum()
+    per_unit = np.where(is_logarithm, 1, vector)
+    precision = progress.evaluation.information * np.outer(per_unit, per_unit)
+    values, vectors = np.linalg.eigh(precision)
+    widths = 1 / np.sqrt(np.maximum(values, thresholds.WIDEST_POSTERIOR**-2))
+    return (vectors * widths) @ vectors.T, is_logarithm
+
+
+def _moments(probes: Rows, predictor: Predictor, tiles: Tiles) -> Floats:
+    mean, sd = predictor.finish(probes, predictor.kriging.blend(probes, [tiles]), Counter())
+    return np.array([mean, sd**2])
