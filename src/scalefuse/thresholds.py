@@ -19,6 +19,8 @@ PLACES_IN_A_PATCH = 12
 PRIOR_WIDTH_OF_RANGES = 1.5
 PRIOR_WIDTH_OF_TIME_RANGES = 2.0
 """Two of them span all that a design can resolve, from its spacing or step to its size."""
+PRIOR_WIDTH_BETWEEN_RANGES = 0.2
+"""Of a lasting pattern and a lasting error: a grid is believed about alike at all scales."""
 PRIOR_WIDTH_OF_DIRECTIONS = 0.5
 """A ratio of 3 between the ranges is then ordinary, and one of 50 needs strong evidence."""
 PRIOR_WIDTH_OF_PATTERN_GAINS = 0.5
@@ -57,3 +59,9 @@ CERTAIN_ENOUGH = 0.1
 """If no parameter's logarithm has a larger standard error, the allowance is under 1 %."""
 WIDEST_POSTERIOR = 1.0
 """For a logarithm. Laplace's approximation says nothing that far from the maximum."""
+
+# The check of further sources at held-out stations
+
+FEWEST_CHECKED_STATIONS = 5
+HARM = 0.01
+"""The rise of the RMSE beyond which a source's pattern, or all of it, is tried as its own error."""

@@ -14,8 +14,8 @@ from scalefuse.arrays import Bools, Floats
 from scalefuse.fusion.fit.optimizer import Progress
 from scalefuse.fusion.fit.problem import Problem
 from scalefuse.fusion.fit.rivals import Rival
+from scalefuse.fusion.fit.structure import with_few_neighbors
 from scalefuse.fusion.fit.tile_tuning import probes_between
-from scalefuse.fusion.likelihood.evaluation import Likelihood
 from scalefuse.fusion.predict.allowance import Allowance
 from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.fusion.predict.predictor import Predictor
@@ -26,18 +26,17 @@ _PROBES, _SET_SIZE = 48, 128
 
 
 def allowance_for(
-    problem: Problem,
-    likelihood: Likelihood,
-    progress: Progress,
-    tuned: Estimates,
-    rivals: list[Rival],
+    problem: Problem, progress: Progress, tuned: Estimates, rivals: list[Rival]
 ) -> Allowance:
-    """The `likelihood` may be a rough one; `tuned` has the metric for tiles."""
+    """`tuned` has the estimates, and the metric for tiles."""
     hidden = max(((rival.hidden_variance, rival.range) for rival in rivals), default=())
     root, is_logarithm = _posterior_root(problem, progress)
     if not len(root) or np.linalg.norm(root, axis=1).max() < thresholds.CERTAIN_ENOUGH:
         return Allowance(1.0, *hidden)
     runner, start = problem.planner.runner, problem.start
+    sample = thresholds.AVERAGED_ROWS if len(problem.store) > thresholds.AVERAGED_ROWS else None
+    rough = replace(problem, planner=with_few_neighbors(problem.planner))
+    likelihood = rough.likelihood(tuned.parameters, sample)
     (probes,) = runner.map(probes_between, [likelihood.store], _PROBES)
     (tiles,) = runner.map(
         Tiler.of(replace(tuned, store=likelihood.store), _SET_SIZE).around, [probes]

@@ -17,15 +17,14 @@ from scalefuse.fusion.fit.problem import MOST_ROUGH_STEPS, ROUGH_TOLERANCE, Prob
 from scalefuse.fusion.fit.rivals import PLAUSIBLE, Rival, rivals_of
 from scalefuse.fusion.fit.source_check import check_sources
 from scalefuse.fusion.fit.starting import as_listed, measure_scales
-from scalefuse.fusion.fit.structure import choose_structure, is_chosen, with_few_neighbors
-from scalefuse.fusion.fit.tile_tuning import with_tuned_tiles
+from scalefuse.fusion.fit.structure import choose_structure, is_chosen
+from scalefuse.fusion.fit.tile_tuning import tune_tiles
 from scalefuse.fusion.likelihood.evaluation import Likelihood
 from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.spec import Setup
-from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.ordering import has_records
-from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.fusion.predict.estimates import Estimates, SourceCheck
 from scalefuse.fusion.result.fitted import FittedModel, fitted_model
 from scalefuse.progress import log, progress_bar
 from scalefuse.store.observations import ObservationStore
@@ -152,40 +151,43 @@ def _past_rivals(top: _Top) -> tuple[_Top, list[Rival]]:
 def _finish(top: _Top, rivals: list[Rival], planner: Planner) -> Estimates:
     """The `planner` is of the whole store."""
     problem, progress, recall = top.problem, top.progress, top.problem.journal.recall
-    converged = progress.promised < _tolerance(problem) or uncertainty.is_at_rounding_limit(
-        progress
-    )
+    converged = progress.promised < _tolerance(problem)
+    converged = bool(converged or uncertainty.is_at_rounding_limit(progress))
     whole = top.likelihood
     if problem.planner is not planner:
         whole = planner.likelihood(top.parameters, like=problem.given)
     estimates = problem.estimates(whole, top.parameters)
-    del whole
-
-    def tune() -> tuple[Metric, int | None]:
-        tuned = with_tuned_tiles(estimates, problem.planner.runner)
-        return tuned.metric, tuned.tile_size
-
-    metric, tile_size = recall("tiles", tune)
+    metric, tile_size = recall("tiles", lambda: tune_tiles(estimates, planner.runner))
     estimates = replace(estimates, metric=metric, tile_size=tile_size)
     request = problem.request(progress.vector, derivatives=False)
     approximation = recall("divergence", lambda: planner.divergence(request))
     chosen = is_chosen(problem) & bool(problem.typical)
     findings = uncertainty.Findings(problem.setup, problem.store, problem.start, progress, chosen)
-    estimates = replace(
+    warnings = findings.warnings(converged, problem.jitter, top.steps, approximation)
+    for warning in warnings:
+        log.warning(warning)
+    allowance = allowance_for(problem, progress, estimates, rivals)
+    checks: list[SourceCheck] = []
+    if problem.setup.chooses_structure:
+        checked, checks = recall(
+            "sources", lambda: check_sources(problem, top.likelihood, estimates)
+        )
+        if not checked.same_numbers(estimates.parameters):
+            estimates, vector = (
+                problem.estimates(whole, checked),
+                problem.start.unknowns.to_vector(checked),
+            )
+            findings = replace(findings, progress=problem.begin(top.likelihood, vector)[1])
+    return replace(
         estimates,
-        converged=bool(converged),
+        metric=metric,
+        tile_size=tile_size,
+        converged=converged,
         iterations=top.steps,
         standard_errors=findings.standard_errors(),
         approximation_error=approximation,
-        warnings=findings.warnings(converged, problem.jitter, top.steps, approximation),
+        warnings=warnings,
+        allowance=allowance,
+        source_checks=checks,
+        lasting=None,
     )
-    for warning in estimates.warnings:
-        log.warning(warning)
-    rough = replace(problem, planner=with_few_neighbors(problem.planner))
-    size = thresholds.AVERAGED_ROWS
-    small = rough.likelihood(top.parameters, size if size < len(problem.store) else None)
-    allowance = allowance_for(problem, small, progress, estimates, rivals)
-    checks = []
-    if problem.setup.chooses_structure:
-        checks = recall("sources", lambda: check_sources(top.likelihood, estimates))
-    return replace(estimates, allowance=allowance, source_checks=checks, lasting=None)

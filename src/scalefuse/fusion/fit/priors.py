@@ -20,28 +20,28 @@ class Priors:
     """Densities of the logarithms of positive parameters; NaN for a parameter that has none."""
 
     centre: Floats
-    """The mode, as the vector has it."""
+    """The mode."""
     width: Floats
     """Of a normal density; 0 for a variance, whose sd is exponential (Simpson and others 2017)."""
     is_plain: Bools
     """Where the vector holds a positive parameter itself, and not its logarithm."""
+    ties: Floats
+    """A row for each two logarithms that are alike: their difference over its sd."""
 
     @classmethod
     def of(cls, unknowns: Unknowns, typical: p.Parameters) -> Self:
-        """`typical` has the modes, and NaN where there is to be no prior."""
-        of_components, of_sources = (
-            np.zeros_like(typical.components),
-            np.zeros_like(typical.sources),
-        )
+        """`typical` has the starting values, and NaN where there is to be no prior."""
+        of_components = np.zeros_like(typical.components)
         of_components[:, p.RANGE] = thresholds.PRIOR_WIDTH_OF_RANGES
         of_components[:, p.TIME_RANGE] = thresholds.PRIOR_WIDTH_OF_TIME_RANGES
         of_components[:, [p.STRETCH, p.SHEAR]] = thresholds.PRIOR_WIDTH_OF_DIRECTIONS
+        of_sources = np.zeros_like(typical.sources)
         of_sources[:, p.PATTERN_GAIN] = thresholds.PRIOR_WIDTH_OF_PATTERN_GAINS
         is_plain = np.arange(len(unknowns)) >= unknowns.of_components.sum()
         centre, width = unknowns.to_vector(typical), unknowns.select(of_components, of_sources)
-        centre[(width == 0) & is_plain] *= thresholds.PRIOR_VARIANCE
-        centre[(width == 0) & ~is_plain] += np.log(thresholds.PRIOR_VARIANCE)
-        return cls(centre, width, is_plain)
+        centre[is_plain] = np.log(centre[is_plain])
+        centre[width == 0] += np.log(thresholds.PRIOR_VARIANCE)
+        return cls(centre, width, is_plain, _ties(unknowns, typical)[:, np.isfinite(centre)])
 
     @property
     def applies(self) -> Bools:
@@ -49,28 +49,40 @@ class Priors:
 
     def added_to(self, evaluation: Evaluation, vector: Floats) -> Evaluation:
         own = np.flatnonzero(self.applies)
-        at, centre, is_plain = vector[own], self.centre[own], self.is_plain[own]
-        away, per_unit = at - centre, np.ones(len(own))
-        away[is_plain], per_unit[is_plain] = (
-            np.log(at[is_plain] / centre[is_plain]),
-            1 / at[is_plain],
-        )
-        is_variance, sd = self.width[own] == 0, np.exp(away / 2)
-        precision = np.where(is_variance, 1, self.width[own]) ** -2.0
-        density = np.where(is_variance, away / 2 - sd, -precision * away**2 / 2)
-        slope = np.where(is_variance, (1 - sd) / 2, -precision * away)
+        logarithms, per_unit, is_plain = vector[own], np.ones(len(own)), self.is_plain[own]
+        per_unit[is_plain] = 1 / logarithms[is_plain]
+        logarithms[is_plain] = np.log(logarithms[is_plain])
+        density, slope, curvature = self._of_logarithms(logarithms - self.centre[own])
+        found = replace(evaluation, log_likelihood=evaluation.log_likelihood + density)
+        if not len(evaluation.gradient):
+            return found
+        gradient, joint = evaluation.gradient.copy(), evaluation.joint_information.copy()
+        information = evaluation.information.copy()
+        gradient[own] += slope * per_unit
+        for matrix in (information, joint):
+            matrix[np.ix_(own, own)] += curvature * np.outer(per_unit, per_unit)
+        return replace(found, gradient=gradient, information=information, joint_information=joint)
+
+    def _of_logarithms(self, away: Floats) -> tuple[float, Floats, Floats]:
+        """The log density so far from the modes, its gradient, and its curvature."""
+        width = self.width[self.applies]
+        is_variance, sd = width == 0, np.exp(away / 2)
+        normal = np.diag(np.where(is_variance, np.inf, width) ** -2.0) + self.ties.T @ self.ties
+        density = is_variance @ (away / 2 - sd) - away @ normal @ away / 2
         # Where this prior holds a small variance up, the likelihood bends by as much as it pushes.
-        curvature = np.where(is_variance, np.maximum(sd / 4, 0.5 - sd / 4), precision)
-        gradient = evaluation.gradient.copy()
-        information, joint = evaluation.information.copy(), evaluation.joint_information.copy()
-        if len(gradient):
-            gradient[own] += slope * per_unit
-            information[own, own] += curvature * per_unit**2
-            joint[own, own] += curvature * per_unit**2
-        return replace(
-            evaluation,
-            log_likelihood=evaluation.log_likelihood + float(density.sum()),
-            gradient=gradient,
-            information=information,
-            joint_information=joint,
-        )
+        bend = is_variance * np.maximum(sd / 4, 0.5 - sd / 4)
+        return float(density), is_variance * (1 - sd) / 2 - normal @ away, normal + np.diag(bend)
+
+
+def _ties(unknowns: Unknowns, typical: p.Parameters) -> Floats:
+    """Between the range of the lasting pattern and that of each source's lasting error.
+
+    A grid shows their sum precisely, and would spend the two ranges on its own shape. That decides
+    at which scales the grid is believed, of which only the stations know anything.
+    """
+    columns = unknowns.component_columns[:, p.RANGE]
+    lasts = typical.static & (columns >= 0) & np.isfinite(typical.components[:, p.RANGE])
+    process, each = typical.owners == p.PROCESS, np.eye(len(unknowns))
+    patterns, errors = columns[lasts & process][:1], columns[lasts & ~process]
+    ties = [each[error] - each[pattern] for pattern in patterns for error in errors]
+    return np.reshape(ties, (-1, len(unknowns))) / thresholds.PRIOR_WIDTH_BETWEEN_RANGES

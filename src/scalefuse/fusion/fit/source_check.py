@@ -1,44 +1,90 @@
-"""What each further source adds at held-out stations, in the fitted model.
+"""What each further source adds at held-out stations; and how much of it is believed.
 
-The likelihood is dominated by whichever source has the most rows, so it cannot tell that.
+The likelihood is dominated by whichever source has the most rows, so a higher one does not promise
+a better map.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from scalefuse.arrays import Bools
+from scalefuse.arrays import Bools, Floats
 from scalefuse.fusion.fit.left_out import LeftOut
+from scalefuse.fusion.fit.problem import Problem
 from scalefuse.fusion.fit.structure import with_few_neighbors
 from scalefuse.fusion.likelihood.evaluation import Likelihood
 from scalefuse.fusion.likelihood.planner import Planner
-from scalefuse.fusion.predict.estimates import Estimates, SourceCheck
+from scalefuse.fusion.model import parameters as p
+from scalefuse.fusion.predict.estimates import Estimates, SourceCheck, Use
 from scalefuse.store.rows import Rows
 from scalefuse.store.subsets import subset
+from scalefuse.thresholds import FEWEST_CHECKED_STATIONS, HARM
 
-_FEWEST_STATIONS = 5
+_LEAST_GAIN = 0.01
 
 
-def check_sources(likelihood: Likelihood, fitted: Estimates) -> list[SourceCheck]:
-    """On the observations of this likelihood; the sources are added in turn."""
-    store, stations, runner = likelihood.store, fitted.stations, likelihood.runner
+def check_sources(
+    problem: Problem, likelihood: Likelihood, fitted: Estimates
+) -> tuple[p.Parameters, list[SourceCheck]]:
+    """On the observations of this likelihood, to which the sources are added in turn."""
+    store, stations, parameters = likelihood.store, fitted.stations, fitted.parameters
     others = [n for n in np.flatnonzero(store.summary.counts).tolist() if n not in stations]
-    left_out = LeftOut.of(store, stations, runner) if stations and others else None
-    if left_out is None or len(np.unique(left_out.readings.site)) < _FEWEST_STATIONS:
-        return []
-    rmses, names = [], list(fitted.setup.sources)
-    for count in range(len(others) + 1):
+    left_out = LeftOut.of(store, stations, likelihood.runner) if stations and others else None
+    if left_out is None or len(np.unique(left_out.readings.site)) < FEWEST_CHECKED_STATIONS:
+        return parameters, []
+
+    def rmse(own: Likelihood, trial: p.Parameters) -> float:
+        errors = left_out.squared_errors(replace(fitted, store=own.store, parameters=trial), own)
+        return float(np.sqrt(errors.mean())) or 1e-300
+
+    checks, before = [], rmse(_of_sources(stations, likelihood, fitted), parameters)
+    for count, source in enumerate(others, 1):
         own = likelihood
         if count < len(others):
-            fewer = subset(store, partial(_is_from, stations + others[:count]), runner)
-            assert fewer is not None
-            planner = with_few_neighbors(Planner(runner, fewer, fitted.setup.model))
-            own = planner.likelihood(fitted.parameters)
-        errors = left_out.squared_errors(replace(fitted, store=own.store), own)
-        rmses.append(float(np.sqrt(errors.mean())) or 1e-300)
-    return [SourceCheck(names[n], rmses[k], rmses[k + 1]) for k, n in enumerate(others)]
+            own = _of_sources(stations + others[:count], likelihood, fitted)
+        check = SourceCheck(list(fitted.setup.sources)[source], before, rmse(own, parameters))
+        if check.with_it > (1 + HARM) * before:
+            for used, wary in list(_warier(problem.given, parameters, source)):
+                if (better := rmse(own, wary)) < check.with_it:
+                    parameters, check = wary, replace(check, with_it=better, used=used)
+        checks.append(check)
+        before = check.with_it
+    return parameters, checks
+
+
+def _of_sources(sources: list[int], whole: Likelihood, fitted: Estimates) -> Likelihood:
+    store = subset(whole.store, partial(_is_from, sources), whole.runner)
+    assert store is not None
+    planner = with_few_neighbors(Planner(whole.runner, store, fitted.setup.model))
+    return planner.likelihood(fitted.parameters)
 
 
 def _is_from(sources: list[int], rows: Rows) -> Bools:
     return np.isin(rows.source, sources)
+
+
+def _warier(
+    given: p.Parameters, found: p.Parameters, source: int
+) -> Iterator[tuple[Use, p.Parameters]]:
+    """With what lasts in the source, and then all of it, taken for its own error.
+
+    Its variance stays as fitted, and so do predictions of its readings. What the job fixes stays.
+    """
+    is_own = (found.owners == source) & np.isnan(given.components[:, p.VARIANCE])
+    process = found.components[:, p.VARIANCE] * (found.owners == p.PROCESS)
+
+    def seen(sources: Floats) -> Floats:
+        gain, pattern_gain = sources[source, [p.GAIN, p.PATTERN_GAIN]]
+        return process * (gain * np.where(found.static, pattern_gain, 1)) ** 2
+
+    trials: dict[Use, int] = {"changes": p.PATTERN_GAIN, "nothing": p.GAIN}
+    for used, column in trials.items():
+        if not np.isnan(given.sources[source, column]) or not is_own.any():
+            continue
+        components, sources = found.components.copy(), found.sources.copy()
+        sources[source, column] = _LEAST_GAIN
+        for lasts, lost in zip(found.static, seen(found.sources) - seen(sources), strict=True):
+            components[np.argmax(is_own * (1 + (found.static == lasts))), p.VARIANCE] += lost
+        yield used, replace(found, components=components, sources=sources)

@@ -12,7 +12,7 @@ import numpy as np
 from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.model import parameters as p
-from scalefuse.fusion.neighbors.distance import has_one_speed
+from scalefuse.fusion.neighbors.distance import Metric, has_one_speed
 from scalefuse.fusion.neighbors.planning import Pitch, measure_pitches, typical_rows
 from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.fusion.predict.predictor import Predictor
@@ -27,15 +27,15 @@ _PAST_THE_BEST, _CLOSE_ENOUGH = 0.003, 0.015
 _LARGEST_TILE, _MOST_AS_ONE_TILE = 1024, 4096
 
 
-def with_tuned_tiles(estimates: Estimates, runner: Runner, *, sized: bool = True) -> Estimates:
-    """Unless `sized`, the tiles keep their size."""
+def tune_tiles(estimates: Estimates, runner: Runner) -> tuple[Metric, int | None]:
+    """The metric, and the size unless the job gives one."""
     predictor, store, model = (
         Predictor.of(estimates, runner),
         estimates.store,
         estimates.setup.model,
     )
     if predictor.tiler is None:
-        return replace(estimates, tile_size=None)
+        return estimates.metric, None
     tiler, ((probes, fastest),) = predictor.tiler, runner.map(_survey, [store])
     changing = predictor.kriging.parameters
     if model.neighbor_distance != "space" and not has_one_speed(changing):
@@ -48,7 +48,7 @@ def with_tuned_tiles(estimates: Estimates, runner: Runner, *, sized: bool = True
                 losses = losses[: is_past.argmax()]
                 break
         tiler = tilers[np.argmin(losses)]
-    if sized and model.prediction_neighbors is None:
+    if model.prediction_neighbors is None:
         # Slow fields gain little from each doubling, so the yardstick is two doublings ahead.
         sizes = tiler.size << np.arange(3)
         sizes = sizes[sizes <= max(_LARGEST_TILE, tiler.size)]
@@ -65,8 +65,7 @@ def with_tuned_tiles(estimates: Estimates, runner: Runner, *, sized: bool = True
         )
         if len(tilers) > 1 and tiler is tilers[-1] and len(store) <= _MOST_AS_ONE_TILE:
             tiler = replace(tiler, size=len(store))  # one factor then costs less than many
-    size = None if model.prediction_neighbors else tiler.size
-    return replace(estimates, metric=tiler.search.metric, tile_size=size)
+    return tiler.search.metric, None if model.prediction_neighbors else tiler.size
 
 
 def _loss(tiler: Tiler, predictor: Predictor, probes: Rows) -> float:

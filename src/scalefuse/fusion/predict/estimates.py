@@ -1,7 +1,7 @@
 """What a fit found: the plain record that is stored, described and predicted from."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from scalefuse.arrays import Floats
 from scalefuse.fusion.model.parameters import Parameters, with_units
@@ -17,6 +17,9 @@ STATION_SHAPES = ("point", "cosmic-ray")
 
 
 @recorded("SourceCheck")
+Use = Literal["all", "changes", "nothing"]
+
+
 @dataclass(frozen=True)
 class SourceCheck:
     """RMSE in the user's units at stations of the training data, each left out in turn."""
@@ -25,10 +28,12 @@ class SourceCheck:
     without: float
     """From the stations, and the sources that were checked before this one."""
     with_it: float
+    used: Use = "all"
+    """Of the source. The rest did harm there, and was taken for its own error."""
     discount: float = 1.0
     """In a model stored by 0.2.0, the factor by which its errors' variances were raised."""
     shapes_process: bool = True
-    """False if the process's parameters were then taken from the stations alone."""
+    """There, False if the process's parameters were then taken from the stations alone."""
 
 
 def reference_sources(setup: Setup, store: ObservationStore) -> list[int]:

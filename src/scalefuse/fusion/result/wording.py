@@ -77,6 +77,10 @@ def _checked(check: SourceCheck, units: str | None) -> str:
         f"is {check.without:.3g}{unit} without {check.source} and {check.with_it:.3g} with it: "
         f"{check.source} {effect}."
     )
+    if check.used == "changes":
+        text += " Its lasting pattern did harm there, so only its changes are used."
+    if check.used == "nothing":
+        text += " As fitted it did harm there, so the map all but ignores it."
     if not check.shapes_process:
         text += " It would have bent the process, whose parameters are those of the stations alone."
     if check.discount > 1:
