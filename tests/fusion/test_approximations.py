@@ -156,7 +156,7 @@ def test_single_precision_in_a_record_with_lasting_effects(is_sound, ingested, r
         for s in (True, False)
     )
     difference = abs(single.log_likelihood - double.log_likelihood)
-    assert likelihood.places and difference < 2e-6 * len(store) and (difference > 0) == is_sound
+    assert likelihood.lasting and difference < 2e-6 * len(store) and (difference > 0) == is_sound
     np.testing.assert_allclose(single.gradient, double.gradient, rtol=1e-4 * is_sound)
     np.testing.assert_allclose(single.information.diagonal(), double.information.diagonal(), 1e-3)
 

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from scalefuse.fusion.fit.starting import Start, measure_scales
-from scalefuse.fusion.likelihood import lasting
 from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.factor.sums import SumsRequest
 
@@ -38,12 +37,11 @@ BIASES = {"additive_bias": "estimate", "multiplicative_bias": "estimate"}
         ({"path": dense.stations(seed=1), "errors": ERRORS}, [], 12, [*SEPARABLE, {}]),
     ],
 )
-@pytest.mark.parametrize("most_places", [0, 10, 100])
+@pytest.mark.parametrize("with_effects", [(), (0,), (0, 1)])
 def test_gradient_matches_finite_differences(
-    second, mixing, neighbors, components, most_places, ingested, runner, monkeypatch
+    second, mixing, neighbors, components, with_effects, ingested, runner
 ):
     """With the lasting effects of no source, of one and of both integrated out."""
-    monkeypatch.setattr(lasting, "MOST_PLACES", most_places)
     rng = np.random.default_rng(0)
     setup, store = ingested(
         domain={"crs": "local", "step": "1 d"},
@@ -62,7 +60,7 @@ def test_gradient_matches_finite_differences(
     start = Start.of(setup, store, measure_scales(store))
     unknowns, likelihood = (
         start.unknowns,
-        Planner(runner, store, setup.model).likelihood(start.parameters),
+        Planner(runner, store, setup.model, with_effects).likelihood(start.parameters),
     )
     vector = unknowns.to_vector(start.parameters) + start.units * rng.uniform(0, 0.4, len(unknowns))
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import scalefuse as sf
-from scalefuse.fusion.likelihood import lasting
+from scalefuse.fusion.effects import places
 
 TABLE = dense.stations(12, 60)
 TABLE["value"] += np.tile(np.random.default_rng(0).normal(0, 1.5, 12), 60)
@@ -48,10 +48,10 @@ def test_integrating_the_offsets_out_is_exact():
     assert fits[0].log_likelihood == pytest.approx(fits[1].log_likelihood, abs=1e-8)
 
 
-def test_with_many_sites_each_term_keeps_its_own_record_in_view(monkeypatch):
+def test_without_effects_each_term_keeps_its_own_record_in_view(monkeypatch):
     keys = {"error_variance": 0.04, "site_variance": 2.0}
     exact = fit("all", **keys)
-    monkeypatch.setattr(lasting, "MOST_PLACES", 5)
+    monkeypatch.setattr(places, "READINGS_PER_PLACE", 1e9)
     assert abs(fit(30, **keys).log_likelihood - exact.log_likelihood) < 0.03 * len(TABLE)
 
 

@@ -8,7 +8,6 @@ import pytest
 import structured_reference as dense
 
 import scalefuse as sf
-from scalefuse.fusion.likelihood import lasting
 from scalefuse.fusion.model import families
 from scalefuse.geometry.units import parse_duration, parse_length
 
@@ -40,19 +39,15 @@ def test_the_exact_model():
     assert np.max(list(errors(fitted, world))) < 1e-7
 
 
-@pytest.mark.parametrize(
-    ("separable", "most_places", "in_likelihood", "in_mean"),
-    [(True, 1200, 0.01, 0.06), (False, 1200, 0.01, 0.06), (True, 0, 0.04, 0.25)],
-)
-def test_a_long_record(separable, most_places, in_likelihood, in_mean, monkeypatch):
-    monkeypatch.setattr(lasting, "MOST_PLACES", most_places)
+@pytest.mark.parametrize("separable", [True, False])
+def test_a_long_record(separable):
     world = dense.World(parts=[p for p in dense.PARTS if not separable or p.form == "separable"])
     fitted = fit(world)
     shortfall = (world.log_likelihood - fitted.log_likelihood) / fitted.observations
-    assert abs(shortfall) < in_likelihood
-    assert fitted.approximation_error == pytest.approx(shortfall, abs=in_likelihood / 2)
+    assert abs(shortfall) < 0.01
+    assert fitted.approximation_error == pytest.approx(shortfall, abs=0.005)
     for mean, sd in errors(fitted, world):
-        assert mean < in_mean and sd < in_mean / 5
+        assert mean < 0.06 and sd < 0.012
 
 
 def test_a_saved_model_predicts_the_same_and_its_keys_make_a_job(tmp_path):

@@ -231,7 +231,7 @@ def _estimates(
         }
         target = resolve_target(Target(path=table, crs=setup.crs, **keys), setup, fitted.store)
         assert isinstance(target, TableTarget)
-        predicted = predict_table(target, Predictor.of(fitted), runner)[0]
+        predicted = predict_table(target, Predictor.of(fitted, runner), runner)[0]
     except InputError:
         return {}
     found = {name: predicted[name].to_numpy() for name in ("estimate", "lower", "upper")}

@@ -146,7 +146,7 @@ class Trial:
                     name,
                     "fitted without this source, so its bias and error are 0 unless fixed",
                 )
-        return Predictor.of(fitted)
+        return Predictor.of(fitted, self.runner)
 
     def _note(self, method: str, source: str | None, note: str) -> None:
         if note not in (notes := self.notes.setdefault((method, source), [])):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scalefuse.arrays import Floats
+from scalefuse.errors import InputError
 from scalefuse.kernels.vecchia.sparse import PANEL
 
 _MOST_STEPS = 1500
@@ -18,8 +19,12 @@ _EXHAUSTED = 1e-13
 Operator = Callable[[Floats], Floats]
 
 
-class UnsolvedError(ArithmeticError):
-    """The operator is too close to singular."""
+class UnsolvedError(InputError):
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "the covariance is too close to singular to find what lasts at each place. Give the "
+            "sources an error_variance above 0, or the components a lower smoothness."
+        )
 
 
 def powers(

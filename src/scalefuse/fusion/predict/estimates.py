@@ -16,10 +16,10 @@ from scalefuse.store.records import recorded
 STATION_SHAPES = ("point", "cosmic-ray")
 
 
-@recorded("SourceCheck")
 Use = Literal["all", "changes", "nothing"]
 
 
+@recorded("SourceCheck")
 @dataclass(frozen=True)
 class SourceCheck:
     """RMSE in the user's units at stations of the training data, each left out in turn."""

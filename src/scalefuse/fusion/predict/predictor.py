@@ -9,7 +9,8 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.cluster.cache import Cache
-from scalefuse.cluster.runner import Runner, thread_runner
+from scalefuse.cluster.connect import connect
+from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.covariance.covariances import JITTER, Covariances, gains_from_single_precision
 from scalefuse.fusion.effects.places import sources_to_ask
 from scalefuse.fusion.factor.sums import SumsRequest
@@ -81,7 +82,7 @@ class Predictor:
 
     @classmethod
     def of(cls, fitted: Estimates, runner: Runner | None = None) -> Self:
-        """The `runner` makes the pass that lasting effects need; by default, local threads do."""
+        """The `runner` makes the pass that lasting effects need; by default, the current client."""
         setup, store, model = fitted.setup, fitted.store, fitted.setup.model
         description, summary = store.description, store.summary
         exact = model.prediction_neighbors is None and is_exact(model, len(store))
@@ -280,7 +281,7 @@ def _lasting_part(fitted: Estimates, runner: Runner | None) -> LastingPart | Non
         return fitted.lasting
 
     def solve() -> _Kept:
-        with nullcontext(runner) if runner else thread_runner() as workers:
+        with nullcontext(runner) if runner else connect(small=True) as workers:
             planner = Planner(workers, store, fitted.setup.model, fitted.lasting_sources)
             if not planner.lasting(parameters):
                 return _Kept(None)
