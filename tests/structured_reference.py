@@ -55,8 +55,11 @@ def listed(parts, owner):
 class World:
     """`answers` has a table of targets with their exact means and sds, by who sees them."""
 
-    def __init__(self, days=60, stations=16, side=5, parts=PARTS, sources=SOURCES, seed=0):
+    def __init__(
+        self, days=60, stations=16, side=5, parts=PARTS, sources=SOURCES, seed=0, pattern_bias=None
+    ):
         random, self.parts, self.sources = np.random.default_rng(seed), parts, sources
+        self.pattern_bias = pattern_bias
         sites, new = np.split(random.uniform(0, side * PIXEL, (stations + 6, 2)), [stations])
         cells = (np.indices((side, side)).reshape(2, -1).T[:, ::-1] + 0.5) * PIXEL
         places = [("stations", xy) for xy in sites] + [("satellite", xy) for xy in cells]
@@ -114,6 +117,8 @@ class World:
                     at_nodes = np.exp(-(d + u if part.form == "separable" else np.hypot(d, u)))
                     correlation = at_nodes.reshape(len(places), 4, -1, 4).mean(axis=(1, 3))
                 loading = 1 + gain if part.owner == "process" else names == part.owner
+                if part.owner == "process" and np.isinf(part.days):
+                    loading = loading * (1 + (self.pattern_bias or 0) * (names == "satellite"))
                 matrix += part.variance * np.outer(loading, loading) * correlation
         lags = np.abs(day[:, None] - day)
         return bias[place], by_lag[lags, place[:, None], place] + np.diag(noise[place])
@@ -123,6 +128,7 @@ class World:
             name: sf.Source(
                 path=data,
                 errors=listed(self.parts, name),
+                pattern_bias=self.pattern_bias if name == "satellite" else None,
                 **dict(zip(KEYS, self.sources[name], strict=True)),
             )
             for name, data in self.data.items()

@@ -11,9 +11,9 @@ from scipy import integrate, special, stats
 
 import scalefuse as sf
 from scalefuse.fusion.covariance.correlation_table import correlation_table
+from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.fit.starting import Start, measure_scales
 from scalefuse.fusion.likelihood.planner import Planner
-from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.model.families import FAMILIES
 from scalefuse.fusion.model.transforms import TRANSFORMS, summarise
 from scalefuse.fusion.predict.predictor import Predictor, predict_batch

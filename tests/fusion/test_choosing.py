@@ -1,5 +1,7 @@
 """What `structure = "auto"` chooses, on simulated data whose structure is known."""
 
+from dataclasses import replace
+
 import dense_reference
 import numpy as np
 import pandas as pd
@@ -10,6 +12,9 @@ from structured_reference import PARTS, Part, World
 import scalefuse as sf
 from scalefuse.cluster.runner import thread_runner
 from scalefuse.fusion.fit.left_out import LeftOut
+from scalefuse.fusion.fit.source_check import warier
+from scalefuse.fusion.likelihood.planner import Planner
+from scalefuse.fusion.model import parameters as p
 
 LOCAL = sf.Domain(crs="local", step="1 d", node_spacing="18 km")
 BIASES = {"additive_bias": "estimate", "multiplicative_bias": "estimate"}
@@ -47,7 +52,7 @@ def test_the_structure_is_found_and_put_in_words(world, chosen):
     assert chosen.converged and not chosen.warnings
     assert chosen.log_likelihood > world.log_likelihood - 10
     (check,) = chosen.source_checks
-    assert (check.source, check.discount) == ("satellite", 1)
+    assert (check.source, check.used) == ("satellite", "all")
     for words in (
         "% weather",
         "% each site's own weather",
@@ -64,17 +69,20 @@ def test_the_choice_depends_on_neither_workers_nor_row_order(world, chosen):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_one_exponential_gets_one_exponential(seed):
+def test_what_the_data_do_not_want_is_shrunk_and_costs_little(seed):
     parts = [Part("process", 1, 80e3, 4, "metric")]
-    fitted = fit(World(days=25, parts=parts, sources=PLAIN, seed=seed))
-    (component,) = fitted.values["model"]["covariance"]
-    assert set(component) == {"kind", "variance", "range", "time_range"}
-    assert not errors_of(fitted, "stations") + errors_of(fitted, "satellite")
+    world = World(days=25, parts=parts, sources=PLAIN, seed=seed)
+    fitted, (table, mean, sd) = fit(world), world.answers["process"]
+    assert all(error["variance"] < 0.15 for name in world.data for error in errors_of(fitted, name))
+    found = fitted.predict(sf.Target(path=table)).compute()
+    assert np.sqrt(np.mean(((found.estimate.values - mean) / sd) ** 2)) < 0.3
+    np.testing.assert_allclose(found.sd, sd, rtol=0.2)
 
 
 def test_what_the_job_lists_or_fixes_stays(world):
     listed = [{"form": "separable", "range": "150 km"}]
-    assert not errors_of(fit(world, sf.Model(covariance=listed)), "stations")
+    assert errors_of(fit(world, sf.Model(covariance=listed)), "stations")
+    assert not errors_of(fit(world, sf.Model(covariance=listed, structure="simple")), "stations")
     assert len(fit(world, sf.Model(structure="simple")).parameters.kinds) == 1
     model = sf.Model(covariance=listed, structure="auto")
     fitted = fit(world, model, {"error_variance": 0.01}, {"errors": []})
@@ -84,19 +92,37 @@ def test_what_the_job_lists_or_fixes_stays(world):
     assert errors_of(fitted, "stations") and not errors_of(fitted, "satellite")
 
 
-def test_a_source_that_does_harm_is_discounted(world):
-    """Another world's satellite, held to see this one at full gain and without regional errors."""
-    stranger = World(days=50, stations=24, parts=PARTS[:2], seed=1).data["satellite"]
-    keys = {"path": stranger, "multiplicative_bias": 0, "errors": []}
-    fused, alone = fit(world, satellite=keys), sf.fit({"s": world.data["stations"]}, domain=LOCAL)
-    (check,) = fused.source_checks
-    assert check.discount > 1 and "were raised" in repr(fused)
-    assert check.with_it < 1.05 * check.without
-    table = world.answers["process"][0]
+def test_a_useless_source_leaves_the_map_alone_and_its_own_readings_right(world):
+    """Another world's satellite."""
+    stranger = World(days=50, stations=24, parts=[PARTS[k] for k in (0, 1, 3, 4)], seed=1)
+    fused = fit(world, satellite={"path": stranger.data["satellite"]})
+    alone, table = sf.fit(world.data["stations"], domain=LOCAL), world.answers["process"][0]
     ours, best = (fitted.predict(sf.Target(path=table)) for fitted in (fused, alone))
-    assert np.sqrt(np.mean(((ours.estimate - best.estimate) / best.sd).values ** 2)) < 0.5
-    scores = sf.validate(fused, sf.Validation(hold_out=["forecast"], refit=False)).scores
-    assert set(scores["source"]) == {"stations"}
+    assert np.sqrt(np.mean(((ours.estimate - best.estimate) / best.sd).values ** 2)) < 0.3
+    table, mean, sd = stranger.answers["satellite"]
+    seen = fused.predict(sf.Target(path=table, as_seen_by="satellite", support="36 km")).compute()
+    assert np.sqrt(np.mean(((seen.estimate.values - mean) / sd) ** 2)) < 0.6
+    np.testing.assert_allclose(seen.sd, sd, rtol=0.25)
+
+
+def test_a_source_that_is_set_aside_keeps_its_variance(chosen):
+    found = chosen.parameters
+    free = replace(found, components=found.components * np.nan, sources=found.sources * np.nan)
+
+    def variance_seen(parameters):
+        gain, pattern_gain = parameters.sources[1, [p.GAIN, p.PATTERN_GAIN]]
+        of_process = (gain * np.where(parameters.static, pattern_gain, 1)) ** 2
+        loading = np.where(parameters.owners == p.PROCESS, of_process, parameters.owners == 1)
+        variances = loading * parameters.components[:, p.VARIANCE]
+        return [variances[own].sum() for own in (parameters.static, ~parameters.static)]
+
+    trials = dict(warier(free, found, 1))
+    assert (
+        trials["changes"].sources[1, p.PATTERN_GAIN] == trials["nothing"].sources[1, p.GAIN] < 0.1
+    )
+    for trial in trials.values():
+        np.testing.assert_allclose(variance_seen(trial), variance_seen(found))
+    assert not dict(warier(found, found, 1))
 
 
 def test_leaving_a_station_out_equals_never_having_had_it(monkeypatch):
@@ -107,7 +133,8 @@ def test_leaving_a_station_out_equals_never_having_had_it(monkeypatch):
     fitted, is_out = sf.fit(sources, domain=LOCAL, model=model), table.x == table.x.iloc[0]
     with thread_runner(1) as runner:
         left_out = LeftOut.of(fitted.store, [0], runner)
-        ours = left_out.squared_errors(fitted, runner)[left_out.readings.x == table.x.iloc[0]]
+        likelihood = Planner(runner, fitted.store, model).likelihood(fitted.parameters)
+        ours = left_out.squared_errors(fitted, likelihood)[left_out.readings.x == table.x.iloc[0]]
     sources["stations"] = sources["stations"].model_copy(update={"path": table[~is_out]})
     exact = sf.fit(sources, domain=LOCAL, model=model.model_copy(update={"neighbors": "all"}))
     found = exact.predict(sf.Target(path=table[is_out].drop(columns="value"))).compute()

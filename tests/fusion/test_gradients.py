@@ -4,9 +4,9 @@ import dense_reference as dense
 import numpy as np
 import pytest
 
+from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.fit.starting import Start, measure_scales
 from scalefuse.fusion.likelihood.planner import Planner
-from scalefuse.fusion.factor.sums import SumsRequest
 
 COMPONENTS = [
     {"kind": "matern", "anisotropy": "estimate"},

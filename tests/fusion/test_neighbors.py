@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.fit.starting import Start, measure_scales
 from scalefuse.fusion.ingest import block_tree
 from scalefuse.fusion.likelihood.evaluation import Likelihood
-from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.model.spec import Ordering
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.ordering import rank_observations

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import scalefuse as sf
-from scalefuse.fusion.likelihood import partition_sums
-from scalefuse.fusion.likelihood.evaluation import Evaluation
+from scalefuse.fusion.factor import partition_sums
 from scalefuse.fusion.factor.sums import SumsRequest
+from scalefuse.fusion.likelihood.evaluation import Evaluation
 from scalefuse.fusion.model.parameters import Kind, Parameters
 from scalefuse.fusion.model.trend import Trend
 from scalefuse.fusion.model.unknowns import Unknowns

@@ -46,7 +46,7 @@ def check_sources(
             own = _of_sources(stations + others[:count], likelihood, fitted)
         check = SourceCheck(list(fitted.setup.sources)[source], before, rmse(own, parameters))
         if check.with_it > (1 + HARM) * before:
-            for used, wary in list(_warier(problem.given, parameters, source)):
+            for used, wary in list(warier(problem.given, parameters, source)):
                 if (better := rmse(own, wary)) < check.with_it:
                     parameters, check = wary, replace(check, with_it=better, used=used)
         checks.append(check)
@@ -65,7 +65,7 @@ def _is_from(sources: list[int], rows: Rows) -> Bools:
     return np.isin(rows.source, sources)
 
 
-def _warier(
+def warier(
     given: p.Parameters, found: p.Parameters, source: int
 ) -> Iterator[tuple[Use, p.Parameters]]:
     """With what lasts in the source, and then all of it, taken for its own error.
