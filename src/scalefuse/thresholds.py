@@ -10,7 +10,7 @@ PLACES_IN_A_SET = 72
 PROBES_IN_FITTING = 56
 """They move an estimate by about a tenth of its standard error, or less."""
 PROBES_IN_PREDICTION = 184
-"""They move an sd by about 1 %."""
+"""They move the sd of one effect by about 5 %, and that of a prediction by less."""
 PLACES_IN_A_PATCH = 12
 """Of the part of a large job on which a fit starts: enough to surround a term with neighbours."""
 

@@ -52,7 +52,7 @@ def test_a_target_on_an_exact_observation():
 
 def test_an_error_variance_whose_best_value_is_zero():
     smooth = SURVEY.assign(value=np.sin(SURVEY.x / 8e3) * np.cos(SURVEY.y / 9e3))
-    fitted = fit(smooth)
+    fitted = fit(smooth, structure="simple")
     assert fitted.converged
     assert fitted.values["sources"]["s"]["error_variance"] < 1e-8
     assert fitted.standard_errors["sources"]["s"]["error_variance"] is None

@@ -44,8 +44,9 @@ def chosen(world):
 
 
 def test_the_structure_is_found_and_put_in_words(world, chosen):
-    weather = chosen.values["model"]["covariance"][0]
-    assert weather["form"] == "separable" and weather["variance"] == pytest.approx(0.3, rel=0.4)
+    weather = chosen.values["model"]["covariance"][:2]
+    assert [part["form"] for part in weather] == ["separable"] * 2
+    assert sum(part["variance"] for part in weather) == pytest.approx(0.3, rel=0.4)
     (local,), (regional, *_) = errors_of(chosen, "stations"), errors_of(chosen, "satellite")
     assert local["per_site"] and local["variance"] == pytest.approx(0.1, rel=0.4)
     assert regional["variance"] == pytest.approx(0.15, rel=0.4)
@@ -151,8 +152,10 @@ def test_anisotropy_is_found(on_the_sphere):
     degrees = {"lon": 170 + x / 111195 / np.cos(np.radians(41)), "lat": -42 + y / 111195}
     table = pd.DataFrame({**(degrees if on_the_sphere else {"x": x, "y": y}), "value": value})
     fitted = sf.fit({"s": table}, domain=sf.Domain(crs=None if on_the_sphere else "local"))
-    found = next(c["anisotropy"] for c in fitted.values["model"]["covariance"] if "anisotropy" in c)
-    assert found["ratio"] == pytest.approx(4, rel=0.35) and abs(found["azimuth"] - 60) < 8
+    parts = pd.json_normalize(fitted.values["model"]["covariance"]).set_index("variance")
+    ratio = np.exp(np.average(np.log(parts["anisotropy.ratio"].fillna(1)), weights=parts.index))
+    assert ratio == pytest.approx(4, rel=0.35)
+    assert abs(parts["anisotropy.azimuth"][parts.index.max()] - 60) < 8
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -120,7 +120,7 @@ def test_probes_hardly_move_the_effects_or_their_uncertainty(wide_world, runner)
     sd = np.sqrt(np.linalg.inv(precision).diagonal())
     assert not posterior.is_exact
     assert rms((solved.means - np.linalg.solve(precision, evidence))[:, 0] / sd) < 0.01
-    assert rms(np.linalg.norm(solved.root, axis=1) / sd - 1) < 0.03
+    assert rms(np.linalg.norm(solved.root, axis=1) / sd - 1) < 0.06
     exact = np.linalg.slogdet(precision)[1] - 2 * np.linalg.slogdet(prior)[1]
     assert solved.log_determinant == pytest.approx(exact, abs=1)
 

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import integrate, optimize, stats
 
 import scalefuse as sf
+from scalefuse.fusion.model.parameters import TIME_RANGE
 from scalefuse.fusion.model.transforms import TRANSFORMS, summarise, transform_named
 from scalefuse.validation import diagnostics
 
@@ -146,8 +147,7 @@ def test_rain_without_a_floor_is_warned_of_until_the_job_sets_one(showers, cli, 
         assert is_negative == (not limits)
         for name in ("model.json", "report.html"):
             assert ("can be negative" in (tmp_path / "out" / name).read_text()) == is_negative
-    errors = sf.load(tmp_path / "out").standard_errors["model"]["covariance"][0]
-    assert errors["time_range"] is None and errors["range"]  # each day's showers are new
+    assert sf.load(tmp_path / "out").parameters.components[0, TIME_RANGE] < 0.5  # showers are new
     anomalies = showers.assign(rain=showers.rain.mask(showers.index == 0, -0.1))
     for fitted in (fit(anomalies), fit(showers, transform="sqrt")):
         assert "can be negative" not in str(fitted)

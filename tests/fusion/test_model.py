@@ -173,9 +173,8 @@ def test_the_fit_finds_the_dense_maximum(keys):
         return -dense.universal_kriging(matrix, np.ones((100, 1)), values)[0]
 
     best = optimize.minimize(deviance, np.log([1, 30e3, 4, 0.1]), method="L-BFGS-B")
-    fitted = sf.fit(
-        {"s": table_source(table, error_variance="estimate")}, domain=LOCAL, model=sf.Model(**keys)
-    )
+    model = sf.Model(structure="simple", **keys)
+    fitted = sf.fit({"s": table_source(table, error_variance="estimate")}, domain=LOCAL, model=model)
     assert fitted.converged
     assert fitted.log_likelihood == pytest.approx(-best.fun, abs=2e-3)
     assert fitted.values["sources"]["s"]["error_variance"] == pytest.approx(
@@ -206,7 +205,7 @@ def test_standard_errors_match_the_spread_of_estimates():
         estimates, errors = fitted.values["sources"]["p"], fitted.standard_errors["sources"]["p"]
         truth = {"multiplicative_bias": 0.3, "additive_bias": 0, "error_variance": 0.1}
         scores.append([(estimates[key] - value) / errors[key] for key, value in truth.items()])
-    assert "s" not in fitted.standard_errors["sources"]
+    assert "error_variance" not in fitted.standard_errors["sources"]["s"]
     np.testing.assert_allclose(np.sqrt(np.mean(np.square(scores), axis=0)), 1, atol=0.45)
 
 

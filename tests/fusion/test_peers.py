@@ -48,12 +48,12 @@ def test_gpgp_likelihood_gradient_and_information(number, point_kernel, shared, 
     component = np.array([[variance, *[*ranges, np.inf][:2], 0, 0, smoothness]], float)
     parameters = Parameters(
         component,
-        np.array([[variance * ratio, 0, 1]]),
+        np.array([[variance * ratio, 0, 1, 1]]),
         np.zeros(2),
         np.zeros(1),
         (Kind(family="matern"),),
     )
-    free = np.arange(6)[None] <= len(ranges), np.array([[True, False, False]])
+    free = np.arange(6)[None] <= len(ranges), np.array([[True, False, False, False]])
     trend = Trend(np.array([[0.0], [1.0]]), True, (), ())
     request = SumsRequest(parameters, trend, Unknowns(parameters, *free, np.empty((2, 0))))
 

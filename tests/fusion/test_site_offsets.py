@@ -14,7 +14,7 @@ TABLE["value"] += np.tile(np.random.default_rng(0).normal(0, 1.5, 12), 60)
 def fit(neighbors, **keys):
     source = sf.Source(path=TABLE, value="value", **keys)
     covariance = {"variance": 1, "range": "30 km", "time_range": "4 d"} if keys else {}
-    model = sf.Model(mean=["x"], covariance=[covariance], neighbors=neighbors)
+    model = sf.Model(mean=["x"], covariance=[covariance], neighbors=neighbors, structure="simple")
     return sf.fit({"s": source}, domain=sf.Domain(crs="local"), model=model)
 
 

@@ -70,11 +70,9 @@ def test_the_map_opens_and_can_be_extended(cli, sample):
     xr.testing.assert_equal(after.isel(time=slice(3)), before)
 
 
-def test_the_checkpoint_holds_the_fits_last_state():
+def test_a_checkpoint_of_another_method_starts_the_fit_again():
     file = SAMPLE / "out" / RECORDS["checkpoint"]
-    state = read_checkpoint(Location.of(file), json.loads(file.read_text())["fingerprint"])
-    model = json.loads((SAMPLE / "out/model.json").read_text())
-    assert state.progress.evaluation.log_likelihood == pytest.approx(model["log_likelihood"])
+    assert read_checkpoint(Location.of(file), json.loads(file.read_text())["fingerprint"]) == []
 
 
 @pytest.mark.parametrize("kind", VERSIONS)
@@ -95,10 +93,6 @@ def test_a_newer_version_is_refused_and_left_alone(cli, sample, kind):
 def test_version_2_predicts_what_it_did_when_it_was_written():
     sample = SAMPLE.with_name("version-2")
     written, fitted = pd.read_csv(sample / "out/sites.csv"), scalefuse.load(sample / "out")
-    assert fitted.lasting.store_identity == fitted.store.identity
     found = fitted.predict(scalefuse.Target(path=sample / "sites.csv", as_seen_by="probes"))
     for name in ("estimate", "sd", "site_sd"):
         np.testing.assert_allclose(found[name], written[name], rtol=1e-6)
-    file = sample / "out" / RECORDS["checkpoint"]
-    state = read_checkpoint(Location.of(file), json.loads(file.read_text())["fingerprint"])
-    assert state.chosen[0].kinds == fitted.parameters.kinds

@@ -52,11 +52,11 @@ def fit_store(
     setup: Setup, store: ObservationStore, runner: Runner, journal: Journal | None = None
 ) -> FittedModel:
     """Estimate what the setup leaves free. With the `journal` of a fit that stopped, go on."""
-    planner = Planner(runner, store, setup.model)
     uncertainty.check_fit_is_possible(setup, store)
     compile_while_fitting(runner, setup, store)
     findings = check_observations(setup, store, runner)
     scales, given = measure_scales(store, runner), as_listed(setup, store)
+    planner = Planner(runner, store, setup.model, variance_unit=scales.variance)
     problem = Problem(setup, planner, scales, given, journal=journal or Journal())
     if setup.chooses_structure and (choice := choose_structure(problem)):
         fitted_on = planner.in_patches(choice.problem.given)
@@ -138,7 +138,9 @@ def _annealed(problem: Problem, likelihood: Likelihood, vector: Floats) -> Float
 
 def _past_rivals(top: _Top) -> tuple[_Top, list[Rival]]:
     """Climbs on from a rival that is clearly better."""
-    if top.problem.typical and has_records(top.problem.store):  # it has both pattern and offsets
+    problem = top.problem
+    if problem.typical and problem.setup.chooses_process and has_records(problem.store):
+        # It has both a pattern and offsets, and its posterior says how unsure their shares are.
         return top, []
     rivals, start = rivals_of(top.problem, top.progress), top.problem.start
     if not rivals or rivals[-1].gain < PLAUSIBLE:

@@ -55,7 +55,11 @@ def measure_pitches(store: ObservationStore) -> dict[bool, Pitch]:
 
 
 def plan_neighbors(
-    model: Model, store: ObservationStore, pitches: dict[bool, Pitch], parameters: p.Parameters
+    model: Model,
+    store: ObservationStore,
+    pitches: dict[bool, Pitch],
+    parameters: p.Parameters,
+    variance_unit: float = 1.0,
 ) -> Plan:
     """The nearest; or, in records at fixed sites, the most telling of several kinds of near."""
     neighbors, in_space = int(model.neighbors), model.neighbor_distance == "space"
@@ -73,7 +77,7 @@ def plan_neighbors(
         for factor in _SPEEDS
     ]
     own = Candidates(Metric.in_space(store.summary), int(np.ceil(_OWN_SHARE * neighbors)))
-    return Plan(neighbors, (*candidates, own), rounded(parameters))
+    return Plan(neighbors, (*candidates, own), _rounded(parameters, variance_unit))
 
 
 def _speed(pitch: Pitch, store: ObservationStore) -> float:
@@ -81,14 +85,18 @@ def _speed(pitch: Pitch, store: ObservationStore) -> float:
     return (pitch.metres or 1.0) / (pitch.days or store.summary.days)
 
 
-def rounded(parameters: p.Parameters) -> p.Parameters:
+def _rounded(parameters: p.Parameters, variance_unit: float) -> p.Parameters:
     """Coarsely, so that like parameters choose the very same neighbours."""
     components, sources = parameters.components.copy(), parameters.sources.copy()
-    positive = [p.VARIANCE, p.RANGE, p.TIME_RANGE]
     with np.errstate(divide="ignore"):
-        for table, columns in ((components, positive), (sources, slice(None))):
-            steps = np.rint(np.log2(table[:, columns]) * _GUIDE_STEPS_PER_DOUBLING)
-            table[:, columns] = 2 ** (steps / _GUIDE_STEPS_PER_DOUBLING)
+        for table, columns, unit in (
+            (components, [p.VARIANCE], variance_unit),
+            (components, [p.RANGE, p.TIME_RANGE], 1),
+            (sources, [p.ERROR_VARIANCE, p.SITE_VARIANCE], variance_unit),
+            (sources, [p.GAIN, p.PATTERN_GAIN], 1),
+        ):
+            steps = np.rint(np.log2(table[:, columns] / unit) * _GUIDE_STEPS_PER_DOUBLING)
+            table[:, columns] = unit * 2 ** (steps / _GUIDE_STEPS_PER_DOUBLING)
     components[:, p.STRETCH : p.MIXING] = components[:, p.STRETCH : p.MIXING].round(1)
     components[:, p.SMOOTHNESS] = np.maximum(components[:, p.SMOOTHNESS], 0.1)
     mixing = components[:, p.MIXING :]
