@@ -63,5 +63,5 @@ WIDEST_POSTERIOR = 1.0
 # The check of further sources at held-out stations
 
 FEWEST_CHECKED_STATIONS = 5
-HARM = 0.01
-"""The rise of the RMSE beyond which a source's pattern, or all of it, is tried as its own error."""
+SURE_GAIN = 2.0
+"""In standard errors. A source whose gain is nearer to 0 could match the stations by chance."""

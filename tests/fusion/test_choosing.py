@@ -108,7 +108,8 @@ def test_a_useless_source_leaves_the_map_alone_and_its_own_readings_right(world)
 
 def test_a_source_that_is_set_aside_keeps_its_variance(chosen):
     found = chosen.parameters
-    free = replace(found, components=found.components * np.nan, sources=found.sources * np.nan)
+    tables = ("components", "sources", "additive_biases")
+    free = replace(found, **{name: getattr(found, name) * np.nan for name in tables})
 
     def variance_seen(parameters):
         gain, pattern_gain = parameters.sources[1, [p.GAIN, p.PATTERN_GAIN]]

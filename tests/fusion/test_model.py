@@ -174,7 +174,9 @@ def test_the_fit_finds_the_dense_maximum(keys):
 
     best = optimize.minimize(deviance, np.log([1, 30e3, 4, 0.1]), method="L-BFGS-B")
     model = sf.Model(structure="simple", **keys)
-    fitted = sf.fit({"s": table_source(table, error_variance="estimate")}, domain=LOCAL, model=model)
+    fitted = sf.fit(
+        {"s": table_source(table, error_variance="estimate")}, domain=LOCAL, model=model
+    )
     assert fitted.converged
     assert fitted.log_likelihood == pytest.approx(-best.fun, abs=2e-3)
     assert fitted.values["sources"]["s"]["error_variance"] == pytest.approx(

@@ -1,6 +1,7 @@
 """A fit: rough steps on a sample, then all terms with well-chosen neighbours."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from scalefuse.fusion.fit.journal import Journal
 from scalefuse.fusion.fit.optimizer import Progress
 from scalefuse.fusion.fit.problem import MOST_ROUGH_STEPS, ROUGH_TOLERANCE, Problem
 from scalefuse.fusion.fit.rivals import PLAUSIBLE, Rival, rivals_of
-from scalefuse.fusion.fit.source_check import check_sources
+from scalefuse.fusion.fit.source_check import check_sources, of_sources, with_sources_of
 from scalefuse.fusion.fit.starting import as_listed, measure_scales
 from scalefuse.fusion.fit.structure import choose_structure, is_chosen
 from scalefuse.fusion.fit.tile_tuning import tune_tiles
@@ -24,7 +25,7 @@ from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.neighbors.ordering import has_records
-from scalefuse.fusion.predict.estimates import Estimates, SourceCheck
+from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.fusion.result.fitted import FittedModel, fitted_model
 from scalefuse.progress import log, progress_bar
 from scalefuse.store.observations import ObservationStore
@@ -55,21 +56,26 @@ def fit_store(
     uncertainty.check_fit_is_possible(setup, store)
     compile_while_fitting(runner, setup, store)
     findings = check_observations(setup, store, runner)
+    estimates = _estimate(setup, store, runner, journal or Journal())
+    for warning in estimates.warnings:
+        log.warning(warning)
+    return with_findings(fitted_model(estimates), findings)
+
+
+def _estimate(setup: Setup, store: ObservationStore, runner: Runner, journal: Journal) -> Estimates:
     scales, given = measure_scales(store, runner), as_listed(setup, store)
     planner = Planner(runner, store, setup.model, variance_unit=scales.variance)
-    problem = Problem(setup, planner, scales, given, journal=journal or Journal())
+    problem = Problem(setup, planner, scales, given, journal=journal)
     if setup.chooses_structure and (choice := choose_structure(problem)):
         fitted_on = planner.in_patches(choice.problem.given)
         problem = replace(choice.problem, planner=fitted_on, first=choice.parameters)
         top = _climb_by_plans(problem, choice.progress.vector, 0)
     elif planner.is_exact or not len(problem.start.unknowns):
-        top = _climb_by_plans(
-            problem, problem.start.unknowns.to_vector(problem.start.parameters), 0
-        )
+        first = problem.start.unknowns.to_vector(problem.start.parameters)
+        top = _climb_by_plans(problem, first, 0)
     else:
         top = _climb_from_a_sample(problem)
-    top, rivals = _past_rivals(top)
-    return with_findings(fitted_model(_finish(top, rivals, planner)), findings)
+    return _finish(*_past_rivals(top), planner)
 
 
 def _tolerance(problem: Problem) -> float:
@@ -158,38 +164,50 @@ def _finish(top: _Top, rivals: list[Rival], planner: Planner) -> Estimates:
     whole = top.likelihood
     if problem.planner is not planner:
         whole = planner.likelihood(top.parameters, like=problem.given)
-    estimates = problem.estimates(whole, top.parameters)
-    metric, tile_size = recall("tiles", lambda: tune_tiles(estimates, planner.runner))
-    estimates = replace(estimates, metric=metric, tile_size=tile_size)
+    estimates = _with_tiles(problem, whole, top.parameters)
     request = problem.request(progress.vector, derivatives=False)
     approximation = recall("divergence", lambda: planner.divergence(request))
     chosen = is_chosen(problem) & bool(problem.typical)
     findings = uncertainty.Findings(problem.setup, problem.store, problem.start, progress, chosen)
     warnings = findings.warnings(converged, problem.jitter, top.steps, approximation)
-    for warning in warnings:
-        log.warning(warning)
-    allowance = allowance_for(problem, progress, estimates, rivals)
-    checks: list[SourceCheck] = []
+    checked, checks = estimates.parameters, []
     if problem.setup.chooses_structure:
+        unsure = findings.gains_within(thresholds.SURE_GAIN)
         checked, checks = recall(
-            "sources", lambda: check_sources(problem, top.likelihood, estimates)
+            "sources", lambda: check_sources(problem, top.likelihood, estimates, unsure)
         )
+    if not checked.same_numbers(estimates.parameters):
+        vector = problem.start.unknowns.to_vector(checked)
+        findings = replace(findings, progress=problem.begin(top.likelihood, vector)[1])
+    errors = findings.standard_errors()
+    if checks and all(check.used == "nothing" for check in checks):
+        # Sources that say nothing of the process must not bend its parameters either.
+        stations = of_sources(estimates.stations, planner.store, planner.runner)
+        alone = _estimate(problem.setup, stations, planner.runner, problem.journal)
+        checked = with_sources_of(alone.parameters, checked, estimates.stations)
+        estimates = _with_tiles(problem, planner.likelihood(checked), checked)
+        own = {name: found for name, found in alone.standard_errors["sources"].items() if found}
+        errors = alone.standard_errors | {"sources": errors["sources"] | own}
+        allowance, converged, warnings = alone.allowance, alone.converged, alone.warnings
+    else:
+        allowance = allowance_for(problem, progress, estimates, rivals)
         if not checked.same_numbers(estimates.parameters):
-            estimates, vector = (
-                problem.estimates(whole, checked),
-                problem.start.unknowns.to_vector(checked),
-            )
-            findings = replace(findings, progress=problem.begin(top.likelihood, vector)[1])
+            estimates = _with_tiles(problem, whole, checked)
     return replace(
         estimates,
-        metric=metric,
-        tile_size=tile_size,
         converged=converged,
         iterations=top.steps,
-        standard_errors=findings.standard_errors(),
+        standard_errors=errors,
         approximation_error=approximation,
         warnings=warnings,
         allowance=allowance,
         source_checks=checks,
         lasting=None,
     )
+
+
+def _with_tiles(problem: Problem, likelihood: Likelihood, parameters: Parameters) -> Estimates:
+    estimates = problem.estimates(likelihood, parameters)
+    tune = partial(tune_tiles, estimates, likelihood.runner)
+    metric, tile_size = problem.journal.recall("tiles", tune)
+    return replace(estimates, metric=metric, tile_size=tile_size)

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from scalefuse.arrays import Bools, Floats
+from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.fit.left_out import LeftOut
 from scalefuse.fusion.fit.problem import Problem
 from scalefuse.fusion.fit.structure import with_few_neighbors
@@ -18,17 +19,21 @@ from scalefuse.fusion.likelihood.evaluation import Likelihood
 from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.predict.estimates import Estimates, SourceCheck, Use
+from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
 from scalefuse.store.subsets import subset
-from scalefuse.thresholds import FEWEST_CHECKED_STATIONS, HARM
+from scalefuse.thresholds import FEWEST_CHECKED_STATIONS
 
 _LEAST_GAIN = 0.01
 
 
 def check_sources(
-    problem: Problem, likelihood: Likelihood, fitted: Estimates
+    problem: Problem, likelihood: Likelihood, fitted: Estimates, unsure: list[int]
 ) -> tuple[p.Parameters, list[SourceCheck]]:
-    """On the observations of this likelihood, to which the sources are added in turn."""
+    """On the observations of this likelihood, to which the sources are added in turn.
+
+    The `unsure` sources' gains could be chance, which flatters them at these same stations.
+    """
     store, stations, parameters = likelihood.store, fitted.stations, fitted.parameters
     others = [n for n in np.flatnonzero(store.summary.counts).tolist() if n not in stations]
     left_out = LeftOut.of(store, stations, likelihood.runner) if stations and others else None
@@ -39,14 +44,18 @@ def check_sources(
         errors = left_out.squared_errors(replace(fitted, store=own.store, parameters=trial), own)
         return float(np.sqrt(errors.mean())) or 1e-300
 
-    checks, before = [], rmse(_of_sources(stations, likelihood, fitted), parameters)
+    checks, before = [], rmse(_likelihood_of(stations, likelihood, fitted), parameters)
     for count, source in enumerate(others, 1):
         own = likelihood
         if count < len(others):
-            own = _of_sources(stations + others[:count], likelihood, fitted)
+            own = _likelihood_of(stations + others[:count], likelihood, fitted)
         check = SourceCheck(list(fitted.setup.sources)[source], before, rmse(own, parameters))
-        if check.with_it > (1 + HARM) * before:
-            for used, wary in list(warier(problem.given, parameters, source)):
+        trials = dict(warier(problem.given, parameters, source))
+        if source in unsure and "nothing" in trials:
+            parameters = trials["nothing"]
+            check = replace(check, with_it=rmse(own, parameters), used="nothing")
+        elif check.with_it > before:
+            for used, wary in trials.items():
                 if (better := rmse(own, wary)) < check.with_it:
                     parameters, check = wary, replace(check, with_it=better, used=used)
         checks.append(check)
@@ -54,11 +63,33 @@ def check_sources(
     return parameters, checks
 
 
-def _of_sources(sources: list[int], whole: Likelihood, fitted: Estimates) -> Likelihood:
-    store = subset(whole.store, partial(_is_from, sources), whole.runner)
-    assert store is not None
+def _likelihood_of(sources: list[int], whole: Likelihood, fitted: Estimates) -> Likelihood:
+    store = of_sources(sources, whole.store, whole.runner)
     planner = with_few_neighbors(Planner(whole.runner, store, fitted.setup.model))
     return planner.likelihood(fitted.parameters)
+
+
+def of_sources(sources: list[int], store: ObservationStore, runner: Runner) -> ObservationStore:
+    found = subset(store, partial(_is_from, sources), runner)
+    assert found is not None
+    return found
+
+
+def with_sources_of(alone: p.Parameters, fused: p.Parameters, stations: list[int]) -> p.Parameters:
+    """The model of the stations `alone`, with what the `fused` one has of the other sources."""
+    kept = [p.PROCESS, *stations]
+    parts = alone.only(np.isin(alone.owners, kept)), fused.only(~np.isin(fused.owners, kept))
+    kinds = (*parts[0].kinds, *parts[1].kinds)
+    order = np.argsort([kind.owner for kind in kinds], kind="stable")
+    is_station = np.isin(np.arange(len(fused.sources)), stations)
+    return replace(
+        alone,
+        components=np.vstack([part.components for part in parts])[order],
+        kinds=tuple(kinds[j] for j in order),
+        sources=np.where(is_station[:, None], alone.sources, fused.sources),
+        additive_biases=fused.additive_biases,
+        tangent_point=alone.tangent_point or fused.tangent_point,
+    )
 
 
 def _is_from(sources: list[int], rows: Rows) -> Bools:
@@ -79,7 +110,9 @@ def warier(
         gain, pattern_gain = sources[source, [p.GAIN, p.PATTERN_GAIN]]
         return process * (gain * np.where(found.static, pattern_gain, 1)) ** 2
 
-    trials: dict[Use, int] = {"changes": p.PATTERN_GAIN, "nothing": p.GAIN}
+    trials: dict[Use, int] = {"changes": p.PATTERN_GAIN}
+    if np.isnan(given.additive_biases[source]):  # else its level rests on its gain
+        trials["nothing"] = p.GAIN
     for used, column in trials.items():
         if not np.isnan(given.sources[source, column]) or not is_own.any():
             continue

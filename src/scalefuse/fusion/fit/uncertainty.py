@@ -11,7 +11,7 @@ from scalefuse.errors import InputError, listing
 from scalefuse.fusion.fit.optimizer import Progress
 from scalefuse.fusion.fit.starting import Start
 from scalefuse.fusion.model.field_types import ESTIMATE
-from scalefuse.fusion.model.parameters import TIME_RANGE, with_units
+from scalefuse.fusion.model.parameters import GAIN, TIME_RANGE, with_units
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.model.trend import invert_information
 from scalefuse.phrases import counted
@@ -71,6 +71,16 @@ class Findings:
         covariance[np.ix_(free, free)] = inverse
         undefined[free] = (np.abs(blind) > 1e-4).any(axis=1)
         return covariance, undefined
+
+    def gains_within(self, errors: float) -> list[int]:
+        """The sources whose estimated gain is within so many standard errors of 0."""
+        columns = self.start.unknowns.source_columns[:, GAIN]
+        covariance = invert_information(self.progress.evaluation.information)[0]
+        return [
+            source
+            for source, own in enumerate(columns)
+            if own >= 0 and self.progress.vector[own] ** 2 < errors**2 * covariance[own, own]
+        ]
 
     def standard_errors(self) -> dict[str, Any]:
         """Keyed like the fitted values, for those estimated; None on a bound or if unidentified."""

@@ -94,9 +94,13 @@ def count_sites(store: ObservationStore) -> list[float]:
 
 
 def _of_process(store: ObservationStore, sites: float) -> list[_Part]:
-    """Weather on two scales and a lasting pattern; none where one exponential is all that fits."""
+    """Weather and a lasting pattern, each on two scales; none where one exponential must do.
+
+    The fine pattern is what stations cannot tell from their offsets. It gives `sd` a share of those.
+    """
     kind, timeless = p.Kind(separable=has_records(store)), store.summary.has_one_time
-    lasting = [_Part(p.Kind(), 0.2, 0.5)] * (has_records(store) and sites >= FEWEST_SITES)
+    patterns = [_Part(p.Kind(), 0.2, 0.5), _Part(p.Kind(), _NOISE, -0.5)]
+    lasting = patterns * (has_records(store) and sites >= FEWEST_SITES)
     broad = _Part(kind, 0.3, 0.75, None if timeless else 0.5)
     if len(store) < FEWEST_OBSERVATIONS:
         return [broad, *lasting] if lasting else []
@@ -104,7 +108,7 @@ def _of_process(store: ObservationStore, sites: float) -> list[_Part]:
 
 
 def _of_source(store: ObservationStore, source: int, sites: float, is_station: bool) -> list[_Part]:
-    """A station has weather of its own. A product errs over whole regions, for days and for good.
+    """A station has weather of its own. A product errs over regions: for days, seasons and good.
 
     Only another source can tell such regional errors from the process.
     """
@@ -116,10 +120,7 @@ def _of_source(store: ObservationStore, source: int, sites: float, is_station: b
         return [own] if returns and sites >= (2 if is_long else FEWEST_SITES) else []
     if not is_long:
         return []
-    regional = _Part(
-        p.Kind(source, separable=has_records(store)),
-        0.15,
-        0.4,
-        None if summary.has_one_time else 0.1,
-    )
-    return [regional] + [_Part(p.Kind(source), 0.15, 0.6)] * (returns and sites >= FEWEST_SITES)
+    kind = p.Kind(source, separable=has_records(store))
+    passing = _Part(kind, 0.15, 0.4, None if summary.has_one_time else 0.1)
+    persistent = [_Part(kind, 0.1, 0.6, 0.7), _Part(p.Kind(source), 0.15, 0.6)]
+    return [passing] + persistent * (returns and sites >= FEWEST_SITES)

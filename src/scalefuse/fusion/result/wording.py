@@ -80,7 +80,7 @@ def _checked(check: SourceCheck, units: str | None) -> str:
     if check.used == "changes":
         text += " Its lasting pattern did harm there, so only its changes are used."
     if check.used == "nothing":
-        text += " As fitted it did harm there, so the map all but ignores it."
+        text += " It did harm there, or agreed only as by chance, so the map all but ignores it."
     if not check.shapes_process:
         text += " It would have bent the process, whose parameters are those of the stations alone."
     if check.discount > 1:
