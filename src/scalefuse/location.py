@@ -1,5 +1,7 @@
 """A file or folder on disk or at any fsspec URL."""
 
+import asyncio
+import errno
 import os
 import re
 import shutil
@@ -123,7 +125,7 @@ class Location:
             return bytes(filesystem.cat_file(path, start=start, end=stop))
 
     def write_bytes(self, content: bytes) -> None:
-        """Replace the file in one step: a reader sees the old content or the new."""
+        """Replace the file in one step, and sync it: a reader sees the old content or the new."""
         with self.writing():
             if self.is_local:
                 _replace_file(Path(self.url), content)
@@ -143,10 +145,10 @@ class Location:
                 Path(path).unlink()
 
     def zarr_store(self, *, read_only: bool = False) -> Any:
-        from zarr.storage import FsspecStore, LocalStore
+        from zarr.storage import FsspecStore
 
         if self.is_local:
-            return LocalStore(self.url, read_only=read_only)
+            return _synced_store()(self.url, read_only=read_only)
         self.filesystem()  # names a missing package more clearly than Zarr does
         options = {"use_listings_cache": False, **self.storage_options}
         kind = FsspecStore if read_only else _literal_store()
@@ -224,12 +226,54 @@ def _literal_store() -> Any:
     return LiteralStore
 
 
+@cache
+def _synced_store() -> Any:
+    """Zarr leaves what it writes in the system's cache."""
+    from zarr.storage import LocalStore
+
+    class SyncedStore(LocalStore):
+        async def set(self, key: str, value: Any) -> None:
+            self._check_writable()
+            await asyncio.to_thread(_replace_file, self.root / key, value.to_bytes())
+
+    return SyncedStore
+
+
 def _replace_file(final: Path, content: bytes) -> None:
-    final.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(final.parent)
     draft = final.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         draft.write_bytes(content)
-        draft.replace(final)
+        move_into_place(draft, final)
     except BaseException:
         draft.unlink(missing_ok=True)
         raise
+
+
+def make_folder(folder: Path) -> None:
+    """With its parents, so that all of them outlast a power cut."""
+    missing = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in missing:
+        _sync_folder(path.parent)
+
+
+def move_into_place(draft: Path, final: Path) -> None:
+    """So that it outlasts a power cut. A folder's files must have been synced as they came."""
+    if draft.is_file():
+        with draft.open("r+b") as stream:
+            os.fsync(stream.fileno())
+    draft.replace(final)
+    _sync_folder(final.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:  # Windows and some network filesystems cannot sync a folder
+        if error.errno not in (errno.EACCES, errno.EINVAL, errno.ENOTSUP):
+            raise

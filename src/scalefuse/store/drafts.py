@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable
 from pathlib import Path
 
-from scalefuse.location import Location
+from scalefuse.location import Location, move_into_place
 from scalefuse.store.folder import PRIVATE
 from scalefuse.store.resume import UNFINISHED, empty_store
 from scalefuse.store.versions import ROOT, read_record, write_record
@@ -87,7 +87,7 @@ def _rename(draft: Location, final: Location) -> None:
     with final.writing():
         if Path(final.url).is_dir():
             Path(final.url).rename(old.url)
-        Path(draft.url).replace(final.url)
+        move_into_place(Path(draft.url), Path(final.url))
     old.remove()
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from scalefuse.errors import InputError, unknown_name
-from scalefuse.location import Location
+from scalefuse.location import Location, make_folder, move_into_place
 from scalefuse.progress import log
 from scalefuse.store.maps import open_map
 from scalefuse.store.versions import read_attributes
@@ -42,12 +42,12 @@ def export_map(
     with out.writing():
         folder = Path(out.url).parent if out.is_local else None
         if folder:
-            folder.mkdir(parents=True, exist_ok=True)
+            make_folder(folder)
         with tempfile.TemporaryDirectory(dir=folder, prefix=".export-") as scratch:
             draft = Path(scratch) / f"draft{suffix}"
             (_write_netcdf if is_netcdf else _write_geotiff)(dataset, draft)
             if out.is_local:
-                draft.replace(out.url)
+                move_into_place(draft, Path(out.url))
             else:
                 filesystem, path = out.filesystem()
                 filesystem.put_file(str(draft), path)
