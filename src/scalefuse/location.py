@@ -80,6 +80,11 @@ class Location:
     def name(self) -> str:
         return str(self).rsplit("/", 1)[-1]
 
+    @property
+    def parent(self) -> Self:
+        url = str(Path(self.url).parent) if self.is_local else self.url.rpartition("/")[0]
+        return type(self)(url, self.storage_options)
+
     def filesystem(self) -> tuple[fsspec.AbstractFileSystem, str]:
         """The filesystem and the path within it."""
         if self.is_local:

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from cluster.cases import START, edit, snapshot, write_days
 import scalefuse
 from scalefuse.location import Location
 from scalefuse.store.observations import ObservationStore
+from scalefuse.store.versions import read_attributes
 
 
 def estimate(out):
@@ -46,8 +48,7 @@ def test_new_days_extend_the_map_and_leave_the_past(cli, job, out):
         xr.testing.assert_identical(after[: len(before)], before)
         whole = predicted_whole(cli, job, out)
         xr.testing.assert_allclose(after[len(before) :], whole[len(before) :], rtol=0, atol=1e-9)
-        kept = [file for file in files if "blocks" in file.parts or file.name == "model.json"]
-        assert all(now[file] == files[file] for file in kept)
+        assert now[Path("model.json")] == files[Path("model.json")]
     assert description(out)["radar"]["observations"] == 11 * 24
 
 
@@ -132,7 +133,8 @@ def assert_same_observations(out):
     for name in ("counts", "period", "box", "mean", "scatter"):
         np.testing.assert_allclose(*(getattr(s.summary, name) for s in (found, whole)), rtol=1e-9)
     assert description(out) == description(out.with_name("whole"))
-    assert set((found.location / "blocks").children()) == {*found.names, "zarr.json"}
+    former = read_attributes(found.location)["former_blocks"]
+    assert set((found.location / "blocks").children()) == {*found.names, *former, "zarr.json"}
 
 
 @pytest.mark.parametrize("steps", [["run"], ["ingest", "predict"]])
@@ -160,6 +162,7 @@ def test_rereading_takes_revisions_and_redoes_their_layers(cli, job, out, finish
 
 
 def test_rereading_after_plain_appends_and_from_the_job_file(cli, job, out, finished):
+    edit(job, 'value = "sm"', 'value = "sm"\ndrop_wild = false')
     revise(job, 7, change=1e12)  # taken in once, it must leave no trace in the store's moments
     assert cli("ingest", job, "--out", out, "--append", "--reread", 1).status == 0
     revise(job, 7, change=-1e12)
@@ -181,7 +184,10 @@ def test_rereading_redoes_the_layers_of_a_source_that_lags(cli, job, out, finish
 def as_of_the_first_release(out):
     root = out / "observations.zarr/zarr.json"
     group = json.loads(root.read_text())
-    del group["attributes"]["revisions"], group["attributes"]["origin"]["file_names"]
+    group["attributes"].pop("revisions", None)
+    del group["attributes"]["archive"], group["attributes"]["origin"]["file_names"]
+    del group["attributes"]["origin"]["method"]
+    shutil.rmtree(root.with_name("archive"))
     group["attributes"]["origin"]["release"] = "0.0.9"
     root.write_text(json.dumps(group))
     for block in out.glob("observations.zarr/blocks/*/zarr.json"):
@@ -230,6 +236,6 @@ def test_other_steps_and_corrected_files_lose_no_days(cli, job, out):
         assert cli("ingest", job, "--out", out).status == 0
         as_of_the_first_release(out)
     cli("ingest", job, "--out", out)
-    write_days(job.parent, [0, 1, 2])
+    write_days(job.parent, [0, 1, 2, 3, 5])
     assert cli("ingest", job, "--out", out).status == 0
     assert "goes with --append" in cli("ingest", job, "--out", out, "--reread", 2).err

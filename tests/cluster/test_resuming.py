@@ -113,7 +113,7 @@ def test_a_kill_after_every_third_step_of_the_fit(cli, job, out, expected, monke
 
 @pytest.mark.parametrize(
     ("module", "task"),
-    [(outputs, "write_region"), (pipeline, "stage_piece"), (pipeline, "assemble_block")],
+    [(outputs, "write_region"), (pipeline, "archive_piece"), (pipeline, "assemble_block")],
 )
 def test_a_finished_task_is_not_done_again(cli, job, out, expected, monkeypatch, module, task):
     work, calls = getattr(module, task), []

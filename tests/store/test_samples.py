@@ -67,7 +67,7 @@ def test_the_map_opens_and_can_be_extended(cli, sample):
         assert cli(step, sample / "job.toml", "--out", sample / "out", "--append").status == 0
     after = xr.open_zarr(sample / "out/map.zarr")
     assert after.sizes["time"] == 4
-    xr.testing.assert_equal(after.isel(time=slice(3)), before)
+    xr.testing.assert_equal(after.isel(time=slice(3)).drop_vars("time_bnds"), before)
 
 
 def test_the_checkpoint_holds_the_fits_last_state():

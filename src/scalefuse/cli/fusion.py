@@ -73,7 +73,10 @@ def ingest(
 ) -> None:
     """Read the sources into DIR/observations.zarr."""
     with _open(job, out, workers, scheduler, append, fresh, reread, drop_days) as steps:
-        (steps.append_observations if append else steps.observations)()
+        if append:
+            steps.append_observations()
+        else:
+            steps.observations(by_latest_method=True)
 
 
 def fit(

@@ -19,7 +19,7 @@ OutFolder = Annotated[str, typer.Option(metavar="DIR", help="The folder, or URL,
 Append = Annotated[
     bool,
     typer.Option(
-        "--append", help="Add new times only: keep the stored days, the model and the past of maps."
+        "--append", help="Take in what is new or revised, and keep the model and earlier layers."
     ),
 ]
 Reread = Annotated[
@@ -27,12 +27,14 @@ Reread = Annotated[
     typer.Option(
         min=1,
         metavar="DAYS",
-        help="With --append: read the last DAYS stored days again, and redo their layers.",
+        help="With --append: in the last DAYS stored days, keep only what the files now hold.",
     ),
 ]
 DropDays = Annotated[
     bool,
-    typer.Option("--drop-days", help="Let stored days go that the source files no longer hold."),
+    typer.Option(
+        "--drop-days", help="Let stored observations go that the source files no longer hold."
+    ),
 ]
 Fresh = Annotated[
     bool, typer.Option("--fresh", help="Do every step again, even one that is up to date.")

@@ -102,11 +102,13 @@ def write_map(write_zarr: Callable[["Location"], None], out: str, bands: Sequenc
     """netCDF and GeoTIFF are made from a Zarr draft beside them, where all workers can write."""
     from scalefuse.location import Location
     from scalefuse.store.export import export_map
+    from scalefuse.store.folder import locked_if_a_runs
 
     require_fitting(out, on_grid=True)
     final = Location.of(out)
     if format_of(out) in ("zarr", None):
-        write_zarr(final)
+        with locked_if_a_runs(final):
+            write_zarr(final)
         log.info("Wrote %s", final)
         return
     draft = Location.of(f"{final.url}.draft-{uuid.uuid4().hex[:8]}")

@@ -26,8 +26,8 @@ from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.readers.overview import survey
 from scalefuse.simulation.ensemble import Draws, Simulation, Simulator
-from scalefuse.store.folder import claim_folder, scratch_path
-from scalefuse.store.observations import ObservationStore
+from scalefuse.store.folder import locked_if_a_runs, occupy, scratch_path
+from scalefuse.store.observations import ObservationStore, is_a_runs
 from scalefuse.validation.results import ValidationResult, validate_store
 from scalefuse.validation.spec import Validation
 
@@ -129,7 +129,12 @@ def fit(
     sections = {"variable": variable, "domain": domain, "model": model}
     setup = setup_of(sources, covariates, sections, keys)
     location = Location.of(store or scratch_path(), storage_options)
-    with connect(workers=workers, small=True) as runner:
+    with locked_if_a_runs(location), connect(workers=workers, small=True) as runner:
+        if is_a_runs(location):
+            raise InputError(
+                f"store: {location} holds the observations of a run, which would be lost. Give "
+                "another store."
+            )
         compile_while_reading(runner)
         observations = ingest(setup, location, runner, check_rows=row_limit(setup))
         return FittedModel(**vars(fit_store(setup, observations, runner)))
@@ -188,8 +193,8 @@ def run(
     workers : int, optional
         Use this many local cores rather than the job's cluster or the current client.
     append : bool
-        Add new times to the observations and maps, from the saved model. The job's
-        `updates.reread` also takes in revisions of the last days.
+        Take in what is new or revised in the files, and predict the maps again from that day on,
+        with the saved model.
 
     Returns
     -------
@@ -319,8 +324,8 @@ def simulate(
     with connect(workers=workers, small=True) as runner:
         simulator = Simulator(fitted, options, runner)
         simulator.check(resolved, polygons)
-        claim_folder(folder)
-        found = simulator.write(resolved, folder, polygons)
+        with occupy(folder):
+            found = simulator.write(resolved, folder, polygons)
     exceedance = found.exceedance
     if isinstance(resolved, TableTarget) and resolved.index is not None and exceedance is not None:
         exceedance = pd.DataFrame(exceedance).set_axis(resolved.index)

@@ -1,7 +1,7 @@
 """Fingerprints of what each step reads. A step whose result has the same one is not done again."""
 
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -10,12 +10,11 @@ from typing import Any
 from scalefuse.fusion.model import dependencies
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.predict.targets import Target, raster_grid, takes_a_raster
-from scalefuse.readers.base.files import InputFile, blaming, find_files
+from scalefuse.readers.base.files import InputFile, blaming, paths_with_files
 from scalefuse.readers.base.options import FileOptions
 from scalefuse.store.observations import ObservationStore
-from scalefuse.store.versions import fingerprint
+from scalefuse.store.versions import FITTING_METHOD, PREDICTING_METHOD, READING_METHOD, fingerprint
 
-_SIGNS_OF_CHANGE = ("size", "mtime", "ETag", "LastModified", "updated")
 _PIECE, _MOST_BYTES_CHECKED = 1 << 16, 1 << 28
 
 
@@ -25,8 +24,10 @@ def release() -> str:
 
 
 def input_files(sections: Iterable[FileOptions]) -> Iterator[InputFile]:
+    """Those that there are. Whoever reads a path says so if it has none."""
     for section in sections:
-        yield from find_files(section.input_paths(), section)
+        found = paths_with_files(section.input_paths(), section).values()
+        yield from {str(file): file for files in found for file in files}.values()
 
 
 def of_files(sections: Iterable[FileOptions]) -> str:
@@ -35,8 +36,11 @@ def of_files(sections: Iterable[FileOptions]) -> str:
 
 
 def _of_found(found: list[list[InputFile]]) -> str:
-    stamps = [[(str(file), _stamp(file)) for file in files] for files in found]
-    return fingerprint(stamps, [_checksum(files) for files in found])
+    return fingerprint(_stamps(found), [_checksum(files) for files in found])
+
+
+def _stamps(found: list[list[InputFile]]) -> list[list[tuple[str, str]]]:
+    return [[(str(file), _stamp(file)) for file in files] for files in found]
 
 
 def _checksum(files: list[InputFile]) -> int:
@@ -52,40 +56,56 @@ def _checksum(files: list[InputFile]) -> int:
     return checksum
 
 
-def _stamp(file: InputFile) -> Any:
-    if not file.is_zarr:
-        return file.stamp
-    chunks = file.location.files().items()
-    return fingerprint([(name, [info.get(k) for k in _SIGNS_OF_CHANGE]) for name, info in chunks])
+def _stamp(file: InputFile) -> str:
+    return fingerprint(file.chunk_stamps()) if file.is_zarr else file.stamp
+
+
+def _found(setup: Setup) -> list[list[InputFile]]:
+    sections = [*setup.sources.values(), *dependencies.used_covariates(setup).values()]
+    return [list(input_files([section])) for section in sections]
 
 
 def origin_of(setup: Setup) -> dict[str, Any]:
     """All that the observations depend on. The store keeps it."""
-    sections = [*setup.sources.values(), *dependencies.used_covariates(setup).values()]
-    found = [list(input_files([section])) for section in sections]
+    found = _found(setup)
     names = (str(file) for files in found for file in files)
     return {
-        "release": release(),
+        "method": READING_METHOD,
         "rows": dependencies.row_settings(setup),
         "reading": dependencies.reading_settings(setup),
         "files": _of_found(found),
+        "covariates": fingerprint(_stamps(found[len(setup.sources) :])),
         "file_names": sorted(fingerprint(name)[:12] for name in names),
     }
 
 
-def of_fit(setup: Setup, store: ObservationStore) -> str:
+def has_same_inputs(made: Mapping[str, Any], origin: Mapping[str, Any], setup: Setup) -> bool:
+    """Whether a store was `made` from the job's settings and files, by whichever method."""
+    if any(made.get(key) != origin[key] for key in ("rows", "reading")):
+        return False
+    if "file_names" not in made:  # release 0.1.0 took no checksums
+        return bool(made["files"] == fingerprint(_stamps(_found(setup))))
+    return bool(made["files"] == origin["files"])
+
+
+def _of_problem(setup: Setup, store: ObservationStore) -> str:
     """By the store's contents, so that a file that is only touched or moved costs no new fit."""
-    search = (setup.model.optimizer, setup.model.max_iterations, setup.chooses_process)
-    return fingerprint(release(), store.identity, dependencies.model_settings(setup), search)
+    search = setup.model.model_dump(include={"optimizer", "max_iterations"}, exclude_defaults=True)
+    settings = dependencies.model_settings(setup)
+    return fingerprint(store.identity, settings, search, setup.chooses_process)
+
+
+def of_fit(setup: Setup, store: ObservationStore) -> str:
+    return fingerprint(FITTING_METHOD, _of_problem(setup, store))
 
 
 def of_model_file(setup: Setup, store: ObservationStore) -> str:
-    """The file also repeats labels and paths that the fit does not depend on."""
-    labels = [section.model_dump() for section in (setup.variable, setup.domain, setup.model)]
-    covariates = {
-        name: (c.path, dependencies.keys_of("", c)) for name, c in setup.covariates.items()
-    }
-    return fingerprint(of_fit(setup, store), labels, covariates)
+    """Whichever method fitted it. The file also repeats labels that the fit does not depend on."""
+    sections = {"variable": setup.variable, "domain": setup.domain, "model": setup.model}
+    labels = [
+        dependencies.keys_of(*pair) for pair in (*sections.items(), *setup.covariates.items())
+    ]
+    return fingerprint(_of_problem(setup, store), labels)
 
 
 def of_definition(target: Target, setup: Setup) -> str:
@@ -94,14 +114,21 @@ def of_definition(target: Target, setup: Setup) -> str:
     if takes_a_raster(target, setup):  # only its cells count, wherever the file lies
         grid = raster_grid(target, setup)
         keys[".like"] = grid.crs, grid.x_edges.tolist(), grid.y_edges.tolist()
-    return fingerprint(keys, setup.variable.model_dump(), setup.crs)
+    return fingerprint(keys, _labels(setup), setup.crs)
+
+
+def _labels(setup: Setup) -> dict[str, Any]:
+    """Stored maps have these three even at their defaults, and must stay current."""
+    always = setup.variable.model_dump(include={"name", "units", "transform"})
+    return always | setup.variable.model_dump(exclude_defaults=True)
 
 
 def of_predictions(setup: Setup, store: ObservationStore, model_file: bytes) -> str:
     """What every target depends on."""
     covariates = of_files(dependencies.used_covariates(setup).values())
-    settings = (setup.model.prediction_neighbors, setup.domain.model_dump())
-    return fingerprint(release(), store.identity, model_file.decode(), covariates, settings)
+    settings = (setup.model.prediction_neighbors, setup.domain.model_dump(exclude_defaults=True))
+    inputs = (store.identity, store.findings, model_file.decode(), covariates)
+    return fingerprint(PREDICTING_METHOD, *inputs, settings)
 
 
 def of_target(target: Target, setup: Setup, predictions: str) -> str:

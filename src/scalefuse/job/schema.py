@@ -30,9 +30,9 @@ class Updates(Settings):
     """Daily use. The options --reread and --drop-days say the same for one command."""
 
     reread: PositiveInt | None = None
-    """With --append, the number of last stored days to read again, for late and revised values."""
+    """With --append, the number of last stored days that keep only what the files now hold."""
     drop_days: bool = False
-    """Lets a run replace the observations even if stored days are no longer in the files."""
+    """Lets a run replace the observations even if some are no longer in the files."""
 
 
 class Job(Setup):

@@ -1,7 +1,7 @@
 """Cut a source into pieces that workers read."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
@@ -59,12 +59,28 @@ class _Items:
     items: tuple[_Item, ...]
     request: ReadRequest
 
-    def read(self) -> Readings:
-        sites = None if self.request.options.sites is None else SiteTable.of(self.request)
-        parts: list[Readings] = []
+    @property
+    def files(self) -> list[Any]:
+        return [item.file for item in self.items]
+
+    def read_by_file(self) -> list[Readings]:
+        numbered = replace(self, request=replace(self.request, with_lines=True))
+        return numbered._read_each(self._sites())
+
+    def _sites(self) -> SiteTable | None:
+        return None if self.request.options.sites is None else SiteTable.of(self.request)
+
+    def _read_each(self, sites: SiteTable | None) -> list[Readings]:
+        found = []
         for item in self.items:
             with blaming(item.file):
-                parts += [self._finish(part, item) for part in self._read(item, sites)]
+                parts = [self._finish(part, item) for part in self._read(item, sites)]
+                found.append(concatenate(parts))
+        return found
+
+    def read(self) -> Readings:
+        sites = self._sites()
+        parts = self._read_each(sites)
         with blaming(self.items[0].file):
             readings = concatenate(parts)
             if self.request.options.drop_wild:
@@ -111,6 +127,7 @@ def open_source(
     default_crs: str | None = None,
     need_coordinates: bool = True,
     is_checking: bool = False,
+    is_wanted: Callable[[InputFile, list[InputFile]], bool] = lambda *_: True,
 ) -> list[Piece]:
     """Plan the reading of a source, looking at names and headers only.
 
@@ -118,15 +135,26 @@ def open_source(
     `default_crs` serves x and y of which neither the file nor the options give the system. Without
     `need_coordinates`, a SCAN report is read even with no site table, and its coordinates are NaN.
     `is_checking` adds what the checks need: warnings, and the file and line of each value.
+    `is_wanted` is asked of each file, and told which files it is read with.
     """
     keys = SourceOptions.for_workers(options)
     request = ReadRequest(
         keys, window, tuple(columns), default_crs, need_coordinates, tuple(labels), is_checking
     )
+    items, site_tables = _whole_items(options), [file for file, _ in _site_files(options)]
+    wanted = [
+        item
+        for item in items
+        if isinstance(item.file, InMemory) or is_wanted(item.file, site_tables + _flag_files(item))
+    ]
     pieces: list[Piece] = []
-    for _, alike in groupby(_whole_items(options), _family):
+    for _, alike in groupby(wanted, _family):
         pieces += [_Items(tuple(batch), request) for batch in _batches(alike, request)]
     return pieces
+
+
+def _flag_files(item: _Item) -> list[InputFile]:
+    return [item.array.flags[1]] if item.array and item.array.flags else []
 
 
 def read_source(

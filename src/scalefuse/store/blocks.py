@@ -1,15 +1,17 @@
 """One block of the observation store, and the index that is made of many."""
 
 import hashlib
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 from scalefuse.arrays import Array, Ints
+from scalefuse.geometry.supports import offsets_of
 from scalefuse.geometry.units import NANOSECONDS_PER_DAY
 from scalefuse.location import Location
-from scalefuse.store.columns import write_columns
+from scalefuse.store.columns import read_columns, read_table, write_columns
 from scalefuse.store.records import decode, encode, recorded
 from scalefuse.store.rows import NODE_COLUMNS, Rows
 from scalefuse.store.summary import Summary
@@ -18,9 +20,6 @@ from scalefuse.store.versions import read_attributes, write_group
 INTEGERS = ("key", "source", "site", "time")
 REALS = ("x", "y", "size", "value", "latent", "error_variance")
 CENTRE = tuple(f"centre_{axis}" for axis in NODE_COLUMNS[:4])
-
-Days = set[tuple[int, int]]
-"""Pairs of a source's number and a day since 1970 on which it has rows."""
 
 
 @recorded("Block")
@@ -38,7 +37,7 @@ class Block:
     digest: str
     """Of the rows."""
     days: Ints
-    """`Days`, as two columns."""
+    """Pairs of a source's number and a day since 1970 on which it has rows."""
 
     @classmethod
     def of(cls, name: str, rows: Rows, *, areal: bool, named: bool, sources: int) -> "Block":
@@ -52,10 +51,6 @@ def days_of(rows: Rows) -> Ints:
     sources = int(rows.source.max(initial=0)) + 1
     pairs = np.unique(rows.time // NANOSECONDS_PER_DAY * sources + rows.source)
     return np.column_stack([pairs % sources, pairs // sources])
-
-
-def as_set(days: Ints) -> Days:
-    return set(map(tuple, days.tolist()))
 
 
 def write_block(
@@ -74,6 +69,24 @@ def write_block(
     block = Block.of(name, rows, areal=areal, named=site_names is not None, sources=sources)
     write_group(folder, {"block": encode(block)})
     return block
+
+
+def read_block(store: Location, name: str) -> Rows:
+    folder = store / "blocks" / name
+    integers, reals = (read_columns(folder / array) for array in ("integers", "reals"))
+    terms = [column for name, column in reals.items() if name.startswith("mean_")]
+    return Rows(
+        **{name: integers[name] for name in INTEGERS},
+        **{name: reals[name] for name in REALS},
+        centre=np.column_stack([reals[name] for name in CENTRE]),
+        terms=np.column_stack([np.empty((len(integers["key"]), 0)), *terms]),
+        offsets=offsets_of(integers["node_count"]),
+        nodes=np.ascontiguousarray(read_table(folder / "nodes")[1].T),
+    )
+
+
+def read_site_names(store: Location, name: str) -> Array:
+    return read_columns(store / "blocks" / name / "text")["site_name"]
 
 
 def recorded_block(store: Location, name: str) -> Block | None:
@@ -100,30 +113,31 @@ class Listing:
     summary: Summary | None = None
     last_times: dict[int, int] = field(default_factory=dict)
     """By source, for those that have rows."""
-    days: Days = field(default_factory=set)
+
+    @classmethod
+    def of(cls, blocks: Iterable[Block]) -> "Listing":
+        listing = cls()
+        for block in blocks:
+            listing.add(block)
+        return listing
 
     def add(self, block: Block) -> None:
         summary = block.summary
-        entries: dict[str, list[object]] = {
-            "name": [block.name],
-            "count": [summary.count],
-            "areal": [block.areal],
-            "named": [block.named],
-            "least_key": [block.least_key],
-            "box": [summary.box.tolist()],
+        entry = {
+            "name": block.name,
+            "count": summary.count,
+            "areal": block.areal,
+            "named": block.named,
+            "least_key": block.least_key,
+            "box": summary.box.tolist(),
         }
-        last_times = {n: int(block.last_times[n]) for n in np.flatnonzero(summary.counts).tolist()}
-        self.extend(Listing(entries, [block.digest], summary, last_times, as_set(block.days)))
-
-    def extend(self, later: "Listing") -> None:
-        for key, values in later.entries.items():
-            self.entries.setdefault(key, []).extend(values)
-        self.digests += later.digests
-        self.days |= later.days
-        for source, time in later.last_times.items():
+        for key, value in entry.items():
+            self.entries.setdefault(key, []).append(value)
+        self.digests.append(block.digest)
+        for source in np.flatnonzero(summary.counts).tolist():
+            time = int(block.last_times[source])
             self.last_times[source] = max(time, self.last_times.get(source, time))
-        if later.summary is not None:
-            self.summary = later.summary if self.summary is None else self.summary + later.summary
+        self.summary = summary if self.summary is None else self.summary + summary
 
     def count(self, source: int) -> int:
         return 0 if self.summary is None else int(self.summary.counts[source])

@@ -1,6 +1,6 @@
 """How a store's rows were made, and what became of each source's values."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 
@@ -24,22 +24,6 @@ class Account:
             text += f", averaged from {self.values:,} values"
         dropped = [f"{count:,} ({reason})" for reason, count in self.dropped.items()]
         return text + (f"; dropped {', '.join(dropped)}" if dropped else "")
-
-    def cut_to(self, observations: int, last_time: str | None) -> Self:
-        """How many values each row averages is not stored, so they shrink in proportion."""
-        values = round(self.values * observations / max(self.observations, 1))
-        return replace(self, values=values, observations=observations, last_time=last_time)
-
-    def followed_by(self, new: Self) -> Self:
-        """Dropped rows are not added: each update meets many of the same ones again."""
-        return type(self)(
-            self.values + new.values,
-            self.observations + new.observations,
-            self.dropped,
-            new.last_time or self.last_time,
-            new.units or self.units,
-            new.shape or self.shape,
-        )
 
 
 @dataclass(frozen=True)

@@ -49,10 +49,19 @@ class Drafts:
         )
 
     def write_file(self, name: str, content: bytes, made_from: str) -> None:
+        self.vouch_for(name, content, made_from)
+        self.place(name).write_bytes(content)
+
+    def vouch_for(self, name: str, content: bytes, made_from: str) -> None:
         """A receipt ties the content to the fingerprint of what it was made from."""
         versions = [*self._versions(name), [_digest(content), made_from]][-_REMEMBERED_VERSIONS:]
         write_record(self._receipt(name), "receipt", {"versions": versions})
-        self.place(name).write_bytes(content)
+
+    def made_from(self, name: str) -> list[str]:
+        """The fingerprints that receipts give the finished file; none if it is not ours."""
+        file, known = self.out / name, self._versions(name)
+        digest = _digest(file.read_bytes()) if known and file.is_file() else None
+        return [made_from for content, made_from in known if content == digest]
 
     def publish(self) -> None:
         """If this is cut short, the same command finds the remaining drafts and goes on."""

@@ -12,7 +12,7 @@ import xarray as xr
 from scalefuse.errors import InputError, unknown_name
 from scalefuse.location import Location, make_folder, move_into_place
 from scalefuse.progress import log
-from scalefuse.store.maps import open_map
+from scalefuse.store.maps import TIME_BOUNDS, open_map
 from scalefuse.store.versions import read_attributes
 
 _MOST_BANDS, _VALUES_AT_ONCE, _TILE = 65_535, 16_000_000, 256
@@ -37,7 +37,8 @@ def export_map(
         if name not in names:
             raise InputError(f"{source}: {unknown_name('variable', name, names)}")
     default = names if is_netcdf or "estimate" not in names else ["estimate"]
-    dataset = _at_time(dataset[list(dict.fromkeys(values)) or default], time, source)
+    bounds = [TIME_BOUNDS] * (is_netcdf and TIME_BOUNDS in dataset.coords)
+    dataset = _at_time(dataset[[*(dict.fromkeys(values) or default), *bounds]], time, source)
     verb = "Replaced" if out.exists() else "Wrote"
     with out.writing():
         folder = Path(out.url).parent if out.is_local else None
@@ -85,6 +86,10 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
         str(name): {"_FillValue": None, "dtype": "int32" if name == "draw" else "float64"}
         for name in dataset.indexes
     }
+    if TIME_BOUNDS in dataset.coords:
+        dataset["time"].attrs["bounds"] = TIME_BOUNDS
+        axes["time"]["units"] = f"days since {dataset.indexes['time'][0]}"
+        axes[TIME_BOUNDS] = dict(axes["time"])
     dataset.to_netcdf(path, engine="netcdf4", encoding=axes)
 
 

@@ -3,7 +3,7 @@
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 
 from scalefuse.errors import InputError, listing
@@ -48,6 +48,24 @@ def check_folder(folder: Location) -> None:
             f"{folder} holds files that scalefuse did not write: {listing(foreign[:5])}. "
             f"Give a new or empty folder as --out, such as {folder / 'results'}."
         )
+
+
+@contextmanager
+def locked(folder: Location) -> Iterator[None]:
+    """Keep runs out of a folder without claiming it, for it may hold the user's files too."""
+    try:
+        with Lock(folder / PRIVATE / "locks", folder).held():
+            yield
+    finally:
+        if not (folder / PRIVATE).files():
+            (folder / PRIVATE).remove()
+
+
+@contextmanager
+def locked_if_a_runs(result: Location) -> Iterator[None]:
+    """For writing one result, which may lie in the folder of a run."""
+    with locked(result.parent) if (result.parent / PRIVATE).exists() else nullcontext():
+        yield
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Gridded results as CF Zarr, written chunk by chunk from any worker."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -33,6 +34,7 @@ _COMPRESSOR = {
     "configuration": {"cname": "lz4", "clevel": 3, "shuffle": "shuffle"},
 }
 _LAST_ROOT = "last-root.json"
+TIME_BOUNDS = "time_bnds"
 
 Region = tuple[slice, ...]
 
@@ -60,10 +62,12 @@ class MapWriter:
         attributes: Mapping[str, Any],
         dtype: str = "float64",
         fingerprint: str | None = None,
+        ends: Times | None = None,
     ) -> Self:
         """Lay out `variables` (names and attributes) over the `leading` axes and the grid.
 
-        An unfinished map with the same `fingerprint` keeps its chunks and their receipts.
+        An unfinished map with the same `fingerprint` keeps its chunks and their receipts. `ends`
+        are those of the periods that start at the times.
         """
         check_replaceable(location, "map")
         axes = {name: _encode_axis(values) for name, values in leading.items()} | grid.cf_axes()
@@ -76,6 +80,8 @@ class MapWriter:
         empty_store(location)
         for name, (values, described) in axes.items():
             create_array(location, name, (name,), described, data=values, chunks=values.shape)
+        if ends is not None:
+            _write_times(location, leading["time"], ends)
         create_array(location, "crs", (), grid.cf_grid_mapping(), data=np.zeros((), "int32"))
         for name, own in variables.items():
             described = {**own, "grid_mapping": "crs", "coordinates": "crs"}
@@ -84,19 +90,30 @@ class MapWriter:
         return replace(writer, receipts=new_attempt(location, fingerprint) if fingerprint else None)
 
     @classmethod
-    def reopen(cls, location: Location, times: Times, attributes: Mapping[str, Any]) -> Self:
-        """Give a map these times, keeping its layers. It does not open again until finished."""
-        root = last_root(location)
+    def reopen(
+        cls,
+        location: Location,
+        periods: tuple[Times, Times],
+        variables: Mapping[str, Mapping[str, Any]],
+        attributes: Mapping[str, Any],
+        *,
+        kept: int,
+    ) -> Self:
+        """Give a map these starts and ends of layers, of which the first are `kept`.
+
+        It does not open again until finished.
+        """
+        root = last_root(location) | {"times": last_times(location).astype(np.int64).tolist()}
+        root["attributes"]["settled_layers"] = kept
         mark_unfinished(location)
-        if (location / ROOT).exists():
-            (location / UNFINISHED / _LAST_ROOT).write_bytes((location / ROOT).read_bytes())
-            (location / ROOT).remove()
-        values, described = _encode_axis(times)
-        create_array(location, "time", ("time",), described, data=values, chunks=values.shape)
+        (location / UNFINISHED / _LAST_ROOT).write_bytes(json.dumps(root).encode())
+        (location / ROOT).remove()
+        _write_times(location, *periods)
         for name in _variables(root):
             with (location / name).writing():
                 array = _open(location, name)
-                array.resize((len(times), *array.shape[1:]))
+                array.resize((len(periods[0]), *array.shape[1:]))
+                array.update_attributes(dict(variables.get(name, {})))
         return cls(location, array.shape, array.chunks, attributes)
 
     def regions(self) -> list[Region]:
@@ -114,6 +131,8 @@ class MapWriter:
         # Not yet in Zarr's specification, but xarray warns its users where it is absent.
         consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
         attributes = {"Conventions": "CF-1.10", **self.attributes} | header("map")
+        if TIME_BOUNDS in arrays:  # or xarray would list them among the outputs
+            attributes["coordinates"] = TIME_BOUNDS
         write_group(self.location, attributes, consolidated_metadata=consolidated)
         forget_attempt(self.location)
         (self.location / UNFINISHED).remove()
@@ -161,6 +180,20 @@ def is_whole_map(location: Location) -> bool:
         if f"{name}/{ROOT}" not in files or not all(key in files for key in keys):
             return False
     return True
+
+
+def last_times(location: Location) -> Times:
+    """Of a map that is finished, or was until it was reopened."""
+    times = last_root(location).get("times") or read_region(location, "time", (slice(None),))
+    return np.array(times, np.int64).astype("datetime64[ns]")
+
+
+def _write_times(location: Location, starts: Times, ends: Times) -> None:
+    values, described = _encode_axis(starts)
+    described |= {"bounds": TIME_BOUNDS}
+    create_array(location, "time", ("time",), described, data=values, chunks=values.shape)
+    bounds = np.column_stack([values, _encode_axis(ends)[0]])
+    create_array(location, TIME_BOUNDS, ("time", "nv"), {}, data=bounds, chunks=bounds.shape)
 
 
 def _variables(root: Mapping[str, Any]) -> list[str]:

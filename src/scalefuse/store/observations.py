@@ -1,6 +1,6 @@
 """The observation store: compact blocks of rows in Zarr, and an index of them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,10 +10,10 @@ import numpy as np
 from scalefuse.arrays import Array, Floats, Ints
 from scalefuse.cluster.cache import remembered
 from scalefuse.errors import InputError
-from scalefuse.geometry.supports import offsets_of
 from scalefuse.location import Location
-from scalefuse.store.blocks import CENTRE, INTEGERS, REALS, Block, Listing, recorded_block
-from scalefuse.store.columns import CHUNK, read_columns, read_table
+from scalefuse.store.archive import ARCHIVE, Archive, remove_all_but
+from scalefuse.store.blocks import Block, Listing, read_block, read_site_names, recorded_block
+from scalefuse.store.columns import CHUNK
 from scalefuse.store.description import Description
 from scalefuse.store.resume import (
     UNFINISHED,
@@ -47,15 +47,23 @@ def writing(location: Location) -> Iterator[None]:
     _tidy(location)
 
 
+def is_a_runs(location: Location) -> bool:
+    """Whether a job made the store. It may then hold days whose files are gone."""
+    return bool(read_attributes(location).get("origin"))
+
+
 def _tidy(location: Location) -> None:
     attributes = read_attributes(location)
     forget_attempt(location)
     if not attributes:
         (location / "blocks").remove()
+        (location / ARCHIVE).remove()
         location.remove()
         return
-    for name in set((location / "blocks").children()) - {ROOT, *attributes["blocks"]["name"]}:
+    kept = {ROOT, *attributes["blocks"]["name"], *attributes.get("former_blocks", ())}
+    for name in set((location / "blocks").children()) - kept:
         (location / "blocks" / name).remove()
+    remove_all_but(location, attributes.get("archive"))
     (location / UNFINISHED).remove()
 
 
@@ -69,6 +77,8 @@ class ObservationStore:
     description: Description
     origin: dict[str, Any]
     """Fingerprints of the job's settings and files, if a job made the store."""
+    findings: list[str]
+    """Sentences on the values that were left out as fills or as wild."""
     summary: Summary
     names: list[str]
     counts: Ints
@@ -79,27 +89,25 @@ class ObservationStore:
 
     @classmethod
     def finish(
-        cls,
-        location: Location,
-        listing: Listing,
-        description: Description,
-        *,
-        origin: Mapping[str, Any] | None = None,
-        revisions: Sequence[Mapping[str, str]] = (),
+        cls, location: Location, listing: Listing, description: Description, **more: Any
     ) -> Self:
         """Write the index, which comes last: without it the store does not open."""
         assert listing.summary is not None
         write_group(location / "blocks", {})
         attributes = {
-            "identity": fingerprint([*listing.digests, *revisions[-1:]], description.to_json()),
+            "identity": fingerprint(listing.digests, description.to_json()),
             "description": description.to_json(),
-            "origin": dict(origin or {}),
             "summary": listing.summary.to_json(),
             "blocks": listing.entries,
-            "revisions": list(revisions),
         }
-        write_group(location, header("observations") | attributes)
+        write_group(location, header("observations") | attributes | more)
         return cls.open(location)
+
+    def amended(self, **attributes: Any) -> Self:
+        """With these in its index, and the same rows."""
+        known = read_attributes(self.location)
+        write_group(self.location, known | header("observations") | attributes)
+        return self.open(self.location)
 
     @classmethod
     def open(cls, location: Location) -> Self:
@@ -113,20 +121,26 @@ class ObservationStore:
             attributes["identity"],
             Description.from_json(attributes["description"]),
             attributes.get("origin", {}),
+            attributes.get("findings", []),
             Summary.from_json(attributes["summary"]),
             index["name"],
             *arrays,
         )
 
-    def listing(self) -> Listing:
-        """The index, for later blocks to follow."""
-        return Listing(read_attributes(self.location)["blocks"], [self.identity], self.summary)
+    def archive(self) -> Archive | None:
+        """None for a store of format version 1, or one that no job made."""
+        name = read_attributes(self.location).get("archive")
+        return Archive.open(self.location, name) if name else None
 
     def revisions(self) -> list[dict[str, str]]:
-        """For each time that days were read again: its `name`, a hash of its `files`, and the
-        times from which it `reread` the sources and `changed` the store.
-        """
+        """For each change of the rows: its `name`, and the time from which it `changed` them."""
         return list(read_attributes(self.location).get("revisions", []))
+
+    def revisions_with(self, day: int, origin: dict[str, Any]) -> list[dict[str, str]]:
+        """With one more, for rows that change from this day since 1970 on."""
+        earlier = self.revisions()
+        name = fingerprint(self.identity, earlier[-1:], origin)
+        return [*earlier, {"name": name, "changed": str(np.datetime64(day, "D"))}]
 
     def describe(self, block: int) -> Block:
         name, sources = self.names[block], len(self.summary.counts)
@@ -159,7 +173,7 @@ class ObservationStore:
         """Empty text for sites that have none."""
         if not self.named[block]:
             return np.full(self.counts[block], "", object)
-        return read_columns(self.location / "blocks" / self.names[block] / "text")["site_name"]
+        return read_site_names(self.location, self.names[block])
 
     def gather(self, ids: Ints) -> Rows:
         """The rows with these ids, in this order."""
@@ -175,21 +189,14 @@ class ObservationStore:
         return rows.take(np.argsort(rows.key))
 
     def copy_to(self, location: Location) -> None:
-        if location == self.location:
-            return
+        paths = [
+            f"{folder}/{file}"
+            for folder in ("blocks", ARCHIVE)
+            for file in (self.location / folder).files()
+        ]
         with writing(location):
-            for path in [*(f"blocks/{file}" for file in (self.location / "blocks").files()), ROOT]:
+            for path in [*paths, ROOT]:
                 (location / path).write_bytes((self.location / path).read_bytes())
 
     def _read(self, block: int) -> Rows:
-        folder = self.location / "blocks" / self.names[block]
-        integers, reals = (read_columns(folder / array) for array in ("integers", "reals"))
-        terms = [column for name, column in reals.items() if name.startswith("mean_")]
-        return Rows(
-            **{name: integers[name] for name in INTEGERS},
-            **{name: reals[name] for name in REALS},
-            centre=np.column_stack([reals[name] for name in CENTRE]),
-            terms=np.column_stack([np.empty((self.counts[block], 0)), *terms]),
-            offsets=offsets_of(integers["node_count"]),
-            nodes=np.ascontiguousarray(read_table(folder / "nodes")[1].T),
-        )
+        return read_block(self.location, self.names[block])

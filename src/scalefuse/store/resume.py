@@ -21,7 +21,7 @@ def check_replaceable(store: Location, kind: str) -> None:
     if ROOT in names:
         ours = read_attributes(store).get("scalefuse_format") == kind
     else:
-        ours = UNFINISHED in names or (names <= {"blocks"} and not store.is_file())
+        ours = UNFINISHED in names or (names <= {"blocks", "archive"} and not store.is_file())
     if not ours:
         raise InputError(
             f"{store} exists and was not written by scalefuse. Move it or choose another output."

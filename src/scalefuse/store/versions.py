@@ -1,4 +1,4 @@
-"""The version of every stored format, and the small JSON documents that carry it."""
+"""The version of every stored format and method, and the small JSON documents that carry it."""
 
 import hashlib
 import json
@@ -8,8 +8,14 @@ from typing import Any
 from scalefuse.errors import InputError
 from scalefuse.location import Location
 
-VERSIONS = {"observations": 1, "model": 2, "map": 1, "folder": 1, "checkpoint": 2, "receipt": 2}
+VERSIONS = {"observations": 2, "model": 2, "map": 2, "folder": 1, "checkpoint": 2, "receipt": 2}
 ROOT = "zarr.json"
+
+# Raise one when the same inputs would give other numbers. `run` keeps observations and a model of
+# an earlier method, and predicts again; `ingest`, `fit` and `--fresh` bring their own step up.
+READING_METHOD = 3
+FITTING_METHOD = 2
+PREDICTING_METHOD = 2
 
 
 def header(kind: str) -> dict[str, Any]:

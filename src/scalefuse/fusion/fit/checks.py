@@ -60,7 +60,7 @@ def check_observations(setup: Setup, store: ObservationStore, runner: Runner) ->
     findings += _without_pattern(setup, store, present) + _without_floor(setup, reference)
     for finding in findings:
         log.warning(finding)
-    return findings
+    return store.findings + findings
 
 
 def with_findings(fitted: FittedModel, findings: list[str]) -> FittedModel:

@@ -7,13 +7,16 @@ import numpy as np
 
 from scalefuse.arrays import Array
 from scalefuse.fusion.ingest import staging
+from scalefuse.fusion.ingest.archiving import ERROR_VARIANCE, covariate_column
 from scalefuse.fusion.ingest.shuffle import SortedFragments
 from scalefuse.fusion.model.spec import Setup
+from scalefuse.fusion.model.terms import Term
 from scalefuse.fusion.rows.build import RowMaker
 from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.geometry.footprints import Shape
 from scalefuse.geometry.supports import count_within
 from scalefuse.location import Location
+from scalefuse.store.archive import Dropped
 from scalefuse.store.blocks import Block, write_block
 from scalefuse.store.columns import Columns, join_rows, take_rows
 from scalefuse.store.rows import Rows
@@ -25,14 +28,14 @@ def assemble_block(
     store: Location,
     setup: Setup,
     maker: RowMaker,
-) -> tuple[Block | None, Counter[tuple[int, str]]]:
-    """Write one block; also returns the rows dropped, by source and reason."""
+) -> tuple[Block | None, Dropped]:
+    """Write one block; also returns the readings that were dropped."""
     name, shares = task[0], staged.read(*task[1:])
     alike: dict[tuple[int, str, Shape], list[Columns]] = {}
     for fragment, columns in shares:
         columns.setdefault("site name", np.full(len(columns["key"]), "", object))
         alike.setdefault((fragment.source, fragment.crs, fragment.shape), []).append(columns)
-    dropped: Counter[tuple[int, str]] = Counter()
+    dropped: Dropped = Counter()
     temporal = shares[0][0].temporal
     finished = [
         _finish(join_rows(parts), kind, temporal, setup, maker, dropped)
@@ -54,20 +57,25 @@ def assemble_block(
     return block, dropped
 
 
+def no_covariate(term: Term) -> str:
+    return f"no covariate value for {term.text}"
+
+
 def _finish(
     columns: Columns,
     kind: tuple[int, str, Shape],
     temporal: bool,
     setup: Setup,
     maker: RowMaker,
-    dropped: Counter[tuple[int, str]],
+    dropped: Dropped,
 ) -> tuple[Rows, Array]:
     source, crs, shape = kind
     if temporal and setup.domain.step:
         columns = staging.average_repeats(columns)
     columns["latent"] = setup.variable.scale.to_latent(columns["value"])
     finite = np.isfinite(columns["latent"])
-    dropped[source, setup.variable.scale.refusal] += int(columns["values"][~finite].sum())
+    lost = columns["time"][~finite], columns["values"][~finite]
+    dropped += staging.count_dropped(source, setup.variable.scale.refusal, *lost)
     columns = take_rows(columns, finite)
 
     _, first, place = np.unique(columns["place"], return_index=True, return_inverse=True)
@@ -76,19 +84,15 @@ def _finish(
         place,
         columns["time"].astype("datetime64[ns]") if temporal else None,
         columns["duration"].astype("timedelta64[ns]"),
-        {name: columns[staging.covariate_column(name)] for name in maker.features.columns},
+        {name: columns[covariate_column(name)] for name in maker.features.columns},
     )
-    for term, values in zip(
-        lacking.tolist(), np.delete(columns["values"], kept).tolist(), strict=True
-    ):
-        reason = (
-            staging.OFF_THE_CRS
-            if term < 0
-            else f"no covariate value for {maker.features.terms[term].text}"
-        )
-        dropped[source, reason] += values
+    times, values = (np.delete(columns[name], kept) for name in ("time", "values"))
+    for term in np.unique(lacking).tolist():
+        reason = staging.OFF_THE_CRS if term < 0 else no_covariate(maker.features.terms[term])
+        lost = times[lacking == term], values[lacking == term]
+        dropped += staging.count_dropped(source, reason, *lost)
     columns = take_rows(columns, kept)
     own = {name: columns[name] for name in ("key", "site", "value", "latent")}
-    error_variance = columns.get(staging.ERROR_VARIANCE, np.zeros(len(kept)))
+    error_variance = columns.get(ERROR_VARIANCE, np.zeros(len(kept)))
     rows = replace(rows, source=np.full(len(kept), source), error_variance=error_variance, **own)
     return rows, columns["site name"]

@@ -2,17 +2,19 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
-
+from scalefuse.arrays import Ints
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError, listing
 from scalefuse.fusion.ingest import shuffle
+from scalefuse.fusion.ingest.archiving import archive_piece
 from scalefuse.fusion.ingest.assembly import assemble_block
-from scalefuse.fusion.ingest.staging import Fragment, SourcePiece, stage_piece, wanted_columns
+from scalefuse.fusion.ingest.screening import Screening
+from scalefuse.fusion.ingest.source_files import SourcePiece, plan_pieces
+from scalefuse.fusion.ingest.staging import Fragment, stage_segment
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.rows.build import RowMaker, check_node_spacing
@@ -20,8 +22,8 @@ from scalefuse.fusion.rows.covariates import Features
 from scalefuse.geometry.units import parse_length
 from scalefuse.location import Location
 from scalefuse.progress import log
-from scalefuse.readers import open_source
-from scalefuse.store.blocks import Listing
+from scalefuse.store.archive import Archive, Dropped, Segment, Verdict
+from scalefuse.store.blocks import Block, Listing
 from scalefuse.store.description import Account, Description
 from scalefuse.store.observations import ObservationStore, writing
 from scalefuse.store.resume import each_once, earlier_attempt, map_once, new_attempt
@@ -34,90 +36,152 @@ def ingest(
     runner: Runner,
     *,
     origin: Mapping[str, Any] | None = None,
+    home: Location | None = None,
     pieces: list[SourcePiece] | None = None,
     check_rows: Callable[[int], None] = lambda _: None,
 ) -> ObservationStore:
     """Read every source into a store at `location`. An earlier one stays until this is whole.
 
-    An interrupted ingest with the same `origin` is resumed. `check_rows` is told how many rows
-    were read, before the work of storing them.
+    With an `origin`, an interrupted ingest is resumed, and the store keeps an archive for updates,
+    which names files from the folder `home`. `check_rows` is told how many rows were read, before
+    the work of storing them.
     """
     features = Features.of(setup)
     mean_terms, mixing_terms = (
         [term.label for term in terms] for terms in (features.mean, features.mixing)
     )
     Parameters.of(setup, mean_terms, mixing_terms)  # finds miscounted coefficients before any work
-    pieces = plan_pieces(setup, features) if pieces is None else pieces
+    pieces = plan_pieces(setup, features, home) if pieces is None else pieces
     with writing(location):
-        staging = staging_folder(location, origin)
-        fragments = stage_sources(pieces, setup, features, staging, runner)
+        batch = Batch(location, staging_folder(location, origin, pieces), setup, features, runner)
+        archive = batch.screening.judge(Archive(batch.read(pieces)))
+        fragments = batch.stage(archive)
         check_rows(sum(fragment.rows for fragment in fragments))
         spacing = choose_node_spacing(setup, fragments)
-        maker = RowMaker(features, spacing, setup.domain.min_coverage)
-        blocks, dropped = write_blocks(fragments, staging, location, setup, maker, runner)
-        accounts = source_accounts(setup, fragments, blocks, dropped)
+        blocks, dropped = batch.write_blocks(fragments, spacing)
+        archive = replace(archive, dropped=dropped)
+        index = Listing.of(blocks)
+        accounts = source_accounts(setup, archive, index)
         _check_accounts(accounts, setup)
         description = Description(
             crs=setup.crs,
             temporal=any(fragment.temporal for fragment in fragments if fragment.rows),
             node_spacing=spacing,
-            largest_footprint=max(fragment.pixel_size for fragment in fragments),
+            largest_footprint=max(segment.pixel_size for segment in archive.segments),
             mean_terms=mean_terms,
             mixing_terms=mixing_terms,
             categories=features.categories,
             sources=accounts,
         )
-        return ObservationStore.finish(location, blocks, description, origin=origin)
+        findings = batch.screening.findings(archive)
+        for finding in findings:
+            log.warning(finding)
+        return ObservationStore.finish(
+            location,
+            index,
+            description,
+            origin=dict(origin or {}),
+            findings=findings,
+            archive=archive.write(location, batch.name) if origin else None,
+        )
 
 
-def staging_folder(store: Location, origin: Mapping[str, Any] | None) -> Location:
-    made_from = fingerprint(origin) if origin else None
+def staging_folder(
+    store: Location, origin: Mapping[str, Any] | None, pieces: list[SourcePiece]
+) -> Location:
+    made_from = fingerprint(origin, [piece.files for piece in pieces]) if origin else None
     if (earlier := earlier_attempt(store, made_from)) is not None:
         log.info("Resuming an interrupted ingest.")
         return earlier
     return new_attempt(store, made_from)
 
 
-def plan_pieces(
-    setup: Setup, features: Features, starts: Mapping[str, np.datetime64] | None = None
-) -> list[SourcePiece]:
-    """A source with an entry in `starts` is read from that time on."""
-    pieces: list[SourcePiece] = []
-    for number, (name, source) in enumerate(setup.sources.items()):
-        window, start = setup.window(), (starts or {}).get(name)
-        if start is not None and (window.start is None or window.start < start):
-            window = replace(window, start=start)
-        columns = wanted_columns(source, features.columns)
-        parts = open_source(source, window=window, columns=columns, default_crs=setup.default_crs)
-        pieces += [SourcePiece(f"{number}-{n}", number, p, start) for n, p in enumerate(parts)]
-    return pieces
+@dataclass(frozen=True)
+class Batch:
+    """The passes of one ingest or update. Each task leaves a receipt in `staging`."""
 
+    store: Location
+    staging: Location
+    setup: Setup
+    features: Features
+    runner: Runner
 
-def stage_sources(
-    pieces: list[SourcePiece], setup: Setup, features: Features, staging: Location, runner: Runner
-) -> list[Fragment]:
-    shared = (staging, setup, features.columns)
-    fragments = map_once(
-        runner, _stage, pieces, *shared, receipts=staging / "staged", label="Reading"
-    )
-    names = list(setup.sources)
-    for source, note in dict.fromkeys((f.source, note) for f in fragments for note in f.notes):
-        log.info("%s: %s.", names[source], note.rstrip("."))
-    dated, undated = (
-        {names[f.source] for f in fragments if f.rows and f.temporal == wanted}
-        for wanted in (True, False)
-    )
-    if dated and undated:
-        raise InputError(
-            f"sources {listing(sorted(dated))} have times, but {listing(sorted(undated))} (or "
-            "some of its files) have none. Give every source a time, or use the undated one as a "
-            "covariate."
+    @property
+    def name(self) -> str:
+        """It is new, so nothing that is named after it can harm a finished store."""
+        return self.staging.name
+
+    @property
+    def screening(self) -> Screening:
+        return Screening(self.store, self.name, self.setup, self.runner)
+
+    def read(self, pieces: list[SourcePiece]) -> list[Segment]:
+        shared = (self.store, self.name, self.setup, self.features.columns)
+        how: dict[str, Any] = {"receipts": self.staging / "read", "label": "Reading"}
+        segments = map_once(self.runner, archive_piece, pieces, *shared, **how)
+        names = list(self.setup.sources)
+        for source, note in dict.fromkeys((s.source, note) for s in segments for note in s.notes):
+            log.info("%s: %s.", names[source], note.rstrip("."))
+        dated, undated = (
+            {names[s.source] for s in segments if s.rows and s.temporal == wanted}
+            for wanted in (True, False)
         )
-    return fragments
+        if dated and undated:
+            raise InputError(
+                f"sources {listing(sorted(dated))} have times, but {listing(sorted(undated))} (or "
+                "some of its files) have none. Give every source a time, or use the undated one "
+                "as a covariate."
+            )
+        return segments
+
+    def stage(self, archive: Archive, days: Ints | None = None) -> list[Fragment]:
+        """The sound readings of these days, or of all."""
+        tasks = [
+            (segment, archive.verdicts.get(segment.source, Verdict()))
+            for segment in archive.segments
+            if (segment.rows if days is None else segment.has_any(days))
+        ]
+        shared = (self.store, self.staging, self.setup, days)
+        return map_once(self.runner, _stage, tasks, *shared, receipts=self.staging / "staged")
+
+    def write_blocks(
+        self, fragments: list[Fragment], node_spacing: float | None
+    ) -> tuple[list[Block], Dropped]:
+        """Also returns the readings that made no row."""
+        runner, staging = self.runner, self.staging
+        blocks: list[Block] = []
+        dropped: Dropped = Counter()
+        for fragment in fragments:
+            dropped.update(fragment.dropped)
+        if not (fragments := [fragment for fragment in fragments if fragment.rows]):
+            return blocks, dropped
+        maker = RowMaker(self.features, node_spacing, self.setup.domain.min_coverage)
+        (blockings,) = runner.hold(shuffle.choose_blockings, [fragments], staging, maker)
+        sorting: dict[str, Any] = {"receipts": staging / "sorted", "label": "Sorting"}
+        map_once(runner, shuffle.sort_fragment, fragments, staging, blockings, **sorting)
+        (offsets,) = runner.map(shuffle.list_shares, [fragments], staging)
+        tasks = [
+            (f"{self.name}-{number:06d}", *shares)
+            for number, shares in enumerate(pairwise(offsets.tolist()))
+        ]
+        shared = (shuffle.SortedFragments(fragments, staging), self.store, self.setup, maker)
+        for block, more in each_once(
+            runner, assemble_block, tasks, *shared, receipts=staging / "stored", label="Storing"
+        ):
+            dropped.update(more)
+            blocks += [block] if block else []
+        return blocks, dropped
 
 
-def _stage(piece: SourcePiece, staging: Location, *shared: Any) -> Fragment:
-    return shuffle.set_sample_aside(stage_piece(piece, staging, *shared), staging)
+def _stage(
+    task: tuple[Segment, Verdict],
+    store: Location,
+    staging: Location,
+    setup: Setup,
+    days: Ints | None,
+) -> Fragment:
+    fragment = stage_segment(task[0], store, staging, setup, task[1], days)
+    return shuffle.set_sample_aside(fragment, staging)
 
 
 def choose_node_spacing(setup: Setup, fragments: list[Fragment]) -> float | None:
@@ -132,55 +196,22 @@ def choose_node_spacing(setup: Setup, fragments: list[Fragment]) -> float | None
     return spacing
 
 
-def write_blocks(
-    fragments: list[Fragment],
-    staging: Location,
-    store: Location,
-    setup: Setup,
-    maker: RowMaker,
-    runner: Runner,
-) -> tuple[Listing, Counter[tuple[int, str]]]:
-    """Also returns the rows dropped, by source and reason."""
-    blocks, dropped = Listing(), Counter[tuple[int, str]]()
-    if not (fragments := [fragment for fragment in fragments if fragment.rows]):
-        return blocks, dropped
-    (blockings,) = runner.hold(shuffle.choose_blockings, [fragments], staging, maker)
-    sorting: dict[str, Any] = {"receipts": staging / "sorted", "label": "Sorting"}
-    map_once(runner, shuffle.sort_fragment, fragments, staging, blockings, **sorting)
-    (offsets,) = runner.map(shuffle.list_shares, [fragments], staging)
-    # The staging folder's name is new, so writing blocks never harms a finished store.
-    tasks = [
-        (f"{staging.name}-{number:06d}", *shares)
-        for number, shares in enumerate(pairwise(offsets.tolist()))
-    ]
-    shared = (shuffle.SortedFragments(fragments, staging), store, setup, maker)
-    for block, more in each_once(
-        runner, assemble_block, tasks, *shared, receipts=staging / "stored", label="Storing"
-    ):
-        dropped += more
-        if block is not None:
-            blocks.add(block)
-    return blocks, dropped
-
-
-def source_accounts(
-    setup: Setup, fragments: list[Fragment], blocks: Listing, dropped: Counter[tuple[int, str]]
-) -> dict[str, Account]:
+def source_accounts(setup: Setup, archive: Archive, blocks: Listing) -> dict[str, Account]:
     """Per source: the values kept, the observations that they make, and what was dropped."""
     accounts = {}
     for number, name in enumerate(setup.sources):
-        own = [fragment for fragment in fragments if fragment.source == number]
-        late = Counter(
-            {reason: count for (source, reason), count in dropped.items() if source == number}
-        )
-        dated = any(fragment.temporal for fragment in own)
+        own, late, dropped = archive.of_source(number), Counter[str](), Counter[str]()
+        for (source, reason, _), count in archive.dropped.items():
+            late[reason] += count * (source == number)
+        for counts in (*(of_file for s in own for of_file in s.dropped.values()), late):
+            dropped += counts
         accounts[name] = Account(
-            values=sum(fragment.values_read for fragment in own) - late.total(),
+            values=sum(segment.rows for segment in own) - late.total(),
             observations=blocks.count(number),
-            dropped=dict(sum((fragment.dropped for fragment in own), late).most_common()),
-            last_time=blocks.last_time(number) if dated else None,
-            units=next((fragment.units for fragment in own if fragment.units), None),
-            shape=next((fragment.shape for fragment in own if fragment.rows), None),
+            dropped=dict(dropped.most_common()),
+            last_time=blocks.last_time(number) if any(s.temporal for s in own) else None,
+            units=next((segment.units for segment in own if segment.units), None),
+            shape=next((segment.shape for segment in own if segment.rows), None),
         )
     return accounts
 

@@ -12,6 +12,7 @@ from scalefuse.arrays import Floats
 from scalefuse.cluster.lazy_watch import on_any_worker, shared_by_tasks
 from scalefuse.fusion.model.spec import Variable
 from scalefuse.fusion.predict.outputs import (
+    describe_layers,
     describe_variables,
     grid_chunks,
     map_attributes,
@@ -45,6 +46,7 @@ def lazy_prediction(
     else:
         stack = _grid_stack(target, grid_chunks(target, predictor.maker), held, len(described))
         as_seen_by = target.as_seen_by
+        described = describe_layers(target, variable, predictor.maker.features.step)
         dims = [*(["time"] if target.times is not None else []), *target.grid.dimensions]
         coords = {name: (name, *axis) for name, axis in target.grid.cf_axes().items()}
         coords |= {"crs": ((), 0, target.grid.cf_grid_mapping())} | (

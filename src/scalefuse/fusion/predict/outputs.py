@@ -1,16 +1,19 @@
 """Predictions for a whole target: as tasks that write Zarr, as a table, or as a lazy Dataset."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from scalefuse.arrays import Floats, Ints
+from scalefuse.arrays import Floats, Ints, Times
 from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.ingest.screening import LEFT_OUT
 from scalefuse.fusion.model.spec import Variable
 from scalefuse.fusion.neighbors.tree import Tree
+from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.fusion.predict.predictor import Predictor, predict_batch
 from scalefuse.fusion.predict.targets import GridTarget, TableTarget
 from scalefuse.fusion.rows.build import RowMaker, check_node_spacing
@@ -35,6 +38,7 @@ _MEANINGS = {
     "site_sd": "standard deviation of a new station's reading of {}",
 }
 OUTPUTS = tuple(_MEANINGS)
+FIT_COLUMNS = ("converged", "warnings")
 
 
 def describe_variables(variable: Variable) -> dict[str, dict[str, Any]]:
@@ -47,6 +51,49 @@ def describe_variables(variable: Variable) -> dict[str, dict[str, Any]]:
         if units := "1" if transformed else variable.units:
             attributes["units"] = units
     return described
+
+
+def describe_layers(
+    target: GridTarget, variable: Variable, step: np.timedelta64 | None
+) -> dict[str, dict[str, Any]]:
+    """The same for a grid, whose values are of means over cells and over spans or time steps."""
+    methods = "area: mean"
+    if target.times is not None:
+        is_instant = target.durations is None and step is None
+        methods += " time: point" if is_instant else " time: mean"
+    described = describe_variables(variable)
+    return {name: own | {"cell_methods": methods} for name, own in described.items()}
+
+
+def layer_ends(target: GridTarget, step: np.timedelta64 | None) -> Times:
+    assert target.times is not None
+    if target.durations is not None:
+        return target.times + target.durations
+    return target.times if step is None else target.times + step
+
+
+def current_warnings(fitted: Estimates) -> list[str]:
+    """The fit's, with the values that the store leaves out now in place of those it did then."""
+    return fitted.store.findings + [text for text in fitted.warnings if LEFT_OUT not in text]
+
+
+def fit_attributes(fitted: Estimates) -> dict[str, Any]:
+    """A number and lines of text, because netCDF has no truth values and no empty lists."""
+    return {"converged": int(fitted.converged), "warnings": "\n".join(current_warnings(fitted))}
+
+
+def with_warnings(attributes: Mapping[str, Any], more: Iterable[str]) -> dict[str, Any]:
+    lines = dict.fromkeys([*attributes.get("warnings", "").splitlines(), *more])
+    return {**attributes, "warnings": "\n".join(lines)}
+
+
+def with_fit_columns(table: pd.DataFrame, attributes: Mapping[str, Any]) -> pd.DataFrame:
+    """No cell is empty, lest `dropna` take its row; and long text is not repeated in every row."""
+    warnings = " | ".join(attributes["warnings"].splitlines())
+    cells = np.full(len(table), "as in the first row" if warnings else "none", object)
+    cells[:1] = warnings or "none"
+    table = table.rename(columns={name: f"input_{name}" for name in FIT_COLUMNS})
+    return table.assign(converged=bool(attributes["converged"]), warnings=cells)
 
 
 def _node_counts(places: Footprints, duration: Any, maker: RowMaker) -> Ints:
@@ -106,27 +153,29 @@ def write_map(
     *,
     attributes: Mapping[str, Any] | None = None,
     fingerprint: str | None = None,
-) -> Counter[str]:
-    """One task per chunk. Returns the unusual targets, by reason.
+) -> None:
+    """One task per chunk. Unusual targets are warned of, in the map too.
 
     An unfinished map with the same `fingerprint` keeps its finished chunks.
     """
+    step = predictor.maker.features.step
     writer = MapWriter.create(
         location,
         target.grid,
-        describe_variables(variable),
+        describe_layers(target, variable, step),
         leading={} if target.times is None else {"time": target.times},
         chunks=grid_chunks(target, predictor.maker),
         attributes=map_attributes(variable, target.as_seen_by) | dict(attributes or {}),
         fingerprint=fingerprint,
+        ends=None if target.times is None else layer_ends(target, step),
     )
     regions, label = writer.regions(), f"Predicting {location.name}"
     if writer.receipts is not None and (done := _count_receipts(writer.receipts)):
         log.info("Resuming %s: %d of %d chunks are done.", location.name, done, len(regions))
     shared = (target, predictor, writer)
     notes = map_once(runner, write_region, regions, *shared, receipts=writer.receipts, label=label)
-    writer.finish()
-    return sum(notes, Counter())
+    lines = report_notes(location.name.removesuffix(".tail"), sum(notes, Counter()))
+    replace(writer, attributes=with_warnings(writer.attributes, lines)).finish()
 
 
 def _count_receipts(receipts: Location) -> int:

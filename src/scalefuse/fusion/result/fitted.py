@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.fusion.predict.outputs import fit_attributes
 from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.predict.reach import beyond_reach
 from scalefuse.fusion.predict.target_shorthand import target_of
 from scalefuse.fusion.predict.targets import GridTarget, TableTarget, check_target, resolve_target
-from scalefuse.fusion.result.model_file import write_model
+from scalefuse.fusion.result.saving import save_model
 from scalefuse.fusion.result.summary import as_html, as_text
 from scalefuse.location import Location
 from scalefuse.progress import log
@@ -48,7 +49,8 @@ class FittedModel(Estimates):
         Parameters
         ----------
         folder : path or URL
-            It is made if it is missing. An earlier model in it is replaced.
+            It is made if it is missing. An earlier model in it is replaced. The folder of a run is
+            refused while the run goes on, or if it holds observations that this model lacks.
         storage_options : dict, optional
             Options for fsspec, if `folder` is a URL.
 
@@ -61,9 +63,7 @@ class FittedModel(Estimates):
         >>> sorted(os.listdir("model"))
         ['model.json', 'observations.zarr']
         """
-        location = Location.of(folder, storage_options)
-        self.store.copy_to(location / "observations.zarr")
-        write_model(self, location / "model.json")
+        save_model(self, Location.of(folder, storage_options))
 
     def predict(self, target: Any = None, **keys: Any) -> "xr.Dataset":
         """Estimate the quantity on a grid, at sites or over polygons.
@@ -106,7 +106,7 @@ class FittedModel(Estimates):
 
         resolved = resolved_target(self, target, keys)
         found = lazy_prediction(resolved, Predictor.of(self), self.setup.variable)
-        return with_index(found, resolved)
+        return with_index(found, resolved).assign_attrs(fit_attributes(self))
 
 
 def resolved_target(

@@ -3,8 +3,6 @@
 import json
 import os
 from contextlib import suppress
-from dataclasses import replace
-from pathlib import Path
 
 from scalefuse.errors import InputError
 from scalefuse.fusion.model.spec import Setup
@@ -20,14 +18,14 @@ _RECORD = "inputs.json"
 def record_inputs(setup: Setup, beside: Location) -> None:
     """Files, folders and patterns, without credentials. `beside` is in the private folder."""
     texts = list(dict.fromkeys(str(Location.of(path)) for path in setup.input_paths()))
-    (_folder_of(beside) / _RECORD).write_bytes(json.dumps(texts, indent=2).encode())
+    (beside.parent / _RECORD).write_bytes(json.dumps(texts, indent=2).encode())
 
 
 def refuse_an_input(out: Location, result: Location) -> None:
     """Stop if `out` is a file that was read by the job that made `result`."""
     if not out.exists():
         return
-    folder, recorded = _folder_of(result), []
+    folder, recorded = result.parent, []
     with suppress(FileNotFoundError, ValueError):  # release 0.1.0 kept only the covariates' paths
         recorded = json.loads((folder / PRIVATE / _RECORD).read_bytes())
     covariates = read_record(folder / "model.json", "model").get("covariates", {}).values()
@@ -44,9 +42,3 @@ def refuse_an_input(out: Location, result: Location) -> None:
 
 def _real(location: Location) -> str:
     return os.path.realpath(location.url) if location.is_local else location.url
-
-
-def _folder_of(location: Location) -> Location:
-    if location.is_local:
-        return replace(location, url=str(Path(location.url).parent))
-    return replace(location, url=location.url.rpartition("/")[0])

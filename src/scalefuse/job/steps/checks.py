@@ -4,8 +4,11 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 
+import numpy as np
+
+from scalefuse.arrays import Ints
 from scalefuse.errors import InputError, naming
-from scalefuse.fusion.appending import refuse_lost_days
+from scalefuse.fusion.ingest.losses import Contents, Replacement, changed_days
 from scalefuse.fusion.likelihood.evaluation import MOST_EXACT, is_exact
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.neighbors.ordering import check_ordering
@@ -18,8 +21,6 @@ from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.resume import check_replaceable
-from scalefuse.store.stored_days import stored_days
-from scalefuse.store.versions import read_attributes
 
 _SURELY_TOO_MANY = 20 * MOST_EXACT
 """Rows read; averaging and missing covariates can still make fewer observations of them."""
@@ -53,21 +54,24 @@ def check_store(job: Job, store: Location) -> None:
     check_replaceable(store, "observations")
 
 
-def check_no_days_are_lost(
-    job: Job, location: Location, new: ObservationStore, runners: Runners
-) -> None:
-    """Before `new` replaces the store at `location`, whose source files may be gone."""
-    if job.updates.drop_days or not read_attributes(location):
-        return
-    old = ObservationStore.open(location)
-    # A store that was read whole from files that are all still there holds nothing of its own.
-    names, present = old.origin.get("file_names"), set(new.origin["file_names"])
-    is_from_present_files = names and "appended" not in old.origin and present.issuperset(names)
-    if is_from_present_files or not (old.description.temporal and new.description.temporal):
-        return
-    runner = runners.get(small=is_small(int(new.summary.nodes)))
-    before, now = (stored_days(store, runner) for store in (old, new))
-    refuse_lost_days(old, before, job, now, "keep the stored days with --append.")
+def compare_stores(
+    job: Job, old: ObservationStore, new: ObservationStore, runners: Runners
+) -> Ints:
+    """The days on which they differ. Refuses a loss, for the files of `old` may be gone."""
+    if old.identity == new.identity:
+        return np.empty(0, np.int64)
+    runner = runners.get(small=is_small(int(max(old.summary.nodes, new.summary.nodes))))
+    before, after = (Contents.of(store, runner) for store in (old, new))
+    days = changed_days(before, after, runner)
+    if not job.updates.drop_days and old.description.temporal == new.description.temporal:
+        cure = ", or keep what is stored with --append" * old.description.temporal
+        Replacement(old, before, after, job).refuse_losses(
+            days,
+            runner,
+            f"The job's files no longer give them. Restore the files{cure}. To let them go, give "
+            "--drop-days to `scalefuse run` or `ingest`.",
+        )
+    return days
 
 
 def _refuse_an_input(job: Job, output: Location) -> None:
@@ -99,7 +103,7 @@ def warn_of_changed_inputs(job: Job, store: ObservationStore) -> None:
     """Predicting needs only the store, so sources that are gone are no fault."""
     with suppress(InputError):
         now = fingerprints.origin_of(job)
-        if any(store.origin.get(key, now[key]) != now[key] for key in ("reading", "files")):
+        if store.origin and not fingerprints.has_same_inputs(store.origin, now, job):
             log.warning(
                 "the job's inputs have changed since %s was made, and are not used. "
                 "Run `scalefuse ingest` first to use them.",

@@ -11,8 +11,8 @@ import numpy as np
 from scalefuse.cluster.runner import thread_runner
 from scalefuse.errors import InputError, naming
 from scalefuse.fusion.ingest.block_tree import BLOCK_ROWS
-from scalefuse.fusion.ingest.pipeline import ingest, plan_pieces
-from scalefuse.fusion.ingest.staging import SourcePiece
+from scalefuse.fusion.ingest.pipeline import ingest
+from scalefuse.fusion.ingest.source_files import SourcePiece, plan_pieces
 from scalefuse.fusion.likelihood.evaluation import is_exact
 from scalefuse.fusion.predict.outputs import OUTPUTS, grid_chunks
 from scalefuse.fusion.predict.targets import GridTarget, TableTarget

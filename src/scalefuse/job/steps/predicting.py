@@ -10,10 +10,14 @@ from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
 from scalefuse.fusion import appending
 from scalefuse.fusion.predict.outputs import (
+    FIT_COLUMNS,
     OUTPUTS,
+    fit_attributes,
     map_attributes,
     predict_table,
     report_notes,
+    with_fit_columns,
+    with_warnings,
     write_map,
 )
 from scalefuse.fusion.predict.predictor import Predictor
@@ -32,6 +36,8 @@ from scalefuse.store.versions import read_attributes
 
 _FEWEST_ROWS_TO_RESUME = 200_000
 _LONGEST_HEADER = 1 << 20
+_OUTPUTS_OF_0_1 = ("estimate", "sd", "lower", "upper", "latent_mean", "latent_sd")
+_HEADER_ENDS = (_OUTPUTS_OF_0_1, (*_OUTPUTS_OF_0_1, "site_sd"), (*OUTPUTS, *FIT_COLUMNS))
 
 
 def file_name(name: str, target: Target) -> str:
@@ -46,14 +52,17 @@ def check_output(location: Location) -> None:
     """Refuse to replace a target's file that is not an earlier prediction."""
     if location.name.endswith(".zarr"):
         check_replaceable(location, "map")
-    elif location.exists() and not (location.is_file() and _has_our_header(location)):
+    elif location.exists() and not (location.is_file() and _is_our_table(location)):
         raise InputError(
             f"{location} exists and was not written by scalefuse. Move it, or rename the target."
         )
 
 
-def _has_our_header(table: Location) -> bool:
-    return f",{','.join(OUTPUTS)}\n".encode() in table.read_bytes(0, _LONGEST_HEADER)
+def _is_our_table(table: Location) -> bool:
+    """By the columns that some release ends with; or by its receipt, though that may be deleted."""
+    head = table.read_bytes(0, _LONGEST_HEADER)
+    has_header = any(f",{','.join(names)}\n".encode() in head for names in _HEADER_ENDS)
+    return has_header or bool(Drafts(table.parent).made_from(table.name))
 
 
 @dataclass
@@ -93,18 +102,20 @@ class TargetWriter:
 
     def prepare_extension(self, name: str, target: GridTarget) -> Callable[[], None]:
         """Predict the layers after the map's settled ones. Returns what puts them in."""
-        file = file_name(name, self.job.targets[name])
+        asked = self.job.targets[name]
+        file = file_name(name, asked)
         final, tail = self.drafts.out / file, self.drafts.folder / f"{file}.tail"
-        definition = fingerprints.of_definition(self.job.targets[name], self.job)
-        first = min(
-            appending.layers_to_keep(final, target, definition),
-            appending.unrevised_layers(final, target, self.fitted.store, self.job),
-        )
+        definition = fingerprints.of_definition(asked, self.job)
+        appending.check_definition(final, definition)
+        first = appending.layers_to_keep(final, asked, target, self.fitted.store, self.job)
         made_from, times = self._fingerprint(name), target.times
         assert times is not None
         # An extended map differs from one predicted whole, so a plain run must not skip it.
-        attributes = self._attributes(name, target, f"{made_from} extended", first)
-        if _is_current(final, made_from) or _is_current(final, attributes["fingerprint"]):
+        attributes = self._attributes(name, target, f"{made_from} extended")
+        is_revised = read_attributes(final).get("revision") != attributes.get("revision")
+        if not is_revised and any(
+            _is_current(final, f) for f in (made_from, attributes["fingerprint"])
+        ):
             return lambda: log.info("%s is up to date.", file)
         later, tail_from = appending.later_layers(target, first), f"{made_from} from {first}"
         if first < len(times) and not _is_current(tail, tail_from):
@@ -114,7 +125,9 @@ class TargetWriter:
         def extend() -> None:
             runner = self.runner_for(count_predictions(later))
             described = map_attributes(self.job.variable, target.as_seen_by) | attributes
-            appending.splice_map(final, tail, times, first, described, runner)
+            if first < len(times):
+                described = with_warnings(described, read_attributes(tail)["warnings"].splitlines())
+            appending.splice_map(final, tail, target, self.job, first, described, runner)
             empty_store(tail)
             tail.remove()
             log.info("Extended %s: kept %d times, predicted %d.", final, first, len(times) - first)
@@ -128,24 +141,21 @@ class TargetWriter:
     def _fingerprint(self, name: str) -> str:
         return fingerprints.of_target(self.job.targets[name], self.job, self._shared_fingerprint)
 
-    def _attributes(
-        self, name: str, target: GridTarget, made_from: str, kept: int = 0
-    ) -> dict[str, Any]:
+    def _attributes(self, name: str, target: GridTarget, made_from: str) -> dict[str, Any]:
         definition = fingerprints.of_definition(self.job.targets[name], self.job)
         attributes: dict[str, Any] = {"fingerprint": made_from, "definition": definition}
         if target.times is not None:
-            settled = max(kept, appending.settled_layers(target, self.fitted.store, self.job))
-            attributes["settled_layers"] = settled
-            attributes["settled_times"] = appending.times_fingerprint(target.times[:settled])
+            attributes["settled_layers"] = appending.settled_layers(
+                target, self.fitted.store, self.job
+            )
         for last in self.fitted.store.revisions()[-1:]:
             attributes["revision"] = last["name"]
-        return attributes
+        return attributes | fit_attributes(self.fitted)
 
     def _write_map(self, place: Location, target: GridTarget, attributes: dict[str, Any]) -> None:
         runner = self.runner_for(count_predictions(target))
         keys = {"attributes": attributes, "fingerprint": attributes["fingerprint"]}
-        notes = write_map(target, self._predictor, self.job.variable, place, runner, **keys)
-        report_notes(place.name.removesuffix(".tail"), notes)
+        write_map(target, self._predictor, self.job.variable, place, runner, **keys)
 
     def _write_table(self, file: str, target: TableTarget, made_from: str) -> None:
         parts, receipts = self.drafts.folder / f"{file}.parts", None
@@ -153,7 +163,8 @@ class TargetWriter:
             receipts = earlier_attempt(parts, made_from) or new_attempt(parts, made_from)
         runner, label = self.runner_for(len(target.table)), f"Predicting {file}"
         table, notes = predict_table(target, self._predictor, runner, label, receipts=receipts)
-        report_notes(file, notes)
+        standing = with_warnings(fit_attributes(self.fitted), report_notes(file, notes))
+        table = with_fit_columns(table, standing)
         self.drafts.write_file(file, csv_text(table).encode(), made_from)
         parts.remove()
 

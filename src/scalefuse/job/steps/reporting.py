@@ -1,15 +1,18 @@
 """The report of a run."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import pandas as pd
 
 from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.predict.outputs import current_warnings
 from scalefuse.fusion.predict.targets import GridTarget, resolve_target
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.job import fingerprints
 from scalefuse.job.schema import Job
+from scalefuse.job.steps.kept_model import fitting_method
 from scalefuse.job.steps.kept_warnings import kept_warnings
 from scalefuse.location import Location
 from scalefuse.report.frames import Projector, Slides
@@ -23,8 +26,8 @@ _MOST_MAPS = 4
 
 def write_report(job: Job, fitted: FittedModel, out: Location, runner: Runner) -> None:
     """Write `report.html` from what the folder holds."""
-    notes: list[str] = []
-    if not Drafts(out).has_file("model.json", fingerprints.of_model_file(job, fitted.store)):
+    fitted, notes = replace(fitted, warnings=current_warnings(fitted)), list[str]()
+    if fitting_method(job, fitted.store, Drafts(out)) is None:
         notes.append("model.json was not fitted to just this job and these observations.")
     validation = _validation(job, fitted, out, runner, notes)
     slides = _slides(job, fitted, out, runner, notes)

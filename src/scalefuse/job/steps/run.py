@@ -8,10 +8,10 @@ from typing import Any
 
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError, naming
-from scalefuse.fusion.appending import append_observations, start_of_last_days, was_reread
 from scalefuse.fusion.fit.checkpoint import fit_with_checkpoints
 from scalefuse.fusion.fit.compiling import compile_while_reading
 from scalefuse.fusion.ingest.pipeline import ingest
+from scalefuse.fusion.ingest.updating import Update
 from scalefuse.fusion.model.dependencies import first_difference, row_settings
 from scalefuse.fusion.predict import reach
 from scalefuse.fusion.predict.targets import GridTarget, TableTarget
@@ -19,7 +19,7 @@ from scalefuse.fusion.result.fitted import FittedModel, fitted_model
 from scalefuse.fusion.result.model_file import check_model_file, model_bytes, read_model
 from scalefuse.job import fingerprints
 from scalefuse.job.schema import Job, read_job
-from scalefuse.job.steps import checks
+from scalefuse.job.steps import checks, kept_model
 from scalefuse.job.steps.predicting import TargetWriter
 from scalefuse.job.steps.runners import Runners, has_small_sources, is_small
 from scalefuse.location import Location
@@ -29,9 +29,9 @@ from scalefuse.store.drafts import Drafts
 from scalefuse.store.folder import PRIVATE, occupy
 from scalefuse.store.lock import Lock
 from scalefuse.store.observations import ObservationStore
-from scalefuse.store.versions import read_attributes, read_json
+from scalefuse.store.versions import FITTING_METHOD, read_attributes, read_json
 
-_STORE, _MODEL = "observations.zarr", "model.json"
+_STORE, _MODEL = "observations.zarr", kept_model.MODEL
 
 Targets = dict[str, GridTarget | TableTarget]
 
@@ -77,11 +77,23 @@ class Run:
     def targets(self, store: ObservationStore) -> Targets:
         return checks.resolve_targets(self.job, store)
 
-    def observations(self, *, to_fit: bool = False) -> ObservationStore:
+    def observations(
+        self, *, to_fit: bool = False, by_latest_method: bool = False
+    ) -> ObservationStore:
         """A store that matches the job's inputs. `to_fit` refuses early one too large to fit."""
-        origin = fingerprints.origin_of(self.job)
+        origin, old = fingerprints.origin_of(self.job), self._stored()
+
+        def is_current(location: Location) -> bool:
+            made = read_attributes(location).get("origin", {})
+            return (
+                "appended" not in made
+                and (made.get("method") == origin["method"] or not by_latest_method)
+                and fingerprints.has_same_inputs(made, origin, self.job)
+                and ObservationStore.open(location).is_whole()
+            )
+
         with self.together():
-            if self._drafts.finished(_STORE, lambda store: _has_origin(store, origin)):
+            if self._drafts.finished(_STORE, is_current):
                 log.info("%s is up to date.", _STORE)
             else:
                 checks.check_store(self.job, self.out / _STORE)
@@ -90,48 +102,71 @@ class Run:
                 if to_fit:
                     compile_while_reading(runner)
                 place = self._drafts.place(_STORE)
-                ingest(self.job, place, runner, origin=origin, check_rows=check_rows)
+                ingest(self.job, place, runner, origin=origin, home=self.out, check_rows=check_rows)
             store = ObservationStore.open(self._drafts.latest(_STORE))
-            if store.location != self.out / _STORE:
-                checks.check_no_days_are_lost(self.job, self.out / _STORE, store, self._runners)
+            if old is not None and store.location != old.location:
+                self._succeed(old, store)
         return ObservationStore.open(self._drafts.latest(_STORE))
 
+    def _stored(self) -> ObservationStore | None:
+        """The finished store. A model of an earlier release is tied to it before it can change."""
+        if read_attributes(self.out / _STORE).get("scalefuse_format") != "observations":
+            return None
+        store = ObservationStore.open(self.out / _STORE)
+        kept_model.adopt_model(self.job, store, self._drafts)
+        return store
+
+    def _succeed(self, old: ObservationStore, draft: ObservationStore) -> None:
+        """Refuse a loss, and tell later steps what has changed."""
+        days = checks.compare_stores(self.job, old, draft, self._runners)
+        if len(days):
+            draft.amended(revisions=old.revisions_with(int(days[0]), draft.origin))
+        else:
+            draft.amended(revisions=old.revisions())
+            if old.identity != draft.identity:
+                kept_model.hand_model_on(self.job, old, draft, self._drafts)
+
     def append_observations(self) -> ObservationStore:
-        """Add to the store what each source has after its last stored time, or is to reread."""
-        store, origin = ObservationStore.open(self.out / _STORE), fingerprints.origin_of(self.job)
+        """Take into the store whatever is new or revised in the sources' files."""
+        store = self._stored() or ObservationStore.open(self.out / _STORE)
+        origin, updates = fingerprints.origin_of(self.job), self.job.updates
+        free = ["domain.end", *(f"sources.{name}.drop_wild" for name in self.job.sources)]
         before, now = (
-            made.get("rows", {}) | made.get("reading", {}) | {"domain.end": None}
+            made.get("rows", {}) | made.get("reading", {}) | dict.fromkeys(free)
             for made in (store.origin, origin)
         )
         if difference := first_difference(before, now):
             raise InputError(
                 f"{store.location} was made {difference}. Restore the job, or leave out --append."
             )
-        days, drop_days = self.job.updates.reread, self.job.updates.drop_days
-        reread = None if days is None else start_of_last_days(store, days, self.job)
-        is_unchanged = store.origin | {"appended": False} == origin | {"appended": False}
-        # Only --append leaves days unread that the files hold.
-        is_read = reread is None or "appended" not in store.origin
-        if is_unchanged and (is_read or (reread is not None and was_reread(store, origin, reread))):
+        update = Update.plan(self.job, store, origin)
+        # A store without an archive knows no single file, but may know them all together.
+        is_whole = "appended" not in store.origin and "method" not in store.origin
+        if (update.is_idle and not updates.reread) or (
+            is_whole and fingerprints.has_same_inputs(store.origin, origin, self.job)
+        ):
             log.info("%s is up to date.", _STORE)
             return store
         runner = self._runners.get(small=has_small_sources(self.job))
-        origin |= {"appended": True}
-        return append_observations(
-            self.job, store, runner, origin, reread=reread, drop_days=drop_days
-        )
+        return update.carry_out(runner, reread=updates.reread, drop_days=updates.drop_days)
 
-    def fit(self, store: ObservationStore) -> FittedModel:
+    def fit(self, store: ObservationStore, *, by_latest_method: bool = False) -> FittedModel:
         check_model_file(self.out / _MODEL)
-        made_from = fingerprints.of_model_file(self.job, store)
+        method = kept_model.fitting_method(self.job, store, self._drafts)
+        method = FITTING_METHOD if method is None or by_latest_method else method
+        made_from = kept_model.model_receipt(self.job, store, method)
         with self.together():
             if self._drafts.has_file(_MODEL, made_from):
                 log.info("%s is up to date.", _MODEL)
+                if method < FITTING_METHOD:
+                    log.info("An earlier release fitted it. `scalefuse fit` would fit it again.")
+                kept_model.follow_covariates(self.job, self._drafts, made_from)
                 for warning in read_json(self._drafts.latest(_MODEL))["warnings"]:
                     if not warning.startswith(reach.PREFIX):  # reading the model renews those
                         log.warning(warning)
             else:
-                self._drafts.write_file(_MODEL, model_bytes(self._estimate(store)), made_from)
+                content = model_bytes(self._estimate(store))
+                self._drafts.write_file(_MODEL, content, kept_model.model_receipt(self.job, store))
         # Read back, so that predictions have the same bits whether or not the fit was skipped.
         return fitted_model(read_model(self._drafts.latest(_MODEL), store, self.job))
 
@@ -157,13 +192,14 @@ class Run:
             raise InputError(f"{self.out / _MODEL} does not exist. Run `scalefuse fit` first.")
         store = ObservationStore.open(self.out / _STORE)
         fitted = fitted_model(read_model(self.out / _MODEL, store, self.job))
+        kept_model.adopt_model(self.job, store, self._drafts)
         now = row_settings(self.job)
         if difference := first_difference(store.origin.get("rows", now), now):
             raise InputError(f"{store.location} was made {difference}. Run `scalefuse ingest`.")
         return fitted
 
     def predict(self, fitted: FittedModel, targets: Targets, *, append: bool = False) -> None:
-        """With `append`, a map that exists keeps its layers up to its last observed time."""
+        """With `append`, a map that exists keeps its layers before the first change."""
         nodes = int(fitted.store.summary.nodes)
         writer = TargetWriter(
             self.job,
@@ -188,7 +224,7 @@ class Run:
 
     def fit_alone(self) -> None:
         with self.together():
-            self.fit(self.observations(to_fit=True))
+            self.fit(self.observations(to_fit=True), by_latest_method=True)
 
     def predict_alone(self, *, append: bool = False) -> None:
         self.check_targets()
@@ -213,11 +249,6 @@ class Run:
                 self.predict(self.fit(store), targets)
         self._drafts.folder.remove()
         write_report(self.job, self.saved_model(), self.out, self.runner)
-
-
-def _has_origin(location: Location, origin: dict[str, Any]) -> bool:
-    made = read_attributes(location).get("origin")
-    return made == origin and ObservationStore.open(location).is_whole()
 
 
 @contextmanager

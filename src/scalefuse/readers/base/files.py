@@ -10,7 +10,7 @@ import sys
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
@@ -27,6 +27,11 @@ _ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
 _BLOCK = 1 << 24
 _SUSPECT_RATIO = 100
 _SMALL_ZIP = 32 << 20
+_SIGNS_OF_CHANGE = ("size", "mtime", "ETag", "LastModified", "updated")
+
+
+class NoFiles(InputError):
+    """A path stands for no file."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,6 +77,11 @@ class InputFile:
         with blaming(self):
             status = Path(self.location.url).stat()
         return f"{status.st_size} {status.st_mtime_ns} {status.st_ino}"
+
+    def chunk_stamps(self) -> list[tuple[str, list[Any]]]:
+        """Of a Zarr store, whose chunks can change while its own stamp stays."""
+        chunks = self.location.files().items()
+        return [(name, [info.get(key) for key in _SIGNS_OF_CHANGE]) for name, info in chunks]
 
     def companions(self) -> dict[str, "InputFile"]:
         """The files that belong to it, such as a shapefile's .dbf, by their suffix."""
@@ -220,6 +230,15 @@ def find_files(paths: Any, options: FileOptions) -> list[InputFile]:
     return list(found.values())
 
 
+def paths_with_files(paths: Any, options: FileOptions) -> dict[Any, list[InputFile]]:
+    """`find_files` for each path, passing over those that stand for none."""
+    found = {}
+    for path in paths if isinstance(paths, list) else [paths]:
+        with suppress(NoFiles):
+            found[path] = find_files(path, options)
+    return found
+
+
 @contextmanager
 def _reaching(location: Location) -> Iterator[None]:
     """Each remote filesystem has exceptions of its own for a missing key or a dead host."""
@@ -240,7 +259,7 @@ def _expand(location: Location, most_bytes: float) -> list[InputFile]:
         location, pattern = replace(location, url=inside[1]), inside[2]
         files = _stored_files(location, most_bytes)
     if not files:
-        raise InputError(f"{location}: {_why_absent(location)}")
+        raise NoFiles(f"{location}: {_why_absent(location)}")
     return [
         one
         for file in files

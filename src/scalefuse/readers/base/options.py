@@ -197,8 +197,9 @@ class SourceOptions(PlaceOptions):
     """Quality filters by variable; each replaces the product's own filter on that variable."""
     keep_flagged: bool = False
     """Switch off the product's own quality filters."""
-    drop_wild: bool = False
-    """Leave out the values that lie far from their neighbours, rather than warn of them."""
+    drop_wild: bool | None = None
+    """By default a fusion leaves out fills and values far beyond all others. true also leaves out
+    those that only lie far from their neighbours; false keeps every value."""
     units: str | None = None
     """The units of the stored values; "percent" turns them into fractions."""
     scale: float = 1.0

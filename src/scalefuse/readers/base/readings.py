@@ -149,4 +149,11 @@ def _require_alike(one: Readings, other: Readings) -> None:
 class Piece(Protocol):
     """A picklable recipe for reading a bounded part of a source, on any worker."""
 
+    @property
+    def files(self) -> list[Any]:
+        """The files, or objects in memory, that it reads."""
+
     def read(self) -> Readings: ...
+
+    def read_by_file(self) -> list[Readings]:
+        """One for each of `files`, with a table's line numbers and with any wild values."""

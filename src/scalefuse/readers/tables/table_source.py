@@ -139,6 +139,8 @@ class LocatedTable:
             passing = np.logical_and.reduce(list(tests.values()))
             tests["other depth"], notes = at_one_depth(table, request, value, readings, passing)
             readings = replace(readings, notes=notes)
+        if request.is_checking or request.with_lines:
+            readings = replace(readings, columns=readings.columns | {LINE: table.row_numbers()})
         if request.is_checking:
             readings = self._checked(readings, np.logical_and.reduce(list(tests.values())))
         return readings.keep_passing(tests)
@@ -149,11 +151,7 @@ class LocatedTable:
         used += depth_columns(table.names) if request.options.depth else []
         taken = {readings.variable, *self.roles.names, *(find_name(n, table.names) for n in used)}
         unused = [name for name in table.names if name not in taken]
-        return replace(
-            readings,
-            columns=readings.columns | {LINE: table.row_numbers()},
-            warnings=ignored_column(table, unused, readings, kept),
-        )
+        return replace(readings, warnings=ignored_column(table, unused, readings, kept))
 
 
 def _numeric_columns(table: Table, wanted: Sequence[str]) -> dict[str, Floats]:

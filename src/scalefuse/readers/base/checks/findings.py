@@ -5,16 +5,13 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
+from scalefuse.readers.base.checks.gross import looks_like_a_fill
 from scalefuse.readers.base.checks.neighbors import LeftOut
 from scalefuse.readers.base.checks.sample import Sample
 from scalefuse.readers.base.options import SourceOptions
 
 MOST_LISTED = 5
 LEAST_SHARE_OF_REPEATS = 0.3
-_DOUBTFUL_MARKS = (
-    -99, -99.9, -99.99, -999, -7999, -6999, -8888, 999, 999.9, 6999, 9999, 9999.9, 99999, 999999,
-    32767, 65535,
-)  # fmt: skip
 
 
 def source_findings(
@@ -44,7 +41,10 @@ def source_findings(
     if left_out is not None and len(wild := left_out.wild_rows()):
         listed = wild[:MOST_LISTED]
         rows, around = locate(sample.take(listed)), left_out.expected(sample.value)[listed]
-        each = [_in_words(rows, n, near, has_times) for n, near in enumerate(around)]
+        each = [
+            f"{value_in_words(rows, n, has_times)}, among values near {near:.3g}"
+            for n, near in enumerate(around)
+        ]
         count = f"{'' if sample.is_typical.all() else 'at least '}{len(wild):,}"
         found.append(
             f"wild values ({count}) lie far from their neighbours, and can spoil the whole fit: "
@@ -60,7 +60,7 @@ def _doubtful_marks(sample: Sample) -> list[str]:
     for ordered in (distinct, distinct[::-1]):
         value, others = ordered[0], ordered[1:]
         stands_apart = not len(others) or abs(value - others[0]) > np.ptp(others) / 4
-        if stands_apart and np.isclose(value, _DOUBTFUL_MARKS, rtol=1e-7).any():
+        if stands_apart and looks_like_a_fill(value):
             found.append(f"{value:g} may mark a missing value. If so, set missing = {value:g}.")
     return list(dict.fromkeys(found))
 
@@ -70,14 +70,14 @@ def _repeats(sample: Sample) -> bool:
     return bool(rows.duplicated().mean() >= LEAST_SHARE_OF_REPEATS)
 
 
-def _in_words(rows: Sample, row: int, around: float, has_times: bool) -> str:
+def value_in_words(rows: Sample, row: int, has_times: bool) -> str:
     file, line = rows.file[row], rows.line[row]
     where = [f"at {rows.x[row]:.7g}, {rows.y[row]:.7g}"]
     if has_times:
         where.append(f"on {rows.time[row].astype('M8[ns]').astype('M8[m]')}".removesuffix("T00:00"))
     if isinstance(file, str):
         where.insert(0, f"in {file}" + (f", row {line:.0f}," if np.isfinite(line) else ""))
-    return f"{rows.value[row]:.6g} {' '.join(where)}, among values near {around:.3g}"
+    return f"{rows.value[row]:.6g} {' '.join(where)}"
 
 
 def why_empty(dropped: Mapping[str, int]) -> str:

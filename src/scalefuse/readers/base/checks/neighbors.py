@@ -18,7 +18,7 @@ _LEAST_SCORE = 8.0
 _LEAST_GAP, _LEAST_GAP_IF_SKEWED = 2.5, 8.0
 """Wild residuals are this many times the largest of the rest. Heavy tails have no such gap."""
 _MOST_WILD_SHARE = 0.15
-_MOST_ROUNDS = 5
+MOST_ROUNDS = 5
 
 
 @dataclass(frozen=True)
@@ -114,18 +114,23 @@ class LeftOut:
         return sizes >= (largest[gaps[-1]] if len(gaps) else np.inf)
 
 
+def is_skewed(typical: Floats) -> bool:
+    low, middle, high = np.quantile(typical, [0.1, 0.5, 0.9])
+    return bool(low >= 0 and (high - middle > 2 * (middle - low) or high == middle))
+
+
 def _unskewed(values: Floats, typical: Floats) -> Floats:
     """Rain and concentrations are judged by their roots or logarithms."""
-    low, middle, high = np.quantile(typical, [0.1, 0.5, 0.9])
-    if low < 0 or (high - middle <= 2 * (middle - low) and high > middle):
+    if not is_skewed(typical):
         return values
+    low, middle, high = np.quantile(typical, [0.1, 0.5, 0.9])
     is_lognormal = low > 0 and np.cbrt(high) + 1.3 * np.cbrt(low) > 2.3 * np.cbrt(middle)
     return np.arcsinh(values / low) if is_lognormal else np.cbrt(values)
 
 
 def without_wild_values(readings: Readings) -> Readings:
     """A large set is judged by its extremes, so it may take several rounds."""
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         crs = readings.footprints.crs
         sample = Sample.of(readings, crs, MOST_ROWS / max(len(readings), 1))
         left_out = LeftOut.of(sample)

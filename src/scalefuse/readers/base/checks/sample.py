@@ -13,7 +13,7 @@ from scalefuse.readers.base.readings import Readings
 FILE, LINE = "source file", "source line"
 """A label and a column that readings have when they are read to be checked."""
 MOST_ROWS = 40_000
-_MOST_EXTREMES = 200
+MOST_EXTREMES = 200
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def telling_rows(values: Floats, share: float, among: Bools | None = None) -> tu
     is_typical = np.ones(len(values), bool) if among is None else among
     if share < 1:
         is_typical = is_typical & (np.random.default_rng(len(values)).random(len(values)) < share)
-    kept, extremes = is_typical.copy(), min(_MOST_EXTREMES, len(values) // 2)
+    kept, extremes = is_typical.copy(), min(MOST_EXTREMES, len(values) // 2)
     if not kept.all():
         order = np.argpartition(values, (extremes, len(values) - extremes - 1))
         kept[order[:extremes]] = kept[order[len(values) - extremes - 1 :]] = True

@@ -1,0 +1,115 @@
+"""Which of the sources' files are new or have changed, and the pieces that read those."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from scalefuse.arrays import Ints
+from scalefuse.errors import InputError
+from scalefuse.fusion.model.spec import ErrorColumn, Setup, Source
+from scalefuse.fusion.rows.covariates import Features
+from scalefuse.location import Location
+from scalefuse.progress import log
+from scalefuse.readers import open_source
+from scalefuse.readers.base.files import InputFile, find_files, paths_with_files
+from scalefuse.readers.base.options import FileOptions
+from scalefuse.readers.base.readings import Piece
+from scalefuse.store.versions import READING_METHOD, fingerprint
+
+NO_FILE = 0
+"""The number of the file of readings that their file has since let go."""
+
+
+@dataclass(frozen=True)
+class SourcePiece:
+    name: str
+    source: int
+    piece: Piece
+    files: list[tuple[str, str]]
+    """The name and the stamp of each of the piece's."""
+
+
+@dataclass
+class FileList:
+    """One source's files, as planning meets them."""
+
+    home: Location | None
+    """Names are relative to it, so that a project can be moved."""
+    known: dict[str, str] | None = None
+    """In an update, the stamps of those that have been read."""
+    present: dict[str, str] = field(default_factory=dict)
+
+    def name_of(self, file: object) -> str:
+        if self.home and self.home.is_local and Path(str(file)).is_absolute():
+            with suppress(ValueError):  # on another drive
+                return Path(os.path.relpath(str(file), self.home.url)).as_posix()
+        return str(file)
+
+    def plan(self, setup: Setup, number: int, features: Features) -> list[SourcePiece]:
+        name, source = list(setup.sources.items())[number]
+        if self.known is not None:  # files may be deleted once they are stored
+            paths = list(paths_with_files(source.path, source))
+            if not paths:
+                log.warning("sources.%s has no files now. What is stored of it stays.", name)
+                return []
+            source = source.model_copy(update={"path": paths})
+
+        def is_new(file: InputFile, read_with: list[InputFile]) -> bool:
+            context = fingerprint(READING_METHOD, setup.domain.end, [*map(_stamp, read_with)])
+            key, stamp = self.name_of(file), f"{_stamp(file)} {context}"
+            self.present[key] = stamp
+            return (self.known or {}).get(key) != stamp
+
+        pieces = open_source(
+            source,
+            window=setup.window(),
+            columns=_wanted_columns(source, features.columns),
+            default_crs=setup.default_crs,
+            is_wanted=is_new,
+        )
+        return [
+            SourcePiece(f"{number}-{n}", number, piece, self._stamped(piece))
+            for n, piece in enumerate(pieces)
+        ]
+
+    def _stamped(self, piece: Piece) -> list[tuple[str, str]]:
+        return [(name, self.present.get(name, "")) for name in map(self.name_of, piece.files)]
+
+
+def plan_pieces(
+    setup: Setup, features: Features, home: Location | None = None
+) -> list[SourcePiece]:
+    """For every file of every source."""
+    sources = range(len(setup.sources))
+    return [piece for number in sources for piece in FileList(home).plan(setup, number, features)]
+
+
+def _wanted_columns(source: Source, covariate_columns: list[str]) -> list[str]:
+    own = [source.error_variance.column] if isinstance(source.error_variance, ErrorColumn) else []
+    return sorted({*covariate_columns, *own})
+
+
+def _stamp(file: InputFile) -> str:
+    """A local file's status time also shows a rewrite that kept its size and its date."""
+    if file.is_zarr:
+        return fingerprint(file.chunk_stamps())
+    location = file.location
+    return fingerprint(file.stamp, location.is_local and Path(location.url).stat().st_ctime_ns)
+
+
+def is_unchanged(name: str, stamp: str, home: Location) -> bool:
+    """Whether a local file that was read is still there, though the job may no longer name it."""
+    if "://" in name:
+        return False
+    path = os.path.normpath(Path(home.url, name))
+    with suppress(InputError):
+        return _stamp(find_files(path, FileOptions(path=path))[0]) == stamp.partition(" ")[0]
+    return False
+
+
+def file_numbers(names: list[str]) -> Ints:
+    """What stands for a file among its readings."""
+    return np.array([int(fingerprint(name)[:15], 16) for name in names], np.int64)
