@@ -83,9 +83,18 @@ def has_same_inputs(made: Mapping[str, Any], origin: Mapping[str, Any], setup: S
     """Whether a store was `made` from the job's settings and files, by whichever method."""
     if any(made.get(key) != origin[key] for key in ("rows", "reading")):
         return False
-    if "file_names" not in made:  # release 0.1.0 took no checksums
-        return bool(made["files"] == fingerprint(_stamps(_found(setup))))
+    if "file_names" not in made:
+        stamps = [[(str(file), _stamp_of_0_1(file)) for file in files] for files in _found(setup)]
+        return bool(made["files"] == fingerprint(stamps))
     return bool(made["files"] == origin["files"])
+
+
+def _stamp_of_0_1(file: InputFile) -> str:
+    """That release took no checksum, but the time at which a local file's status changed."""
+    if file.is_zarr or not file.location.is_local:
+        return _stamp(file)
+    filesystem, path = file.location.filesystem()
+    return f"{file.stamp} {filesystem.info(path)['created']}"
 
 
 def _of_problem(setup: Setup, store: ObservationStore) -> str:

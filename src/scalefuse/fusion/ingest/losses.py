@@ -15,7 +15,7 @@ from scalefuse.errors import InputError, listing
 from scalefuse.fusion.ingest.digests import cells_of, day_of, differing_days, digest_rows
 from scalefuse.fusion.ingest.renewing import compare, outliving_rows, rewrites_of
 from scalefuse.fusion.ingest.source_files import file_numbers, is_unchanged
-from scalefuse.fusion.ingest.splicing import on_days
+from scalefuse.fusion.ingest.splicing import in_batches, on_days
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.geometry.units import NANOSECONDS_PER_DAY, as_timedelta, floor_times, parse_duration
 from scalefuse.location import Location
@@ -26,7 +26,7 @@ from scalefuse.store.archive import Archive, Segment
 from scalefuse.store.blocks import Block, read_block, read_site_names
 from scalefuse.store.observations import ObservationStore
 
-_ROWS_PER_TASK, _MOST_NAMED = 2_000_000, 3
+_MOST_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -91,10 +91,7 @@ class Replacement:
         No loss is what the setup's period and bounds leave out, what a file still holds, or what
         an edit of its file took back.
         """
-        rows = sum(
-            block.summary.count for c in (self.old, self.new) for block in on_days(c.blocks, days)
-        )
-        batches = [some for some in np.array_split(days, rows // _ROWS_PER_TASK + 1) if len(some)]
+        batches = in_batches(days, self.old.blocks + self.new.blocks)
         found = [lost for lost in runner.map(_lost_rows, batches, self) if len(lost)]
         if not found:
             return

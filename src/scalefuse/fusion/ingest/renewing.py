@@ -74,8 +74,8 @@ class Renewal:
     since: int | None
     """From this time on, only what those files hold may stay."""
 
-    def carry_out(self, runner: Runner) -> tuple[list[Segment], Ints]:
-        """The source's segments, and the cells whose readings were taken back or revised."""
+    def carry_out(self, runner: Runner) -> tuple[list[Segment], Ints, int]:
+        """The segments; the cells that were taken back or revised; how many readings outlive."""
         rewrites = rewrites_of(self.old, self.new)
         comparisons = runner.map(compare, rewrites, self.store, self.store)
         days = joined(segment.days[:, 0] for segment in self.new)
@@ -91,7 +91,8 @@ class Renewal:
         ):
             segments[number] = segment
         kept = [s for s in segments if s.rows or s.files.keys() & self.present]
-        return kept + self.new, joined(comparison.withdrawn for comparison in comparisons)
+        withdrawn = joined(comparison.withdrawn for comparison in comparisons)
+        return kept + self.new, withdrawn, sum(len(rows) for _, rows in tasks)
 
     def _is_reread(self, segment: Segment) -> bool:
         since = self.since

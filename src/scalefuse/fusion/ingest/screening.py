@@ -55,15 +55,18 @@ class Screening:
     runner: Runner
 
     def judge(
-        self, archive: Archive, days: Ints | None = None, rows: ObservationStore | None = None
+        self,
+        archive: Archive,
+        changed: list[Ints] | None = None,
+        rows: ObservationStore | None = None,
     ) -> Archive:
-        """With new samples and verdicts. Only these `days` have changed since its last ones.
+        """With new samples and verdicts. Since its last ones, each source has `changed` on some days.
 
         Where it has none yet, the stored `rows` stand for the readings of the other days.
         """
         samples, verdicts = dict(archive.samples), dict(archive.verdicts)
         for source in range(len(self.setup.sources)):
-            segments = archive.of_source(source)
+            segments, days = archive.of_source(source), changed[source] if changed else None
             stored = 0 if rows is None else int(rows.summary.counts[source])
             share = MOST_ROWS / max(sum(segment.rows for segment in segments), stored, 1)
             parts = []

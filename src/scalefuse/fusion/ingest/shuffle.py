@@ -13,7 +13,7 @@ from scalefuse.geometry.supports import offsets_of
 from scalefuse.location import Location
 from scalefuse.store.columns import Columns, pack_columns, take_rows, unpack_columns
 
-_NODES_PER_ROW_OF_WORK = 16
+NODES_PER_ROW_OF_WORK = 16
 _ROWS_FULLY_SAMPLED, _LEAST_SAMPLE_SHARE = 128_000_000, 1 / 8
 _SHARES, _BYTES_PER_SHARE = "shares", 3 * 8
 
@@ -58,7 +58,7 @@ def _work(fragment: Fragment, maker: RowMaker) -> float:
         fragment.longest_span / maker.features.step.astype(np.int64) if maker.features.step else 1
     )
     return fragment.rows * float(
-        np.clip(max(nodes, 1) * np.clip(steps, 1, 32) / _NODES_PER_ROW_OF_WORK, 1, 64)
+        np.clip(max(nodes, 1) * np.clip(steps, 1, 32) / NODES_PER_ROW_OF_WORK, 1, 64)
     )
 
 

@@ -3,17 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from scalefuse.arrays import Array, Bools, Ints
+from scalefuse.arrays import Array, Ints
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.ingest.block_tree import BLOCK_ROWS
 from scalefuse.fusion.ingest.digests import cells_of, day_of, differing_days, digest_rows, joined
+from scalefuse.fusion.ingest.shuffle import NODES_PER_ROW_OF_WORK
 from scalefuse.location import Location
 from scalefuse.store.blocks import Block, read_block, read_site_names, write_block
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
 
-_MOST_NODES_JOINED = 16 * BLOCK_ROWS
+_ROWS_PER_TASK = 2_000_000
 
 Part = tuple[Block, Ints | None]
 """Some rows of a block, or all."""
@@ -31,6 +33,12 @@ def on_days(blocks: list[Block], days: Ints) -> list[Block]:
     return [block for block in blocks if np.isin(block.days[:, 1], days).any()]
 
 
+def in_batches(days: Ints, blocks: list[Block]) -> list[Ints]:
+    """Runs of these days, on each of which the blocks have about a task's worth of rows."""
+    rows = sum(block.summary.count for block in on_days(blocks, days))
+    return [some for some in np.array_split(days, rows // _ROWS_PER_TASK + 1) if len(some)]
+
+
 @dataclass(frozen=True)
 class Splice:
     store: Location
@@ -45,87 +53,84 @@ class Splice:
 
     def carry_out(self, old: list[Block], runner: Runner) -> tuple[list[Block], Ints]:
         """The store's blocks, and the days on which they differ from the `old`."""
-        touched = on_days(old, self.days)
-        leaving = runner.map(_digest_leaving, touched, self)
-        changed = differing_days(leaving, runner.map(_digest_block, self.new, self.store))
-        if not len(changed):
-            return old, changed
-        cut = on_days(touched, changed)
-        staying = runner.map(_staying, cut, self, changed)
-        rows_of = {block.name: rows for block, rows in zip(cut, staying, strict=True)}
-        parts: list[Part] = [(block, rows_of.get(block.name)) for block in old]
-        coming = on_days(self.new, changed)
-        parts += zip(coming, runner.map(_coming, coming, self.store, changed), strict=True)
-        groups = _groups(parts, first_new=len(old))
+        batches = in_batches(self.days, old + self.new)
+        found = runner.map(_compare_days, batches, on_days(old, self.days), self)
+        changed = joined(days for days, _ in found)
+        moving: dict[str, list[Ints]] = {}
+        for _, of_blocks in found:
+            for name, rows in of_blocks.items():
+                moving.setdefault(name, []).append(rows)
+        staying = [_part(b, moving.get(b.name, []), are_taken=False) for b in old]
+        coming = [_part(b, moving.get(b.name, []), are_taken=True) for b in self.new]
+        groups = _groups(*([part for part in parts if _count(part)] for parts in (staying, coming)))
         is_kept = [len(group) == 1 and group[0][1] is None for group in groups]
         tasks = [(n, group) for n, group in enumerate(groups) if not is_kept[n]]
         written = iter(runner.map(_write_joined, tasks, self.store, self.batch))
         pairs = zip(groups, is_kept, strict=True)
         return [group[0][0] if kept else next(written) for group, kept in pairs], changed
 
-    def is_leaving(self, rows: Rows) -> Bools:
-        cells, days = cells_of(rows.site, rows.time), day_of(rows.time)
-        found = np.isin(cells, self.withdrawn)
-        for block in on_days(self.new, np.unique(days)):
-            new = read_block(self.store, block.name)
-            found |= np.isin(cells, cells_of(new.site, new.time))
-        if self.since is not None:
-            found |= rows.time >= self.since
-        return found & np.isin(days, self.days)
+
+def _compare_days(days: Ints, old: list[Block], splice: Splice) -> tuple[Ints, dict[str, Ints]]:
+    """Those that change; and by block, the old rows that leave on them and the new that come."""
+    digests: tuple[list[Ints], list[Ints]] = [], []
+    moving, replaced = {}, [splice.withdrawn]
+    for block in on_days(splice.new, days):
+        rows = read_block(splice.store, block.name)
+        chosen = np.flatnonzero(np.isin(day_of(rows.time), days))
+        replaced.append(cells_of(rows.site, rows.time)[chosen])
+        digests[1].append(digest_rows(rows.take(chosen)))
+        moving[block.name] = chosen, day_of(rows.time[chosen])
+    cells = pd.Index(joined(replaced))
+    for block in on_days(old, days):
+        rows = read_block(splice.store, block.name)
+        leaves = cells.get_indexer(pd.Index(cells_of(rows.site, rows.time))) >= 0
+        if splice.since is not None:
+            leaves |= rows.time >= splice.since
+        chosen = np.flatnonzero(leaves & np.isin(day_of(rows.time), days))
+        digests[0].append(digest_rows(rows.take(chosen)))
+        moving[block.name] = chosen, day_of(rows.time[chosen])
+    changed = differing_days(*digests)
+    return changed, {name: at[np.isin(on, changed)] for name, (at, on) in moving.items()}
 
 
-def _digest_leaving(block: Block, splice: Splice) -> Ints:
-    rows = read_block(splice.store, block.name)
-    return digest_rows(rows.take(np.flatnonzero(splice.is_leaving(rows))))
-
-
-def _digest_block(block: Block, store: Location) -> Ints:
-    return digest_rows(read_block(store, block.name))
-
-
-def _staying(block: Block, splice: Splice, changed: Ints) -> Ints | None:
-    rows = read_block(splice.store, block.name)
-    return _some(~(splice.is_leaving(rows) & np.isin(day_of(rows.time), changed)))
-
-
-def _coming(block: Block, store: Location, changed: Ints) -> Ints | None:
-    return _some(np.isin(day_of(read_block(store, block.name).time), changed))
-
-
-def _some(chosen: Bools) -> Ints | None:
-    return None if chosen.all() else np.flatnonzero(chosen)
+def _part(block: Block, rows: list[Ints], *, are_taken: bool) -> Part:
+    """Those rows of it, or the others."""
+    if not (rows or are_taken):
+        return block, None
+    chosen = np.full(block.summary.count, not are_taken)
+    chosen[joined(rows)] = are_taken
+    return block, None if chosen.all() else np.flatnonzero(chosen)
 
 
 def _count(part: Part) -> int:
     return part[0].summary.count if part[1] is None else len(part[1])
 
 
-def _groups(parts: list[Part], first_new: int) -> list[list[Part]]:
+def _groups(staying: list[Part], coming: list[Part]) -> list[list[Part]]:
     """The parts of each block to be. A new one joins the nearest in time that has room.
 
     Otherwise a year of updates would leave 365 tiny blocks, in none of which a site repeats.
     """
-    groups = [[part] for part in parts[:first_new] if _count(part)]
-    for part in parts[first_new:]:
-        first, last = part[0].summary.period
-        hosts = [
-            group
-            for group in groups
-            if group[0][0].areal == part[0].areal and _fits_one_block([*group, part])
-        ]
-        if hosts:
-            periods = np.array([group[-1][0].summary.period for group in hosts])
-            apart = np.maximum(first - periods[:, 1], periods[:, 0] - last)
-            hosts[int(apart.argmin())].append(part)
-        else:
-            groups.append([part])
-    return groups
+    parts = staying + coming
+    groups = [[part] for part in parts]
+    areal = np.array([block.areal for block, _ in parts])
+    periods = np.array([block.summary.period for block, _ in parts])
+    loads = np.array([_load(part) for part in parts])
+    for new in range(len(staying), len(parts)):
+        hosts = np.flatnonzero((areal[:new] == areal[new]) & (loads[:new] + loads[new] <= 1))
+        if len(hosts):
+            first, last = periods[new]
+            host = hosts[np.maximum(first - periods[hosts, 1], periods[hosts, 0] - last).argmin()]
+            groups[host].append(groups[new].pop())
+            loads[host], loads[new] = loads[host] + loads[new], np.inf
+    return [group for group in groups if group]
 
 
-def _fits_one_block(parts: list[Part]) -> bool:
-    counts = np.array([_count(part) for part in parts])
-    nodes = [block.summary.nodes / block.summary.count for block, _ in parts]
-    return bool(counts.sum() <= BLOCK_ROWS and counts @ nodes <= _MOST_NODES_JOINED)
+def _load(part: Part) -> float:
+    """Its share of a full block, in which rows with very many nodes count for more."""
+    summary = part[0].summary
+    weight = max(float(summary.nodes) / summary.count / NODES_PER_ROW_OF_WORK, 1)
+    return _count(part) * weight / BLOCK_ROWS
 
 
 def _write_joined(task: tuple[int, list[Part]], store: Location, batch: str) -> Block:

@@ -77,12 +77,20 @@ class Update:
             batch = pipeline.Batch(store.location, staging, self.setup, self.features, runner)
             read = self._read(batch)
             archive, withdrawn = self._renewed(batch, read, since)
-            days = differing_days(*([s.days for s in a.segments] for a in (before, archive)))
-            read_days = joined([days, *(segment.days[:, 0] for segment in read)])
-            archive = batch.screening.judge(archive, read_days, store)
+            sources = range(len(self.files))
+            differing = [_differing(before.of_source(n), archive.of_source(n)) for n in sources]
+            # Days that were only read again may have other line numbers.
+            sampled = [
+                joined([differing[n], *(s.days[:, 0] for s in read if s.source == n)])
+                for n in sources
+            ]
+            archive = batch.screening.judge(archive, sampled, store)
 
-            old = blocks_of(store, runner)
-            days = joined([days, batch.screening.overturned_days(before, archive), self._waiting()])
+            old, overturned = (
+                blocks_of(store, runner),
+                batch.screening.overturned_days(before, archive),
+            )
+            days = joined([*differing, overturned, self._waiting()])
             days = days if since is None else joined([days, days_from(old, since)])
             fragments = batch.stage(archive, days)
             new, dropped = batch.write_blocks(fragments, store.description.node_spacing)
@@ -136,7 +144,10 @@ class Update:
         for source, files in enumerate(self.files):
             old, new = self.archive.of_source(source), [s for s in read if s.source == source]
             renewal = Renewal(batch.store, batch.name, old, new, set(files.present), since)
-            own, cells = renewal.carry_out(batch.runner)
+            own, cells, outliving = renewal.carry_out(batch.runner)
+            if outliving:
+                name, some = list(self.setup.sources)[source], counted(outliving, "reading")
+                log.info("%s: keeping %s that rewritten files no longer hold.", name, some)
             segments += own
             withdrawn.append(cells)
         return replace(self.archive, segments=segments), joined(withdrawn)
@@ -216,3 +227,7 @@ class Update:
             )
         sizes = [earlier.largest_footprint, *(segment.pixel_size for segment in archive.segments)]
         return replace(earlier, sources=accounts, largest_footprint=max(sizes))
+
+
+def _differing(before: list[Segment], after: list[Segment]) -> Ints:
+    return differing_days([s.days for s in before], [s.days for s in after])

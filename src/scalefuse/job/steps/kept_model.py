@@ -41,7 +41,8 @@ def adopt_model(job: Job, store: ObservationStore, drafts: Drafts) -> None:
         if content.get("inputs") == store.description.to_json()["sources"]:
             read_model(file, store, job)
             if _has_the_labels(content, job):
-                receipt = model_receipt(job, store, content["format_version"])
+                method = 1 if store.origin["release"] == "0.1.0" else 2
+                receipt = model_receipt(job, store, method)
                 drafts.vouch_for(MODEL, file.read_bytes(), receipt)
 
 
