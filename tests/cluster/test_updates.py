@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 from cluster.cases import edit, snapshot
 from cluster.crashes import killed_at
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import scalefuse as sf
@@ -176,12 +176,48 @@ def test_a_row_that_its_file_loses_is_withdrawn(service, row, grows):
     service.assert_holds(rows)
 
 
+@pytest.mark.parametrize("change", [{"value": np.nan}, {"value": -9999}, {"flag": "bad"}])
+@pytest.mark.parametrize("words", [["--append"], []])
+def test_values_that_are_blanked_or_flagged_later_are_withdrawn(service, change, words):
+    """A site's whole record and the first day, which would stay if their rows were deleted."""
+    edit(service.job, 'value = "value"', 'value = "value"\nquality = { flag = ["good"] }')
+    service.write(rows := network(range(4)).assign(flag="good"))
+    service("ingest")
+    is_void = (rows.site == "S1") | (rows.time == date(0))
+    rows.loc[is_void, [*change]] = [*change.values()]
+    service.write(rows)
+    service("ingest", *words)
+    service.assert_holds(rows[~is_void])
+
+
+def test_a_row_of_another_variable_withdraws_nothing(service):
+    edit(service.job, 'value = "value"', 'value = "value"\nwhere = { kind = ["rain"] }')
+    rows = network(range(4)).assign(kind="rain")
+    service.write(rows[:18])
+    service("ingest")
+    service.append(pd.concat([rows.assign(kind="wind", value=np.nan), rows[12:]]))
+    service.assert_holds(rows)
+
+
 def test_a_rolling_window_loses_nothing_even_within_a_day(service):
     rows = network(range(6), hours=(0, 8, 16))
     for n, end in enumerate(np.arange(2, 6.1, 2 / 3)):
         service.write(rows[(rows.time >= date(end - 2.1)) & (rows.time < date(end - 0.1))])
         service("ingest", *["--append"] * bool(n))
     service.assert_holds(rows)
+
+
+def test_a_window_does_not_thin_a_mean_that_is_older_than_the_archive(service):
+    rows = network(range(5), hours=(0, 8, 16))
+    service.write(rows[rows.time < date(3.5)])
+    service("ingest")
+    root = service.out / "observations.zarr/zarr.json"
+    group = json.loads(root.read_text())
+    del group["attributes"]["archive"], group["attributes"]["origin"]["method"]
+    root.write_text(json.dumps(group))
+    for start in (1.5, 2.5):
+        service.append(rows[rows.time >= date(start)])
+        service.assert_holds(rows)
 
 
 @pytest.mark.parametrize("length", [1, 3])
@@ -318,7 +354,7 @@ def deliveries(draw):
     """The readings' order, and for each update: how many come, in which file, and what follows."""
     order = draw(st.permutations(range(48)))
     cuts = sorted(draw(st.sets(st.integers(1, 47), min_size=1, max_size=5)))
-    after = st.sampled_from(["nothing", "revise", "withdraw", "delete", "rename", "spoil"])
+    after = st.sampled_from(["nothing", "revise", "blank", "withdraw", "delete", "rename", "spoil"])
     choices = st.tuples(st.sampled_from("abc"), after, st.integers(0, 47))
     return [(part.tolist(), *draw(choices)) for part in np.split(order, cuts)]
 
@@ -328,6 +364,7 @@ def deliveries(draw):
     max_examples=25,
     deadline=None,
     derandomize=True,
+    phases=[Phase.generate],  # shrinking would take many minutes
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 def test_any_split_into_updates_leaves_the_store_of_one_ingest(
@@ -357,9 +394,12 @@ def test_any_split_into_updates_leaves_the_store_of_one_ingest(
             others = rows.loc[[n for n in held if n != row]]
             if then in ("revise", "spoil"):
                 rows.loc[row, "value"] = 9999 if then == "spoil" else 1 + pick / 100
-            elif then == "withdraw" and (others.time <= rows.time[row]).any():
+            elif then == "blank" and len(others.dropna()):
+                rows.loc[row, "value"] = np.nan
+            elif then == "withdraw" and (others.dropna().time <= rows.time[row]).any():
                 held.remove(row)
                 withdrawn.append(row)
+                update()  # beside new rows, it could pass for a window that moves on
             elif then in ("delete", "rename"):
                 service.delete(name)
                 files |= {f"{name}-renamed": held} if then == "rename" else {}

@@ -14,7 +14,7 @@ import scalefuse
 from scalefuse.job.steps import reporting, run
 from scalefuse.location import Location
 from scalefuse.store.observations import ObservationStore
-from scalefuse.store.versions import FITTING_METHOD, fingerprint
+from scalefuse.store.versions import FITTING_METHOD, VERSIONS, fingerprint
 
 SAMPLES = sorted((Path(__file__).parents[1] / "samples").glob("release-*"))
 MAPS, TABLES = ("map", "pixels", "spans"), ("sites", "visits", "fields")
@@ -55,6 +55,14 @@ def stored_values(folder):
     store = ObservationStore.open(Location.of(folder / "out/observations.zarr"))
     rows = store.read_all()
     return sorted(rows.value[rows.source == 0])
+
+
+def test_the_formats_that_are_written_now_have_a_sample():
+    files = {"observations": "observations.zarr/zarr.json", "map": "map.zarr/zarr.json"}
+    for kind, file in (files | {"model": "model.json"}).items():
+        roots = [json.loads((sample / "out" / file).read_text()) for sample in SAMPLES]
+        versions = [root.get("attributes", root)["format_version"] for root in roots]
+        assert VERSIONS[kind] in versions, f"{kind}: run tests/samples/write_sample.py"
 
 
 @pytest.mark.parametrize("step", ["predict", "run"])
@@ -112,6 +120,7 @@ def test_nothing_is_read_or_fitted_again_until_that_is_asked_for(copy, command, 
     monkeypatch.setattr("scalefuse.job.fingerprints.READING_METHOD", 99)
     said = command("run")
     assert "observations.zarr is up to date" in said and "model.json is up to date" in said
+    assert "`scalefuse ingest` would read it again" in said and "would fit it again" in said
     assert "probes: 24 observations" in command("ingest")
     assert "model.json is up to date" in command("run")
     assert "Log-likelihood" in command("fit")

@@ -64,7 +64,7 @@ class _Items:
         return [item.file for item in self.items]
 
     def read_by_file(self) -> list[Readings]:
-        numbered = replace(self, request=replace(self.request, with_lines=True))
+        numbered = replace(self, request=replace(self.request, is_archiving=True))
         return numbered._read_each(self._sites())
 
     def _sites(self) -> SiteTable | None:
@@ -90,7 +90,8 @@ class _Items:
     def _finish(self, readings: Readings, item: _Item) -> Readings:
         if item.kind.is_table and not (len(readings) or readings.dropped or item.part):
             readings = replace(readings, notes=(*readings.notes, f"{item.file} has no rows"))
-        readings = self.request.finish(readings)
+        blanks = tuple(map(self.request.finish, readings.blanks))
+        readings = replace(self.request.finish(readings), blanks=blanks)
         if not self.request.is_checking:
             return readings
         files = np.full(len(readings), item.file.name or str(item.file), object)

@@ -47,6 +47,8 @@ class Segment:
     """For each day since 1970 that has readings: that day, their count and their hash."""
     extremes: Floats
     """The least and the greatest value."""
+    blanks: str | None = None
+    """The table of the `file`, `site` and `moment` of rows that have no sound value."""
 
     @property
     def rows(self) -> int:
@@ -141,8 +143,8 @@ def remove_all_but(store: Location, index: str | None) -> None:
         (store / ARCHIVE).remove()
         return
     archive = Archive.open(store, index)
-    tables = [*(segment.name for segment in archive.segments), *archive.samples.values()]
-    kept = {ROOT, index, *(_table(store, name).name for name in tables)}
+    tables = [*(n for s in archive.segments for n in (s.name, s.blanks)), *archive.samples.values()]
+    kept = {ROOT, index, *(_table(store, name).name for name in tables if name)}
     for name in set((store / ARCHIVE).children()) - kept:
         (store / ARCHIVE / name).remove()
 

@@ -18,7 +18,7 @@ from scalefuse.readers.base.checks.sample import LINE
 from scalefuse.readers.base.files import blaming
 from scalefuse.readers.base.readings import Readings, concatenate
 from scalefuse.store.archive import Segment, write_readings
-from scalefuse.store.columns import Columns
+from scalefuse.store.columns import Columns, join_rows
 
 ERROR_VARIANCE = "error variance"
 """The column of per-row error variances; no covariate's name can hold a blank."""
@@ -53,7 +53,22 @@ def archive_piece(
         days=np.empty((0, 3), np.int64),
         extremes=np.empty(0),
     )
+    blanks = [
+        _identities(some, file, name, setup)
+        for file, part in zip(files, parts, strict=True)
+        for some in part.blanks
+        if len(some)
+    ]
+    if blanks:
+        write_readings(store, f"{segment.name}-blanks", join_rows(blanks))
+        segment = replace(segment, blanks=f"{segment.name}-blanks")
     return write_segment(segment, columns, store)
+
+
+def _identities(readings: Readings, file: str, name: str, setup: Setup) -> Columns:
+    columns = _as_columns(readings, name, setup)
+    columns["file"] = np.repeat(file_numbers([file]), len(readings))
+    return {name: columns[name] for name in ("file", "site", "moment")}
 
 
 def write_segment(segment: Segment, readings: Columns, store: Location) -> Segment:

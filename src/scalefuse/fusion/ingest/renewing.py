@@ -12,7 +12,7 @@ from scalefuse.fusion.ingest.rewrites import COMPARED, outlives, reading_ids
 from scalefuse.fusion.ingest.source_files import NO_FILE, file_numbers
 from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.location import Location
-from scalefuse.store.archive import Segment
+from scalefuse.store.archive import Segment, read_readings
 from scalefuse.store.columns import Columns, join_rows, take_rows
 
 Rewrite = tuple[list[Segment], list[Segment]]
@@ -44,9 +44,11 @@ def compare(rewrite: Rewrite, old_store: Location, new_store: Location) -> Compa
     old = join_rows([segment.read(old_store, COMPARED) for segment in earlier])
     parts = [segment.read(new_store, COMPARED) for segment in later if segment.rows]
     new, files = join_rows([take_rows(old, slice(0)), *parts]), file_numbers([*later[0].files])
-    stays = np.zeros(len(old["file"]), bool)
+    stays, is_blank = np.zeros((2, len(old["file"])), bool)
+    for blanks in (read_readings(new_store, s.blanks) for s in later if s.blanks):
+        is_blank |= np.isin(*(hash_columns(reading_ids(r), r["file"]) for r in (old, blanks)))
     for file in np.intersect1d(files, file_numbers([n for s in earlier for n in s.files])):
-        own = old["file"] == file
+        own = (old["file"] == file) & ~is_blank
         stays[own] = outlives(take_rows(old, own), take_rows(new, new["file"] == file))
     before, after = (hash_columns(reading_ids(each), each["value"]) for each in (old, new))
     is_gone = np.isin(old["file"], files) & ~stays & ~np.isin(before, after)

@@ -50,6 +50,8 @@ class Splice:
     """Cells whose rows go even if no new one takes their place."""
     since: int | None
     """So do all rows from this time on."""
+    spared: Ints
+    """Cells that keep their old rows."""
 
     def carry_out(self, old: list[Block], runner: Runner) -> tuple[list[Block], Ints]:
         """The store's blocks, and the days on which they differ from the `old`."""
@@ -76,8 +78,9 @@ def _compare_days(days: Ints, old: list[Block], splice: Splice) -> tuple[Ints, d
     moving, replaced = {}, [splice.withdrawn]
     for block in on_days(splice.new, days):
         rows = read_block(splice.store, block.name)
-        chosen = np.flatnonzero(np.isin(day_of(rows.time), days))
-        replaced.append(cells_of(rows.site, rows.time)[chosen])
+        own = cells_of(rows.site, rows.time)
+        chosen = np.flatnonzero(np.isin(day_of(rows.time), days) & ~np.isin(own, splice.spared))
+        replaced.append(own[chosen])
         digests[1].append(digest_rows(rows.take(chosen)))
         moving[block.name] = chosen, day_of(rows.time[chosen])
     cells = pd.Index(joined(replaced))

@@ -14,6 +14,7 @@ from scalefuse.fusion.ingest import pipeline
 from scalefuse.fusion.ingest.assembly import no_covariate
 from scalefuse.fusion.ingest.digests import differing_days, joined
 from scalefuse.fusion.ingest.losses import Contents, Replacement
+from scalefuse.fusion.ingest.older_rows import fuller_cells
 from scalefuse.fusion.ingest.renewing import Renewal
 from scalefuse.fusion.ingest.source_files import FileList, SourcePiece
 from scalefuse.fusion.ingest.splicing import Splice, blocks_of, days_from
@@ -27,6 +28,7 @@ from scalefuse.store.blocks import Listing
 from scalefuse.store.description import Description
 from scalefuse.store.observations import ObservationStore, writing
 
+_KEEPING = "%s: keeping %s that rewritten files no longer hold. --reread would let them go."
 _AFTER_REREADING = (
     "Restore the files, or reread fewer days. To let them go, give --drop-days to `scalefuse run` "
     "or `ingest`."
@@ -86,10 +88,8 @@ class Update:
             ]
             archive = batch.screening.judge(archive, sampled, store)
 
-            old, overturned = (
-                blocks_of(store, runner),
-                batch.screening.overturned_days(before, archive),
-            )
+            old = blocks_of(store, runner)
+            overturned = batch.screening.overturned_days(before, archive)
             days = joined([*differing, overturned, self._waiting()])
             days = days if since is None else joined([days, days_from(old, since)])
             fragments = batch.stage(archive, days)
@@ -99,7 +99,12 @@ class Update:
             archive = replace(archive, dropped=Counter(dict(sorted(dropped.items()))))
 
             withdrawn = joined([withdrawn, *(fragment.left_out for fragment in fragments)])
-            splice = Splice(store.location, batch.name, new, days, withdrawn, since)
+            spared = joined(
+                fuller_cells(store.location, old, archive.of_source(n), since, runner)
+                for n in sources
+                if not before.of_source(n)
+            )
+            splice = Splice(store.location, batch.name, new, days, withdrawn, since, spared)
             blocks, changed = splice.carry_out(old, runner)
             if since is not None and not drop_days:
                 names = list(self.setup.sources)
@@ -147,7 +152,7 @@ class Update:
             own, cells, outliving = renewal.carry_out(batch.runner)
             if outliving:
                 name, some = list(self.setup.sources)[source], counted(outliving, "reading")
-                log.info("%s: keeping %s that rewritten files no longer hold.", name, some)
+                log.info(_KEEPING, name, some)
             segments += own
             withdrawn.append(cells)
         return replace(self.archive, segments=segments), joined(withdrawn)
@@ -177,10 +182,8 @@ class Update:
             if finding not in store.findings:
                 log.warning(finding)
         origin = self.origin | {"appended": True} if len(changed) else self._unchanged_origin
-        if not (len(changed) or self.pieces) and (origin, revisions) == (
-            store.origin,
-            store.revisions(),
-        ):
+        is_same = origin == store.origin and revisions == store.revisions()
+        if is_same and not (len(changed) or self.pieces):
             log.info("%s is up to date.", store.location.name)
             return store
         attributes: dict[str, Any] = {
@@ -195,12 +198,8 @@ class Update:
             return store.amended(**attributes, description=description.to_json())
         for name, account in description.sources.items():
             gain = account.observations - store.description.sources[name].observations
-            log.info(
-                "%s in %s: %s",
-                "Gone" if gain < 0 else "New",
-                name,
-                counted(abs(gain), "observation"),
-            )
+            change = "Gone from" if gain < 0 else "New in"
+            log.info("%s %s: %s", change, name, counted(abs(gain), "observation"))
         log.info("The observations have changed from %s on.", np.datetime64(int(changed[0]), "D"))
         return ObservationStore.finish(
             store.location,

@@ -95,6 +95,9 @@ class Run:
         with self.together():
             if self._drafts.finished(_STORE, is_current):
                 log.info("%s is up to date.", _STORE)
+                made = read_attributes(self._drafts.latest(_STORE))["origin"]
+                if made.get("method") != origin["method"]:
+                    log.info("An earlier release read it. `scalefuse ingest` would read it again.")
             else:
                 checks.check_store(self.job, self.out / _STORE)
                 runner = self._runners.get(small=has_small_sources(self.job))

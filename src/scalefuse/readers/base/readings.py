@@ -56,6 +56,8 @@ class Readings:
     """What cannot be right, if the source is read to be checked."""
     is_covariate: bool = False
     """Whether the product usually explains the variable rather than measures it."""
+    blanks: tuple["Readings", ...] = ()
+    """For an archive: a table's rows that have no value, or one that fails a quality filter."""
 
     def __len__(self) -> int:
         return len(self.value)
@@ -93,6 +95,7 @@ def concatenate(parts: Sequence[Readings]) -> Readings:
         "dropped": sum((part.dropped for part in parts), Counter()),
         "notes": tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         "warnings": tuple(dict.fromkeys(text for part in parts for text in part.warnings)),
+        "blanks": tuple(blanks for part in parts for blanks in part.blanks),
     }
     if len(filled) == 1:
         return replace(first, **summary)
@@ -156,4 +159,4 @@ class Piece(Protocol):
     def read(self) -> Readings: ...
 
     def read_by_file(self) -> list[Readings]:
-        """One for each of `files`, with a table's line numbers and with any wild values."""
+        """One for each of `files`, with any wild values, and a table's line numbers and blanks."""

@@ -28,8 +28,8 @@ class ReadRequest:
     labels: tuple[str, ...] = ()
     is_checking: bool = False
     """Whether to look for faults, and to note the file and the line of each value."""
-    with_lines: bool = False
-    """Whether to note the line of each value, even if not checking."""
+    is_archiving: bool = False
+    """Whether to note the line of each value, and the rows that have no sound value."""
 
     def finish(self, readings: Readings) -> Readings:
         """Apply the support, span, window and units."""

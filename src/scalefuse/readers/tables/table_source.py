@@ -51,10 +51,12 @@ def table_readings(table: Table, request: ReadRequest, sites: SiteTable | None) 
         raise no_coordinates(table)
     value = value or value_column(table, roles, options.value)
     site = None if roles.site is None else table.text(roles.site)
-    readings = LocatedTable(table, request, roles, sites).readings(value, site)
+    rows = LocatedTable(table, request, roles, sites, notes_blanks=request.is_archiving)
+    readings = rows.readings(value, site)
     if options.site_column is None and _is_roving(readings):
         note = f"column {roles.site!r} is not taken for site names, because each name moves about"
-        return replace(readings, site=None, notes=(*readings.notes, note))
+        blanks = tuple(replace(some, site=None) for some in readings.blanks)
+        return replace(readings, site=None, notes=(*readings.notes, note), blanks=blanks)
     return readings
 
 
@@ -98,6 +100,8 @@ class LocatedTable:
     sites: SiteTable | None
     has_depth_rows: bool = True
     """False for the networks that give each depth a column."""
+    notes_blanks: bool = False
+    """Not where sites have a column each: there an empty cell may only fill its row up."""
 
     @cached_property
     def _times(self) -> tuple[Times | None, Array | None]:
@@ -139,11 +143,20 @@ class LocatedTable:
             passing = np.logical_and.reduce(list(tests.values()))
             tests["other depth"], notes = at_one_depth(table, request, value, readings, passing)
             readings = replace(readings, notes=notes)
-        if request.is_checking or request.with_lines:
+        if request.is_checking or request.is_archiving:
             readings = replace(readings, columns=readings.columns | {LINE: table.row_numbers()})
         if request.is_checking:
             readings = self._checked(readings, np.logical_and.reduce(list(tests.values())))
+        if self.notes_blanks:
+            readings = replace(readings, blanks=self._blanks(readings, tests))
         return readings.keep_passing(tests)
+
+    def _blanks(self, readings: Readings, tests: dict[str, Bools]) -> tuple[Readings, ...]:
+        is_blank = ~np.logical_and.reduce(list(tests.values()))
+        where = [test.failure(name) for name, test in self.request.options.where.items()]
+        for reason in tests.keys() & {*where, "not in the site table", "other depth"}:
+            is_blank &= tests[reason]
+        return (readings.keep(is_blank, ""),) if is_blank.any() else ()
 
     def _checked(self, readings: Readings, kept: Bools) -> Readings:
         table, request = self.table, self.request
