@@ -70,7 +70,7 @@ as_seen_by = "probes"
 [targets.fields]
 path = "fields.geojson"
 """
-WEST, SOUTH = 500_000, 4_000_000
+WEST, SOUTH = CORNER = np.array([500_000, 4_000_000])
 
 
 def write_inputs(folder):
@@ -80,7 +80,7 @@ def write_inputs(folder):
         wave = np.sin((x - WEST) / 1500 + time.dt.day / 2) + np.cos((y - SOUTH) / 2000)
         return (0.25 + 0.04 * wave + rng.normal(0, noise, wave.shape)).round(4)
 
-    sites = pd.DataFrame(rng.integers(0, 4000, (6, 2)) + (WEST, SOUTH), columns=["x", "y"])
+    sites = pd.DataFrame(rng.integers(0, 4000, (6, 2)) + CORNER, columns=["x", "y"])
     sites.insert(0, "site", list("ABCDEF"))
     rows = pd.DataFrame({"time": days}).merge(sites, how="cross")
     rows["sm"] = moisture(rows.x, rows.y, rows.time, 0.01)
@@ -93,7 +93,7 @@ def write_inputs(folder):
     grid["sm"] = moisture(grid.x, grid.y, grid.time, 0.02).transpose("time", "y", "x") + 0.03
     grid.to_netcdf(folder / "radar.nc", format="NETCDF3_CLASSIC")
 
-    ring = np.array([[0, 0], [1500, 0], [1000, 1200], [0, 0]]) + (WEST + 500, SOUTH + 500)
+    ring = np.array([[0, 0], [1500, 0], [1000, 1200], [0, 0]]) + CORNER + 500
     shape = {"type": "Polygon", "coordinates": [ring.tolist()]}
     fields = {
         "type": "FeatureCollection",

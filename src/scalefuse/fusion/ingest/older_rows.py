@@ -1,4 +1,4 @@
-"""Rows that are older than the archive, and are means of more readings than the files still hold."""
+"""Rows that are older than the archive, and are means of more readings than the files hold."""
 
 import numpy as np
 

@@ -46,7 +46,8 @@ def compare(rewrite: Rewrite, old_store: Location, new_store: Location) -> Compa
     new, files = join_rows([take_rows(old, slice(0)), *parts]), file_numbers([*later[0].files])
     stays, is_blank = np.zeros((2, len(old["file"])), bool)
     for blanks in (read_readings(new_store, s.blanks) for s in later if s.blanks):
-        is_blank |= np.isin(*(hash_columns(reading_ids(r), r["file"]) for r in (old, blanks)))
+        stored, blanked = (hash_columns(reading_ids(r), r["file"]) for r in (old, blanks))
+        is_blank |= np.isin(stored, blanked)
     for file in np.intersect1d(files, file_numbers([n for s in earlier for n in s.files])):
         own = (old["file"] == file) & ~is_blank
         stays[own] = outlives(take_rows(old, own), take_rows(new, new["file"] == file))

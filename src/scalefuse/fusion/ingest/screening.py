@@ -60,7 +60,7 @@ class Screening:
         changed: list[Ints] | None = None,
         rows: ObservationStore | None = None,
     ) -> Archive:
-        """With new samples and verdicts. Since its last ones, each source has `changed` on some days.
+        """With new samples and verdicts. Each source has `changed` on some days since its last.
 
         Where it has none yet, the stored `rows` stand for the readings of the other days.
         """
@@ -203,7 +203,7 @@ def _placed(readings: Columns, own_crs: str, crs: str) -> Columns:
     places = positions(readings["x"], readings["y"], own_crs, crs)
     x, y = reproject(readings["x"], readings["y"], own_crs, crs)
     more = {"x": x, "y": y} | {f"place {axis}": places[:, n] for n, axis in enumerate("xyz")}
-    return take_rows(readings | more, np.isfinite(places).all(axis=1))
+    return take_rows(readings | more, np.flatnonzero(np.isfinite(places).all(axis=1)))
 
 
 def _as_sample(readings: Columns, share: float, files: Mapping[int, str] | None = None) -> Sample:
