@@ -190,6 +190,16 @@ def test_values_that_are_blanked_or_flagged_later_are_withdrawn(service, change,
     service.assert_holds(rows[~is_void])
 
 
+def test_a_download_without_any_value_withdraws_nothing_and_says_why(service):
+    service.write(rows := network(range(4)))
+    service("ingest")
+    said = service.append(rows.assign(value=np.nan))
+    assert "keeping 24 readings" in said and "newly dropped 24 (" in said
+    service.assert_holds(rows)
+    service.append(rows := rows.assign(value=rows.value + 1))
+    service.assert_holds(rows)
+
+
 def test_a_row_of_another_variable_withdraws_nothing(service):
     edit(service.job, 'value = "value"', 'value = "value"\nwhere = { kind = ["rain"] }')
     rows = network(range(4)).assign(kind="rain")

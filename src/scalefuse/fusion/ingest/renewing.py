@@ -48,6 +48,7 @@ def compare(rewrite: Rewrite, old_store: Location, new_store: Location) -> Compa
     for blanks in (read_readings(new_store, s.blanks) for s in later if s.blanks):
         stored, blanked = (hash_columns(reading_ids(r), r["file"]) for r in (old, blanks))
         is_blank |= np.isin(stored, blanked)
+    is_blank &= np.isin(old["file"], new["file"])  # a file of blanks alone is a failed download
     for file in np.intersect1d(files, file_numbers([n for s in earlier for n in s.files])):
         own = (old["file"] == file) & ~is_blank
         stays[own] = outlives(take_rows(old, own), take_rows(new, new["file"] == file))

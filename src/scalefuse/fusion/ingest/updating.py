@@ -193,6 +193,7 @@ class Update:
             "archive": archive.write(store.location, batch.name),
         }
         description = self._described(archive, listing)
+        _report_dropped(store.description, description)
         if not len(changed):
             log.info("No observation is new or revised.")
             return store.amended(**attributes, description=description.to_json())
@@ -226,6 +227,13 @@ class Update:
             )
         sizes = [earlier.largest_footprint, *(segment.pixel_size for segment in archive.segments)]
         return replace(earlier, sources=accounts, largest_footprint=max(sizes))
+
+
+def _report_dropped(before: Description, after: Description) -> None:
+    for name, account in after.sources.items():
+        if more := Counter(account.dropped) - Counter(before.sources[name].dropped):
+            each = (f"{count:,} ({reason})" for reason, count in more.items())
+            log.info("%s: newly dropped %s", name, ", ".join(each))
 
 
 def _differing(before: list[Segment], after: list[Segment]) -> Ints:
