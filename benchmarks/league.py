@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 import scalefuse as sf
 from benchmarks.league_sets import SETS, Entry, Fold, load
 from benchmarks.measuring import REFERENCE_DATA, require
+from benchmarks.two_stages import two_stages
 
 _MOST_STATIONS, _NEAREST_OF_MORE = 2000, 64
 _COLUMNS = (
@@ -65,6 +66,8 @@ def play(entry: Entry, folds: int, *, with_alone: bool) -> tuple[pd.DataFrame, f
         seconds += time.perf_counter() - began
         if with_alone and entry.grids:
             rows["alone"] = predict(entry, fold, alone=True)["estimate"]
+        if entry.whole_grid is not None:
+            rows["two_stages"] = two_stages(fold.training, fold.held_out, entry.whole_grid)
         parts.append(rows.assign(fold=number, inverse_distance=inverse_distance(fold)))
     return pd.concat(parts, ignore_index=True), seconds
 
@@ -72,9 +75,9 @@ def play(entry: Entry, folds: int, *, with_alone: bool) -> tuple[pd.DataFrame, f
 def table_row(name: str, entry: Entry, rows: pd.DataFrame, seconds: float) -> list[str]:
     """All methods are scored on the rows that inverse distance reaches."""
     rows = rows.dropna(subset="inverse_distance")
-    fused, alone, plain = (
+    fused, alone, plain, staged = (
         np.sqrt(np.mean((rows[method] - rows["value"]).to_numpy() ** 2)) if method in rows else None
-        for method in ("estimate", "alone", "inverse_distance")
+        for method in ("estimate", "alone", "inverse_distance", "two_stages")
     )
     return [
         name,
@@ -85,7 +88,7 @@ def table_row(name: str, entry: Entry, rows: pd.DataFrame, seconds: float) -> li
         f"{100 * rows['value'].between(rows['lower'], rows['upper']).mean():.1f}",
         f"{100 * (rows['estimate'] < 0).mean():.1f}",
         f"{seconds:.0f}",
-        entry.peer,
+        entry.peer if staged is None else f"kriging in two stages {staged:#.4g}",
     ]
 
 

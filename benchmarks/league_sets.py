@@ -54,6 +54,8 @@ class Entry:
     mean: list[str] = field(default_factory=list)
     peer: str = ""
     """The best other method's RMSE under the whole protocol."""
+    whole_grid: xr.DataArray | None = None
+    """If given, kriging in two stages is played as a rival."""
 
     @property
     def fold_count(self) -> int:
@@ -115,10 +117,21 @@ def _us_soil_moisture(data: Path) -> Entry:
     return _scan(folder / "scan_daily.csv.gz", "2016-04-01", "2016-09-30", grid)
 
 
-def _us_whole_grid(start: str, end: str, peer: str, data: Path) -> Entry:
+def _us_whole_grid(start: str, end: str, data: Path) -> Entry:
     folder = data / "league/conus-scan-smap-full"
     entry = _scan(folder / "scan_daily.csv.gz", start, end, folder / "smap.nc")
-    return replace(entry, peer=f"kriging in two stages {peer}")
+    return replace(entry, whole_grid=xr.open_dataset(folder / "smap.nc")["sm"])
+
+
+def _us_thinned_grid(data: Path) -> Entry:
+    """June, with one pixel in 16. The others are blanked, so that pixels keep their size."""
+    entry = _us_whole_grid("2016-06-01", "2016-06-30", data)
+    grid = xr.load_dataset(data / "league/conus-scan-smap-full/smap.nc").sel(time="2016-06")
+    rows, columns = (
+        xr.DataArray(np.arange(grid.sizes[a]) % 4 == 0, dims=a) for a in ("lat", "lon")
+    )
+    grid["sm"] = grid["sm"].where(rows & columns).assign_attrs(grid["sm"].attrs)
+    return replace(entry, grids={"smap": _gridded(grid)}, whole_grid=None)
 
 
 def _trentino(data: Path) -> Entry:
@@ -248,9 +261,10 @@ def _hawaii(data: Path) -> Entry:
 
 SETS: dict[str, Callable[[Path], Entry]] = {
     "us-soil-moisture": _us_soil_moisture,
-    "us-grid-april": partial(_us_whole_grid, "2016-04-01", "2016-04-30", "0.0839"),
-    "us-grid-june": partial(_us_whole_grid, "2016-06-01", "2016-06-30", "0.0735"),
-    "us-grid-august": partial(_us_whole_grid, "2016-08-01", "2016-08-31", "0.0740"),
+    "us-grid-april": partial(_us_whole_grid, "2016-04-01", "2016-04-30"),
+    "us-grid-june": partial(_us_whole_grid, "2016-06-01", "2016-06-30"),
+    "us-grid-august": partial(_us_whole_grid, "2016-08-01", "2016-08-31"),
+    "us-grid-sixteenth": _us_thinned_grid,
     "valparaiso": _valparaiso,
     "german-radar": _german_radar,
     "croatia": _croatia,

@@ -1,4 +1,36 @@
-"""The numbers in fusion's engine that change results, each with its reason."""
+"""The numbers in fusion's engine that change results, each with its reason.
+
+Those of rounding and of shortcuts with a stated bound stand beside their code.
+"""
+
+# Neighbours
+
+CANDIDATES_PER_NEIGHBOR = 4
+"""Of the greedy choice, whose work grows with them."""
+OWN_RECORD_SHARE = 0.4
+"""Of the neighbours: that many candidates come from the term's own record."""
+DEAR_NODES = 4
+"""Per row. From so many on, pairs are dear, and near sets, which share more of them, are faster."""
+SPEEDS_FOR_NEAREST = 64
+"""Components whose range over time range differs by more have no one measure of what is near."""
+MOST_FOR_MAXMIN = 50_000
+"""Rows. That order is one task over all of them, and a random one is nearly as good."""
+SHOWING_APPROXIMATION = 1e-3
+"""Per term. From there on, slow weather can pass for a lasting effect among few neighbours."""
+ENTRIES_FOR_EVIDENCE = 2.5e7
+"""Rows times neighbours squared: what the one pass for the effects may then cost."""
+
+# Tiles of a prediction
+
+TILE_PER_NEIGHBOR = 8
+"""A tile's set serves many targets, so it can be far larger than a term's."""
+SMALLEST_TILE = 128
+LARGEST_TILE = 1024
+"""Observations in a set, whose work grows as the cube."""
+MOST_AS_ONE_TILE = 4096
+"""Where no set is large enough, so many observations can still be solved at once."""
+LARGE_ENOUGH_TILE = 0.015
+"""The share of the variance that a larger set must gain: an error of 0.12 sd."""
 
 # Lasting effects
 
@@ -38,6 +70,12 @@ WORTH_SLOWNESS = 0.005
 """Per term: what the metric form must gain where it makes a job several times slower."""
 WORTH_ANISOTROPY = 0.001
 """Per term. In a large job, a direction can be certain and still not matter."""
+NODES_FOR_SLOWNESS = 100_000
+"""From so many on, the metric form counts as slow."""
+WIDEST_FOR_ANISOTROPY = 7e6
+"""Metres. Beyond that, a sphere has no directions that hold throughout."""
+MOST_DISPERSION = 30.0
+"""By which heavy tails may raise a price. A sample's kurtosis can rest on a few values."""
 ROUGH_NEIGHBORS = 12
 """In records, where they are chosen greedily, the first few do most of the work."""
 ROUGH_ROWS = 40_000
@@ -59,9 +97,24 @@ CERTAIN_ENOUGH = 0.1
 """If no parameter's logarithm has a larger standard error, the allowance is under 1 %."""
 WIDEST_POSTERIOR = 1.0
 """For a logarithm. Laplace's approximation says nothing that far from the maximum."""
+PLAUSIBLE = 2.0
+"""In log-likelihood: a rival this near to the fit is within a 95 % interval."""
+MATERIAL_SHARE = 0.05
+"""Of the variance. A rival that moves less changes no sd by more than a few percent."""
+MOST_SINGLE_READINGS_FOR_RIVALS = 1000
+MOST_ROWS_FOR_RIVALS = 200_000
+"""Beyond these, a second fit is dear, and close stations tend to settle the matter."""
+MANY_SITES = 200
+"""With so many, Student's variance of a new site's offset is within 2 % of the normal one."""
 
 # The check of further sources at held-out stations
 
 FEWEST_CHECKED_STATIONS = 5
+"""With fewer, a comparison at them is chance."""
+CHECKED_READINGS = 1200
+CHECKED_SITES = 160
+"""Each site takes a solve for the effects, and more hardly sharpen the comparison."""
+SAME_STATION = 1e-3
+"""Of the region's size: sensors that are closer together are left out together."""
 SURE_GAIN = 2.0
 """In standard errors. A source whose gain is nearer to 0 could match the stations by chance."""

@@ -15,7 +15,7 @@ from scalefuse.fusion.fit.compiling import compile_while_fitting
 from scalefuse.fusion.fit.journal import Journal
 from scalefuse.fusion.fit.optimizer import Progress
 from scalefuse.fusion.fit.problem import MOST_ROUGH_STEPS, ROUGH_TOLERANCE, Problem
-from scalefuse.fusion.fit.rivals import PLAUSIBLE, Rival, rivals_of
+from scalefuse.fusion.fit.rivals import Rival, rivals_of
 from scalefuse.fusion.fit.source_check import check_sources, of_sources, with_sources_of
 from scalefuse.fusion.fit.starting import as_listed, measure_scales
 from scalefuse.fusion.fit.structure import choose_structure, is_chosen
@@ -25,7 +25,7 @@ from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.neighbors.ordering import has_records
-from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.fusion.predict.estimates import Estimates, SourceCheck
 from scalefuse.fusion.result.fitted import FittedModel, fitted_model
 from scalefuse.progress import log, progress_bar
 from scalefuse.store.observations import ObservationStore
@@ -149,7 +149,7 @@ def _past_rivals(top: _Top) -> tuple[_Top, list[Rival]]:
         # It has both a pattern and offsets, and its posterior says how unsure their shares are.
         return top, []
     rivals, start = rivals_of(top.problem, top.progress), top.problem.start
-    if not rivals or rivals[-1].gain < PLAUSIBLE:
+    if not rivals or rivals[-1].gain < thresholds.PLAUSIBLE:
         return top, rivals
     vector = np.clip(start.unknowns.to_vector(rivals[-1].parameters), start.lower, start.upper)
     top = _climb_by_plans(top.problem, vector, top.steps)
@@ -170,7 +170,8 @@ def _finish(top: _Top, rivals: list[Rival], planner: Planner) -> Estimates:
     chosen = is_chosen(problem) & bool(problem.typical)
     findings = uncertainty.Findings(problem.setup, problem.store, problem.start, progress, chosen)
     warnings = findings.warnings(converged, problem.jitter, top.steps, approximation)
-    checked, checks = estimates.parameters, []
+    checked = estimates.parameters
+    checks: list[SourceCheck] = []
     if problem.setup.chooses_structure:
         unsure = findings.gains_within(thresholds.SURE_GAIN)
         checked, checks = recall(

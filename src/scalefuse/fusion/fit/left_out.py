@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from scalefuse import thresholds
 from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.factor.sums import SumsRequest
@@ -20,12 +21,9 @@ from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.fusion.rows.places import distinct_places, place_keys
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import KEY_BITS, Rows
-from scalefuse.thresholds import PROBES_IN_FITTING
 
-_MOST_READINGS, _FEWEST_TIMES, _READINGS_PER_TASK = 1200, 10, 600
-_SET_SIZE, _MOST_SITES = 128, 160
-_SAME_STATION = 1e-3
-"""Of the region's size: sensors that are closer together are left out together."""
+_FEWEST_TIMES, _READINGS_PER_TASK = 10, 600
+_SET_SIZE = 128
 
 
 @dataclass(frozen=True)
@@ -38,14 +36,16 @@ class LeftOut:
 
     @classmethod
     def of(cls, store: ObservationStore, stations: list[int], runner: Runner) -> Self | None:
-        share = _MOST_READINGS / store.summary.counts[stations].sum()
+        share = thresholds.CHECKED_READINGS / store.summary.counts[stations].sum()
         found = list(filter(None, runner.map(_sample, store.blocks, store, stations, share)))
         if not found:
             return None
         rows = Rows.join(found)
         if store.summary.repeats[stations].any():  # each of these takes a solve for the effects
-            rows = rows.take(np.flatnonzero(np.isin(rows.site, np.unique(rows.site)[:_MOST_SITES])))
-        radius = _SAME_STATION * float(np.linalg.norm(store.summary.sides))
+            rows = rows.take(
+                np.flatnonzero(np.isin(rows.site, np.unique(rows.site)[: thresholds.CHECKED_SITES]))
+            )
+        radius = thresholds.SAME_STATION * float(np.linalg.norm(store.summary.sides))
         return cls(rows.take(np.lexsort([rows.key, rows.time])), stations, radius)
 
     def squared_errors(self, fitted: Estimates, likelihood: Likelihood) -> Floats:
@@ -64,7 +64,7 @@ class LeftOut:
         self, fitted: Estimates, likelihood: Likelihood
     ) -> tuple[Estimates, "_Offsets"]:
         request = SumsRequest(fitted.parameters, fitted.trend, None, jitter=fitted.jitter)
-        posterior, evidence = likelihood.posterior(request, PROBES_IN_FITTING)
+        posterior, evidence = likelihood.posterior(request, thresholds.PROBES_IN_FITTING)
         places, sites = posterior.places.rows, distinct_places(self.readings)[0]
         near = np.flatnonzero(np.isin(places.source, self.stations))
         own = near[self.is_at(places, near[None], sites).any(axis=0)]

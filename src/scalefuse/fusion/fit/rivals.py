@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scalefuse import thresholds
 from scalefuse.arrays import Floats
 from scalefuse.fusion.fit.optimizer import Progress
 from scalefuse.fusion.fit.problem import Problem
@@ -18,10 +19,9 @@ from scalefuse.fusion.neighbors.ordering import has_records
 from scalefuse.fusion.neighbors.planning import measure_pitches
 from scalefuse.store.observations import ObservationStore
 
-PLAUSIBLE, _PER_DIVERGENCE = 2.0, 2.0
-"""A rival within the first of log-likelihood, and the second of its approximation's error."""
-_MATERIAL, _STEPS = 0.05, 12
-_MOST_SINGLE_READINGS, _MOST_IN_RECORDS = 1000, 200_000
+_PER_DIVERGENCE = 2.0
+"""A rival may also fall short by so many times its approximation's error."""
+_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,10 @@ def rivals_of(problem: Problem, progress: Progress) -> list[Rival]:
     variance = float(best.sources[free, column].min()) if free.any() else 0.0
     if (
         store.areal.any()
-        or len(store) > (_MOST_IN_RECORDS if lasts else _MOST_SINGLE_READINGS)
+        or len(store)
+        > (thresholds.MOST_ROWS_FOR_RIVALS if lasts else thresholds.MOST_SINGLE_READINGS_FOR_RIVALS)
         or not len(takers)
-        or variance < _MATERIAL * best.components[process, p.VARIANCE].sum()
+        or variance < thresholds.MATERIAL_SHARE * best.components[process, p.VARIANCE].sum()
     ):
         return []
     # The source with the least of such errors loses them; any others keep what they have more.
@@ -61,11 +62,11 @@ def rivals_of(problem: Problem, progress: Progress) -> list[Rival]:
         rival = replace(problem, given=replace(given, sources=without), first=first)
         rival = replace(rival, first=rival.start.unknowns.to_parameters(rival.first_vector))
         shortfall = planner.divergence(rival.request(rival.first_vector, derivatives=False))
-        plausible = PLAUSIBLE + _PER_DIVERGENCE * shortfall * len(store)
-        goal = reached - plausible / _MATERIAL
+        plausible = thresholds.PLAUSIBLE + _PER_DIVERGENCE * shortfall * len(store)
+        goal = reached - plausible / thresholds.MATERIAL_SHARE
         fit = Candidate.fitted(rival, rival.likelihood(rival.start.parameters), _STEPS, goal)
         gain, reach = fit.log_likelihood - reached, fit.parameters.components[taker, p.RANGE]
-        if (share := plausible / max(-gain, plausible)) > _MATERIAL:
+        if (share := plausible / max(-gain, plausible)) > thresholds.MATERIAL_SHARE:
             found.append(Rival(fit.parameters, gain, share * variance, float(reach)))
         if share == 1:
             break

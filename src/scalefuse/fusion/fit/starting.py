@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from scalefuse import thresholds
 from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.model import parameters as p
@@ -28,7 +29,7 @@ from scalefuse.store.rows import SPACE
 from scalefuse.store.summary import Summary
 
 _ERROR_SHARE = 0.3
-_FEWEST_STEPS, _MOST_DISPERSION = 30, 30.0
+_FEWEST_STEPS = 30
 
 
 def measure_scales(store: ObservationStore, runner: Runner | None = None) -> Scales:
@@ -85,7 +86,9 @@ def measure_dispersion(store: ObservationStore) -> float:
     if len(steps) < _FEWEST_STEPS or not steps.any():
         return 1.0
     steps = steps / np.abs(steps).max()
-    return float(np.clip((np.mean(steps**4) / np.mean(steps**2) ** 2 - 1) / 2, 1, _MOST_DISPERSION))
+    return float(
+        np.clip((np.mean(steps**4) / np.mean(steps**2) ** 2 - 1) / 2, 1, thresholds.MOST_DISPERSION)
+    )
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,7 @@ from scalefuse.fusion.neighbors.ordering import has_records
 from scalefuse.progress import log, progress_bar
 
 _TRIAL_STEPS = 8
-_MANY_NODES, _SCOUTED_TERMS = 100_000, 2500
-_WIDEST_FOR_ANISOTROPY = 7e6
-"""Metres. Beyond that, a sphere has no directions that hold throughout."""
+_SCOUTED_TERMS = 2500
 
 Move = tuple[p.Parameters, float]
 """Another structure, and what it must gain beside the price of its parameters."""
@@ -130,7 +128,10 @@ def _metric_form(best: Candidate, terms: int) -> Move | None:
     )
     if kinds == given.kinds:
         return None
-    metric, is_slow = replace(given, kinds=kinds), best.problem.store.summary.nodes > _MANY_NODES
+    metric, is_slow = (
+        replace(given, kinds=kinds),
+        best.problem.store.summary.nodes > thresholds.NODES_FOR_SLOWNESS,
+    )
     if is_slow and terms > _SCOUTED_TERMS:
         likelihood = best.problem.likelihood(best.parameters, _SCOUTED_TERMS)
         held = _holding_what_lasts(given, best.parameters) if likelihood.lasting else given
@@ -162,7 +163,7 @@ def _new_at_each_time(best: Candidate, _: int) -> Move | None:
 
 def _may_have_directions(problem: Problem) -> bool:
     summary = problem.store.summary
-    is_flat = summary.is_on_a_plane or problem.scales.extent < _WIDEST_FOR_ANISOTROPY
+    is_flat = summary.is_on_a_plane or problem.scales.extent < thresholds.WIDEST_FOR_ANISOTROPY
     return problem.setup.chooses_process and is_flat and len(problem.store) >= 100
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from scalefuse import thresholds
 from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.model import parameters as p
@@ -22,9 +23,8 @@ from scalefuse.store.rows import DAY, SPACE, Rows
 
 _PROBES, _AT_ONCE = 24, 2
 _STEP, _MOST_STEPS = 2**1.5, 14
-_PAST_THE_BEST, _CLOSE_ENOUGH = 0.003, 0.015
-"""As shares of the variance. The second is an error of 0.12 sd."""
-_LARGEST_TILE, _MOST_AS_ONE_TILE = 1024, 4096
+_PAST_THE_BEST = 0.003
+"""As a share of the variance."""
 
 
 def tune_tiles(estimates: Estimates, runner: Runner) -> tuple[Metric, int | None]:
@@ -51,7 +51,7 @@ def tune_tiles(estimates: Estimates, runner: Runner) -> tuple[Metric, int | None
     if model.prediction_neighbors is None:
         # Slow fields gain little from each doubling, so the yardstick is two doublings ahead.
         sizes = tiler.size << np.arange(3)
-        sizes = sizes[sizes <= max(_LARGEST_TILE, tiler.size)]
+        sizes = sizes[sizes <= max(thresholds.LARGEST_TILE, tiler.size)]
         tilers = [replace(tiler, size=int(size)) for size in sizes]
         some = probes.take(np.arange(1, len(probes), 3))
         losses = runner.map(_loss, tilers[::-1], predictor, some)[::-1]  # the slowest first
@@ -59,11 +59,11 @@ def tune_tiles(estimates: Estimates, runner: Runner) -> tuple[Metric, int | None
             (
                 t
                 for t, loss in zip(tilers, losses, strict=True)
-                if loss < losses[-1] + _CLOSE_ENOUGH
+                if loss < losses[-1] + thresholds.LARGE_ENOUGH_TILE
             ),
             tilers[-1],
         )
-        if len(tilers) > 1 and tiler is tilers[-1] and len(store) <= _MOST_AS_ONE_TILE:
+        if len(tilers) > 1 and tiler is tilers[-1] and len(store) <= thresholds.MOST_AS_ONE_TILE:
             tiler = replace(tiler, size=len(store))  # one factor then costs less than many
     return tiler.search.metric, None if model.prediction_neighbors else tiler.size
 

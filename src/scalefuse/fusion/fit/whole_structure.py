@@ -96,7 +96,7 @@ def count_sites(store: ObservationStore) -> list[float]:
 def _of_process(store: ObservationStore, sites: float) -> list[_Part]:
     """Weather and a lasting pattern, each on two scales; none where one exponential must do.
 
-    The fine pattern is what stations cannot tell from their offsets. It gives `sd` a share of those.
+    The fine pattern is what stations cannot tell from their offsets. `sd` gets a share of those.
     """
     kind, timeless = p.Kind(separable=has_records(store)), store.summary.has_one_time
     patterns = [_Part(p.Kind(), 0.2, 0.5), _Part(p.Kind(), _NOISE, -0.5)]

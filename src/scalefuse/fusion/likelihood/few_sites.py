@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
+from scalefuse import thresholds
 from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.cluster.cache import remembered
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
 
-_MANY_SITES = 200
 _SAME_PLACE_METRES = 10.0
 
 
@@ -42,7 +42,7 @@ class KnownSites:
 
 def sites_if_few(store: ObservationStore, source: int) -> KnownSites | None:
     known = remembered((store.identity, "sites", source), lambda: _first_sites(store, source))
-    return known if 0 < len(known) < _MANY_SITES else None
+    return known if 0 < len(known) < thresholds.MANY_SITES else None
 
 
 def excess_site_variance(count: int) -> float:
@@ -61,7 +61,7 @@ def _first_sites(store: ObservationStore, source: int) -> KnownSites:
     unseen = store.summary.counts[source]
     areal = list(store.description.sources.values())[source].shape != "point"
     for block in np.argsort(store.areal != areal, kind="stable").tolist():
-        if unseen <= 0 or len(known) >= _MANY_SITES:
+        if unseen <= 0 or len(known) >= thresholds.MANY_SITES:
             break
         rows = store.read(block)
         own = rows.source == source

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
+from scalefuse import thresholds
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.effects.places import gather_places, sources_to_ask
 from scalefuse.fusion.factor.sums import SumsRequest
@@ -16,7 +17,6 @@ from scalefuse.fusion.neighbors.planning import Pitch, measure_pitches, plan_nei
 from scalefuse.store.observations import ObservationStore
 
 _PROBED_TERMS, _MORE_NEIGHBORS, _MOST_PROBED_NEIGHBORS = 240, 3, 400
-_SHOWING, _ENTRIES_FOR_EVIDENCE = 1e-3, 2.5e7
 
 
 @dataclass(frozen=True)
@@ -110,9 +110,9 @@ class Planner:
         Slow weather looks like a lasting effect to a few neighbours, and one pass is cheap.
         """
         usual = int(self.model.neighbors)
-        if (approximation_error or 0) < _SHOWING:
+        if (approximation_error or 0) < thresholds.SHOWING_APPROXIMATION:
             return usual
-        affordable = int((_ENTRIES_FOR_EVIDENCE / len(self.store)) ** 0.5)
+        affordable = int((thresholds.ENTRIES_FOR_EVIDENCE / len(self.store)) ** 0.5)
         return max(usual, min(_MORE_NEIGHBORS * usual, affordable, len(self.store) - 2))
 
     def _ordering(self, plan: Plan, *, sampled: bool) -> str:

@@ -222,8 +222,9 @@ class Model(Settings):
     mixing: Annotated[list[q.TermText], ONE_OR_MANY] = Field(default_factory=list)
     """Terms of the mixing weights; without any, the components are summed."""
     structure: Literal["auto", "simple"] | None = None
-    """With "auto", the fit chooses whatever components are not listed. That is the default
-    unless `covariance` is given. "simple" adds none, so the process may be one exponential."""
+    """With "auto", the fit chooses whatever components are not listed. So it does by default,
+    but beside a listed `covariance` not for a source that gives its `error_variance`, nor if all
+    variances are fixed. "simple" adds none, so the process may be one exponential."""
     covariance: Annotated[list[Covariance], Field(min_length=1), ONE_OR_MANY] = Field(
         default_factory=lambda: [Covariance()]
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scalefuse import thresholds
 from scalefuse.arrays import Floats, Ints
 from scalefuse.errors import InputError
 from scalefuse.fusion.neighbors.distance import Metric
@@ -14,7 +15,6 @@ from scalefuse.store.rows import DAY, KEY_BITS
 TIME = "time"
 """By time; within one, points first and then at random."""
 _TIME_BITS, _RANDOM_BITS = 16, 46
-_MOST_FOR_AUTOMATIC_MAXMIN = 50_000
 _MOST_FOR_ONE_TASK = 5_000_000
 
 
@@ -72,7 +72,7 @@ def choose_ordering(asked: str, observations: int, *, greedy: bool) -> str:
         return asked
     if greedy:
         return TIME
-    return "separate-maxmin" if observations <= _MOST_FOR_AUTOMATIC_MAXMIN else "separate-random"
+    return "separate-maxmin" if observations <= thresholds.MOST_FOR_MAXMIN else "separate-random"
 
 
 def rank_observations(name: str, store: ObservationStore, metric: Metric) -> Ranking:

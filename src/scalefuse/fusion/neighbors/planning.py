@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from scalefuse import thresholds
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.model.spec import Model
 from scalefuse.fusion.neighbors.distance import Metric, has_one_speed
@@ -13,12 +14,8 @@ from scalefuse.fusion.neighbors.partition import Candidates, Plan
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
 
-_CANDIDATES_PER_NEIGHBOR = 4
-_OWN_SHARE = 0.4
-"""Of the neighbours: that many candidates come from the term's own record."""
 _SPEEDS = (1.0, 1 / 6, 6.0)
 _GUIDE_STEPS_PER_DOUBLING = 2
-_DEAR_NODES, _SPEEDS_FOR_NEAREST = 4, 64
 _FEW_ROWS = 16_000
 
 
@@ -67,16 +64,18 @@ def plan_neighbors(
     if in_space or not has_records(store):
         return Plan.nearest(metric, neighbors)
     # Near sets share twice as many pairs as greedy ones, which counts where pairs are dear.
-    is_dear = int(store.summary.nodes) >= _DEAR_NODES * len(store)
-    if is_dear and has_one_speed(parameters, _SPEEDS_FOR_NEAREST):
+    is_dear = int(store.summary.nodes) >= thresholds.DEAR_NODES * len(store)
+    if is_dear and has_one_speed(parameters, thresholds.SPEEDS_FOR_NEAREST):
         return Plan(neighbors, (Candidates(metric, neighbors, per_site=-(-neighbors // 3)),))
-    count = -(-_CANDIDATES_PER_NEIGHBOR * neighbors // (len(_SPEEDS) * len(pitches)))
+    count = -(-thresholds.CANDIDATES_PER_NEIGHBOR * neighbors // (len(_SPEEDS) * len(pitches)))
     candidates = [
         Candidates(Metric(1.0).with_speed(factor * _speed(pitch, store)), count, areal)
         for areal, pitch in pitches.items()
         for factor in _SPEEDS
     ]
-    own = Candidates(Metric.in_space(store.summary), int(np.ceil(_OWN_SHARE * neighbors)))
+    own = Candidates(
+        Metric.in_space(store.summary), int(np.ceil(thresholds.OWN_RECORD_SHARE * neighbors))
+    )
     return Plan(neighbors, (*candidates, own), _rounded(parameters, variance_unit))
 
 

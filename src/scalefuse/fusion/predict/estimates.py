@@ -29,7 +29,7 @@ class SourceCheck:
     """From the stations, and the sources that were checked before this one."""
     with_it: float
     used: Use = "all"
-    """Of the source. The rest did harm there, and was taken for its own error."""
+    """Of the source. The rest did no good there, and was taken for its own error."""
     discount: float = 1.0
     """In a model stored by 0.2.0, the factor by which its errors' variances were raised."""
     shapes_process: bool = True

@@ -62,7 +62,9 @@ class LastingPart:
 
         `of_effects` is what the tiles' weights make of the `effects`.
         """
-        needed, (rest, prior) = -of_effects, np.zeros((2, len(targets)))
+        needed = -of_effects
+        rest: Floats = np.zeros(len(targets))
+        prior = rest
         if self._reaches(targets):
             distinct, place = distinct_places(targets)
             # A map of many days asks for the same cells again and again.

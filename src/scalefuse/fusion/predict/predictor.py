@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from scalefuse import thresholds
 from scalefuse.arrays import Floats, Ints
 from scalefuse.cluster.cache import Cache
 from scalefuse.cluster.connect import connect
@@ -42,9 +43,7 @@ from scalefuse.store.observations import ROW_BITS
 from scalefuse.store.records import encode, recorded
 from scalefuse.store.rows import Rows
 from scalefuse.store.versions import fingerprint
-from scalefuse.thresholds import PROBES_IN_PREDICTION
 
-_TILE_PER_NEIGHBOR, _SMALLEST_TILE, _LARGEST_TILE = 8, 128, 1024
 _solved = Cache(waits=False, megabytes=400)
 JITTERED = (
     f"needed a jitter of {JITTER:g} of the variance, as duplicate sites without error variance do"
@@ -290,7 +289,7 @@ def _lasting_part(fitted: Estimates, runner: Runner | None) -> LastingPart | Non
             )
             request = SumsRequest(parameters, trend, None, jitter=fitted.jitter)
             posterior, evidence = planner.likelihood(parameters).posterior(
-                request, PROBES_IN_PREDICTION
+                request, thresholds.PROBES_IN_PREDICTION
             )
             return _Kept(LastingPart.of(posterior.places, parameters, posterior.solve(evidence)))
 
@@ -312,8 +311,8 @@ class _Kept:
 def default_tile_size(neighbors: int | str) -> int:
     return int(
         np.clip(
-            _TILE_PER_NEIGHBOR * (30 if neighbors == "all" else int(neighbors)),
-            _SMALLEST_TILE,
-            _LARGEST_TILE,
+            thresholds.TILE_PER_NEIGHBOR * (30 if neighbors == "all" else int(neighbors)),
+            thresholds.SMALLEST_TILE,
+            thresholds.LARGEST_TILE,
         )
     )

@@ -76,7 +76,7 @@ class TargetWriter:
 
     @cached_property
     def _predictor(self) -> Predictor:
-        return Predictor.of(self.fitted)
+        return Predictor.of(self.fitted, self.runner_for(len(self.fitted.store)))
 
     @cached_property
     def _shared_fingerprint(self) -> str:
