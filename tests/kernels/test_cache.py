@@ -75,3 +75,13 @@ def test_an_image_serves_a_pod_with_its_own_cache(answer_and_cache_hits, tmp_pat
 
 def test_a_helper_compiles_what_the_job_then_only_loads(answer_and_cache_hits):
     assert answer_and_cache_hits(1, AHEAD) == ["1", "1", "0"]
+
+
+def test_a_kernel_that_cannot_be_kept_still_runs(answer_and_cache_hits):
+    """As in a full home folder, a file can be made but not filled."""
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, -1))"
+    told = "import logging, sys; logging.basicConfig(stream=sys.stdout)"
+    *warning, answer, hits = answer_and_cache_hits(1, f"{full}; {told}{SCRIPT}")
+    assert (answer, hits) == ("1", "0") and warning.count("NUMBA_CACHE_DIR") == 1
+    assert answer_and_cache_hits(1) == ["1", "0"]
+    assert answer_and_cache_hits(1) == ["1", "1"]

@@ -1,6 +1,7 @@
 """Compiled kernels on disk, shared safely between processes."""
 
 import hashlib
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -16,6 +17,15 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 def _sources_digest() -> str:
     files = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+@cache
+def _say_once(cause: str | None) -> None:
+    logging.getLogger("scalefuse").warning(
+        "compiled kernels cannot be kept (%s), so each run compiles them again. Make room in the "
+        "installation or your home folder, or set NUMBA_CACHE_DIR to another folder.",
+        cause,
+    )
 
 
 class _Installed(IndexDataCacheFile):
@@ -57,6 +67,12 @@ class KernelCache(FunctionCache):
         super().__init__(function)
         installed = Path(function.__code__.co_filename).parent / "__pycache__"
         self._cache_file = _Files(self._cache_path, installed, self._impl.filename_base)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError as error:  # such as a full home folder
+            _say_once(error.strerror)
 
     def has(self, signature: tuple[Any, ...], codegen: Any) -> bool:
         return self._cache_file.has(self._index_key(signature, codegen))
