@@ -1,9 +1,11 @@
-# A standing cluster for several jobs: scalefuse run ... --scheduler tcp://scalefuse-scheduler:8786
-# Set each image to your build of deploy/Containerfile. See docs/kubernetes.md.
+# A standing cluster for several jobs: scalefuse run ... --scheduler tls://scalefuse-scheduler:8786
+# Set each image to your build of deploy/Containerfile, and apply security.yaml first.
+# See docs/kubernetes.md.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:
   name: scalefuse
+  labels: {app.kubernetes.io/part-of: scalefuse}  # for the NetworkPolicy
 spec:
   worker:
     replicas: 4
@@ -12,7 +14,9 @@ spec:
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001
+        runAsGroup: 10001
         fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: worker
@@ -26,13 +30,18 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
+          env:  # the operator's own value has tcp://
+            - {name: DASK_SCHEDULER_ADDRESS, value: "tls://scalefuse-scheduler:8786"}
           envFrom:
+            - configMapRef: {name: scalefuse-dask}
             - secretRef: {name: scalefuse-storage, optional: true}
           volumeMounts:
             - {name: scratch, mountPath: /tmp}
+            - {name: tls, mountPath: /etc/scalefuse, readOnly: true}
             - {name: data, mountPath: /data}
       volumes:
         - {name: scratch, emptyDir: {}}
+        - {name: tls, secret: {secretName: scalefuse-tls}}
         - {name: data, persistentVolumeClaim: {claimName: scalefuse-data}}
   scheduler:
     spec:
@@ -40,7 +49,9 @@ spec:
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001
+        runAsGroup: 10001
         fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: scheduler
@@ -57,12 +68,16 @@ spec:
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
             - {name: http-dashboard, containerPort: 8787, protocol: TCP}
+          envFrom:
+            - configMapRef: {name: scalefuse-dask}
           readinessProbe:
             httpGet: {port: http-dashboard, path: /health}
           volumeMounts:
             - {name: scratch, mountPath: /tmp}
+            - {name: tls, mountPath: /etc/scalefuse, readOnly: true}
       volumes:
         - {name: scratch, emptyDir: {}}
+        - {name: tls, secret: {secretName: scalefuse-tls}}
     service:
       type: ClusterIP
       selector:

@@ -1,9 +1,11 @@
 # One run of /data/job.toml on a cluster that lasts as long as it does.
-# Set each image to your build of deploy/Containerfile. See docs/kubernetes.md.
+# Set each image to your build of deploy/Containerfile, and apply security.yaml first.
+# See docs/kubernetes.md.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
   name: scalefuse-run
+  labels: {app.kubernetes.io/part-of: scalefuse}  # for the NetworkPolicy
 spec:
   job:
     spec:
@@ -12,7 +14,9 @@ spec:
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001
+        runAsGroup: 10001
         fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: run
@@ -26,13 +30,18 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
+          env:  # the operator's own value has tcp://
+            - {name: DASK_SCHEDULER_ADDRESS, value: "tls://scalefuse-run-scheduler:8786"}
           envFrom:
+            - configMapRef: {name: scalefuse-dask}
             - secretRef: {name: scalefuse-storage, optional: true}
           volumeMounts:
             - {name: scratch, mountPath: /tmp}
+            - {name: tls, mountPath: /etc/scalefuse, readOnly: true}
             - {name: data, mountPath: /data}
       volumes:
         - {name: scratch, emptyDir: {}}
+        - {name: tls, secret: {secretName: scalefuse-tls}}
         - {name: data, persistentVolumeClaim: {claimName: scalefuse-data}}
   cluster:
     spec:
@@ -43,7 +52,9 @@ spec:
           securityContext:
             runAsNonRoot: true
             runAsUser: 10001
+            runAsGroup: 10001
             fsGroup: 10001
+            fsGroupChangePolicy: OnRootMismatch
             seccompProfile: {type: RuntimeDefault}
           containers:
             - name: worker
@@ -57,13 +68,18 @@ spec:
                 allowPrivilegeEscalation: false
                 readOnlyRootFilesystem: true
                 capabilities: {drop: [ALL]}
+              env:  # the operator's own value has tcp://
+                - {name: DASK_SCHEDULER_ADDRESS, value: "tls://scalefuse-run-scheduler:8786"}
               envFrom:
+                - configMapRef: {name: scalefuse-dask}
                 - secretRef: {name: scalefuse-storage, optional: true}
               volumeMounts:
                 - {name: scratch, mountPath: /tmp}
+                - {name: tls, mountPath: /etc/scalefuse, readOnly: true}
                 - {name: data, mountPath: /data}
           volumes:
             - {name: scratch, emptyDir: {}}
+            - {name: tls, secret: {secretName: scalefuse-tls}}
             - {name: data, persistentVolumeClaim: {claimName: scalefuse-data}}
       scheduler:
         spec:
@@ -71,7 +87,9 @@ spec:
           securityContext:
             runAsNonRoot: true
             runAsUser: 10001
+            runAsGroup: 10001
             fsGroup: 10001
+            fsGroupChangePolicy: OnRootMismatch
             seccompProfile: {type: RuntimeDefault}
           containers:
             - name: scheduler
@@ -88,12 +106,16 @@ spec:
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}
                 - {name: http-dashboard, containerPort: 8787, protocol: TCP}
+              envFrom:
+                - configMapRef: {name: scalefuse-dask}
               readinessProbe:
                 httpGet: {port: http-dashboard, path: /health}
               volumeMounts:
                 - {name: scratch, mountPath: /tmp}
+                - {name: tls, mountPath: /etc/scalefuse, readOnly: true}
           volumes:
             - {name: scratch, emptyDir: {}}
+            - {name: tls, secret: {secretName: scalefuse-tls}}
         service:
           type: ClusterIP
           selector:

@@ -1,6 +1,6 @@
 #!/bin/bash
 # Run a job whose [cluster] has kind = "slurm". This batch job is the client and Dask's scheduler;
-# it submits the workers as jobs of their own.
+# it submits the workers as jobs of their own. They talk over TLS, with a certificate made for the run.
 #
 #   sbatch deploy/slurm/cluster.sbatch JOB OUT [options of scalefuse run]
 #

@@ -3,19 +3,25 @@
 import json
 import os
 import socket
+import ssl
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, nullcontext, suppress
+from http.client import HTTPException
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import psutil
 import xarray as xr
+from distributed import Security
 
 START = pd.Timestamp("2021-03-01")
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+PAGES = ["/info/main/logs.html", "/json/identity.json", "/metrics", "/statics/css/base.css"]
 JOB = """
 [domain]
 crs = "local"
@@ -109,9 +115,43 @@ def wait_until(condition, seconds=180, pause=0.02):
     return found
 
 
-def listening_hosts(*pids):
+def listening(*pids):
     connections = [c for pid in pids for c in psutil.Process(pid).net_connections("tcp")]
-    return {c.laddr.ip for c in connections if c.status == psutil.CONN_LISTEN}
+    return {c.laddr for c in connections if c.status == psutil.CONN_LISTEN}
+
+
+def listening_hosts(*pids):
+    return {address.ip for address in listening(*pids)}
+
+
+def page(port, path):
+    """Its text, or None."""
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with (
+        suppress(OSError, HTTPException),
+        direct.open(f"http://127.0.0.1:{port}{path}", timeout=5) as answer,
+    ):
+        return answer.read().decode()
+
+
+def open_doors(addresses):
+    """What these ports of the test's own cluster give to someone without its certificate."""
+    stranger = Security.temporary().get_connection_args("client")["ssl_context"]
+    stranger.verify_mode = ssl.CERT_NONE
+
+    def doors(port):
+        found = [path for path in PAGES if page(port, path) is not None]
+        for scheme, wrap in (("tcp", nullcontext), ("tls", stranger.wrap_socket)):
+            with (
+                suppress(OSError),
+                socket.create_connection(("127.0.0.1", port), timeout=1) as plain,
+                wrap(plain) as connection,
+            ):
+                found += [scheme] * bool(connection.recv(1))  # Dask greets whom it admits
+        return found
+
+    with ThreadPoolExecutor(len(addresses)) as pool:
+        return [door for found in pool.map(doors, [a.port for a in addresses]) for door in found]
 
 
 def free_ports(count):

@@ -1,15 +1,18 @@
 """The same bits from threads, a local cluster, worker processes and a scheduler behind TLS."""
 
+import gc
 import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import dask.array
 import psutil
 import pytest
-from cluster.cases import free_ports, listening_hosts, results
+from cluster.cases import free_ports, listening, listening_hosts, open_doors, results
 from distributed import Client, LocalCluster, Security, default_client
+from distributed.utils import thread_state
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from scalefuse.cluster import clients
@@ -124,18 +127,51 @@ def test_arrays_still_compute_after_a_failed_connection(monkeypatch):
         pass
     with pytest.raises(ValueError, match="No clients found"):
         default_client()
+    # One that is left half open can deadlock a later client.
+    assert all(c.status == "closed" for c in gc.get_objects() if issubclass(type(c), Client))
     assert dask.array.ones(3).sum().compute() == 3, kept_alive
 
 
 @pytest.mark.parametrize(
-    ("seen", "cause"), [(("0.0.1", True), "has scalefuse 0.0.1"), (None, "cannot see")]
+    ("seen", "cause"), [(("0.0.1", True, ""), "has scalefuse 0.0.1"), (None, "cannot see")]
 )
 def test_workers_that_differ_from_the_client(cli, job, out, monkeypatch, seen, cause):
     add(job, "workers = 1")
-    answer = seen or (runners.release(), False)
+    answer = seen or (runners.release(), False, "")
     monkeypatch.setattr(runners, "_look_around", lambda _: answer)
     outcome = cli("run", job, "--out", out)
     assert outcome.status == 2 and cause in outcome.err
+
+
+def test_workers_that_may_not_write_stop_the_run_at_once(cli, job, out, monkeypatch):
+    """As on a shared volume that ignores fsGroup."""
+    add(job, "workers = 1")
+    write = Path.write_bytes
+
+    def only_the_client(path, content):
+        if hasattr(thread_state, "execution_state"):
+            raise PermissionError(13, "Permission denied")
+        return write(path, content)
+
+    monkeypatch.setattr(Path, "write_bytes", only_the_client)
+    outcome = cli("run", job, "--out", out)
+    assert outcome.status == 2 and "Run the workers as the same user" in outcome.err
+
+
+@pytest.mark.parametrize("processes", [False, True])
+def test_a_local_cluster_is_closed_to_other_users(processes):
+    before = listening(os.getpid())
+    with connect(cluster=Cluster(workers=1, processes=processes)) as runner:
+        ports = listening(os.getpid(), *runner.client.run(os.getpid).values()) - before
+        assert {port.ip for port in ports} == {"127.0.0.1"}
+        assert open_doors(ports) == []
+        assert runner.map(abs, [-1]) == [1]
+
+
+def test_an_open_cluster_would_be_noticed():
+    before = listening(os.getpid())
+    with LocalCluster(n_workers=0, protocol="tcp://", **LOOPBACK):
+        assert {"tcp", "/info/main/logs.html"} <= set(open_doors(listening(os.getpid()) - before))
 
 
 def test_the_current_client_is_used():
@@ -173,8 +209,11 @@ def test_local_layouts(keys, layout):
     ],
 )
 def test_a_bad_cluster_section(cli, job, out, monkeypatch, text, cause):
-    for package in ("dask_jobqueue", "dask_kubernetes.operator"):
+    for package in ("dask_jobqueue", "kr8s"):
         monkeypatch.setitem(sys.modules, package, None)
+    for module in ("slurm", "kubernetes"):
+        monkeypatch.delitem(sys.modules, f"scalefuse.cluster.{module}", raising=False)
+        monkeypatch.delattr(f"scalefuse.cluster.{module}", raising=False)
     add(job, text)
     outcome = cli("run", job, "--out", out)
     assert outcome.status == 2 and cause in outcome.err

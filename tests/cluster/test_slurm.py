@@ -12,7 +12,17 @@ from pathlib import Path
 
 import psutil
 import pytest
-from cluster.cases import PATH, free_ports, listening_hosts, results, start, wait_until
+from cluster.cases import (
+    PATH,
+    free_ports,
+    listening,
+    listening_hosts,
+    open_doors,
+    results,
+    start,
+    wait_until,
+)
+from distributed import Security
 
 from scalefuse.cluster import slurm_jobs
 from scalefuse.cluster.connect import connect
@@ -156,9 +166,10 @@ def quick(slurm, monkeypatch, tmp_path):
     monkeypatch.setattr(slurm_jobs, "_SECONDS_BETWEEN_LOOKS", 0.5)
     monkeypatch.chdir(tmp_path)
 
-    def cluster(prologue, wait, **options):
-        options["job_script_prologue"] = [prologue]
-        return Cluster(kind="slurm", workers=1, interface="lo", wait=wait, options=options)
+    def cluster(prologue, wait, tls=None, **options):
+        # pytest lends Dask's logger its handlers, which Dask would then silence for ours too.
+        options |= {"job_script_prologue": [prologue], "silence_logs": False}
+        return Cluster(kind="slurm", workers=1, interface="lo", wait=wait, tls=tls, options=options)
 
     return cluster
 
@@ -197,6 +208,48 @@ def test_a_run_without_workers_stops_with_the_cause(slurm, quick, options, cause
     cluster = quick("echo no such module >&2; exit 1", "5 s", **options)
     with pytest.raises(InputError, match=f"within 5 s.*{cause}"), connect(cluster=cluster):
         pass
+    wait_until(lambda: not slurm("squeue", "-h"), 60, 0.2)
+
+
+def test_the_scheduler_and_workers_are_closed_to_other_users(slurm, quick):
+    before = listening(os.getpid())
+    with connect(cluster=quick("true", "1 min")) as runner:
+        (worker,) = map(psutil.Process, runner.client.run(os.getpid).values())
+        assert open_doors(listening(os.getpid(), worker.pid, worker.ppid()) - before) == []
+        files = [f for f in slurm.folder.glob("s*/**/*") if f.is_file()]
+        holders = [file for file in files if b"PRIVATE KEY" in file.read_bytes()]
+        assert holders and not any(file.stat().st_mode & 0o007 for file in holders)
+    wait_until(lambda: not slurm("squeue", "-h"), 60, 0.2)
+
+
+def test_a_certificate_that_holds_its_key(slurm, quick, tmp_path):
+    made, pem = Security.temporary(), tmp_path / "my own.pem"
+    pem.write_text(made.tls_client_key + made.tls_client_cert)
+    with connect(cluster=quick("true", "1 min", {"ca_file": str(pem), "cert": str(pem)})) as runner:
+        found = runner.client.run(lambda dask_worker: dask_worker.security.tls_worker_cert)
+        assert list(found.values()) == [str(pem)]
+    wait_until(lambda: not slurm("squeue", "-h"), 60, 0.2)
+
+
+def test_a_users_filters_hide_no_job(slurm, quick, monkeypatch):
+    with monkeypatch.context() as patch:
+        for name in ("SQUEUE_NAMES", "SCANCEL_NAME"):
+            patch.setenv(name, "another")
+        held = quick("true", "3 s", job_extra_directives=["--hold"])
+        with pytest.raises(InputError, match=r"1 worker.*JobHeldUser"), connect(cluster=held):
+            pass
+    assert not slurm("squeue", "-h")
+
+
+@pytest.mark.parametrize("order", ["requeuehold", "suspend"])
+def test_a_job_that_slurm_sets_aside_is_cancelled_and_replaced(slurm, quick, monkeypatch, order):
+    for name in ("_SECONDS_OF_SILENCE", "_SECONDS_SUSPENDED"):
+        monkeypatch.setattr(slurm_jobs, name, 3.0, raising=False)
+    with connect(cluster=quick("true", "1 min")) as runner:
+        (old,) = runner.map(os.getenv, ["SLURM_JOB_ID"])
+        slurm("scontrol", order, old)
+        wait_until(lambda: not slurm("squeue", "-h", "-j", old), 90, 0.2)
+        assert runner.map(os.getenv, ["SLURM_JOB_ID"]) != [old]
     wait_until(lambda: not slurm("squeue", "-h"), 60, 0.2)
 
 

@@ -1,7 +1,6 @@
 """A Dask client for each kind of cluster."""
 
 import logging
-import math
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -10,22 +9,21 @@ from pathlib import Path
 from typing import Any
 
 import dask
-from distributed import Client, LocalCluster, Security
+from distributed import Client, Nanny, Scheduler, Security, SpecCluster, Worker
+from distributed.comm import inproc
 
+from scalefuse.cluster import security
 from scalefuse.cluster.dask_runner import DaskRunner
-from scalefuse.cluster.kubernetes import cluster_manifest
 from scalefuse.cluster.runner import available_cores
-from scalefuse.cluster.slurm_jobs import SlurmJobs
-from scalefuse.cluster.spec import Cluster, Tls
+from scalefuse.cluster.spec import Cluster, threads_per_process
 from scalefuse.cluster.watch import Watch, seconds_of
 from scalefuse.errors import InputError
 from scalefuse.location import redact
 from scalefuse.progress import log
 
-_ANY_LOOPBACK_PORT = "127.0.0.1:0"
-_MOST_CORES_IN_ONE_PROCESS, _THREADS_PER_PROCESS = 8, 4
-_DEFAULT_WORKERS = 2
-_CONNECT_SECONDS = 10
+_MOST_CORES_IN_ONE_PROCESS = 8
+_CONNECT_SECONDS, _SECONDS_FOR_A_SERVICE = 10, 60
+_NO_PAGES: dict[str, Any] = {security.SCHEDULER_PAGES: [], security.WORKER_PAGES: []}
 _MEMORY_SHARES = {"distributed.worker.memory.spill": 0.8, "distributed.worker.memory.pause": 0.9}
 """Higher than Dask's: tasks are small, and every round reads back whatever was spilled."""
 _NO_PAUSE = {"distributed.worker.memory.pause": False}
@@ -40,7 +38,8 @@ _CURES = {
     "local": "Check [cluster]; a script must start worker processes under `if __name__ == ...`.",
     "scheduler": "Check its address and [cluster.tls]. If it starts late, give cluster.wait.",
     "slurm": "Check [cluster], and that sbatch works on this machine.",
-    "kubernetes": "Check [cluster], your kubeconfig, and that the Dask operator is installed.",
+    "kubernetes": "Check [cluster], your kubeconfig and rights, that the Dask operator is "
+    "installed, and that no NetworkPolicy shuts this client out.",
 }
 
 _Started = tuple[Client, Callable[[], str]]
@@ -69,7 +68,7 @@ def open_runner(cluster: Cluster) -> Iterator[DaskRunner]:
         watch = Watch(client, cluster.longest_wait, explain)
         watch.until_a_worker_joins()
         is_queued = cluster.backend in ("slurm", "kubernetes")
-        cores = (cluster.workers or _DEFAULT_WORKERS) * (cluster.cores or 1) if is_queued else 1
+        cores = cluster.queued_workers * (cluster.cores or 1) if is_queued else 1
         yield DaskRunner(client, watch, cores)
 
 
@@ -84,12 +83,27 @@ def _running(cluster: Cluster, stack: ExitStack) -> _Started:
         if time.monotonic() >= deadline:
             raise FileNotFoundError("there is no such scheduler file")
         time.sleep(0.2)
-    keys: dict[str, Any] = {"security": _security(cluster.tls)}
-    keys["scheduler_file" if is_file else "address"] = address
-    # A default client that fails to connect stays the default, and later work fails or hangs.
-    Client(set_as_default=False, timeout=max(patience, _CONNECT_SECONDS), **keys).close()
-    client = stack.enter_context(Client(timeout=_CONNECT_SECONDS, **keys))
+    keys: dict[str, Any] = {"scheduler_file" if is_file else "address": address}
+    if cluster.tls:
+        keys["security"] = security.security_of(security.checked(cluster.tls))
+    client = _connected(keys, patience, stack)
     return client, lambda: f"Start workers for {redact(address)}, or read their logs."
+
+
+class _Probe(Client):
+    """Left half open, a client may deadlock the next one when it is collected."""
+
+    def start(self, **keys: Any) -> None:
+        try:
+            super().start(**keys)
+        finally:
+            self.close()
+
+
+def _connected(keys: dict[str, Any], patience: float, stack: ExitStack) -> Client:
+    # A default client that fails to connect stays the default, and later work fails or hangs.
+    _Probe(set_as_default=False, timeout=max(patience, _CONNECT_SECONDS), **keys)
+    return stack.enter_context(Client(timeout=_CONNECT_SECONDS, **keys))
 
 
 def _hush_dask(stack: ExitStack) -> None:
@@ -98,20 +112,6 @@ def _hush_dask(stack: ExitStack) -> None:
     if logger.level == logging.INFO:
         stack.callback(logger.setLevel, logger.level)
         logger.setLevel(logging.WARNING)
-
-
-def _security(tls: Tls | None) -> Security | None:
-    if tls is None:
-        return None
-    for key, path in tls.model_dump(exclude_none=True).items():
-        if not Path(path).is_file():  # not quoted: it may be the key itself
-            raise InputError(f"cluster.tls.{key}: there is no such file. Give a PEM file's path.")
-    files = {
-        f"tls_{role}_{part}": getattr(tls, part)
-        for role in ("client", "scheduler", "worker")
-        for part in ("cert", "key")
-    }
-    return Security(tls_ca_file=tls.ca_file, require_encryption=True, **files)
 
 
 def local_layout(cluster: Cluster) -> tuple[int, int, bool]:
@@ -126,27 +126,31 @@ def local_layout(cluster: Cluster) -> tuple[int, int, bool]:
         return workers, threads, True
     if cluster.processes is False or cores <= _MOST_CORES_IN_ONE_PROCESS:
         return 1, cores, False
-    threads = cluster.cores or _threads_per_process(cores)
+    threads = cluster.cores or threads_per_process(cores)
     return cores // threads, threads, True
 
 
-def _threads_per_process(cores: int) -> int:
-    return max(n for n in range(1, _THREADS_PER_PROCESS + 1) if cores % n == 0)
-
-
 def _local(cluster: Cluster, stack: ExitStack) -> _Started:
+    """LocalCluster would give each worker a dashboard, or else a port on every interface."""
     workers, threads, processes = local_layout(cluster)
-    stack.enter_context(dask.config.set(_UNWATCHED | (_MEMORY_SHARES if processes else _NO_PAUSE)))
-    local = LocalCluster(
-        n_workers=workers,
-        threads_per_worker=threads,
-        processes=processes,
-        memory_limit=cluster.memory_bytes if cluster.memory else "auto",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": _ANY_LOOPBACK_PORT},
-        worker_dashboard_address=_ANY_LOOPBACK_PORT,
-        host="127.0.0.1",
-        protocol="tcp://",
+    memory = _MEMORY_SHARES if processes else _NO_PAUSE
+    stack.enter_context(dask.config.set(_UNWATCHED | _NO_PAGES | memory))
+    keys: dict[str, Any] = dict(security.NO_DASHBOARD)
+    if processes:
+        keys |= {"protocol": "tls://", "host": "127.0.0.1"}
+        keys["security"] = security.security_of(security.throwaway_tls())
+    else:
+        keys |= {"protocol": "inproc://", "security": Security(require_encryption=False)}
+        # Only a name. Dask would look for a route to the internet, and warn where there is none.
+        inproc.global_manager._ip = inproc.global_manager._ip or "127.0.0.1"
+    limit = cluster.memory_bytes if cluster.memory else "auto"
+    size = {"nthreads": threads, "memory_limit": limit, "silence_logs": logging.CRITICAL}
+    worker = {"cls": Nanny if processes else Worker, "options": keys | size}
+    local = SpecCluster(
+        scheduler={"cls": Scheduler, "options": keys | {"port": 0}},
+        workers=dict.fromkeys(range(workers), worker),
+        worker=worker,
+        security=keys["security"],
         silence_logs=logging.CRITICAL,
     )
     client = stack.enter_context(Client(stack.enter_context(local)))
@@ -155,46 +159,19 @@ def _local(cluster: Cluster, stack: ExitStack) -> _Started:
 
 def _slurm(cluster: Cluster, stack: ExitStack) -> _Started:
     try:
-        from dask_jobqueue import SLURMCluster
+        from scalefuse.cluster import slurm
     except ImportError:
         raise _needs_extra("slurm", "dask-jobqueue") from None
-    cores, jobs = cluster.cores or 1, cluster.workers or _DEFAULT_WORKERS
-    keys = {
-        "job_name": "scalefuse-worker",
-        "cores": cores,
-        "processes": cores // _threads_per_process(cores),
-        "memory": f"{cluster.memory_bytes} B",
-        "security": _security(cluster.tls),
-        "silence_logs": logging.CRITICAL,
-        **cluster.model_dump(include={"queue", "account", "walltime", "interface"}),
-        **cluster.options,
-    }
-    no_dashboard = {"dashboard": False, "dashboard_address": _ANY_LOOPBACK_PORT}
-    keys["scheduler_options"] = no_dashboard | keys.get("scheduler_options", {})
-    quiet = ["--no-dashboard", f"--dashboard-address {_ANY_LOOPBACK_PORT}"]
-    keys["worker_extra_args"] = quiet + keys.get("worker_extra_args", [])
-    slurm = stack.enter_context(SLURMCluster(**keys))
-    client, kept = stack.enter_context(Client(slurm)), SlurmJobs(slurm, jobs)
-    stack.enter_context(kept.kept(client))
-    return client, kept.explain
+    return slurm.start(cluster, stack)
 
 
 def _kubernetes(cluster: Cluster, stack: ExitStack) -> _Started:
     try:
-        from dask_kubernetes.operator import KubeCluster
+        from scalefuse.cluster import kubernetes
     except ImportError:
-        raise _needs_extra("kubernetes", "dask-kubernetes") from None
-    manifest = cluster_manifest(cluster, cluster.workers or _DEFAULT_WORKERS)
-    keys: dict[str, Any] = {
-        "namespace": cluster.namespace,
-        "quiet": True,
-        "shutdown_on_close": True,
-    }
-    keys["resource_timeout"] = math.ceil(seconds_of(cluster.longest_wait))
-    pods = stack.enter_context(KubeCluster(custom_cluster_spec=manifest, **keys | cluster.options))
-    chosen = f"-l dask.org/cluster-name={manifest['metadata']['name']}"
-    logs = f"Read `kubectl describe pods {chosen}` and `kubectl logs {chosen}`."
-    return stack.enter_context(Client(pods)), lambda: logs
+        raise _needs_extra("kubernetes", "kr8s") from None
+    keys, explain = kubernetes.start(cluster, stack)
+    return _connected(keys, _SECONDS_FOR_A_SERVICE, stack), explain
 
 
 _STARTS = {"local": _local, "scheduler": _running, "slurm": _slurm, "kubernetes": _kubernetes}

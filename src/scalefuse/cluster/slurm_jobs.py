@@ -4,59 +4,70 @@ Dask's adaptive scaling cannot: it misses the end of a job that has several proc
 (https://github.com/dask/distributed/issues/9102), and of one that never joined.
 """
 
-import os
+import itertools
 import re
-import shlex
-import subprocess
 import threading
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from distributed import Client, Worker
 
+from scalefuse.cluster import slurm_commands
+from scalefuse.cluster.slurm_commands import JobId, Listing, SlurmError, log_of
 from scalefuse.cluster.watch import started, workers_of
-from scalefuse.location import redact
 from scalefuse.progress import log
 
-_SECONDS_BETWEEN_LOOKS, _SECONDS_FOR_A_COMMAND = 10.0, 120.0
+_SECONDS_BETWEEN_LOOKS = 10.0
+"""At Dask's scheduler. Slurm's controller serves everyone, so it is asked only when that shows a
+change, and then ever more seldom."""
+_MOST_LOOKS_BETWEEN_SQUEUES = 30
 _LONGEST_DELAY, _SECONDS_TO_JOIN = 600.0, 900.0
+_SECONDS_OF_SILENCE, _SECONDS_SUSPENDED = 30.0, 120.0
 _MARGIN_SHARE, _LEAST_MARGIN, _MOST_MARGIN = 0.05, 20.0, 300.0
-_ENDED = re.compile("BOOT_FAIL|CANCEL|COMPLET|DEADLINE|FAIL|NODE_FAIL|OUT_OF|PREEMPT|TIMEOUT")
-_WORKER_NAME = re.compile(r"job-(\d+)")
-_TIME = re.compile(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)")
-
-
-class SlurmError(RuntimeError):
-    """One of Slurm's commands failed."""
+_SUSPENDED = {"SUSPENDED", "STOPPED"}
+_STARTED = {"RUNNING", "CONFIGURING", "RESIZING", "SIGNALING", *_SUSPENDED}
+_UNLISTED = Listing("no longer listed")
+_WORKER_NAME = re.compile(r"job-\d*\.(\d+)")
 
 
 @dataclass
 class _Job:
-    state: str = "PENDING"
-    reason: str = "None"
+    id: JobId
+    listing: Listing = field(default_factory=lambda: Listing("PENDING"))
+    listed_at: float = field(default_factory=time.monotonic)
+    workers: list[str] = field(default_factory=list)
     has_joined: bool = False
     is_ending: bool = False
     """Near its wall time, so that it no longer counts."""
     is_retiring: bool = False
     last_seen: float = field(default_factory=time.monotonic)
-    """When it last had a worker, or was not running."""
+    """When it last had a worker, or was pending."""
+
+    @property
+    def is_lost(self) -> bool:
+        state = self.listing.state
+        if state == "PENDING":  # a requeued job may be held, and has lost its place anyway
+            return self.has_joined or "requeue" in self.listing.reason.lower()
+        if state not in _STARTED:
+            return not (self.listing is _UNLISTED and self.workers)
+        patience = _SECONDS_SUSPENDED if state in _SUSPENDED else _SECONDS_TO_JOIN
+        return self.listed_at - self.last_seen > patience
 
 
 class SlurmJobs:
-    """The jobs of a SLURMCluster, which gives only the scheduler and the batch script."""
+    """`script` is dask-jobqueue's, and `commands` its class of job."""
 
-    def __init__(self, cluster: Any, count: int) -> None:
-        self._script = cluster.job_script().replace("dummy-name", "job-$SLURM_JOB_ID")
-        self._sbatch = shlex.split(cluster.job_cls.submit_command)
-        self._scancel = shlex.split(cluster.job_cls.cancel_command)
+    def __init__(self, script: str, commands: Any, count: int) -> None:
+        self._script, self._commands = script, commands
         self._count, self._stopped = count, threading.Event()
-        self._jobs: dict[str, _Job] = {}
+        self._jobs: dict[int, _Job] = {}
+        self._serials = itertools.count()
         self._last_fault, self._delay, self._not_before = "", 0.0, 0.0
+        self._quiet_looks = 0
 
     @contextmanager
     def kept(self, client: Client) -> Iterator[None]:
@@ -70,15 +81,17 @@ class SlurmJobs:
             self._stopped.set()
             if keeper.is_alive():
                 keeper.join()
-            self._cancel(*self._jobs)
+            self._cancel(*self._jobs.values())
 
     def explain(self) -> str:
         """Why there are no workers, and the log to read."""
-        jobs = dict(self._jobs)
-        reasons = Counter(job.reason for job in jobs.values() if job.state == "PENDING")
+        jobs = list(self._jobs.values())
+        reasons = Counter(job.listing.reason for job in jobs if job.listing.state == "PENDING")
         parts = [f"Slurm has {n} worker job(s) pending ({why})." for why, n in reasons.items()]
-        if running := [number for number, job in jobs.items() if job.state == "RUNNING"]:
-            parts.append(f"Job {running[0]} runs, but has no worker. {_log_of(running[0])}")
+        if running := [job.id for job in jobs if job.listing.state == "RUNNING"]:
+            parts.append(f"Job {running[0]} runs, but has no worker. {log_of(running[0])}")
+        if suspended := [job.id for job in jobs if job.listing.state in _SUSPENDED]:
+            parts.append(f"Job {suspended[0]} is suspended.")
         return " ".join([*parts, self._last_fault]).strip() or "Look at `squeue`."
 
     def _keep(self, client: Client) -> None:
@@ -86,11 +99,61 @@ class SlurmJobs:
         while not self._stopped.wait(pause):
             pause = _SECONDS_BETWEEN_LOOKS
             try:
-                self._review(client)
+                self._find_workers(client)
+                if self._is_time_for_squeue():
+                    self._review()
+                self._retire_in_time(client)
                 self._top_up()
             except SlurmError as error:  # a busy controller, or a full queue: try again
                 if str(error) not in self._last_fault:
                     self._fault(f"Slurm answered: {error}.")
+
+    def _find_workers(self, client: Client) -> None:
+        found: dict[int, list[str]] = {}
+        for address, worker in (workers_of(client) or {}).items():
+            name = _WORKER_NAME.match(str(worker["name"]))
+            if name and time.time() - worker["last_seen"] < _SECONDS_OF_SILENCE:
+                found.setdefault(int(name[1]), []).append(address)
+        for serial, job in self._jobs.items():
+            if bool(job.workers) != (serial in found):
+                self._quiet_looks = 0
+            job.workers = found.get(serial, [])
+            if job.workers:
+                self._delay = self._delay if job.has_joined else 0.0
+                job.has_joined, job.last_seen = True, time.monotonic()
+
+    def _is_time_for_squeue(self) -> bool:
+        """At the 1st, 2nd, 4th, 8th and 16th look after a change, and then at every 30th."""
+        self._quiet_looks = looks = self._quiet_looks + 1
+        return looks in (1, 2, 4, 8, 16) or looks % _MOST_LOOKS_BETWEEN_SQUEUES == 0
+
+    def _review(self) -> None:
+        queue, failed = slurm_commands.queue([job.id for job in self._jobs.values()]), False
+        now = time.monotonic()
+        for serial, job in list(self._jobs.items()):
+            if job.listing.state == "PENDING":
+                job.last_seen = now
+            job.listing, job.listed_at = queue.get(job.id, _UNLISTED), now
+            if job.is_lost:
+                failed |= not job.has_joined
+                self._drop(serial)
+        if failed:  # jobs that die at once must not flood the queue
+            self._not_before = now + self._delay
+            self._delay = min(max(2 * self._delay, _SECONDS_BETWEEN_LOOKS), _LONGEST_DELAY)
+
+    def _retire_in_time(self, client: Client) -> None:
+        for job in self._jobs.values():
+            if not job.workers or job.listing.state != "RUNNING":
+                continue
+            left = job.listing.seconds_left - (time.monotonic() - job.listed_at)
+            share = _MARGIN_SHARE * job.listing.seconds_allowed
+            margin = min(max(share, _LEAST_MARGIN), _MOST_MARGIN)
+            # Its successor gets a start, so that there is a worker to hand the data to.
+            job.is_ending |= left < 2 * margin
+            if left < margin and not job.is_retiring:
+                job.is_retiring = True
+                log.info("Worker job %s retires before its wall time.", job.id)
+                started(client, _retire(client, job.workers))
 
     def _top_up(self) -> None:
         missing = self._count - sum(not job.is_ending for job in self._jobs.values())
@@ -100,59 +163,29 @@ class SlurmJobs:
                     self._submit()
 
     def _submit(self) -> None:
-        answer = _run(*self._sbatch, "--parsable", script=self._script)
-        if not (number := re.search(r"^(\d+)", answer, re.MULTILINE)):
-            raise SlurmError(f"sbatch gave no job number, but {answer!r}")
-        self._jobs[number[1]] = _Job()
+        serial = next(self._serials)
+        script = self._script.replace("dummy-name", f"job-$SLURM_JOB_ID.{serial}")
+        self._jobs[serial] = _Job(slurm_commands.submit(self._commands.submit_command, script))
+        self._quiet_looks = 0
 
-    def _review(self, client: Client) -> None:
-        workers: dict[str, list[str]] = {}
-        for address, worker in (workers_of(client) or {}).items():
-            if name := _WORKER_NAME.match(str(worker["name"])):
-                workers.setdefault(name[1], []).append(address)
-        queue, now, failed = _queue(), time.monotonic(), False
-        for number, job in list(self._jobs.items()):
-            own = workers.get(number, [])
-            job.state, job.reason, left, limit = queue.get(number, ("no longer listed", "", "", ""))
-            if own and not job.has_joined:
-                job.has_joined, self._delay = True, 0.0
-            if own or job.state != "RUNNING":
-                job.last_seen = now
-            is_over = _ENDED.match(job.state) or (number not in queue and not own)
-            if is_over or now - job.last_seen > _SECONDS_TO_JOIN:
-                failed |= not job.has_joined
-                self._drop(number)
-            elif job.state == "RUNNING":
-                margin = min(max(_MARGIN_SHARE * _seconds(limit), _LEAST_MARGIN), _MOST_MARGIN)
-                # Its successor gets a start, so that there is a worker to hand the data to.
-                job.is_ending |= _seconds(left) < 2 * margin and job.has_joined
-                if own and _seconds(left) < margin and not job.is_retiring:
-                    job.is_retiring = True
-                    log.info("Worker job %s retires before its wall time.", number)
-                    started(client, _retire(client, own))
-        if failed:  # jobs that die at once must not flood the queue
-            self._not_before = now + self._delay
-            self._delay = min(max(2 * self._delay, _SECONDS_BETWEEN_LOOKS), _LONGEST_DELAY)
-
-    def _drop(self, number: str) -> None:
-        job = self._jobs.pop(number)
-        if not _ENDED.match(job.state):
-            self._cancel(number)
+    def _drop(self, serial: int) -> None:
+        job = self._jobs.pop(serial)
+        self._cancel(job)  # even if it has ended: Slurm may be about to requeue it
         if not job.is_ending:
-            how = "had no worker" if job.state == "RUNNING" else "ended"
+            state = job.listing.state
+            how = "had no worker" if state in _STARTED else "ended"
             when = "" if job.has_joined else " before it joined"
+            state = "requeued" if state == "PENDING" else state
             self._fault(
-                f"Worker job {number} {how}{when} ({job.state}), and is replaced. {_log_of(number)}"
+                f"Worker job {job.id} {how}{when} ({state}), and is replaced. {log_of(job.id)}"
             )
 
     def _fault(self, text: str) -> None:
         self._last_fault = text
         log.warning(text)
 
-    def _cancel(self, *numbers: str) -> None:
-        if numbers:
-            with suppress(SlurmError):  # a worker also ends once it misses its scheduler
-                _run(*self._scancel, *numbers)
+    def _cancel(self, *jobs: _Job) -> None:
+        slurm_commands.cancel(self._commands.cancel_command, [job.id for job in jobs])
 
 
 async def _retire(client: Client, addresses: list[str]) -> None:
@@ -162,42 +195,3 @@ async def _retire(client: Client, addresses: list[str]) -> None:
 def _close_soon(dask_worker: Worker) -> None:
     """Its data go to the other workers, if there are any."""
     dask_worker.loop.add_callback(dask_worker.close_gracefully, restart=False)
-
-
-def _queue() -> dict[str, tuple[str, ...]]:
-    """Each job's state, the reason for it, its time left and its time limit."""
-    words = ["--noheader", "--all", "--states=all", f"--user={os.getuid()}"]
-    lines = _run("squeue", *words, "--format=%i|%T|%r|%L|%l").splitlines()
-    rows = (line.strip().split("|") for line in lines)
-    return {row[0]: tuple(row[1:]) for row in rows if len(row) == 5}
-
-
-def _seconds(time_span: str) -> float:
-    """Of squeue's [days-][hours:]minutes:seconds. Anything else is no limit."""
-    if not (match := _TIME.fullmatch(time_span)):
-        return float("inf")
-    return sum(int(n or 0) * s for n, s in zip(match.groups(), (86_400, 3600, 60, 1), strict=True))
-
-
-def _log_of(number: str) -> str:
-    path = Path(f"slurm-{number}.out").absolute()
-    with suppress(SlurmError):
-        if stated := re.search(r"StdErr=(.+)", _run("scontrol", "show", "job", number)):
-            path = Path(re.sub("%[jJ]", number, stated[1].strip()))
-    with suppress(OSError, IndexError), path.open("rb") as file:
-        file.seek(max(path.stat().st_size - 2000, 0))
-        last = file.read().decode(errors="replace").strip().splitlines()[-1]
-        return f"Read {path}, which ends: {redact(last)[-200:]!r}."
-    return f"Read {path}."
-
-
-def _run(*words: str, script: str = "") -> str:
-    try:
-        done = subprocess.run(
-            words, input=script, capture_output=True, text=True, timeout=_SECONDS_FOR_A_COMMAND
-        )
-    except (OSError, subprocess.TimeoutExpired) as error:
-        raise SlurmError(str(error)) from None
-    if done.returncode:
-        raise SlurmError(" ".join(done.stderr.split()))
-    return done.stdout

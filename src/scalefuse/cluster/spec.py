@@ -12,6 +12,7 @@ from scalefuse.settings import Settings, checked_by
 
 _BYTES = re.compile(r"\s*(\d*\.?\d+)\s*([MGT])(i?)B?\s*", re.IGNORECASE)
 _LEAST_MEMORY = 5 * 10**8
+_DEFAULT_WORKERS, _MOST_THREADS_PER_PROCESS = 2, 4
 _SIZE = {"workers", "cores", "memory"}
 _KEYS = {
     "local": _SIZE | {"processes"},
@@ -33,8 +34,12 @@ def parse_memory(text: str) -> int:
     return amount
 
 
+def threads_per_process(cores: int) -> int:
+    return max(n for n in range(1, _MOST_THREADS_PER_PROCESS + 1) if cores % n == 0)
+
+
 class Tls(Settings):
-    """Files for Dask's TLS, in PEM form. Without this table, Dask's own configuration holds."""
+    """Files for Dask's TLS, in PEM form. A cluster that a run starts needs none."""
 
     ca_file: str
     """The authority that signed every certificate of the cluster."""
@@ -60,7 +65,7 @@ class Cluster(Settings):
     scheduler: str | None = Field(default=None, repr=False)
     """The address of a running scheduler, such as "tls://head:8786", or its scheduler file."""
     tls: Tls | None = None
-    """Certificates for a running scheduler or for Slurm."""
+    """Certificates for a running scheduler, or for Slurm in place of those that a run makes."""
     wait: Annotated[str, checked_by(parse_duration)] | None = None
     """The longest time without any worker: by default a day on Slurm, else 10 minutes."""
     queue: str | None = None
@@ -68,7 +73,7 @@ class Cluster(Settings):
     account: str | None = None
     """Slurm's account to charge."""
     walltime: Annotated[str, Field(pattern=r"^(\d+-)?\d+(:\d\d){0,2}$")] = "01:00:00"
-    """Of each Slurm job. It retires shortly before, and is replaced."""
+    """Of each Slurm job, which is replaced in time. A site's jobqueue.yaml sets the default."""
     interface: str | None = None
     """The network that Slurm's nodes talk over, such as "ib0"."""
     image: str | None = None
@@ -82,7 +87,7 @@ class Cluster(Settings):
     secret: str | None = None
     """A Kubernetes Secret whose entries become the workers' environment."""
     options: dict[str, Any] = Field(default_factory=dict, repr=False)
-    """Further arguments of dask-jobqueue's SLURMCluster or dask-kubernetes' KubeCluster."""
+    """Arguments of dask-jobqueue's SLURMCluster. For Kubernetes, `port_forward_cluster_ip`."""
 
     @property
     def backend(self) -> str:
@@ -91,6 +96,10 @@ class Cluster(Settings):
     @property
     def longest_wait(self) -> str:
         return self.wait or ("1 d" if self.backend == "slurm" else "10 min")
+
+    @property
+    def queued_workers(self) -> int:
+        return self.workers or _DEFAULT_WORKERS
 
     @property
     def memory_bytes(self) -> int:

@@ -1,5 +1,6 @@
 """Start a job's cluster when a step first needs it, and not at all for a small job."""
 
+import uuid
 from contextlib import ExitStack
 from typing import Any
 
@@ -44,8 +45,7 @@ class Runners:
 
     def _check_workers(self, runner: Runner) -> None:
         """Workers with another release, or a disk of their own, would go wrong in silence."""
-        mark = self._out / PRIVATE / "folder.json"
-        for found, sees_output in runner.map(_look_around, [mark] * runner.cores):
+        for found, sees_output, refusal in runner.map(_look_around, [self._out] * runner.cores):
             if found != release():
                 raise InputError(
                     f"a worker has scalefuse {found}, but this is {release()}. Install the same."
@@ -55,7 +55,21 @@ class Runners:
                     f"a worker cannot see {self._out}. Give --out on a filesystem or in a bucket "
                     "that all workers share, with credentials for them."
                 )
+            if refusal:
+                raise InputError(
+                    f"a worker cannot write to {self._out}. Run the workers as the same user as "
+                    f"this command, with the same credentials. It says: {refusal}"
+                )
 
 
-def _look_around(mark: Location) -> tuple[str, bool]:
-    return release(), mark.exists()
+def _look_around(out: Location) -> tuple[str, bool, str]:
+    """The worker's release, whether it sees the folder, and why it cannot write there."""
+    if not (out / PRIVATE / "folder.json").exists():
+        return release(), False, ""
+    probe = out / PRIVATE / f"probe-{uuid.uuid4().hex}"
+    try:
+        probe.write_bytes(b"")
+        probe.remove()
+    except InputError as error:
+        return release(), True, str(error)
+    return release(), True, ""
