@@ -8,7 +8,8 @@ unexport PYTHONDONTWRITEBYTECODE
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(PYTEST_OPTIONS)
 
-.PHONY: demo test lint docs reference figures benchmarks test-system test-bounds test-install test-oldest
+.PHONY: demo test lint docs reference figures benchmarks test-system test-kubernetes \
+	test-bounds test-install test-oldest
 
 demo: $(VENV)/.has-core
 	$(BIN)/scalefuse demo --out scalefuse-demo
@@ -18,6 +19,18 @@ test: $(VENV)/.has-test
 
 test-system: $(VENV)/.has-test
 	$(BIN)/python $(PYTEST) -m system
+
+# KUBERNETES is a folder whose bin has etcd, kubectl and Kubernetes' servers; by default conda-forge's.
+# The test has a network of its own, with only loopback, so pods keep their ports and reach nothing.
+KUBERNETES ?= $(VENV)/kubernetes
+
+test-kubernetes: $(VENV)/.has-test $(KUBERNETES)/bin/kube-apiserver
+	PATH="$(abspath $(KUBERNETES))/bin:$$PATH:/usr/sbin" unshare --map-root-user --net --mount \
+		$(BIN)/python -m pytest $(PYTEST_OPTIONS) -m kubernetes tests/cluster/test_operator.py
+
+$(KUBERNETES)/bin/kube-apiserver: | $(BIN)/python
+	micromamba create --yes --quiet --prefix $(abspath $(KUBERNETES)) --channel conda-forge \
+		kubernetes-server kubernetes-client etcd
 
 # Small tests that between them call every kernel. One process, so that each compiles once;
 # lightly optimised, and into a cache of their own.
@@ -52,10 +65,12 @@ benchmarks: $(VENV)/.has-peers
 test-install:
 	PYTHON=$(PYTHON) .ci/install-and-demo
 
+# The operator's Kubernetes client is held back, or it would raise pydantic above its lower bound.
 test-oldest:
 	$(PYTHON) -m venv --clear $(VENV)-oldest
 	$(VENV)-oldest/bin/python -m pip install --quiet uv
-	$(VENV)-oldest/bin/uv pip install --python $(VENV)-oldest --resolution lowest-direct -e '.[test]'
+	$(VENV)-oldest/bin/uv pip install --python $(VENV)-oldest --resolution lowest-direct -e '.[test]' \
+		'kubernetes~=36.0'
 	$(VENV)-oldest/bin/python $(PYTEST)
 
 $(BIN)/python:

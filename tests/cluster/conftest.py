@@ -5,6 +5,13 @@ import scalefuse
 from scalefuse.job.steps import reporting
 
 
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("markexpr") != "kubernetes":
+        left_out = [item for item in items if item.get_closest_marker("kubernetes")]
+        config.hook.pytest_deselected(items=left_out)
+        items[:] = [item for item in items if not item.get_closest_marker("kubernetes")]
+
+
 @pytest.fixture(autouse=True)
 def no_report(request, monkeypatch):
     """Drawing takes longer than all the rest of these small runs."""
