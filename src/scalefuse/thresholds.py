@@ -55,8 +55,12 @@ PRIOR_WIDTH_BETWEEN_RANGES = 0.2
 """Of a lasting pattern and a lasting error: a grid is believed about alike at all scales."""
 PRIOR_WIDTH_OF_DIRECTIONS = 0.5
 """A ratio of 3 between the ranges is then ordinary, and one of 50 needs strong evidence."""
-PRIOR_WIDTH_OF_PATTERN_GAINS = 0.5
-"""A source sees what lasts within about a factor of three of how it sees what changes."""
+PRIOR_WIDTH_BETWEEN_DIRECTIONS = 0.002
+"""Two scales share one direction. With two, they are spent on the shape of the finest detail."""
+TELLING_READINGS = 10
+"""Of a place, about a direction. More only sharpen what is peculiar to each pair of places."""
+PRIOR_WIDTH_OF_PATTERN_GAINS = 0.2
+"""Narrow, as it rests on one mean for each station, and multiplies a product's hot spots too."""
 
 # The choice of structure
 

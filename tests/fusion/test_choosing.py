@@ -153,10 +153,9 @@ def test_anisotropy_is_found(on_the_sphere):
     degrees = {"lon": 170 + x / 111195 / np.cos(np.radians(41)), "lat": -42 + y / 111195}
     table = pd.DataFrame({**(degrees if on_the_sphere else {"x": x, "y": y}), "value": value})
     fitted = sf.fit({"s": table}, domain=sf.Domain(crs=None if on_the_sphere else "local"))
-    parts = pd.json_normalize(fitted.values["model"]["covariance"]).set_index("variance")
-    ratio = np.exp(np.average(np.log(parts["anisotropy.ratio"].fillna(1)), weights=parts.index))
-    assert ratio == pytest.approx(4, rel=0.35)
-    assert abs(parts["anisotropy.azimuth"][parts.index.max()] - 60) < 8
+    for component in fitted.values["model"]["covariance"]:
+        found = component["anisotropy"]
+        assert found["ratio"] == pytest.approx(4, rel=0.35) and abs(found["azimuth"] - 60) < 8
 
 
 @pytest.mark.parametrize("seed", range(3))

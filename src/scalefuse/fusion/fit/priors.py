@@ -3,7 +3,9 @@
 They apply where the fit chooses the structure, to the parameters that the job says nothing of.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise, product
 from typing import Self
 
 import numpy as np
@@ -29,19 +31,25 @@ class Priors:
     """A row for each two logarithms that are alike: their difference over its sd."""
 
     @classmethod
-    def of(cls, unknowns: Unknowns, typical: p.Parameters) -> Self:
+    def of(cls, unknowns: Unknowns, typical: p.Parameters, readings_per_place: float) -> Self:
         """`typical` has the starting values, and NaN where there is to be no prior."""
         of_components = np.zeros_like(typical.components)
         of_components[:, p.RANGE] = thresholds.PRIOR_WIDTH_OF_RANGES
         of_components[:, p.TIME_RANGE] = thresholds.PRIOR_WIDTH_OF_TIME_RANGES
-        of_components[:, [p.STRETCH, p.SHEAR]] = thresholds.PRIOR_WIDTH_OF_DIRECTIONS
+        overstated = 1 + ~typical.static[:, None] * readings_per_place / thresholds.TELLING_READINGS
+        of_components[:, [p.STRETCH, p.SHEAR]] = (
+            thresholds.PRIOR_WIDTH_OF_DIRECTIONS / overstated**0.5
+        )
         of_sources = np.zeros_like(typical.sources)
         of_sources[:, p.PATTERN_GAIN] = thresholds.PRIOR_WIDTH_OF_PATTERN_GAINS
         is_plain = np.arange(len(unknowns)) >= unknowns.of_components.sum()
         centre, width = unknowns.to_vector(typical), unknowns.select(of_components, of_sources)
         centre[is_plain] = np.log(centre[is_plain])
         centre[width == 0] += np.log(thresholds.PRIOR_VARIANCE)
-        return cls(centre, width, is_plain, _ties(unknowns, typical)[:, np.isfinite(centre)])
+        ties = [*_ties_of_ranges(unknowns, typical), *_ties_of_directions(unknowns, typical)]
+        return cls(
+            centre, width, is_plain, np.reshape(ties, (-1, len(centre)))[:, np.isfinite(centre)]
+        )
 
     @property
     def applies(self) -> Bools:
@@ -74,15 +82,25 @@ class Priors:
         return float(density), is_variance * (1 - sd) / 2 - normal @ away, normal + np.diag(bend)
 
 
-def _ties(unknowns: Unknowns, typical: p.Parameters) -> Floats:
-    """Between the range of the lasting pattern and that of each source's lasting error.
+def _ties_of_ranges(unknowns: Unknowns, typical: p.Parameters) -> Iterator[Floats]:
+    """Between the range of each lasting pattern and that of its twin among a source's errors.
 
     A grid shows their sum precisely, and would spend the two ranges on its own shape. That decides
     at which scales the grid is believed, of which only the stations know anything.
     """
     columns = unknowns.component_columns[:, p.RANGE]
     lasts = typical.static & (columns >= 0) & np.isfinite(typical.components[:, p.RANGE])
-    process, each = typical.owners == p.PROCESS, np.eye(len(unknowns))
-    patterns, errors = columns[lasts & process][:1], columns[lasts & ~process]
-    ties = [each[error] - each[pattern] for pattern in patterns for error in errors]
-    return np.reshape(ties, (-1, len(unknowns))) / thresholds.PRIOR_WIDTH_BETWEEN_RANGES
+    owners, each = typical.owners, np.eye(len(unknowns))
+    patterns = columns[lasts & (owners == p.PROCESS)]
+    for source in range(len(typical.sources)):
+        for pattern, error in zip(patterns, columns[lasts & (owners == source)], strict=False):
+            yield (each[error] - each[pattern]) / thresholds.PRIOR_WIDTH_BETWEEN_RANGES
+
+
+def _ties_of_directions(unknowns: Unknowns, typical: p.Parameters) -> Iterator[Floats]:
+    """Among the chosen components that change, and among those that last."""
+    each, is_chosen = np.eye(len(unknowns)), np.isfinite(typical.components[:, p.STRETCH])
+    for column, lasts in product((p.STRETCH, p.SHEAR), (False, True)):
+        columns = unknowns.component_columns[is_chosen & (typical.static == lasts), column]
+        for one, other in pairwise(columns[columns >= 0]):
+            yield (each[one] - each[other]) / thresholds.PRIOR_WIDTH_BETWEEN_DIRECTIONS

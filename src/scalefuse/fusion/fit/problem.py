@@ -67,7 +67,11 @@ class Problem:
 
     @cached_property
     def priors(self) -> Priors | None:
-        return Priors.of(self.start.unknowns, self.typical) if self.typical else None
+        if not self.typical:
+            return None
+        lasting = self.planner.lasting(self.given)
+        readings = len(self.store) / len(lasting.places) if lasting else 1.0
+        return Priors.of(self.start.unknowns, self.typical, readings)
 
     def likelihood(self, guide: Parameters, sample: int | None = None) -> Likelihood:
         """A `sample` is of the terms, or in patches where there are lasting effects."""

@@ -168,7 +168,7 @@ def _may_have_directions(problem: Problem) -> bool:
 
 
 def _directions(best: Candidate, terms: int) -> Move | None:
-    """Anisotropy for each component of the process that one evaluation promises enough for."""
+    """Anisotropy for what changes in the process, and for what lasts, if it promises enough."""
     if not _may_have_directions(best.problem):
         return None
     process = best.problem.given.owners == p.PROCESS
@@ -177,10 +177,11 @@ def _directions(best: Candidate, terms: int) -> Move | None:
     )
     evaluation = trial.begin(best.likelihood, trial.first_vector)[1].evaluation
     promised = np.zeros(len(process))
-    for j in np.flatnonzero(process):
-        own = trial.start.unknowns.component_columns[j, [p.STRETCH, p.SHEAR]]
+    for lasts in np.unique(trial.given.static[process]):
+        group = process & (trial.given.static == lasts)
+        own = trial.start.unknowns.component_columns[group][:, [p.STRETCH, p.SHEAR]].ravel()
         gradient, information = evaluation.gradient[own], evaluation.information[np.ix_(own, own)]
-        promised[j] = gradient @ invert_information(information)[0] @ gradient / 2
+        promised[group] = gradient @ invert_information(information)[0] @ gradient / 2
     price, handicap = 2 * thresholds.PRICE, thresholds.WORTH_ANISOTROPY * terms
     wanted = promised > np.where(_lasts(trial), price, price * trial.dispersion + handicap)
     return (_anisotropic(best.problem.given, wanted), 0.0) if wanted.any() else None

@@ -122,5 +122,7 @@ def _of_source(store: ObservationStore, source: int, sites: float, is_station: b
         return []
     kind = p.Kind(source, separable=has_records(store))
     passing = _Part(kind, 0.15, 0.4, None if summary.has_one_time else 0.1)
-    persistent = [_Part(kind, 0.1, 0.6, 0.7), _Part(p.Kind(source), 0.15, 0.6)]
+    # Without a twin of each pattern, whatever the product has on that scale would go into the map.
+    lasting = [_Part(p.Kind(source), 0.15, 0.6), _Part(p.Kind(source), _NOISE, -0.5)]
+    persistent = [_Part(kind, 0.1, 0.6, 0.7), *lasting]
     return [passing] + persistent * (returns and sites >= FEWEST_SITES)
