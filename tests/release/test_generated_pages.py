@@ -98,5 +98,5 @@ def test_figures_are_drawn_by_name_and_skip_without_their_data(tmp_path, capsys)
 def test_the_citation_and_the_images_have_the_projects_version():
     version = tomllib.loads(text_of("pyproject.toml"))["project"]["version"]
     names = ["CITATION.cff", "docs/kubernetes.md", *ROOT.glob("deploy/kubernetes/*")]
-    stated = re.findall(r"(?m)(?:^version: |scalefuse:)(\d+\.[\d.]+)", "".join(map(text_of, names)))
+    stated = re.findall(r"(?m)(?:^version: |scalefuse:)(\d+\.[\w.]+)", "".join(map(text_of, names)))
     assert set(stated) == {version}

@@ -98,6 +98,8 @@ def choose_structure(listed: Problem) -> Candidate | None:
         sample = terms if terms < len(problem.store) else None
         likelihood = problem.likelihood(problem.start.parameters, sample)
         best = Candidate.fitted(problem, likelihood, MOST_ROUGH_STEPS)
+        if not has_records(problem.store):
+            best = _on_fewest_scales(best)
         for propose in (_metric_form, _new_at_each_time, _directions):
             if move := propose(best, terms):
                 best = best.or_better(*move)
@@ -116,6 +118,31 @@ def is_chosen(problem: Problem) -> Bools:
     sources = problem.setup.sources.values()
     by_owner = [*(source.errors is None for source in sources), problem.setup.chooses_process]
     return np.array(by_owner)[problem.given.owners]
+
+
+def _on_fewest_scales(best: Candidate) -> Candidate:
+    """Without records only space tells two scales of the process apart, and they must earn it.
+
+    One takes the variance of both, so nothing leaves the map or its `sd`.
+    """
+    problem, found = best.problem, best.parameters
+    scales = np.flatnonzero(is_chosen(problem) & (found.owners == p.PROCESS))
+    if len(scales) < 2 or problem.typical is None:
+        return best
+    kept, components = np.arange(len(found.kinds)) != scales[1], found.components.copy()
+    variances, ranges = components[scales, p.VARIANCE], components[scales, p.RANGE]
+    components[scales[0], p.VARIANCE] = variances.sum()
+    components[scales[0], p.RANGE] = variances.sum() / (variances / ranges).sum()
+    merged = replace(
+        problem,
+        given=problem.given.only(kept),
+        first=replace(found, components=components).only(kept),
+        typical=problem.typical.only(kept),
+    )
+    saved = len(problem.start.unknowns) - len(merged.start.unknowns)
+    goal = best.log_likelihood - thresholds.PRICE * saved
+    other = Candidate.fitted(merged, best.likelihood, _TRIAL_STEPS, goal)
+    return other if other.log_likelihood > goal else best
 
 
 def _metric_form(best: Candidate, terms: int) -> Move | None:
