@@ -118,7 +118,7 @@ def test_a_bad_new_file_leaves_the_store(cli, job, out, finished):
 
 
 def revise(job, day, file="probes-000.csv", change=2.0):
-    table = pd.read_csv(job.parent / file)
+    table = pd.read_csv(job.parent / file, float_precision="round_trip")
     table.loc[table.time == str((START + pd.Timedelta(days=day)).date()), "sm"] += change
     table.to_csv(job.parent / file, index=False)
 

@@ -47,7 +47,7 @@ def test_a_killed_client_holds_the_folder_until_then_and_resumes(cli, job, out, 
     if stop == signal.SIGTERM:
         assert client.returncode == 143 and "again to resume" in said and "Traceback" not in said
     outcome = cli("run", job, "--out", out)
-    assert outcome.status == 0 and "Resuming the fit after step 2." in outcome.err
+    assert outcome.status == 0 and "Resuming the fit from its checkpoint." in outcome.err
     assert results(out) == expected
 
 
@@ -144,7 +144,7 @@ def test_unfinished_work_of_other_settings_is_not_reused(cli, job, out, expected
 def test_a_damaged_checkpoint_starts_the_fit_again(cli, job, out, finished, expected):
     file = out / ".scalefuse/checkpoint.json"
     record = json.loads(file.read_text())
-    file.write_text(json.dumps(record | {"state": {"type": "os.system", "fields": {}}}))
+    file.write_text(json.dumps(record | {"journal": [["", {"type": "os.system", "fields": {}}]]}))
     (out / "model.json").unlink()
     assert "damaged" in cli("run", job, "--out", out).err
     assert results(out) == expected

@@ -135,7 +135,7 @@ def test_a_large_argument_does_not_travel_with_each_task(own):
 
 def test_local_workers_keep_to_the_containers_quota(monkeypatch):
     monkeypatch.setattr("dask.system._try_extract_cgroup_cpu_quota", lambda: (50_000, 100_000))
-    monkeypatch.setattr("dask.system.LINUX", True)
+    monkeypatch.setattr("dask.system.LINUX", True, raising=False)
     assert clients.local_layout(Cluster()) == (1, 1, False)
     with runner.thread_runner() as threads:
         assert threads.cores == 1

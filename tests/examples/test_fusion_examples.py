@@ -52,7 +52,8 @@ def test_hawaii_is_mapped_on_land_and_wetter_after_the_hurricane(cli, shared, tm
     assert island.sel(time=slice("2018-08-24", "2018-08-28")).min() > island[:6].max()
     # The edges of tiles would show as kinks in each day's departure from the mean.
     departure = (mapped.latent_mean - mapped.latent_mean.mean("time")) / mapped.latent_sd.mean()
-    assert all(abs(departure.diff(axis, 2)).quantile(0.99) < 0.04 for axis in ("lat", "lon"))
+    kinks = [float(abs(departure.diff(axis, 2)).quantile(0.99)) for axis in ("lat", "lon")]
+    assert max(kinks) < 0.04
     assert scores.rmse["fusion"] < scores.rmse["inverse distance"]
     assert scores.site_r["fusion"] > 0.3 and scores.coverage["fusion"] > 0.9
 

@@ -31,7 +31,7 @@ def test_with_one_unknown_variance_the_sd_is_close_to_that_of_students_distribut
     fitted = sf.fit({"gauges": sf.Source(path=table, error_variance=0)}, domain=LOCAL, model=model)
     student = np.sqrt(table.value.var() * (1 + 1 / 20) * 19 / 17)
     ratios = fitted.predict(PLACES).sd.values / student
-    assert ratios.min() >= 1 and ratios.max() < 1.1
+    assert ratios.min() > 0.99 and ratios.max() < 1.02
 
 
 def test_a_given_covariance_gets_no_allowance(few):

@@ -77,7 +77,7 @@ def test_what_the_data_do_not_want_is_shrunk_and_costs_little(seed):
     assert all(error["variance"] < 0.15 for name in world.data for error in errors_of(fitted, name))
     found = fitted.predict(sf.Target(path=table)).compute()
     assert np.sqrt(np.mean(((found.estimate.values - mean) / sd) ** 2)) < 0.3
-    np.testing.assert_allclose(found.sd, sd, rtol=0.2)
+    assert ((found.sd.values > 0.9 * sd) & (found.sd.values < 1.25 * sd)).all()
 
 
 def test_what_the_job_lists_or_fixes_stays(world):

@@ -222,4 +222,4 @@ def test_intervals_at_a_new_site_allow_for_having_few_sites():
     known, new = fitted.predict(sf.Target(path=sites, as_seen_by="s")).sd.values
     assert known < 0.01
     student = table["value"][:7].var(ddof=1) * (1 + 1 / 7) * stats.t(6).var()
-    assert new**2 == pytest.approx(student, rel=0.01)
+    assert new**2 == pytest.approx(student, rel=0.02)

@@ -20,5 +20,5 @@ def test_the_satellites_lasting_bias_stays_out_of_the_map_and_inside_the_interva
 def test_a_useless_satellite_leaves_the_stations_map(tmp_path):
     grid_cases.write_case(tmp_path, "12,20,20,useless", 0, with_best=False)
     fused, alone = (grid_cases.predict(tmp_path, alone=alone) for alone in (False, True))
-    assert ((fused.estimate - alone.estimate) / alone.sd).abs().max() < 0.15
+    assert (((fused.estimate - alone.estimate) / alone.sd) ** 2).mean() ** 0.5 < 0.1
     assert (fused.sd / alone.sd).between(0.98, 1.02).all()

@@ -16,6 +16,7 @@ from scalefuse.fusion.fit.problem import Problem
 from scalefuse.fusion.fit.rivals import Rival
 from scalefuse.fusion.fit.structure import with_few_neighbors
 from scalefuse.fusion.fit.tile_tuning import probes_between
+from scalefuse.fusion.model.parameters import PROCESS, VARIANCE
 from scalefuse.fusion.predict.allowance import Allowance
 from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.fusion.predict.predictor import Predictor
@@ -64,7 +65,16 @@ def allowance_for(
     mixture = drawn[:, 1] + (drawn[:, 0] - mean) ** 2
     known = np.isfinite(mixture) & (variance > 0)
     ratio = mixture[known].sum() / (known * variance)[known].sum() if known.any() else 1.0
-    return Allowance(float(max(ratio, 1)), *hidden)
+    return Allowance(float(max(ratio, 1)) * _skew_of_the_scale(problem), *hidden)
+
+
+def _skew_of_the_scale(problem: Problem) -> float:
+    """Student's variance over that from symmetric draws of a log variance; 1 but in tiny jobs."""
+    given, count, linear = problem.given, len(problem.store), len(problem.start.trend)
+    if not np.isnan(given.components[given.owners == PROCESS, VARIANCE]).all():
+        return 1.0
+    divisor = count - linear * bool(problem.typical)  # of the restricted estimate, or the plain one
+    return max(divisor / max(count - linear - 2, count / 2) * float(np.exp(-1 / count)), 1.0)
 
 
 def _posterior_root(problem: Problem, progress: Progress) -> tuple[Floats, Bools]:

@@ -33,7 +33,7 @@ def fit_with_checkpoints(
 
     record_inputs(setup, checkpoint)
     if entries := read_checkpoint(checkpoint, fingerprint):
-        log.info("Resuming the fit after step %d.", len(entries))
+        log.info("Resuming the fit from its checkpoint.")
     return fit_store(setup, store, runner, Journal(entries, save))
 
 
