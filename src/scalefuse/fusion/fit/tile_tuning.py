@@ -1,10 +1,10 @@
 """Choose the tiles' metric and size by the kriging variance at a few probes.
 
 A tile's variance exceeds the exact one by just the mean square of its error against the exact mean,
-so the smaller variance is the better prediction.
+so the smaller variance is the better prediction. Only what changes counts: the lasting effects do
+not depend on the tiles, and their variance would hide the tiles' errors.
 """
 
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.neighbors.distance import Metric, has_one_speed
 from scalefuse.fusion.neighbors.planning import Pitch, measure_pitches, typical_rows
 from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.fusion.predict.kriging import TileKriging
 from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.predict.tiles import Tiler
 from scalefuse.store.observations import ObservationStore
@@ -37,12 +38,12 @@ def tune_tiles(estimates: Estimates, runner: Runner) -> tuple[Metric, int | None
     if predictor.tiler is None:
         return estimates.metric, None
     tiler, ((probes, fastest),) = predictor.tiler, runner.map(_survey, [store])
-    changing = predictor.kriging.parameters
-    if model.neighbor_distance != "space" and not has_one_speed(changing):
-        tilers = [_at_speed(tiler, speed) for speed in _speeds(changing, fastest)]
+    changing = replace(predictor.kriging, lasting=None)
+    if model.neighbor_distance != "space" and not has_one_speed(changing.parameters):
+        tilers = [_at_speed(tiler, speed) for speed in _speeds(changing.parameters, fastest)]
         losses: list[float] = []
         for first in range(0, len(tilers), _AT_ONCE):
-            losses += runner.map(_loss, tilers[first : first + _AT_ONCE], predictor, probes)
+            losses += runner.map(_loss, tilers[first : first + _AT_ONCE], changing, probes)
             is_past = losses > np.minimum.accumulate(losses) + _PAST_THE_BEST
             if is_past.any():
                 losses = losses[: is_past.argmax()]
@@ -54,7 +55,7 @@ def tune_tiles(estimates: Estimates, runner: Runner) -> tuple[Metric, int | None
         sizes = sizes[sizes <= max(thresholds.LARGEST_TILE, tiler.size)]
         tilers = [replace(tiler, size=int(size)) for size in sizes]
         some = probes.take(np.arange(1, len(probes), 3))
-        losses = runner.map(_loss, tilers[::-1], predictor, some)[::-1]  # the slowest first
+        losses = runner.map(_loss, tilers[::-1], changing, some)[::-1]  # the slowest first
         tiler = next(
             (
                 t
@@ -68,10 +69,9 @@ def tune_tiles(estimates: Estimates, runner: Runner) -> tuple[Metric, int | None
     return tiler.search.metric, None if model.prediction_neighbors else tiler.size
 
 
-def _loss(tiler: Tiler, predictor: Predictor, probes: Rows) -> float:
-    kriged = predictor.kriging.blend(probes, [tiler.around(probes)])
-    sd = predictor.finish(probes, kriged, Counter())[1]
-    return float(2 * np.log(sd[sd > 0]).sum() / len(sd))
+def _loss(tiler: Tiler, changing: TileKriging, probes: Rows) -> float:
+    variance = changing.blend(probes, [tiler.around(probes)]).variance
+    return float(np.log(variance[variance > 0]).sum() / len(variance))
 
 
 def _at_speed(tiler: Tiler, speed: float) -> Tiler:
