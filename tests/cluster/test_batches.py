@@ -64,3 +64,12 @@ def test_each_worker_holds_its_share_of_the_batches():
         held = DaskRunner(client).hold_batches(time.sleep, [0.5] + [0] * 19)
         wait(held)
         assert sorted(map(len, client.has_what().values())) == [10, 10]
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+@pytest.mark.parametrize("tasks", [1, 3])
+def test_a_large_argument_arrives_without_a_warning(tasks):
+    with connect(workers=1, small=False) as runner:
+        assert isinstance(runner, DaskRunner)
+        assert runner.map(np.sum, [np.ones(2_000_000)]) == [2e6]
+        assert runner.map(np.isin, [1.0] * tasks, np.ones(2_000_000)) == [True] * tasks

@@ -10,6 +10,7 @@ from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
 
+import dask
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 from distributed.protocol.pickle import dumps, loads
@@ -150,7 +151,7 @@ class DaskRunner(Runner):
 
         def submit(numbers: range, **placing: Any) -> list[Future]:
             own, keys = [_wrap(items[n]) for n in numbers], [(name, n) for n in numbers]
-            with self._explaining_losses():  # if `pure`, Dask would hash every task's arguments
+            with self._submitting():  # if `pure`, Dask would hash every task's arguments
                 repeated = ([constant] * len(own) for constant in constants)
                 return self.client.map(_call, own, *repeated, key=keys, pure=False, **placing)
 
@@ -164,7 +165,7 @@ class DaskRunner(Runner):
         size = len(argument.pickled) if isinstance(argument, _Parcel) else 0
         if size <= _MOST_BYTES_WITH_A_TASK or size * (tasks - 1) <= _MOST_BYTES_WITH_A_ROUND:
             return argument
-        with self._explaining_losses():
+        with self._submitting():
             return self.client.submit(_delivered, argument, key=(f"shared-{uuid.uuid4().hex}", 0))
 
     def _gather(self, futures: list[Future]) -> list[Any]:
@@ -182,6 +183,13 @@ class DaskRunner(Runner):
             for future in futures:
                 future.release()
             raise
+
+    @contextmanager
+    def _submitting(self) -> Iterator[None]:
+        """Dask takes a large argument for a repeated one, and would warn the user."""
+        unlimited = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
+        with dask.config.set(unlimited), self._explaining_losses():
+            yield
 
     @contextmanager
     def _explaining_losses(self) -> Iterator[None]:

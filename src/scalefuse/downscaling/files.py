@@ -1,7 +1,6 @@
 """Downscale what is in files, to a Zarr map or a table: what `scalefuse downscale` does."""
 
 import json
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -75,8 +74,6 @@ def open_problem(request: DownscaleRequest) -> Problem:
 def solved(
     problem: Problem, request: DownscaleRequest, *, workers: int | None, scheduler: str | None
 ) -> Iterator[tuple[Solution, Runner]]:
-    # Tasks carry their own part of the coarse map, which Dask takes for a mistake.
-    warnings.filterwarnings("ignore", "Sending large graph")
     small = problem.fine.size * len(problem.means) <= _MOST_CELLS_ON_THREADS
     with connect(workers=workers, scheduler=scheduler, small=small) as runner:
         with naming(f"downscaling {Location.of(request.coarse)}"):
