@@ -67,9 +67,11 @@ def trial(seed: int) -> pd.DataFrame:
         times = region.times.to_numpy("M8[ns]")[day]
         batch = Batch(places, place, times, None, {}, None, None)
         truth = LOGIT.from_latent(latent.ravel())
-        rows = fusion.rows(batch)[0]
-        predicted = summarise(*fusion.latent(rows, Counter()), LOGIT)
-        own = summarise(*stations.latent(stations.rows(batch)[0], Counter()), LOGIT)
+        rows = fusion.nodes(batch)[0].rows
+        predicted, own = (
+            summarise(*each.latent(each.nodes(batch)[0].rows, Counter())[:2], LOGIT)
+            for each in (fusion, stations)
+        )
         trend = fused.trend.mean(rows, fusion.kriging.parameters)
         estimates = {
             "fusion": predicted["estimate"],

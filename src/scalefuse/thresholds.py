@@ -32,6 +32,14 @@ MOST_AS_ONE_TILE = 4096
 LARGE_ENOUGH_TILE = 0.015
 """The share of the variance that a larger set must gain: an error of 0.12 sd."""
 
+# Averages of targets
+
+SLIGHT_BEND = 0.01
+"""Of an estimate's distance from the nearest limit. If the transform moves an area's average by
+less, its points may vary twice as much as expected, or not at all, and it is right within that."""
+EVEN_STEEPNESS = 0.15
+"""Root mean square, about 1. Parts that differ less move the sd of their average by about 1 %."""
+
 # Lasting effects
 
 READINGS_PER_PLACE = 2

@@ -16,7 +16,8 @@ from scalefuse.fusion.fit.starting import Start, measure_scales
 from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.model.families import FAMILIES
 from scalefuse.fusion.model.transforms import TRANSFORMS, summarise
-from scalefuse.fusion.predict.predictor import Predictor, predict_batch
+from scalefuse.fusion.predict.batches import predict_batch
+from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.predict.targets import resolve_target
 from scalefuse.kernels import layout
 from scalefuse.kernels.covariance.correlation import RUN_ROWS, VALUE, correlate

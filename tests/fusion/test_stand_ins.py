@@ -9,7 +9,8 @@ import pytest
 import scalefuse as sf
 from scalefuse.fusion.covariance.covariances import Covariances, Pairs
 from scalefuse.fusion.covariance.stand_ins import StandIns
-from scalefuse.fusion.predict.predictor import Predictor, predict_batch
+from scalefuse.fusion.predict.batches import predict_batch
+from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.predict.targets import resolve_target
 from scalefuse.kernels.layout import FIRST_PAIR
 

@@ -10,7 +10,7 @@ import numpy as np
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
 from scalefuse.fusion.model.spec import Setup
-from scalefuse.fusion.predict.outputs import OUTPUTS, describe_layers, layer_ends
+from scalefuse.fusion.predict.outputs import describe_layers, layer_ends
 from scalefuse.fusion.predict.targets import GridTarget, Target
 from scalefuse.location import Location
 from scalefuse.store.maps import MapWriter, Region, last_root, last_times, read_region
@@ -82,11 +82,11 @@ def splice_map(
     runner: Runner,
 ) -> None:
     """Copy the map `tail` in from layer `first` on. Doing so twice does no harm."""
-    names = [name for name in OUTPUTS if (location / name).children()]  # 0.1.0 had no site_sd
     assert target.times is not None
     step = setup.domain.time_step
     periods = target.times, layer_ends(target, step)
     variables = describe_layers(target, setup.variable, step)
+    names = [name for name in variables if (location / name).children()]  # 0.1.0 had no site_sd
     writer = MapWriter.reopen(location, periods, variables, attributes, kept=first)
     regions = [
         (slice(max(layers.start, first), layers.stop), *cells)

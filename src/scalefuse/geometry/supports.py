@@ -29,6 +29,22 @@ def members_of(offsets: Ints, rows: Ints) -> tuple[Ints, Ints]:
     return offsets_of(counts), np.repeat(offsets[rows], counts) + count_within(counts)
 
 
+def count_steps(duration: Array, step: np.timedelta64 | None) -> Ints:
+    """Of each span; without a step, as many instants as stand for it."""
+    if step is None:
+        return np.where(duration > np.timedelta64(0, "ns"), _TIME_NODES_WITHOUT_STEP, 1)
+    return np.maximum(np.rint(duration / step).astype(np.int64), 1)
+
+
+def spread_over(duration: Array, counts: Ints, step: np.timedelta64 | None) -> tuple[Ints, Array]:
+    """So many times evenly over each span: whose each is, and how long after its start."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    delay = duration[owner] * ((count_within(counts) + 0.5) / counts[owner])
+    if step is not None:
+        delay = np.where(counts[owner] > 1, delay - delay % step, np.timedelta64(0, "ns"))
+    return owner, delay
+
+
 @dataclass(frozen=True)
 class Supports:
     """Support i owns nodes `offsets[i]:offsets[i + 1]`, whose weights sum to 1.
@@ -73,14 +89,8 @@ class Supports:
         """
         if duration is None or not duration.any():
             return replace(self, time=np.repeat(time, self.counts))
-        if step is None:
-            layers = np.where(duration > np.timedelta64(0, "ns"), _TIME_NODES_WITHOUT_STEP, 1)
-        else:
-            layers = np.clip(np.rint(duration / step).astype(int), 1, _MOST_TIME_NODES)
-        owner = np.repeat(np.arange(len(self)), layers)
-        delay = duration[owner] * ((count_within(layers) + 0.5) / layers[owner])
-        if step is not None:
-            delay = np.where(layers[owner] > 1, delay - delay % step, np.timedelta64(0, "ns"))
+        layers = np.minimum(count_steps(duration, step), _MOST_TIME_NODES)
+        owner, delay = spread_over(duration, layers, step)
         stacked = self.take(owner)
         return replace(
             stacked,

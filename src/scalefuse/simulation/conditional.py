@@ -1,4 +1,4 @@
-"""Conditional draws: the prediction, plus the error that kriging makes of an unconditional draw."""
+"""Conditional draws: the error that kriging makes of an unconditional draw."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -29,9 +29,10 @@ class _TrendWithDraws(Trend):
         return np.column_stack([super().design(rows, parameters), self.prior.at(rows)])
 
 
-def latent_draws(batch: Batch, predictor: Predictor, seed: int, draws: range) -> Floats:
-    """Shape (draws, targets), on the transformed scale; NaN wherever the prediction is."""
-    rows, entries, _ = predictor.rows(batch)
+def standard_draws(batch: Batch, predictor: Predictor, seed: int, draws: range) -> Floats:
+    """Each target's error over its latent sd; shape (draws, targets)."""
+    nodes, entries, _ = predictor.nodes(batch)
+    rows = nodes.rows
     values = np.full((len(draws), len(batch.place)), np.nan)
     if not len(rows):
         return values
@@ -63,5 +64,6 @@ def latent_draws(batch: Batch, predictor: Predictor, seed: int, draws: range) ->
         errors += replace(prior, parameters=hidden, first_field=len(prior.parameters.kinds)).at(
             rows
         )
-    values[:, entries] = predictor.finish(rows, whole, Counter())[0] + errors.T
+    sd = predictor.finish(rows, whole, Counter())[1]
+    values[:, entries] = errors.T / np.where(sd > 0, sd, np.inf)
     return values

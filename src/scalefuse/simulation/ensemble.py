@@ -12,8 +12,9 @@ from pydantic import Field
 from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
+from scalefuse.fusion.predict.batches import law_of
 from scalefuse.fusion.predict.outputs import grid_chunks, map_attributes, predict_table, table_parts
-from scalefuse.fusion.predict.predictor import Predictor, predict_batch
+from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.predict.targets import MOST_VALUES, Batch, GridTarget, TableTarget
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.location import Location
@@ -21,7 +22,7 @@ from scalefuse.progress import progress_bar
 from scalefuse.readers import Sites
 from scalefuse.settings import ONE_OR_MANY, Settings
 from scalefuse.simulation.basins import Basins, probability_name
-from scalefuse.simulation.conditional import latent_draws
+from scalefuse.simulation.conditional import standard_draws
 from scalefuse.store.csv import write_table
 from scalefuse.store.maps import MapWriter, Region, open_map
 from scalefuse.store.resume import check_replaceable, empty_store
@@ -184,23 +185,21 @@ class Simulator:
         attributes = self._attributes(target.whole.as_seen_by)
         MapWriter(location, array.shape, array.chunks, attributes).finish()
         table = predict_table(target, self.predictor, self.runner)[0]
-        mean, sd = (table[name].to_numpy() for name in ("latent_mean", "latent_sd"))
-        above = self.variable.scale.exceedance(mean, sd, self.thresholds)
-        table = table.assign(
-            **dict(zip(map(probability_name, self.thresholds), above, strict=True))
-        )
+        if self.thresholds:
+            found = self.runner.map(_exceedance, batches, self.predictor, self.thresholds)
+            names = map(probability_name, self.thresholds)
+            table = table.assign(**dict(zip(names, np.hstack(found)[:, back], strict=True)))
         write_table(table, folder / "rows.csv")
         return Simulation(open_map(location), table if self.thresholds else None, None)
 
 
 def _draws(batch: Batch, predictor: Predictor, seed: int, draws: range) -> Floats:
-    """In the user's units. Near a limit they move as the estimate's distribution does."""
-    latent, transform = latent_draws(batch, predictor, seed, draws), predictor.transform
-    if transform.is_censored:
-        predicted = predict_batch(batch, predictor).values
-        mean, sd = predicted["latent_mean"], predicted["latent_sd"]
-        latent = latent + (transform.centre(mean, sd) - mean)
-    return transform.from_latent(latent)
+    """In the user's units, by each target's own law."""
+    return law_of(batch, predictor).at(standard_draws(batch, predictor, seed, draws))
+
+
+def _exceedance(batch: Batch, predictor: Predictor, thresholds: list[float]) -> Floats:
+    return np.array(list(map(law_of(batch, predictor).above, thresholds)))
 
 
 def _write_draws(
@@ -225,8 +224,7 @@ def _write_exceedance(
     thresholds: list[float],
     writer: MapWriter,
 ) -> None:
-    values = predict_batch(target.batch(region[1:]), predictor).values
-    above = predictor.transform.exceedance(values["latent_mean"], values["latent_sd"], thresholds)
+    above = _exceedance(target.batch(region[1:]), predictor, thresholds)
     writer.write(region, {"probability": above.reshape(_shape(region))})
 
 

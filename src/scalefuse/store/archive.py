@@ -49,6 +49,8 @@ class Segment:
     """The least and the greatest value."""
     blanks: str | None = None
     """The table of the `file`, `site` and `moment` of rows that have no sound value."""
+    over_time: str | None = None
+    """"sum" for amounts, "mean" for rates, or "open" for rain that could be either."""
 
     @property
     def rows(self) -> int:

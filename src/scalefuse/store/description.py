@@ -39,9 +39,12 @@ class Description:
     mixing_terms: list[str]
     categories: dict[str, Any]
     sources: dict[str, Account]
+    adds_up: bool = False
+    """Whether the values are amounts for each time step."""
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        """A store's identity is a hash of this, so the last key is written only where it holds."""
+        return {key: item for key, item in asdict(self).items() if item or key != "adds_up"}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:

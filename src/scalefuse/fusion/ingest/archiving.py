@@ -52,6 +52,7 @@ def archive_piece(
         dropped={file: +part.dropped for file, part in zip(files, parts, strict=True)},
         days=np.empty((0, 3), np.int64),
         extremes=np.empty(0),
+        over_time=readings.over_time,
     )
     blanks = [
         _identities(some, file, name, setup)

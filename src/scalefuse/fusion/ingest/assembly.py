@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from scalefuse.arrays import Array
-from scalefuse.fusion.ingest import staging
+from scalefuse.fusion.ingest import amounts, staging
 from scalefuse.fusion.ingest.archiving import ERROR_VARIANCE, covariate_column
 from scalefuse.fusion.ingest.shuffle import SortedFragments
 from scalefuse.fusion.model.spec import Setup
@@ -72,6 +72,11 @@ def _finish(
     source, crs, shape = kind
     if temporal and setup.domain.step:
         columns = staging.average_repeats(columns)
+    if amounts.PACE in columns:
+        columns["value"], is_whole = amounts.per_step(columns, amounts.step_of(setup))
+        lost = columns["time"][~is_whole], columns["values"][~is_whole]
+        dropped += staging.count_dropped(source, amounts.INCOMPLETE, *lost)
+        columns = take_rows(columns, is_whole)
     columns["latent"] = setup.variable.scale.to_latent(columns["value"])
     finite = np.isfinite(columns["latent"])
     lost = columns["time"][~finite], columns["values"][~finite]
@@ -79,7 +84,7 @@ def _finish(
     columns = take_rows(columns, finite)
 
     _, first, place = np.unique(columns["place"], return_index=True, return_inverse=True)
-    rows, kept, lacking = maker.make(
+    nodes, kept, lacking = maker.make(
         staging.footprints_of(columns, first, crs, shape),
         place,
         columns["time"].astype("datetime64[ns]") if temporal else None,
@@ -94,5 +99,5 @@ def _finish(
     columns = take_rows(columns, kept)
     own = {name: columns[name] for name in ("key", "site", "value", "latent")}
     error_variance = columns.get(ERROR_VARIANCE, np.zeros(len(kept)))
-    rows = replace(rows, source=np.full(len(kept), source), error_variance=error_variance, **own)
-    return rows, columns["site name"]
+    own |= {"source": np.full(len(kept), source), "error_variance": error_variance}
+    return replace(nodes.rows, **own), columns["site name"]

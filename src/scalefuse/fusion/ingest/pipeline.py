@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from scalefuse.arrays import Ints
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError, listing
-from scalefuse.fusion.ingest import shuffle
+from scalefuse.fusion.ingest import amounts, shuffle
 from scalefuse.fusion.ingest.archiving import archive_piece
 from scalefuse.fusion.ingest.assembly import assemble_block
 from scalefuse.fusion.ingest.screening import Screening
@@ -28,6 +30,9 @@ from scalefuse.store.description import Account, Description
 from scalefuse.store.observations import ObservationStore, writing
 from scalefuse.store.resume import each_once, earlier_attempt, map_once, new_attempt
 from scalefuse.store.versions import fingerprint
+
+_MERGED = 1.2
+"""Values for each observation. Fewer are a file's stray duplicates."""
 
 
 def ingest(
@@ -55,7 +60,9 @@ def ingest(
     with writing(location):
         batch = Batch(location, staging_folder(location, origin, pieces), setup, features, runner)
         archive = batch.screening.judge(Archive(batch.read(pieces)))
-        fragments = batch.stage(archive)
+        is_stepped = bool(setup.domain.step) and any(s.temporal for s in archive.segments)
+        adds_up = is_stepped and amounts.are_amounts(setup, archive.segments)
+        fragments = batch.stage(archive, adds_up=adds_up)
         check_rows(sum(fragment.rows for fragment in fragments))
         spacing = choose_node_spacing(setup, fragments)
         blocks, dropped = batch.write_blocks(fragments, spacing)
@@ -63,6 +70,11 @@ def ingest(
         index = Listing.of(blocks)
         accounts = source_accounts(setup, archive, index)
         _check_accounts(accounts, setup)
+        for number, account in enumerate(accounts.values()):
+            spans = [one.spans for one in fragments if one.source == number and one.rows]
+            if spans and not adds_up:
+                is_merged = account.values > _MERGED * account.observations > 0
+                amounts.check_means(setup, archive.segments, number, np.array(spans), is_merged)
         description = Description(
             crs=setup.crs,
             temporal=any(fragment.temporal for fragment in fragments if fragment.rows),
@@ -72,6 +84,7 @@ def ingest(
             mixing_terms=mixing_terms,
             categories=features.categories,
             sources=accounts,
+            adds_up=adds_up,
         )
         findings = batch.screening.findings(archive)
         for finding in findings:
@@ -134,14 +147,14 @@ class Batch:
             )
         return segments
 
-    def stage(self, archive: Archive, days: Ints | None = None) -> list[Fragment]:
+    def stage(self, archive: Archive, days: Ints | None = None, *, adds_up: bool) -> list[Fragment]:
         """The sound readings of these days, or of all."""
         tasks = [
             (segment, archive.verdicts.get(segment.source, Verdict()))
             for segment in archive.segments
             if (segment.rows if days is None else segment.has_any(days))
         ]
-        shared = (self.store, self.staging, self.setup, days)
+        shared = (self.store, self.staging, self.setup, days, adds_up)
         return map_once(self.runner, _stage, tasks, *shared, receipts=self.staging / "staged")
 
     def write_blocks(
@@ -179,8 +192,9 @@ def _stage(
     staging: Location,
     setup: Setup,
     days: Ints | None,
+    adds_up: bool,
 ) -> Fragment:
-    fragment = stage_segment(task[0], store, staging, setup, task[1], days)
+    fragment = stage_segment(task[0], store, staging, setup, task[1], days, adds_up)
     return shuffle.set_sample_aside(fragment, staging)
 
 

@@ -54,9 +54,7 @@ def _work(fragment: Fragment, maker: RowMaker) -> float:
         if isinstance(maker.node_spacing, float)
         else 1
     )
-    steps = (
-        fragment.longest_span / maker.features.step.astype(np.int64) if maker.features.step else 1
-    )
+    steps = fragment.spans[1] / maker.features.step.astype(np.int64) if maker.features.step else 1
     return fragment.rows * float(
         np.clip(max(nodes, 1) * np.clip(steps, 1, 32) / NODES_PER_ROW_OF_WORK, 1, 64)
     )

@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 
 from scalefuse.arrays import Array, Floats, Ints
+from scalefuse.fusion.ingest import amounts
 from scalefuse.fusion.ingest.archiving import ERROR_VARIANCE, covariate_column
 from scalefuse.fusion.ingest.digests import cells_of, day_of
 from scalefuse.fusion.ingest.screening import FILL, is_left_out
@@ -39,12 +40,13 @@ class Fragment:
     rows: int
     dropped: Dropped
     left_out: Ints
-    """In an update, the cells of its fills and wild values."""
+    """In an update, the cells whose stored rows go even if no new one comes."""
     temporal: bool
     sample: Floats
     """Centres of the rows with the lowest keys."""
     pixel_size: float
-    longest_span: int
+    spans: tuple[int, int]
+    """The shortest and the longest."""
 
 
 def stage_segment(
@@ -54,15 +56,20 @@ def stage_segment(
     setup: Setup,
     verdict: Verdict,
     days: Ints | None,
+    adds_up: bool,
 ) -> Fragment:
     """Of these days, or of all."""
     columns = segment.read(store)
     del columns["file"], columns["line"]
+    columns["is bad"] = is_left_out(columns, verdict)
+    columns["is fill"] = verdict.is_fill(columns["value"])
+    if adds_up:
+        columns = amounts.with_lengths(columns, segment, setup)
     if days is not None:
         columns = take_rows(columns, np.isin(day_of(columns["time"]), days))
-    time, is_bad = columns["time"], is_left_out(columns, verdict)
+    time, is_bad, is_fill = columns["time"], columns.pop("is bad"), columns.pop("is fill")
     centre = positions(columns["x"], columns["y"], segment.crs, setup.crs)
-    is_fill, is_off = verdict.is_fill(columns["value"]), ~np.isfinite(centre).all(axis=1)
+    is_off = ~np.isfinite(centre).all(axis=1)
     dropped: Dropped = Counter()
     for reason, rows in {
         FILL: is_fill,
@@ -70,7 +77,9 @@ def stage_segment(
         OFF_THE_CRS: is_off & ~is_bad,
     }.items():
         dropped += count_dropped(segment.source, reason, time[rows])
-    left_out = cells_of(columns["site"][is_bad], time[is_bad]) if days is not None else time[:0]
+    # A further reading can show that what seemed a step's total is only a part of it.
+    in_doubt = (is_bad | adds_up) & (days is not None)
+    left_out = cells_of(columns["site"][in_doubt], time[in_doubt])
 
     del columns["moment"]
     columns["key"] = hash_columns(columns["place"], time, columns["duration"])
@@ -94,7 +103,7 @@ def stage_segment(
         segment.temporal,
         centres_of(take_rows(columns, lowest)),
         segment.pixel_size,
-        int(columns["duration"].max(initial=0)),
+        (int(columns["duration"].min()), int(columns["duration"].max())) if count else (0, 0),
     )
 
 
@@ -144,4 +153,4 @@ def average_repeats(columns: Columns) -> Columns:
             averaged[name] = (
                 np.add.reduceat(columns[name] * columns["values"], starts) / averaged["values"]
             )
-    return averaged
+    return averaged | (amounts.merged_lengths(columns, starts) if amounts.PACE in columns else {})

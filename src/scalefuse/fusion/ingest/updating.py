@@ -92,7 +92,7 @@ class Update:
             overturned = batch.screening.overturned_days(before, archive)
             days = joined([*differing, overturned, self._waiting()])
             days = days if since is None else joined([days, days_from(old, since)])
-            fragments = batch.stage(archive, days)
+            fragments = batch.stage(archive, days, adds_up=store.description.adds_up)
             new, dropped = batch.write_blocks(fragments, store.description.node_spacing)
             redone = set(days.tolist())
             dropped.update({key: n for key, n in before.dropped.items() if key[2] not in redone})

@@ -43,7 +43,7 @@ def used_covariates(setup: Setup) -> dict[str, Covariate]:
 def row_settings(setup: Setup) -> dict[str, Any]:
     """What turns a footprint into a row. Observations and targets must agree in these."""
     keys = {"sources": list(setup.sources)}
-    keys |= keys_of("variable", setup.variable, include={"transform"})
+    keys |= keys_of("variable", setup.variable, include={"transform", "over_time"})
     keys |= keys_of("domain", setup.domain, exclude=_WINDOW)
     keys |= keys_of("model", setup.model, include={"mean", "mixing"})
     for name, covariate in used_covariates(setup).items():

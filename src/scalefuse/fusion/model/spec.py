@@ -47,6 +47,9 @@ class Variable(Settings):
     """The scale on which the process is Gaussian; "sqrt" takes zeros, which "log" drops."""
     limits: q.Limits | None = None
     """The floor and ceiling of estimates, intervals and draws, such as [0, inf] for rain."""
+    over_time: Literal["mean", "sum"] | None = None
+    """"sum" for amounts such as rain: readings within a step add up, and a span holds its total.
+    By default as the sources' names, units and CF attributes say."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -59,9 +62,10 @@ class Variable(Settings):
         return self
 
     @model_serializer(mode="wrap")
-    def _without_absent_limits(self, dump: Any) -> dict[str, Any]:
-        """Results are fingerprinted by this, and those of a job without limits stay current."""
-        return {key: item for key, item in dump(self).items() if item or key != "limits"}
+    def _without_absent_keys(self, dump: Any) -> dict[str, Any]:
+        """Results are fingerprinted by this, and those of a job without these keys stay current."""
+        newer = ("limits", "over_time")
+        return {key: item for key, item in dump(self).items() if item or key not in newer}
 
     @property
     def scale(self) -> Transform:
@@ -85,7 +89,7 @@ class Domain(Settings):
     crs: q.CrsText | None = None
     """A projected CRS, or "local" for plain metres. By default, chords of the sphere."""
     step: q.Duration | None = None
-    """Times are floored to it, and repeats of one sensor in a step are averaged."""
+    """Times are floored to it, and repeats of one sensor in a step are averaged, or added up."""
     bounds: q.Edges | None = None
     """West, south, east, north, in `crs` (degrees on the sphere). By default, all data."""
     start: q.Moment | None = None
@@ -270,6 +274,11 @@ class Setup(Settings):
             raise ValueError(
                 f"every source ({', '.join(self.sources)}) has a bias, so none fixes the level and "
                 "scale. Remove additive_bias and multiplicative_bias from the one you trust most."
+            )
+        if self.variable.over_time == "sum" and self.domain.step is None:
+            raise ValueError(
+                'variable.over_time = "sum" gives amounts for each time step. Set domain.step, '
+                'such as "1 d".'
             )
         self.window()
         return self

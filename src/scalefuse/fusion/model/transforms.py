@@ -53,6 +53,15 @@ class Transform:
     def is_censored(self) -> bool:
         return bool(np.isfinite(self.latent_limits).any())
 
+    @property
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest value, in the user's units."""
+        return max(self.limits[0], self.domain[0]), min(self.limits[1], self.domain[1])
+
+    @property
+    def is_linear(self) -> bool:
+        return self.forward is _same and not self.is_censored
+
     def is_possible(self, values: Floats) -> Bools:
         """Within the domain or on its edge: such values can take part in an average."""
         return (values >= self.domain[0]) & (values <= self.domain[1])
@@ -80,9 +89,9 @@ class Transform:
 
     def moments(self, mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
         """The mean and sd in the user's units, from those that kriging gives."""
-        return self._moments_about(self.centre(mean, sd), sd)
+        return self.moments_about(self.centre(mean, sd), sd)
 
-    def _moments_about(self, centre: Floats, sd: Floats) -> tuple[Floats, Floats]:
+    def moments_about(self, centre: Floats, sd: Floats) -> tuple[Floats, Floats]:
         low, high = self.latent_limits
         if self.exact_moments is None:
             return censoring.moments(self.from_latent, centre, sd, low, high, self.tail_shift)
@@ -96,22 +105,11 @@ class Transform:
         )
         return np.clip(estimate, *self.limits), spread
 
-    def exceedance(self, mean: Floats, sd: Floats, thresholds: list[float]) -> Floats:
-        """The probability of a value above each threshold, by threshold and target."""
-        from scipy import special
-
-        centre, values = self.centre(mean, sd), np.array(thresholds)[:, None]
-        latent = self.to_latent(values)
-        with np.errstate(all="ignore"):
-            above = np.where(sd == 0, centre > latent, special.ndtr((centre - latent) / sd))
-        certain = (values < self.limits[0]) | (values >= self.limits[1])
-        return np.where(certain & ~np.isnan(centre), values < self.limits[0], above)
-
 
 def summarise(mean: Floats, sd: Floats, transform: Transform) -> dict[str, Floats]:
     """The output variables, from a Gaussian on the latent scale."""
     centre = transform.centre(mean, sd)
-    estimate, spread = transform._moments_about(centre, sd)
+    estimate, spread = transform.moments_about(centre, sd)
     lower, upper = (transform.from_latent(centre + z * sd) for z in (-Z_95, Z_95))
     in_units = {"estimate": estimate, "sd": spread, "lower": lower, "upper": upper}
     return in_units | {"latent_mean": mean, "latent_sd": sd}

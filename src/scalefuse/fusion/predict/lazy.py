@@ -11,6 +11,7 @@ import xarray as xr
 from scalefuse.arrays import Floats
 from scalefuse.cluster.lazy_watch import on_any_worker, shared_by_tasks
 from scalefuse.fusion.model.spec import Variable
+from scalefuse.fusion.predict.batches import predict_batch
 from scalefuse.fusion.predict.outputs import (
     describe_layers,
     describe_variables,
@@ -20,7 +21,7 @@ from scalefuse.fusion.predict.outputs import (
     table_parts,
     without_clashes,
 )
-from scalefuse.fusion.predict.predictor import Predictor, predict_batch
+from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.predict.targets import Batch, GridTarget, TableTarget
 from scalefuse.store.maps import Region, chunk_slices
 
@@ -29,7 +30,7 @@ def lazy_prediction(
     target: GridTarget | TableTarget, predictor: Predictor, variable: Variable
 ) -> xr.Dataset:
     """A grid has dimensions time, y, x (or lat, lon); a table has `row`, and its columns on it."""
-    described, held = describe_variables(variable), shared_by_tasks(predictor)
+    described, held = describe_variables(variable, target.extras), shared_by_tasks(predictor)
     coords: dict[str, Any]
     if isinstance(target, TableTarget):
         parts = table_parts(target, predictor)
@@ -41,7 +42,7 @@ def lazy_prediction(
         dims, as_seen_by = ["row"], target.whole.as_seen_by
         coords = {
             str(name): ("row", column.to_numpy())
-            for name, column in without_clashes(target.table).items()
+            for name, column in without_clashes(target).items()
         }
     else:
         stack = _grid_stack(target, grid_chunks(target, predictor.maker), held, len(described))

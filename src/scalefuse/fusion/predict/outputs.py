@@ -13,14 +13,16 @@ from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.ingest.screening import LEFT_OUT
 from scalefuse.fusion.model.spec import Variable
 from scalefuse.fusion.neighbors.tree import Tree
+from scalefuse.fusion.predict.batches import predict_batch
 from scalefuse.fusion.predict.estimates import Estimates
-from scalefuse.fusion.predict.predictor import Predictor, predict_batch
-from scalefuse.fusion.predict.targets import GridTarget, TableTarget
+from scalefuse.fusion.predict.predictor import Predictor
+from scalefuse.fusion.predict.targets import Extras, GridTarget, TableTarget
 from scalefuse.fusion.rows.build import RowMaker, check_node_spacing
 from scalefuse.fusion.rows.hashing import normalised
 from scalefuse.geometry.crs import positions
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.nodes import nodes_per_axis
+from scalefuse.geometry.supports import count_steps
 from scalefuse.geometry.units import as_days
 from scalefuse.location import Location
 from scalefuse.progress import log
@@ -41,14 +43,15 @@ OUTPUTS = tuple(_MEANINGS)
 FIT_COLUMNS = ("converged", "warnings")
 
 
-def describe_variables(variable: Variable) -> dict[str, dict[str, Any]]:
+def describe_variables(variable: Variable, extras: Extras) -> dict[str, dict[str, Any]]:
     """CF attributes of each output."""
-    described = {
-        name: {"long_name": meaning.format(variable.name)} for name, meaning in _MEANINGS.items()
-    }
+    more = [f"{100 * level:g} % quantile of {{}}" for level in extras.quantiles]
+    more += [f"probability that {{}} exceeds {value:g}" for value in extras.thresholds]
+    meanings = _MEANINGS | dict(zip(extras.names, more, strict=True))
+    described = {name: {"long_name": text.format(variable.name)} for name, text in meanings.items()}
     for name, attributes in described.items():
         transformed = name.startswith("latent") and variable.transform != "identity"
-        if units := "1" if transformed else variable.units:
+        if units := "1" if transformed or name.startswith("probability") else variable.units:
             attributes["units"] = units
     return described
 
@@ -56,13 +59,15 @@ def describe_variables(variable: Variable) -> dict[str, dict[str, Any]]:
 def describe_layers(
     target: GridTarget, variable: Variable, step: np.timedelta64 | None
 ) -> dict[str, dict[str, Any]]:
-    """The same for a grid, whose values are of means over cells and over spans or time steps."""
-    methods = "area: mean"
-    if target.times is not None:
-        is_instant = target.durations is None and step is None
-        methods += " time: point" if is_instant else " time: mean"
-    described = describe_variables(variable)
-    return {name: own | {"cell_methods": methods} for name, own in described.items()}
+    """The same for a grid, whose values are over cells, and over spans or time steps."""
+    described = describe_variables(variable, target.extras)
+    for name, attributes in described.items():
+        over_time = "sum" if target.adds_up and not name.startswith("latent") else "mean"
+        if target.durations is None and step is None:
+            over_time = "point"
+        in_time = "" if target.times is None else f" time: {over_time}"
+        attributes["cell_methods"] = f"area: mean{in_time}"
+    return described
 
 
 def layer_ends(target: GridTarget, step: np.timedelta64 | None) -> Times:
@@ -105,7 +110,7 @@ def _node_counts(places: Footprints, duration: Any, maker: RowMaker) -> Ints:
     counts = np.minimum(nodes_per_axis(width, spacing) * nodes_per_axis(height, spacing), 4096)
     layers = 1
     if duration is not None and duration.any():
-        layers = min(duration.max() // step, 32) if step else 8
+        layers = count_steps(duration, step).max()
     return np.where(width > 0, counts, 1) * max(int(layers), 1)
 
 
@@ -218,16 +223,18 @@ def predict_table(
     )
     back = np.argsort(np.concatenate(parts))
     values = {
-        name: np.concatenate([p.values[name] for p in predictions])[back] for name in _MEANINGS
+        name: np.concatenate([p.values[name] for p in predictions])[back]
+        for name in predictions[0].values
     }
-    table = without_clashes(target.table).reset_index(drop=True)
+    table = without_clashes(target).reset_index(drop=True)
     notes = sum((prediction.notes for prediction in predictions), Counter[str]())
     return pd.concat([table, pd.DataFrame(values)], axis=1), notes
 
 
-def without_clashes(table: pd.DataFrame) -> pd.DataFrame:
+def without_clashes(target: TableTarget) -> pd.DataFrame:
     """Input columns that are named like an output are kept, as `input_sd` and so on."""
-    return table.rename(columns={name: f"input_{name}" for name in _MEANINGS})
+    outputs = *OUTPUTS, *target.extras.names
+    return target.table.rename(columns={name: f"input_{name}" for name in outputs})
 
 
 def report_notes(name: str, notes: Counter[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""Predict one batch of targets: the task that workers run."""
+"""A fitted model as workers need it: from targets to their latent mean and sd."""
 
 from collections import Counter
 from contextlib import nullcontext
@@ -27,7 +27,7 @@ from scalefuse.fusion.model.parameters import (
     VARIANCE,
     Parameters,
 )
-from scalefuse.fusion.model.transforms import FAR_OUTSIDE, Transform, summarise
+from scalefuse.fusion.model.transforms import Transform
 from scalefuse.fusion.model.trend import invert_information
 from scalefuse.fusion.predict.allowance import Allowance
 from scalefuse.fusion.predict.estimates import Estimates
@@ -35,12 +35,12 @@ from scalefuse.fusion.predict.kriging import Blended, TileKriging
 from scalefuse.fusion.predict.lasting import LastingPart
 from scalefuse.fusion.predict.targets import Batch
 from scalefuse.fusion.predict.tiles import Tiler, Tiles
-from scalefuse.fusion.rows.build import RowMaker
+from scalefuse.fusion.rows.build import Nodes, RowMaker
 from scalefuse.fusion.rows.covariates import Features
 from scalefuse.fusion.rows.hashing import hash_columns, hash_places, hash_sites, normalised
 from scalefuse.geometry.nodes import WithinRange
-from scalefuse.store.observations import ROW_BITS
-from scalefuse.store.records import encode, recorded
+from scalefuse.store.observations import ROW_BITS, ObservationStore
+from scalefuse.store.records import encode
 from scalefuse.store.rows import Rows
 from scalefuse.store.versions import fingerprint
 
@@ -48,14 +48,6 @@ _solved = Cache(waits=False, megabytes=400)
 JITTERED = (
     f"needed a jitter of {JITTER:g} of the variance, as duplicate sites without error variance do"
 )
-
-
-@recorded("Prediction")
-@dataclass(frozen=True)
-class Prediction:
-    values: dict[str, Floats]
-    notes: Counter[str]
-    """Targets that are NaN, or were otherwise unusual, by reason."""
 
 
 @dataclass(frozen=True)
@@ -119,7 +111,18 @@ class Predictor:
             fitted.allowance,
         )
 
-    def rows(self, batch: Batch) -> tuple[Rows, Ints, Counter[str]]:
+    @property
+    def step(self) -> np.timedelta64 | None:
+        return self.maker.features.step
+
+    def sees_steps(self, batch: Batch) -> bool:
+        """Whether its spans are made of steps, and not each one reading of a source of spans."""
+        if batch.as_seen_by is None or batch.duration is None:
+            return True
+        source = list(self.sources).index(batch.as_seen_by)
+        return self.step is not None and not _reports_spans(self.kriging.store, source)
+
+    def nodes(self, batch: Batch) -> tuple[Nodes, Ints, Counter[str]]:
         """The targets that can be predicted, which entries they are, and why others cannot."""
         places, notes = normalised(batch.places), Counter[str]()
         placed = np.isfinite(places.x) & np.isfinite(places.y)
@@ -134,7 +137,7 @@ class Predictor:
         entries, places = np.flatnonzero(usable), places.take(placed)
         place = (np.cumsum(placed) - 1)[batch.place[entries]]
         time, duration = (None if a is None else a[entries] for a in (batch.time, batch.duration))
-        rows, kept, lacking = self.maker.make(
+        nodes, kept, lacking = self.maker.make(
             places, place, time, duration, {n: c[entries] for n, c in batch.columns.items()}
         )
         for term, count in zip(*np.unique(lacking, return_counts=True), strict=True):
@@ -153,11 +156,11 @@ class Predictor:
         source = len(self.sources) if name is None else list(self.sources).index(name)
         error_variance = np.full(len(kept), 0.0 if name is None else self.sources[name])
         rows = replace(
-            rows, source=np.full(len(kept), source), site=site, error_variance=error_variance
+            nodes.rows, source=np.full(len(kept), source), site=site, error_variance=error_variance
         )
         if name is not None and (known := sites_if_few(self.kriging.store, source)):
             rows = replace(rows, site=np.where(known.elsewhere(rows), hash_columns(site), site))
-        return rows, entries, notes
+        return replace(nodes, rows=rows), entries, notes
 
     def tiles(self, rows: Rows) -> list[Tiles]:
         if self.tiler is not None:
@@ -205,23 +208,21 @@ class Predictor:
         of_process = np.maximum(known - self.error_variance(rows), 0)
         return known, known + (self.allowance.inflation - 1) * of_process
 
-    def station_variance(self, rows: Rows, prior_variance: Floats) -> Floats:
-        """What a new station's reading adds to the variance of targets of the process.
+    def station_variance(self, rows: Rows) -> Floats:
+        """What the errors of a new station's reading add to targets of the process."""
+        if self.station is None:
+            return np.zeros(len(rows))
+        seen = replace(rows, source=np.full(len(rows), self.station), site=rows.site * 0 - 1)
+        return np.maximum(self.error_variance(seen) - self.hidden_variance(rows), 0)
 
-        That is its errors, and in a footprint the process's variation from point to point.
-        """
-        parameters, added = self.parameters, np.zeros(len(rows))
-        if self.station is not None:
-            seen = replace(rows, source=np.full(len(rows), self.station), site=rows.site * 0 - 1)
-            added += np.maximum(self.error_variance(seen) - self.hidden_variance(rows), 0)
-        if len(rows.nodes) > len(rows):
-            process = parameters.only(parameters.owners == PROCESS)
-            at_nodes = (
-                process.mixing_weights(rows.node_terms) ** 2 @ process.components[:, VARIANCE]
-            )
-            at_points = np.add.reduceat(at_nodes * rows.node_weights, rows.offsets[:-1])
-            added += np.maximum(at_points - prior_variance, 0)
-        return added
+    def variance_within(self, rows: Rows, prior_variance: Floats) -> Floats:
+        """Of the process from point to point of each target, before any observation."""
+        if len(rows.nodes) == len(rows):
+            return np.zeros(len(rows))
+        process = self.parameters.only(self.parameters.owners == PROCESS)
+        at_nodes = process.mixing_weights(rows.node_terms) ** 2 @ process.components[:, VARIANCE]
+        at_points = np.add.reduceat(at_nodes * rows.node_weights, rows.offsets[:-1])
+        return np.maximum(at_points - prior_variance, 0)
 
     def prior(self, rows: Rows) -> tuple[Floats, Floats]:
         """Latent mean and standard deviation from the mean terms alone."""
@@ -230,9 +231,15 @@ class Predictor:
         variance += self.new_site_variance(rows)
         return self.kriging.trend.mean(rows, self.parameters), np.sqrt(variance)
 
-    def latent(self, rows: Rows, notes: Counter[str]) -> tuple[Floats, Floats]:
-        """Mean and standard deviation on the transformed scale, as by universal kriging."""
-        return self.finish(rows, self.kriging.blend(rows, self.tiles(rows)), notes)
+    def latent(self, rows: Rows, notes: Counter[str]) -> Floats:
+        """On the transformed scale: mean and sd as by universal kriging, and prior variance."""
+        found, at_once = np.empty((3, len(rows))), self.kriging.targets_at_once
+        for first in range(0, len(rows), at_once):
+            part = np.arange(first, min(first + at_once, len(rows)))
+            some = rows if len(part) == len(rows) else rows.take(part)
+            kriged = self.kriging.blend(some, self.tiles(some))
+            found[:, part] = *self.finish(some, kriged, notes), kriged.prior_variance
+        return found
 
     def finish(self, rows: Rows, kriged: Blended, notes: Counter[str]) -> tuple[Floats, Floats]:
         """Add the trend, and its uncertainty."""
@@ -247,22 +254,13 @@ class Predictor:
         return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, np.sqrt(variance))
 
 
-def predict_batch(batch: Batch, predictor: Predictor) -> Prediction:
-    rows, entries, notes = predictor.rows(batch)
-    mean, sd, of_station = np.full((3, len(batch.place)), np.nan)
-    at_once = predictor.kriging.targets_at_once
-    for first in range(0, len(rows), at_once):
-        part = np.arange(first, min(first + at_once, len(rows)))
-        some = rows if len(part) == len(rows) else rows.take(part)
-        kriged = predictor.kriging.blend(some, predictor.tiles(some))
-        mean[entries[part]], sd[entries[part]] = predictor.finish(some, kriged, notes)
-        of_station[entries[part]] = (
-            0 if batch.as_seen_by else predictor.station_variance(some, kriged.prior_variance)
-        )
-    notes[FAR_OUTSIDE] += int(predictor.transform.is_far_outside(mean, sd).sum())
-    values = summarise(mean, sd, predictor.transform)
-    values["site_sd"] = predictor.transform.moments(mean, np.sqrt(sd**2 + of_station))[1]
-    return Prediction(values, +notes)
+def _reports_spans(store: ObservationStore, source: int) -> bool:
+    """Whether most of its readings last several steps, in the first block that has any."""
+    is_areal = list(store.description.sources.values())[source].shape != "point"
+    for rows in map(store.read, np.flatnonzero(store.areal == is_areal).tolist()):
+        if (own := rows.source == source).any():
+            return bool(np.mean((rows.last_days > rows.first_days)[own]) > 0.5)
+    return False
 
 
 def _within_range(parameters: Parameters) -> WithinRange:

@@ -2,13 +2,13 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePath
 from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from scalefuse.arrays import Array, Floats, Ints, Times
 from scalefuse.errors import InputError, listing, naming, unknown_name
@@ -27,6 +27,7 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Bounds, Grid
 from scalefuse.geometry.named_grids import GRID_NAMES, grid_name
 from scalefuse.geometry.resolution import part_within
+from scalefuse.geometry.supports import count_steps, spread_over
 from scalefuse.geometry.units import (
     as_timedelta,
     floor_times,
@@ -37,6 +38,7 @@ from scalefuse.geometry.units import (
 from scalefuse.readers import Sites, TargetOptions, read_sites
 from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
 from scalefuse.readers.rasters.method_targets import read_target
+from scalefuse.settings import ONE_OR_MANY
 from scalefuse.store.observations import ObservationStore
 
 _WIDEST_ACROSS_THE_DATE_LINE = 270
@@ -57,6 +59,21 @@ def _like(given: Any) -> Any:
         "give the name of a source, a covariate or a grid, or a raster file; in Python, also an "
         "xarray object. A table of sites goes in path."
     )
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What a target asks for beside the usual outputs."""
+
+    quantiles: tuple[float, ...] = ()
+    thresholds: tuple[float, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            *(f"quantile_{level:g}" for level in self.quantiles),
+            *(f"probability_above_{value:g}" for value in self.thresholds),
+        ]
 
 
 class Target(TargetOptions):
@@ -89,6 +106,18 @@ class Target(TargetOptions):
     """Between predicted times; by default `span`, else `domain.step`, else a day."""
     as_seen_by: str | None = None
     """Predict what this source would report, with its bias and errors."""
+    quantiles: Annotated[list[Annotated[float, Field(gt=0, lt=1)]], ONE_OR_MANY] = Field(
+        default_factory=list
+    )
+    """Levels between 0 and 1. Each adds an output such as `quantile_0.5`, the median."""
+    thresholds: Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], ONE_OR_MANY] = Field(
+        default_factory=list
+    )
+    """In the variable's units. Each adds an output such as `probability_above_10`."""
+
+    @property
+    def extras(self) -> Extras:
+        return Extras(tuple(dict.fromkeys(self.quantiles)), tuple(dict.fromkeys(self.thresholds)))
 
     @model_validator(mode="after")
     def _check_target(self) -> Self:
@@ -105,6 +134,9 @@ class Target(TargetOptions):
             )
         if self.path is not None and self.bounds:
             raise ValueError("bounds are for grids. Remove them, or choose rows with where.")
+        names = self.extras.names
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"two numbers would both be written as {twice[0]}. Remove one.")
         check_period(self.start, self.end)
         return self
 
@@ -120,6 +152,34 @@ class Batch:
     columns: dict[str, Floats]
     names: Array | None
     as_seen_by: str | None
+    extras: Extras = Extras()
+
+    def take(self, entries: Ints) -> Self:
+        used, place = np.unique(self.place[entries], return_inverse=True)
+        own: dict[str, Any] = {
+            name: values[entries]
+            for name in ("time", "duration", "names")
+            if (values := getattr(self, name)) is not None
+        }
+        columns = {name: column[entries] for name, column in self.columns.items()}
+        return replace(self, places=self.places.take(used), place=place, columns=columns, **own)
+
+    def step_counts(self, step: np.timedelta64 | None) -> Ints:
+        if self.duration is None:
+            return np.ones(len(self.place), np.int64)
+        return count_steps(self.duration, step)
+
+    def lengths(self, step: np.timedelta64 | None) -> Floats | float:
+        """In steps. An entry without a span is one step."""
+        if self.duration is None or step is None:
+            return 1.0
+        return np.where(self.duration > np.timedelta64(0, "ns"), self.duration / step, 1)
+
+    def steps(self, step: np.timedelta64 | None) -> tuple[Self, Ints]:
+        """An entry for each step of each span, and whose it is."""
+        assert self.time is not None and self.duration is not None
+        owner, delay = spread_over(self.duration, self.step_counts(step), step)
+        return replace(self.take(owner), time=self.time[owner] + delay, duration=None), owner
 
 
 @dataclass(frozen=True)
@@ -128,6 +188,8 @@ class GridTarget:
     times: Times | None
     durations: Array | None
     as_seen_by: str | None
+    extras: Extras = Extras()
+    adds_up: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -135,13 +197,12 @@ class GridTarget:
 
     def batch(self, region: tuple[slice, ...]) -> Batch:
         places = self.grid.window(*region[-2:]).footprints()
+        asked = self.as_seen_by, self.extras
         if self.times is None:
-            return Batch(places, np.arange(len(places)), None, None, {}, None, self.as_seen_by)
+            return Batch(places, np.arange(len(places)), None, None, {}, None, *asked)
         layer, place = np.indices((len(self.times[region[0]]), len(places))).reshape(2, -1)
         duration = None if self.durations is None else self.durations[region[0]][layer]
-        return Batch(
-            places, place, self.times[region[0]][layer], duration, {}, None, self.as_seen_by
-        )
+        return Batch(places, place, self.times[region[0]][layer], duration, {}, None, *asked)
 
 
 @dataclass(frozen=True)
@@ -152,16 +213,12 @@ class TableTarget:
     index: pd.Index | None = None
     """The label of each row, if the input was a data frame."""
 
+    @property
+    def extras(self) -> Extras:
+        return self.whole.extras
+
     def batch(self, rows: Ints) -> Batch:
-        whole = self.whole
-        used, place = np.unique(whole.place[rows], return_inverse=True)
-        time, duration, names = (
-            None if a is None else a[rows] for a in (whole.time, whole.duration, whole.names)
-        )
-        columns = {name: column[rows] for name, column in whole.columns.items()}
-        return Batch(
-            whole.places.take(used), place, time, duration, columns, names, whole.as_seen_by
-        )
+        return self.whole.take(rows)
 
 
 def names_a_grid(given: Any, setup: Setup) -> bool:
@@ -239,7 +296,8 @@ def resolve_target(
         if period
         else (None, None)
     )
-    return GridTarget(grid, times, durations, target.as_seen_by)
+    adds_up = store.description.adds_up
+    return GridTarget(grid, times, durations, target.as_seen_by, target.extras, adds_up)
 
 
 def default_bounds(crs: str, store: ObservationStore) -> Bounds:
@@ -305,7 +363,8 @@ def _table_target(
         table.insert(table.shape[1], "predicted_time" if "time" in table else "time", time)
     columns = {name: column[rows] for name, column in _term_columns(sites, setup).items()}
     names = None if sites.site is None else sites.site[rows]
-    whole = Batch(sites.footprints, rows, time, duration, columns, names, target.as_seen_by)
+    asked = target.as_seen_by, target.extras
+    whole = Batch(sites.footprints, rows, time, duration, columns, names, *asked)
     is_frame = isinstance(target.path, pd.DataFrame | pd.Series)
     return TableTarget(table, whole, target.path.index[sites.positions[rows]] if is_frame else None)
 

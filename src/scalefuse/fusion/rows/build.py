@@ -1,7 +1,9 @@
 """From footprints and times to rows with nodes and terms: the same for observations and targets."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -11,11 +13,50 @@ from scalefuse.fusion.rows.covariates import Features
 from scalefuse.geometry.crs import is_geographic, reproject, wrap_longitude
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.nodes import Spacing, make_supports
-from scalefuse.geometry.supports import count_within, offsets_of
+from scalefuse.geometry.supports import count_within, members_of, offsets_of
 from scalefuse.geometry.units import as_days
 from scalefuse.store.rows import DAY, NODE_COLUMNS, SPACE, SPACE_TIME, WEIGHT, Rows
 
 _MOST_NODES_PER_AXIS = 64
+_LEAST_FACTOR = 1e-6
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Rows, with the mean terms at each of their nodes."""
+
+    rows: Rows
+    terms: Floats
+
+    @cached_property
+    def owner(self) -> Ints:
+        """Each node's row."""
+        return np.repeat(np.arange(len(self.rows)), self.rows.node_counts)
+
+    def take(self, rows: Ints) -> Self:
+        return type(self)(self.rows.take(rows), self.terms[members_of(self.rows.offsets, rows)[1]])
+
+    def points(self) -> Rows:
+        """Each node as a row of its own."""
+        rows, nodes = self.rows, self.rows.nodes.copy()
+        nodes[:, WEIGHT] = 1
+        bare = replace(rows, offsets=np.zeros(len(rows) + 1, np.int64)).take(self.owner)
+        return replace(
+            bare,
+            size=0 * bare.size,
+            centre=rows.node_centres.copy(),
+            terms=self.terms,
+            offsets=np.arange(len(nodes) + 1),
+            nodes=nodes,
+        )
+
+    def weighted(self, factors: Floats) -> Rows:
+        """With the nodes' weights in proportion to their own times these, and none quite 0."""
+        nodes, offsets = self.rows.nodes.copy(), self.rows.offsets
+        nodes[:, WEIGHT] *= np.maximum(factors, _LEAST_FACTOR)
+        nodes[:, WEIGHT] /= _sum_runs(nodes[:, WEIGHT], offsets)[self.owner]
+        means, terms = (_sum_runs(of * nodes[:, [WEIGHT]], offsets) for of in (nodes, self.terms))
+        return replace(self.rows, centre=_centres(means, nodes, offsets), terms=terms, nodes=nodes)
 
 
 @dataclass(frozen=True)
@@ -31,7 +72,7 @@ class RowMaker:
         time: Times | None,
         duration: Array | None,
         columns: Mapping[str, Floats],
-    ) -> tuple[Rows, Ints, Ints]:
+    ) -> tuple[Nodes, Ints, Ints]:
         """A row for each entry of `place`, an index into `places`, that has its covariates.
 
         Returns the rows, with only their geometry and terms filled; which entries they are; and
@@ -76,7 +117,7 @@ class RowMaker:
             offsets=offsets,
             nodes=np.ascontiguousarray(np.delete(nodes, mean_terms, axis=1)),
         )  # fmt: skip
-        return rows, kept, lacking
+        return Nodes(rows, nodes[:, mean_terms]), kept, lacking
 
     def _covered(self, nodes: Floats, offsets: Ints) -> tuple[Floats, Ints, Ints, Ints]:
         """Leave out nodes that lack anything, and supports that have too little left."""

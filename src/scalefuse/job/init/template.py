@@ -45,7 +45,7 @@ def draft_job(
             _comment(f"Run with: {run_command(job.name if job else 'job.toml')}"),
             "# Paths are relative to this file.",
         ],
-        _variable(inputs.sources[0]),
+        _variable(inputs.sources, is_dated=bool(extent.period)),
         _domain(extent, asked, several=len(inputs.sources) > 1),
         *(_source(source, inputs.sources, job) for source in inputs.sources),
         *(
@@ -111,17 +111,20 @@ def _portable(path: str | list[str], job: Location | None) -> str | list[str]:
     ).as_posix()
 
 
-def _variable(reference: Input) -> list[str]:
-    example = reference.example
+def _variable(sources: list[Input], *, is_dated: bool) -> list[str]:
+    example, said = sources[0].example, {source.example.over_time for source in sources}
+    remark = "readings within a step add up, and a span holds its total"
+    adds_up = is_dated and "sum" in said and example.over_time != "mean"
     is_moisture = example.units == "m3 m-3"
     name = re.sub(r"\W+", "_", "soil_moisture" if is_moisture else example.variable).strip("_")
-    limits = limits_of(reference)
+    limits = limits_of(sources[0])
     return [
         "[variable]",
         _line("name", name or "value"),
         *([_line("units", example.units)] if example.units else []),
         _line("transform", "identity", '"sqrt" or "log" if skewed; "logit" for fractions'),
         *([_line("limits", limits, "estimates and intervals stay within them")] if limits else []),
+        *([_line("over_time", "sum", remark)] if adds_up else []),
     ]
 
 
@@ -134,7 +137,7 @@ def _domain(extent: Extent, asked: Domain, *, several: bool) -> list[str]:
     if several:
         lines.append(_line("bounds", widened(extent, 1), "round the first source"))
     if extent.period:
-        lines.append(_line("step", "1 d", "a sensor's values within a step are averaged"))
+        lines.append(_line("step", "1 d", "a sensor's values within a step become one"))
     if extent.period and (several or asked.start or asked.end):
         for key, given, found in zip(
             ("start", "end"), (asked.start, asked.end), extent.period, strict=True

@@ -137,17 +137,15 @@ def _outputs(
     features = Features.of(job, store.description.categories)
     maker = RowMaker(features, store.description.node_spacing, job.domain.min_coverage)
     for name, target in targets.items():
-        count = count_predictions(target)
+        count, outputs = count_predictions(target), len(OUTPUTS) + len(target.extras.names)
         if isinstance(target, GridTarget):
-            size = count * len(OUTPUTS) * _MAP_BYTES_PER_VALUE
+            size = count * outputs * _MAP_BYTES_PER_VALUE
             along = zip(target.shape, grid_chunks(target, maker), strict=True)
             chunks = math.prod(math.ceil(length / chunk) for length, chunk in along)
             layout = f" ({' x '.join(map(str, target.shape))}) in {counted(chunks, 'chunk')}"
         else:
             sample = target.table.head(100)
-            size = count * (
-                len(OUTPUTS) * _CSV_BYTES_PER_VALUE + len(sample.to_csv()) // len(sample)
-            )
+            size = count * (outputs * _CSV_BYTES_PER_VALUE + len(sample.to_csv()) // len(sample))
             layout = ""
         total += size
         yield (

@@ -1,6 +1,7 @@
 """Write one target of a job: skip it, resume it, extend it or predict it anew."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,8 +11,6 @@ from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
 from scalefuse.fusion import appending
 from scalefuse.fusion.predict.outputs import (
-    FIT_COLUMNS,
-    OUTPUTS,
     fit_attributes,
     map_attributes,
     predict_table,
@@ -36,8 +35,10 @@ from scalefuse.store.versions import read_attributes
 
 _FEWEST_ROWS_TO_RESUME = 200_000
 _LONGEST_HEADER = 1 << 20
-_OUTPUTS_OF_0_1 = ("estimate", "sd", "lower", "upper", "latent_mean", "latent_sd")
-_HEADER_ENDS = (_OUTPUTS_OF_0_1, (*_OUTPUTS_OF_0_1, "site_sd"), (*OUTPUTS, *FIT_COLUMNS))
+_HEADER_END = re.compile(
+    rb",estimate,sd,lower,upper,latent_mean,latent_sd"
+    rb"(,site_sd((,(quantile|probability_above)_[-+.e\d]+)*,converged,warnings)?)?\n"
+)
 
 
 def file_name(name: str, target: Target) -> str:
@@ -60,9 +61,8 @@ def check_output(location: Location) -> None:
 
 def _is_our_table(table: Location) -> bool:
     """By the columns that some release ends with; or by its receipt, though that may be deleted."""
-    head = table.read_bytes(0, _LONGEST_HEADER)
-    has_header = any(f",{','.join(names)}\n".encode() in head for names in _HEADER_ENDS)
-    return has_header or bool(Drafts(table.parent).made_from(table.name))
+    has_header = _HEADER_END.search(table.read_bytes(0, _LONGEST_HEADER))
+    return bool(has_header or Drafts(table.parent).made_from(table.name))
 
 
 @dataclass

@@ -14,6 +14,11 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.crs import LONLAT, is_geographic, reproject, wrap_longitude
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
+from scalefuse.readers.arrays.accumulations import (
+    accumulation_periods,
+    is_accumulated,
+    stated_over_time,
+)
 from scalefuse.readers.arrays.cells import Cells, Centres
 from scalefuse.readers.arrays.fields import Field
 from scalefuse.readers.arrays.variables import FileVariable, Slab
@@ -40,7 +45,19 @@ class FieldReader:
     def _periods(self) -> tuple[Times, Array | None] | None:
         """None also for a time of each value in a long list, which is read with its block."""
         time = self.field.time
-        return None if time and math.prod(time.shape) > _LONGEST_TIME_AXIS else self.field.periods
+        if time and math.prod(time.shape) > _LONGEST_TIME_AXIS:
+            return None
+        return self._accumulated or self.field.periods
+
+    @cached_property
+    def _accumulated(self) -> tuple[Times, Array] | None:
+        """The periods of GRIB's accumulations, unless the file or the job states others."""
+        field = self.field
+        if not (is_accumulated(field.variable) and field.time and field.time.dims):
+            return None
+        if field.periods is None or field.periods[1] is not None:
+            return None
+        return accumulation_periods(field.variable, field.time.dims[0], field.periods[0])
 
     def slabs(self) -> Iterator[Slab]:
         """Blocks that cover the window. There is always one, though it may be empty."""
@@ -119,8 +136,17 @@ class FieldReader:
             field.variable.name,
             self._notes(),
             is_covariate=field.product.is_covariate,
+            over_time=stated_over_time(field.variable),
         )
-        return readings.keep_passing(self._tests(cells, footprints, time))
+        tests = self._tests(cells, footprints, time)
+        if duration is not None and self._is_running:
+            tests["a running total before its day's end"] = duration == DAY
+        return readings.keep_passing(tests)
+
+    @cached_property
+    def _is_running(self) -> bool:
+        accumulated = self._accumulated
+        return accumulated is not None and len(np.unique(accumulated[1])) > 1
 
     @cached_property
     def _alongside(self) -> dict[str, FileVariable]:

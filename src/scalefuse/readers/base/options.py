@@ -94,7 +94,7 @@ class FileOptions(Settings):
     crs: Annotated[str, BeforeValidator(crs_text)] | None = None
     """The coordinate system, if the file states none or a wrong one; "local" is plain metres."""
     span: Span | None = None
-    """The period that each value averages over from its time on, such as "8 d" or "1 month"."""
+    """The period that each value stands for from its time on, such as "8 d" or "1 month"."""
     x_column: str | None = None
     """The column of longitudes or eastings, if it has an unusual name."""
     y_column: str | None = None

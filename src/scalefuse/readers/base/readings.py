@@ -12,6 +12,7 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.crs import same_crs
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Bounds
+from scalefuse.readers.base.amounts import OverTime
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,8 @@ class Readings:
     """Whether the product usually explains the variable rather than measures it."""
     blanks: tuple["Readings", ...] = ()
     """For an archive: a table's rows that have no value, or one that fails a quality filter."""
+    over_time: OverTime | None = None
+    """Whether the values are amounts, if anything says so."""
 
     def __len__(self) -> int:
         return len(self.value)

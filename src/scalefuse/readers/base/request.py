@@ -8,6 +8,7 @@ import numpy as np
 from scalefuse.arrays import Bools, Floats
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import LONLAT, is_geographic, reproject, wrap_longitude
+from scalefuse.readers.base.amounts import over_time_of
 from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
 from scalefuse.readers.base.options import SourceOptions
 from scalefuse.readers.base.readings import Readings, Window
@@ -69,6 +70,7 @@ class ReadRequest:
     def _in_units(self, readings: Readings) -> Readings:
         stated, scale = self.options.units, self.options.scale
         value, units = readings.value, tidy_units(stated or readings.units)
+        over_time = over_time_of(readings.variable, units, readings.over_time)
         if self.options.is_in_percent:
             if readings.units == VOLUMETRIC:
                 raise InputError(f"the values are in {VOLUMETRIC} already. Remove units.")
@@ -76,7 +78,7 @@ class ReadRequest:
             value, units = value / 100, "fraction of saturation" if is_saturation else "1"
         if scale != 1:
             value, units = value * scale, None
-        return replace(readings, value=value, units=units)
+        return replace(readings, value=value, units=units, over_time=over_time)
 
 
 def tidy_units(units: str | None) -> str | None:

@@ -1,0 +1,186 @@
+"""A target over a span or an area is the average of its parts in the user's units.
+
+A span's parts are its time steps, and an area's its nodes. The estimate is the mean of theirs. The
+sd is that of one more target, which weighs each part by how steeply it follows its latent value.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+
+from scalefuse import thresholds
+from scalefuse.arrays import Floats, Ints
+from scalefuse.fusion.model import parameters as p
+from scalefuse.fusion.predict.predictor import Predictor
+from scalefuse.fusion.predict.targets import Batch
+from scalefuse.fusion.rows.build import Nodes
+from scalefuse.geometry.units import NANOSECONDS_PER_DAY
+from scalefuse.store.rows import DAY, Rows
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of each target; NaN for one that cannot be predicted."""
+
+    latent_mean: Floats
+    latent_sd: Floats
+    centre: Floats
+    """Of its law, if the `latent_sd` is that law's width; else NaN."""
+    estimate: Floats
+    sd: Floats
+    site_sd: Floats
+
+    @classmethod
+    def unknown(cls, count: int) -> Self:
+        return cls(*np.full((len(fields(cls)), count), np.nan))
+
+    def take(self, targets: Ints) -> Self:
+        return type(self)(*(values[targets] for values in vars(self).values()))
+
+    def put(self, targets: Ints, found: Self) -> None:
+        for name, values in vars(self).items():
+            values[targets] = getattr(found, name)
+
+
+def moments_of(batch: Batch, predictor: Predictor) -> tuple[Moments, Counter[str]]:
+    """Also counts the targets that are NaN or otherwise unusual, by reason."""
+    nodes, entries, notes = predictor.nodes(batch)
+    found, within = _as_wholes(nodes.rows, predictor, notes)
+    is_span = (batch.step_counts(predictor.step)[entries] > 1) & predictor.sees_steps(batch)
+    is_known = np.isfinite(found.latent_mean)
+    if len(spans := np.flatnonzero(is_span & is_known)):
+        own = batch.take(entries[spans])
+        found.put(spans, _of_spans(own, nodes.take(spans), found.take(spans), predictor))
+    is_area = (nodes.rows.node_counts > 1) & ~is_span & is_known
+    # What a source reports of a footprint is a latent average, as in the fit.
+    if is_area.any() and batch.as_seen_by is None and not predictor.transform.is_linear:
+        areas = np.flatnonzero(is_area)
+        found.put(areas, _of_areas(nodes.take(areas), found.take(areas), within[areas], predictor))
+    every = Moments.unknown(len(batch.place))
+    every.put(entries, found)
+    return every, notes
+
+
+def _as_wholes(rows: Rows, predictor: Predictor, notes: Counter[str]) -> tuple[Moments, Floats]:
+    """Each latent average, transformed back; and the prior variance of its points about it."""
+    transform, (mean, sd, prior) = predictor.transform, predictor.latent(rows, notes)
+    within, centre = predictor.variance_within(rows, prior), transform.centre(mean, sd)
+    estimate, spread = transform.moments_about(centre, sd)
+    site_sd = spread.copy()
+    if (rows.source == len(predictor.sources)).any():
+        at_a_site = np.sqrt(sd**2 + within + predictor.station_variance(rows))
+        site_sd = transform.moments(mean, at_a_site)[1]
+    return Moments(mean, sd, centre, estimate.copy(), spread.copy(), site_sd), within
+
+
+def _of_areas(nodes: Nodes, whole: Moments, within: Floats, predictor: Predictor) -> Moments:
+    """Where the transform bends little over an area, the prior says well enough by how much."""
+    transform, rows, mean, sd = predictor.transform, nodes.rows, whole.latent_mean, whole.latent_sd
+    weights, owner = rows.node_weights, nodes.owner
+    trend = (nodes.terms - rows.terms[owner]) @ predictor.parameters.coefficients[1:]
+    of_points = np.sqrt(sd**2 + within + np.bincount(owner, weights * trend**2))
+    bend = transform.moments_about(mean, of_points)[0] - transform.moments_about(mean, sd)[0]
+    low, high = transform.extremes
+    room = np.minimum(whole.estimate - low, high - whole.estimate)
+    is_slight = (np.abs(bend) <= thresholds.SLIGHT_BEND * room) & (whole.sd > 0)
+    shift = transform.moments(mean, of_points)[0] - whole.estimate
+    centre = whole.centre + np.divide(shift * sd, whole.sd, out=0 * sd, where=is_slight)
+    found = Moments(mean, sd, centre, *transform.moments_about(centre, sd), whole.site_sd)
+    if len(bent := np.flatnonzero(~is_slight)):
+        nodes, whole = nodes.take(bent), whole.take(bent)
+        points, weights = (
+            _as_wholes(nodes.points(), predictor, Counter())[0],
+            nodes.rows.node_weights,
+        )
+        each = np.arange(len(weights))
+        averaged = _averaged(whole, nodes, points, nodes.owner, weights, each, predictor)
+        apart = points.estimate - averaged.estimate[nodes.owner]
+        site_sd = np.sqrt(np.bincount(nodes.owner, weights * (points.site_sd**2 + apart**2)))
+        found.put(bent, replace(averaged, site_sd=site_sd))
+    return found
+
+
+def _of_spans(batch: Batch, nodes: Nodes, whole: Moments, predictor: Predictor) -> Moments:
+    """A span stands for those of its steps that have their covariates."""
+    steps, owner = batch.steps(predictor.step)
+    parts = moments_of(steps, predictor)[0]
+    known = np.flatnonzero(np.isfinite(parts.estimate))
+    assert batch.time is not None and batch.duration is not None and steps.time is not None
+    parts, owner, times = parts.take(known), owner[known], steps.time[known]
+    start, days, times = (
+        each.astype(np.int64) / NANOSECONDS_PER_DAY for each in (batch.time, batch.duration, times)
+    )
+    weights = 1 / np.bincount(owner)[owner]
+
+    def along(targets: Ints, day: Floats) -> Floats:
+        """The spans one after another, with wide gaps."""
+        return targets + (day - start[targets]) / days[targets] / 4
+
+    # A long span has nodes at only some of its steps.
+    layers, of_node = np.unique(along(nodes.owner, nodes.rows.nodes[:, DAY]), return_inverse=True)
+    of_part = np.searchsorted((layers[1:] + layers[:-1]) / 2, along(owner, times))
+    found = _averaged(whole, nodes, parts, owner, weights, of_part, predictor, of_node)
+    of_station = weights * np.sqrt(np.maximum(parts.site_sd**2 - parts.sd**2, 0))
+    shared = _persistence(days, nodes.rows, predictor)
+    together, apart = np.bincount(owner, of_station) ** 2, np.bincount(owner, of_station**2)
+    return replace(
+        found,
+        latent_mean=np.bincount(owner, weights * parts.latent_mean),
+        site_sd=np.sqrt(found.sd**2 + shared * together + (1 - shared) * apart),
+    )
+
+
+def _averaged(
+    whole: Moments,
+    nodes: Nodes,
+    parts: Moments,
+    owner: Ints,
+    weights: Floats,
+    of_part: Ints,
+    predictor: Predictor,
+    of_node: Ints | None = None,
+) -> Moments:
+    """Parts and nodes stand for each other in groups; by default each node is one.
+
+    The parts are taken to be as correlated as their latent values, which errs on the wide side.
+    """
+    rows, total = nodes.rows, lambda values: np.bincount(owner, weights * values)
+    with np.errstate(all="ignore"):
+        typical = np.nan_to_num(total(parts.sd) / total(parts.latent_sd))
+        steepness = np.where(parts.sd > 0, parts.sd / parts.latent_sd / typical[owner], 0)
+    steepness = np.where(parts.latent_sd > 0, steepness, 1)
+    noise = predictor.parameters.sources[rows.source, p.ERROR_VARIANCE] + rows.error_variance
+    # A row has one reading's noise, but the readings of its steps have their own.
+    variance = np.maximum(whole.latent_sd**2 - noise * (1 - total(weights)), 0)
+    latent_sd = np.sqrt(variance)
+    is_uneven = (total((steepness - 1) ** 2) > thresholds.EVEN_STEEPNESS**2) & (typical > 0)
+    if len(uneven := np.flatnonzero(is_uneven)):
+        of_node = np.arange(len(rows.nodes)) if of_node is None else of_node
+        wanted = np.bincount(of_part, weights * steepness, of_node.max() + 1)
+        factors = (wanted / np.bincount(of_node, rows.node_weights))[of_node]
+        weighed = predictor.latent(nodes.weighted(factors).take(uneven), Counter())[1]
+        size, squares = total(steepness)[uneven], total(weights * steepness**2)[uneven]
+        variance[uneven] = np.maximum(size**2 * (weighed**2 - noise[uneven]), 0)
+        variance[uneven] += noise[uneven] * squares
+    return replace(
+        whole,
+        latent_sd=latent_sd,
+        centre=np.full(len(rows), np.nan),
+        estimate=total(parts.estimate),
+        sd=typical * np.sqrt(variance),
+    )
+
+
+def _persistence(days: Floats, rows: Rows, predictor: Predictor) -> Floats:
+    """The share of a station's error variance that is common to the steps of so many days."""
+    if predictor.station is None:
+        return np.ones(len(days))
+    parameters = predictor.parameters
+    own = parameters.components[parameters.owners == predictor.station]
+    ranges = np.clip(days[:, None] / np.maximum(own[:, p.TIME_RANGE], 1e-9), 1e-4, None)
+    kept = (2 * (ranges + np.expm1(-ranges)) / ranges**2) @ own[:, p.VARIANCE]
+    kept += parameters.sources[predictor.station, p.SITE_VARIANCE]
+    total = predictor.station_variance(rows) + predictor.hidden_variance(rows)
+    return np.minimum(np.divide(kept, total, out=np.ones(len(days)), where=total > 0), 1)
