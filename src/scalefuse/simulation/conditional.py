@@ -50,10 +50,10 @@ def latent_draws(batch: Batch, predictor: Predictor, seed: int, draws: range) ->
     design, errors = np.hsplit(
         np.vstack([k.unexplained_design for k in kriged]), [len(kriging.trend)]
     )
-    mean, variance, prior_variance = np.hstack(
-        [[k.mean, k.variance, k.prior_variance] for k in kriged]
+    mean, variance, *other_variances = np.hstack(
+        [[k.mean, k.variance, k.prior_variance, k.of_tiles] for k in kriged]
     )
-    whole = Blended(mean, variance, design, False, prior_variance)
+    whole = Blended(mean, variance, design, False, *other_variances)
     errors += prior.further_offsets(rows, predictor.new_site_variance(rows))
     errors += design @ prior.coefficient_errors(invert_information(predictor.linear_information)[0])
     known, allowed = predictor.variances(rows, whole)

@@ -210,5 +210,5 @@ def _finish(top: _Top, rivals: list[Rival], planner: Planner) -> Estimates:
 def _with_tiles(problem: Problem, likelihood: Likelihood, parameters: Parameters) -> Estimates:
     estimates = problem.estimates(likelihood, parameters)
     tune = partial(tune_tiles, estimates, likelihood.runner)
-    metric, tile_size = problem.journal.recall("tiles", tune)
-    return replace(estimates, metric=metric, tile_size=tile_size)
+    metric, tile_size, fades_widely = problem.journal.recall("tiles", tune)
+    return replace(estimates, metric=metric, tile_size=tile_size, fades_widely=fades_widely)

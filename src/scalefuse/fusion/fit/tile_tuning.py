@@ -1,10 +1,10 @@
 """Choose the tiles' metric and size by the kriging variance at a few probes.
 
 A tile's variance exceeds the exact one by just the mean square of its error against the exact mean,
-so the smaller variance is the better prediction. Only what changes counts: the lasting effects do
-not depend on the tiles, and their variance would hide the tiles' errors.
+so the smaller variance is the better prediction.
 """
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,6 @@ from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.neighbors.distance import Metric, has_one_speed
 from scalefuse.fusion.neighbors.planning import Pitch, measure_pitches, typical_rows
 from scalefuse.fusion.predict.estimates import Estimates
-from scalefuse.fusion.predict.kriging import TileKriging
 from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.predict.tiles import Tiler
 from scalefuse.store.observations import ObservationStore
@@ -28,50 +27,50 @@ _PAST_THE_BEST = 0.003
 """As a share of the variance."""
 
 
-def tune_tiles(estimates: Estimates, runner: Runner) -> tuple[Metric, int | None]:
-    """The metric, and the size unless the job gives one."""
+def tune_tiles(estimates: Estimates, runner: Runner) -> tuple[Metric, int | None, bool]:
+    """The metric, the size unless the job gives one, and whether tiles must fade widely."""
     predictor, store, model = (
         Predictor.of(estimates, runner),
         estimates.store,
         estimates.setup.model,
     )
     if predictor.tiler is None:
-        return estimates.metric, None
+        return estimates.metric, None, False
     tiler, ((probes, fastest),) = predictor.tiler, runner.map(_survey, [store])
-    changing = replace(predictor.kriging, lasting=None)
-    if model.neighbor_distance != "space" and not has_one_speed(changing.parameters):
-        tilers = [_at_speed(tiler, speed) for speed in _speeds(changing.parameters, fastest)]
+    changing = predictor.kriging.parameters
+    if model.neighbor_distance != "space" and not has_one_speed(changing):
+        tilers = [_at_speed(tiler, speed) for speed in _speeds(changing, fastest)]
         losses: list[float] = []
         for first in range(0, len(tilers), _AT_ONCE):
-            losses += runner.map(_loss, tilers[first : first + _AT_ONCE], changing, probes)
+            found = runner.map(_losses, tilers[first : first + _AT_ONCE], predictor, probes)
+            losses += [whole for whole, _ in found]
             is_past = losses > np.minimum.accumulate(losses) + _PAST_THE_BEST
             if is_past.any():
                 losses = losses[: is_past.argmax()]
                 break
         tiler = tilers[np.argmin(losses)]
-    if model.prediction_neighbors is None:
-        # Slow fields gain little from each doubling, so the yardstick is two doublings ahead.
-        sizes = tiler.size << np.arange(3)
-        sizes = sizes[sizes <= max(thresholds.LARGEST_TILE, tiler.size)]
-        tilers = [replace(tiler, size=int(size)) for size in sizes]
-        some = probes.take(np.arange(1, len(probes), 3))
-        losses = runner.map(_loss, tilers[::-1], changing, some)[::-1]  # the slowest first
-        tiler = next(
-            (
-                t
-                for t, loss in zip(tilers, losses, strict=True)
-                if loss < losses[-1] + thresholds.LARGE_ENOUGH_TILE
-            ),
-            tilers[-1],
-        )
-        if len(tilers) > 1 and tiler is tilers[-1] and len(store) <= thresholds.MOST_AS_ONE_TILE:
-            tiler = replace(tiler, size=len(store))  # one factor then costs less than many
-    return tiler.search.metric, None if model.prediction_neighbors else tiler.size
+    if model.prediction_neighbors:
+        return tiler.search.metric, None, False
+    # Slow fields gain little from each doubling, so the yardstick is two doublings ahead.
+    sizes = tiler.size << np.arange(3)
+    sizes = sizes[sizes <= max(thresholds.LARGEST_TILE, tiler.size)].tolist()
+    tilers = [replace(tiler, size=size) for size in sizes[::-1]]  # the slowest first
+    some = probes.take(np.arange(1, len(probes), 3))
+    by_size = np.array(runner.map(_losses, tilers, predictor, some)[::-1])
+    is_enough = by_size < by_size[-1] + thresholds.LARGE_ENOUGH_TILE
+    size = sizes[is_enough[:, 0].argmax()]
+    if size == sizes[-1] > tiler.size and len(store) <= thresholds.MOST_AS_ONE_TILE:
+        size = len(store)  # one factor then costs less than many
+    # Errors that are small beside the lasting uncertainty still show as patches in a day's map.
+    return tiler.search.metric, size, not is_enough[0].all()
 
 
-def _loss(tiler: Tiler, changing: TileKriging, probes: Rows) -> float:
-    variance = changing.blend(probes, [tiler.around(probes)]).variance
-    return float(np.log(variance[variance > 0]).sum() / len(variance))
+def _losses(tiler: Tiler, predictor: Predictor, probes: Rows) -> tuple[float, float]:
+    """The mean logarithm of the whole variance, and of the part that the tiles alone give."""
+    kriged = predictor.kriging.blend(probes, [tiler.around(probes)])
+    variances = predictor.finish(probes, kriged, Counter())[1] ** 2, kriged.of_tiles
+    whole, changing = (float(np.log(each[each > 0]).sum() / len(each)) for each in variances)
+    return whole, changing
 
 
 def _at_speed(tiler: Tiler, speed: float) -> Tiler:

@@ -80,6 +80,8 @@ class Estimates:
     """Those that have effects, if not all that the model calls for."""
     tile_size: int | None = None
     """Observations per tile of predictions, as the fit chose."""
+    fades_widely: bool = False
+    """Whether neighbouring tiles differ enough to show as patches otherwise."""
     allowance: Allowance = field(default_factory=Allowance)
     """What predictions add because the covariance was estimated."""
     source_checks: list[SourceCheck] = field(default_factory=list)

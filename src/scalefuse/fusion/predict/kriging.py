@@ -42,6 +42,8 @@ class Blended:
     """The part of each target's design that the kriging weights leave over."""
     jittered: bool
     prior_variance: Floats
+    of_tiles: Floats
+    """The `variance` if the lasting effects were known."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ class TileKriging:
                 for total, result in zip(sums, [1.0, *results], strict=True):
                     total[used] += np.bincount(local, part.weights * result)
         blended, prior = sums[2:] / sums[0], sums[1] / sums[0]
+        of_tiles = blended[0].copy()
         if self.lasting:
             kriged, variance, lasting = self.lasting.share(targets, of_effects / sums[0, :, None])
             blended += np.vstack([variance, kriged.T])
@@ -91,7 +94,7 @@ class TileKriging:
             self.trend.design(targets, self.parameters)
             - np.reshape(explained, (-1, len(targets))).T
         )
-        return Blended(mean, np.maximum(variance, 0), design, jittered, prior)
+        return Blended(mean, np.maximum(variance, 0), design, jittered, prior, of_tiles)
 
     def _krige(self, targets: Rows, tiles: Tiles) -> tuple[Floats, Floats, bool]:
         """Rows of the prior and posterior variance and the kriged columns; the kriged effects."""

@@ -87,8 +87,7 @@ class Predictor:
         exact = model.prediction_neighbors is None and is_exact(model, len(store))
         usual = default_tile_size(model.neighbors)
         size = model.prediction_neighbors or fitted.tile_size or usual
-        # Where the fit needed larger sets, neighbouring tiles differ enough to show as patches.
-        widely_faded = (fitted.tile_size or usual) > usual
+        widely_faded = fitted.fades_widely or (fitted.tile_size or usual) > usual
         tiled = not exact and size < len(store)
         single = tiled and gains_from_single_precision(len(store), int(summary.nodes))
         timeless = summary.has_one_time and any(c.time_range == ESTIMATE for c in model.covariance)

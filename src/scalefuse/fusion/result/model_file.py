@@ -77,6 +77,7 @@ def model_bytes(fitted: Estimates) -> bytes:
         "approximation_error": fitted.approximation_error,
         "source_checks": [asdict(check) for check in fitted.source_checks],
         "tile_size": fitted.tile_size,
+        "fades_widely": fitted.fades_widely,
         "allowance": asdict(fitted.allowance),
     }
     return (json.dumps(content, indent=2, allow_nan=False) + "\n").encode()
@@ -198,6 +199,7 @@ def _from_json(
         lasting_sources=_lasting_sources(content, store),
         # Version 1 has none of these.
         tile_size=content.get("tile_size"),
+        fades_widely=content.get("fades_widely", False),
         allowance=Allowance(**content.get("allowance", {})),
         approximation_error=content.get("approximation_error"),
         source_checks=[SourceCheck(**check) for check in content.get("source_checks", ())],
