@@ -31,7 +31,7 @@ from scalefuse.validation.baselines import (
     nearest_pixel,
     step_in_days,
 )
-from scalefuse.validation.scores import crps
+from scalefuse.validation.scores import crps, wetness
 from scalefuse.validation.splits import (
     STATION_SHAPES,
     Split,
@@ -39,9 +39,12 @@ from scalefuse.validation.splits import (
     satellite_sources,
     station_sources,
 )
+from scalefuse.validation.totals import predicted_totals
 
 STATIONS_ALONE, MEAN_ALONE, PERSISTENCE = "stations alone", "mean model alone", "persistence"
 INVERSE_DISTANCE, _NEAREST = "inverse distance", "nearest pixel of {}"
+_VALUES_PER_MONTH = 100
+"""A total costs about as much to predict as so many single values."""
 
 
 @dataclass
@@ -53,6 +56,10 @@ class Trial:
     split: Split
     runner: Runner
     shared: FittedModel | None
+    wet: float | None = None
+    """The least value of a wet step, if that is to be scored."""
+    totals: list[pd.DataFrame] = field(default_factory=list)
+    """Of amounts at held-out gauges: months, with the fusion's predictions."""
     notes: dict[tuple[str, str | None], list[str]] = field(default_factory=dict)
     """Caveats by method, and by source unless they hold for all."""
     discounted: set[str] = field(default_factory=set)
@@ -78,6 +85,7 @@ class Trial:
                     step_in_days(self.setup),
                     self._biased,
                     self._fit(training),
+                    self.wet,
                 )
             except InputError as error:
                 refusal = error
@@ -86,6 +94,11 @@ class Trial:
                 continue
             found = self.runner.map(_predict_block, self.store.blocks, self.store, task)
             parts += [part.assign(fold=label) for block in found for part in block]
+            if self.store.description.adds_up and self.split.kind == "sites":
+                months = -(-most // (_VALUES_PER_MONTH * len(self.split.folds)))
+                self.totals += predicted_totals(
+                    self.store, self.split, fold, task.predictors[FUSION], self.runner, months
+                )
         if not parts:
             raise InputError(f"validation: no {self.split.kind} could be held out: {refusal}")
         rows = self._without_discounted(pd.concat(parts, ignore_index=True))
@@ -195,6 +208,7 @@ class _Fold:
     step: float
     biased: list[int]
     predictors: dict[str, Predictor]
+    wet: float | None
 
     def predict(self, targets: Rows) -> Iterator[tuple[str, dict[str, Floats]]]:
         """The targets are of one source. Nothing here reads their values."""
@@ -242,7 +256,9 @@ def _predict_block(block: int, store: ObservationStore, fold: _Fold) -> list[pd.
         predictions = dict(fold.predict(replace(targets, value=hidden, latent=hidden)))
         for method, predicted in predictions.items():
             frame = pd.DataFrame(described | {"method": method} | predicted)
-            frame["crps"] = crps(predicted, targets.value, fold.predictors[FUSION].transform)
+            judged = predicted, targets.value, fold.predictors[FUSION].transform
+            frame["crps"] = crps(*judged)
+            frame = frame.assign(**wetness(*judged, fold.wet)) if fold.wet else frame
             frame["fusion_estimate"] = predictions[FUSION]["estimate"]
             parts.append(frame[np.isfinite(predicted["estimate"])])
     return parts

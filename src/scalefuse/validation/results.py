@@ -1,5 +1,6 @@
 """Run every hold-out of a job, and tabulate the scores."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from html import escape
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 _FIRST_COLUMNS = ["hold_out", "fold", "source", "method"]
 _FOR_SCORING = ["site_id", "cluster", "fusion_estimate"]
 _PERIOD_FORMATS = {"day": "%Y-%m-%d", "month": "%Y-%m", "year": "%Y"}
+_MILLIMETRE = {"m": 1e-3, "cm": 0.1} | dict.fromkeys(("in", "inch", "inches"), 1 / 25.4)
+_OF_RAIN = ["brier", "detection", "false_alarms"]
 _SHOWN = ["values", "bias", "rmse", "ubrmse", "r", "crps", "coverage", "fusion_gain"]
 
 
@@ -94,7 +97,7 @@ class ValidationResult:
 
     def _brief(self) -> pd.DataFrame:
         keys = ["hold_out", "parameters", "source", "period", "method"]
-        return self.scores.set_index(keys)[_SHOWN]
+        return self.scores.set_index(keys).filter(_SHOWN + _OF_RAIN)
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -120,7 +123,8 @@ def validate_store(
     """`fitted`, a fit to the whole store, is used only where `spec.refit` is false."""
     splits = make_splits(setup, store, spec, runner)
     shared = None if spec.refit else fitted or fit_store(setup, store, runner)
-    trials = [Trial(setup, store, split, runner, shared) for split in splits]
+    wet = spec.wet or (_millimetre(setup, store) if store.description.adds_up else None)
+    trials = [Trial(setup, store, split, runner, shared, wet) for split in splits]
     predictions = [trial.predictions(spec.max_scored) for trial in trials]
     scores = [
         row
@@ -140,12 +144,21 @@ def validate_store(
     return result
 
 
+def _millimetre(setup: Setup, store: ObservationStore) -> float:
+    """In the variable's units."""
+    of_sources = (account.units for account in store.description.sources.values())
+    units = setup.variable.units or next(of_sources) or "mm"
+    return _MILLIMETRE.get(re.split(r"[ /]", units.lower())[0], 1.0)
+
+
 def _score_rows(trial: Trial, predicted: pd.DataFrame, spec: Validation) -> Iterator[dict]:
     for source in trial.setup.sources:
         own = predicted[predicted["source"] == source]
         periods = {"forecast" if trial.split.kind == "forecast" else "observed": own}
         if spec.by and "time" in own:
             periods |= dict(list(own.groupby(own["time"].dt.strftime(_PERIOD_FORMATS[spec.by]))))
+        if totals := [part for part in trial.totals if (part["source"] == source).any()]:
+            periods["monthly totals"] = pd.concat(totals).assign(method=FUSION)
         for period, rows in periods.items():
             for method in sorted(set(rows["method"]), key=lambda name: (name != FUSION, name)):
                 notes = (trial.notes.get((method, name), []) for name in (None, source))

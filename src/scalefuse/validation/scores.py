@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from scalefuse.arrays import Floats
+from scalefuse.fusion.model.law import Law
 from scalefuse.fusion.model.transforms import Transform
 
 _RESAMPLES, _MOST_CLUSTERS, _FEWEST_CLUSTERS = 1000, 500, 3
@@ -14,16 +15,34 @@ _QUANTILE_NODES = np.linspace(-6, 6, 241)
 
 
 def crps(predicted: Mapping[str, Floats], value: Floats, transform: Transform) -> Floats:
-    """Twice the mean quantile loss, in the user's units; a bare estimate's absolute error."""
+    """For a bare estimate, its absolute error."""
     if "latent_sd" not in predicted:
         return np.abs(predicted["estimate"] - value)
+    return crps_of(_law(predicted, transform), value)
+
+
+def crps_of(law: Law, value: Floats) -> Floats:
+    """Twice the mean quantile loss, in the user's units."""
     weights, total = np.exp(-(_QUANTILE_NODES**2) / 2), np.zeros(len(value))
-    sd = predicted["latent_sd"]
-    centre = transform.centre(predicted["latent_mean"], sd)
     for z, weight in zip(_QUANTILE_NODES, weights / weights.sum(), strict=True):
-        miss = transform.from_latent(centre + z * sd) - value
+        miss = law.at(z) - value
         total += 2 * weight * miss * ((miss > 0) - special.ndtr(z))
     return total
+
+
+def wetness(
+    predicted: Mapping[str, Floats], value: Floats, transform: Transform, least: float
+) -> dict[str, Floats]:
+    """Whether each value is at `least` so large, and the chance of that: 0 or 1 if bare."""
+    least *= 1 - 1e-9  # a sum of tenths can fall just short
+    is_bare = "latent_sd" not in predicted
+    chance = predicted["estimate"] > least if is_bare else _law(predicted, transform).above(least)
+    return {"wet": (value > least) / 1, "probability_wet": chance / 1}
+
+
+def _law(predicted: Mapping[str, Floats], transform: Transform) -> Law:
+    sd = predicted["latent_sd"]
+    return Law(transform, transform.centre(predicted["latent_mean"], sd), sd)
 
 
 def score(held_out: pd.DataFrame, seed: int) -> dict[str, float]:
@@ -56,7 +75,24 @@ def _terms(held_out: pd.DataFrame) -> dict[str, Floats]:
         "crps": held_out["crps"].to_numpy(),
         "inside": np.where(held_out["lower"].isna(), np.nan, inside),
         "fusion_squared": (held_out["fusion_estimate"] - held_out["value"]).to_numpy() ** 2,
+        **_wet_terms(held_out),
     }  # fmt: skip
+
+
+def _wet_terms(held_out: pd.DataFrame) -> dict[str, Floats]:
+    if "wet" not in held_out:
+        return {}
+    wet, chance = held_out[["wet", "probability_wet"]].to_numpy().T
+    alarm = (chance > 0.5) / 1
+    return {"wet": wet, "alarm": alarm, "hit": wet * alarm, "brier": (chance - wet) ** 2}
+
+
+def _wet_scores(mean: dict[str, Floats]) -> dict[str, Floats]:
+    if "wet" not in mean:
+        return {}
+    with np.errstate(invalid="ignore"):
+        found, right = mean["hit"] / mean["wet"], mean["hit"] / mean["alarm"]
+    return {"brier": mean["brier"], "detection": found, "false_alarms": 1 - right}
 
 
 def _scores(mean: dict[str, Floats]) -> dict[str, Floats]:
@@ -73,6 +109,7 @@ def _scores(mean: dict[str, Floats]) -> dict[str, Floats]:
         "site_ubrmse": np.where(mean["own_yy"] > 0, np.sqrt(own_squared), np.nan),
         "site_r": _correlation(mean["own_xy"], mean["own_xx"], mean["own_yy"]),
         "fusion_gain": rmse - np.sqrt(mean["fusion_squared"]),
+        **_wet_scores(mean),
     }
 
 

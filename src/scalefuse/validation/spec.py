@@ -36,6 +36,8 @@ class Validation(Settings):
     """The last days to hold out; by default a fifth of the period, at most five days or steps."""
     by: Literal["day", "month", "year"] | None = None
     """Also score each such period on its own."""
+    wet: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
+    """The least value of a wet step, for the scores of rain. By default 1 mm, for amounts."""
     refit: bool = True
     """False reuses the parameters of all data: quicker, but optimistic, and labelled so."""
     max_scored: Annotated[int, Field(ge=100)] = 20_000

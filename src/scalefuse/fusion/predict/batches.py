@@ -25,7 +25,7 @@ class Prediction:
 
 def predict_batch(batch: Batch, predictor: Predictor) -> Prediction:
     found, notes = moments_of(batch, predictor)
-    law, extras = _law(found, batch, predictor), batch.extras
+    law, extras = law_from(found, batch, predictor), batch.extras
     is_far = predictor.transform.is_far_outside(found.latent_mean, found.latent_sd)
     notes[FAR_OUTSIDE] += int(is_far.sum())
     values = {
@@ -43,10 +43,10 @@ def predict_batch(batch: Batch, predictor: Predictor) -> Prediction:
 
 
 def law_of(batch: Batch, predictor: Predictor) -> Law:
-    return _law(moments_of(batch, predictor)[0], batch, predictor)
+    return law_from(moments_of(batch, predictor)[0], batch, predictor)
 
 
-def _law(found: Moments, batch: Batch, predictor: Predictor) -> Law:
+def law_from(found: Moments, batch: Batch, predictor: Predictor) -> Law:
     law = Law(predictor.transform, found.centre.copy(), found.latent_sd.copy())
     if len(averages := np.flatnonzero(np.isnan(found.centre) & np.isfinite(found.estimate))):
         matched = Law.matching(law.transform, found.estimate[averages], found.sd[averages])

@@ -63,7 +63,7 @@ def saved_validation(
 def _settings(job: Job, spec: Validation) -> dict[str, object]:
     """Folds from a column can change while the observations stay the same."""
     files = {"files": fingerprints.of_files(job.sources.values())} if spec.fold_column else {}
-    return spec.model_dump() | files
+    return spec.model_dump(exclude=None if spec.wet else {"wet"}) | files
 
 
 def _record(out: Location) -> Location:
