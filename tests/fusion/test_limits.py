@@ -137,16 +137,16 @@ def test_limits_in_the_wrong_units_are_noticed(showers, caplog):
     assert "far outside variable.limits" in caplog.text
 
 
-def test_rain_without_a_floor_is_warned_of_until_the_job_sets_one(showers, cli, tmp_path):
-    showers.to_csv(tmp_path / "rain.csv", index=False)
+@pytest.mark.parametrize("name", ["rain", "value"])
+def test_rain_has_a_floor_unless_the_job_lifts_it(showers, name, cli, tmp_path):
+    showers.rename(columns={"rain": name}).to_csv(tmp_path / "rain.csv", index=False)
     keys = 'domain.crs = "local"\nsources.gauges.path = "rain.csv"\ntargets.map.resolution = "5 km"'
-    for limits in ("", "variable.limits = [0, inf]"):
+    for limits in ("", "variable.limits = [-inf, inf]"):
         (tmp_path / "job.toml").write_text(f"{keys}\n{limits}")
         assert cli("run", tmp_path / "job.toml", "--out", tmp_path / "out").status == 0
-        is_negative = xr.open_zarr(tmp_path / "out/map.zarr").lower.min().values < 0
-        assert is_negative == (not limits)
-        for name in ("model.json", "report.html"):
-            assert ("can be negative" in (tmp_path / "out" / name).read_text()) == is_negative
+        loaded = sf.load(tmp_path / "out").predict(x=1e4, y=1e4)
+        for found in (xr.open_zarr(tmp_path / "out/map.zarr"), loaded):
+            assert (found.lower.min().values < 0) == bool(limits)
     assert sf.load(tmp_path / "out").parameters.components[0, TIME_RANGE] < 0.5  # showers are new
     anomalies = showers.assign(rain=showers.rain.mask(showers.index == 0, -0.1))
     for fitted in (fit(anomalies), fit(showers, transform="sqrt")):

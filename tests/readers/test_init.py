@@ -97,6 +97,7 @@ def test_terms_are_as_many_as_the_sites_bear_and_aspect_is_an_angle(init, geotif
     [
         ("sm", 1, 0, [0, 1]),
         ("VWC (%)", 100, 0, [0, 100]),
+        ("relative_humidity", 250, 0, [0, 100]),
         ("precip_mm", 50, 0, [0, np.inf]),
         ("PM2.5", 50, 0, [0, np.inf]),
         ("sm", 1, -0.25, None),

@@ -76,7 +76,7 @@ class Problem:
         **where: Any,
     ) -> Self:
         require_choice("residual", residual, ("kriging", "flat"))
-        arrays, allowed = by_name(covariates), Limits.of(limits)
+        arrays = by_name(covariates)
         target = Wanted(**where).over(arrays, coarse)
         classes: list[list[str]] = []
         if choose := isinstance(relation, str):
@@ -97,7 +97,7 @@ class Problem:
         fine = fine.isel({dim: 0 for dim in fine.dims if dim not in layout.fine_sizes}, drop=True)
         fine = fine.transpose(*layout.fine_sizes)
         coarse = coarse.transpose(..., *layout.sizes.dims).compute().astype(float)
-        labels = labels_of(coarse)
+        labels, allowed = labels_of(coarse), Limits.given_or_found(limits, coarse)
         means = np.where(np.isfinite(coarse), coarse, np.nan)
         coarse = coarse.copy(data=allowed.admit(means, lambda index: cell_name(labels, index)))
         steps = coarse.isel(dict.fromkeys(layout.sizes.dims, 0))

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from scalefuse.downscaling.cellwise import with_draws
 from scalefuse.downscaling.coarse_stage import Solution
 from scalefuse.downscaling.covariates import finest
 from scalefuse.downscaling.inputs import open_array, open_coarse
-from scalefuse.downscaling.limits import draw_coarse
+from scalefuse.downscaling.limits import Limits, draw_coarse
 from scalefuse.downscaling.maps import as_dataset, described_fit, jobs_of
 from scalefuse.downscaling.targets import as_table
 from scalefuse.downscaling.tiles import Scene, Step, render
@@ -62,8 +62,9 @@ def open_problem(request: DownscaleRequest) -> Problem:
     coarse = open_coarse(request.coarse, request.crs, request.reading, request.step, fine)
     with naming(f"downscaling {Location.of(request.coarse)}"):
         if request.coarse_sd is not None:
-            drawing = {"limits": request.options["limits"], "draws": request.draws}
-            near = crop_to(coarse, covariates)
+            near = crop_to(coarse, covariates).compute()
+            limits = astuple(Limits.given_or_found(request.options["limits"], near))
+            drawing: dict[str, Any] = {"limits": limits, "draws": request.draws}
             coarse = draw_coarse(near, request.coarse_sd, seed=request.seed, **drawing)
         elif request.draws is not None:
             coarse = with_draws(coarse, request.draws)

@@ -87,12 +87,13 @@ def _gridded(options: SourceOptions, crs: str | None, step: str | None, grid: Gr
     """The mean of each cell's values in each step, by default a day: passes differ by minutes."""
     length, size = step_length(step or "1 d"), grid.shape[0] * grid.shape[1]
     sums: dict[int, Any] = {}
-    units, dated = None, False
+    units, name, dated = None, None, False
     window = Window(grid.bounds, grid.crs)
     for piece in open_source(options, window=window, default_crs=_default(crs)):
         if not len(part := piece.read()):
             continue
         places, units, dated = part.footprints, part.units, part.time is not None
+        name = part.variable
         rows, columns = grid.locate(*reproject(places.x, places.y, places.crs, grid.crs))
         time = np.zeros(len(part), int) if part.time is None else floor_times(part.time, length)
         moments, which = np.unique(time.view(np.int64), return_inverse=True)
@@ -110,6 +111,6 @@ def _gridded(options: SourceOptions, crs: str | None, step: str | None, grid: Gr
     total, count = np.stack([sums[moment] for moment in times], axis=1)
     values = (total / np.where(count > 0, count, np.nan)).reshape(-1, *grid.shape)
     coords = grid.coords() | {"time": times.view("datetime64[ns]")}
-    array = xr.DataArray(values, coords, ("time", *grid.dimensions), attrs={"units": units or ""})
+    array = xr.DataArray(values, coords, ("time", *grid.dimensions), name, {"units": units or ""})
     array = array if dated else array.squeeze("time", drop=True)
     return GriddedArray(grid, grid.dimensions).attached_to(array)

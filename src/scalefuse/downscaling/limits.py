@@ -10,6 +10,7 @@ import xarray as xr
 from scalefuse.arrays import Floats
 from scalefuse.downscaling.cellwise import with_draws
 from scalefuse.errors import InputError
+from scalefuse.readers.base.natural_limits import UNLIMITED, natural_limits
 from scalefuse.transfer.grouping import on_same_cells
 from scalefuse.transfer.moments import generator
 from scalefuse.transfer.user_models import cell_name, labels_of
@@ -30,6 +31,19 @@ class Limits:
         if not made.low < made.high:
             raise InputError(f"the lower limit {low} must be below the upper limit {high}.")
         return made
+
+    @classmethod
+    def given_or_found(cls, limits: LimitsLike, coarse: xr.DataArray) -> Self:
+        """Without any, each of the quantity's own that all the means keep to."""
+        if limits is not None and tuple(limits) != (None, None):
+            return cls.of(limits)
+        means, said = coarse.to_numpy(), coarse.attrs
+        names = coarse.name, said.get("standard_name"), said.get("long_name")
+        each = (natural_limits(str(name or ""), said.get("units"), means) for name in names)
+        low, high = next((found for found in each if found != UNLIMITED), UNLIMITED)
+        return cls(
+            -np.inf if (means < low).any() else low, np.inf if (means > high).any() else high
+        )
 
     @property
     def unbounded(self) -> bool:

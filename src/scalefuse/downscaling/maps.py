@@ -70,7 +70,8 @@ def covariate_downscale(
     residual : str
         "kriging", or "flat" to level it in each block.
     limits : tuple, optional
-        The least and the greatest value; None for either leaves it open.
+        The least and the greatest value; None for either leaves it open. By default as the name and
+        the units of `coarse` say; `(-inf, inf)` is none.
     fill_gaps : bool
         Estimate the cells that lack a covariate too.
     pool : bool

@@ -25,6 +25,7 @@ from scalefuse.geometry.grid import Grid
 from scalefuse.geostat.network import Network
 from scalefuse.location import Location
 from scalefuse.readers import Sites
+from scalefuse.readers.base.natural_limits import natural_limits
 from scalefuse.readers.rasters.method_targets import choose_target
 
 if TYPE_CHECKING:
@@ -139,7 +140,8 @@ class EofModel:
         pandas.DataFrame or xarray.Dataset
             For sites or polygons, their columns with `time` and `estimate`, in the readings' units.
             For a grid, a lazy Dataset with `estimate` (time, rows, columns), which is
-            `spatial_mean` (time) plus the sum over `mode` of `coefficient` times `pattern`.
+            `spatial_mean` (time) plus the sum over `mode` of `coefficient` times `pattern`,
+            within the limits that the quantity has.
 
         Examples
         --------
@@ -285,9 +287,11 @@ class EofModel:
         mean[rows], coefficients[rows] = split.mean, split.coefficients
         regress = self._choices.method == "regression"
         covariates = self._covariates if regress else Covariates(self._covariates.crs)
-        units, step = self._network.units, self._network.step
+        network = self._network
+        limits = natural_limits(network.variable, network.units, network.values)
+        described = network.units, network.step, limits
         return PatternField(
-            self._times, mean, coefficients, self._interpolator, covariates, units, step
+            self._times, mean, coefficients, self._interpolator, covariates, *described
         )
 
     def _resolve(self, at: Any) -> Sites | Grid:

@@ -43,6 +43,7 @@ class PatternField:
     covariates: Covariates
     units: str | None
     step: np.timedelta64 | None
+    limits: tuple[float, float]
 
     def patterns_at(self, points: Footprints, columns: list[Floats]) -> Floats:
         """Shape (points, modes); NaN for a point without coordinates."""
@@ -120,7 +121,7 @@ def site_table(field: PatternField, sites: Sites, runner: Runner) -> pd.DataFram
         "too few sites report at this time": np.isnan(field.mean[when]),
     }
     cause = np.select(list(causes.values()), range(1, len(causes) + 1), 0)
-    table["estimate"] = np.where(cause == 0, estimate, np.nan)
+    table["estimate"] = np.where(cause == 0, estimate.clip(*field.limits), np.nan)
     if cause.any():
         table["reason"] = np.array(["", *causes], object)[cause]
         log.warning("%d rows have no estimate; the column reason says why", (cause > 0).sum())
@@ -154,6 +155,7 @@ def lazy_maps(field: PatternField, grid: Grid) -> "xr.Dataset":
         "tm",
         patterns,
         "myx",
+        limits=field.limits,
         concatenate=True,
         dtype=float,
     )
@@ -242,8 +244,10 @@ def _patterns_at(part: tuple[Footprints, list[Floats]], field: PatternField) -> 
     return field.patterns_over(*part)
 
 
-def _rebuild(mean: Floats, coefficients: Floats, patterns: Floats) -> Floats:
-    return mean[:, None, None] + np.tensordot(coefficients, patterns, 1)
+def _rebuild(
+    mean: Floats, coefficients: Floats, patterns: Floats, limits: tuple[float, float]
+) -> Floats:
+    return np.clip(mean[:, None, None] + np.tensordot(coefficients, patterns, 1), *limits)
 
 
 def _write_tile(
@@ -255,7 +259,7 @@ def _write_tile(
         writer.write((slice(None), rows, columns), {"pattern": patterns})
     for start in period[::step]:
         times = slice(start, min(start + step, period.stop))
-        block = _rebuild(field.mean[times], field.coefficients[times], patterns)
+        block = _rebuild(field.mean[times], field.coefficients[times], patterns, field.limits)
         if field.times is None:
             writer.write((rows, columns), {"estimate": block[0]})
         else:

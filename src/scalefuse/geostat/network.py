@@ -26,6 +26,7 @@ class Network:
     origin: str = "the data"
     """For messages."""
     step: np.timedelta64 | None = None
+    variable: str = ""
 
     def __len__(self) -> int:
         return len(self.names)

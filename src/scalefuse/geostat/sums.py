@@ -108,6 +108,7 @@ class Roster:
             head.units,
             origin,
             step,
+            head.variable,
         )
         numbers = np.split(number, np.cumsum([len(piece.sites) for piece in pieces])[:-1])
         return cls(blank, numbers, [piece.columns for piece in pieces]), times

@@ -197,7 +197,7 @@ def _pixel_lines(fitted: FittedModel, source: int, values: Floats, readings: pd.
         f"{names[source]}, nearest pixel",
         accounts[station_sources(fitted.store)[0]].units,
     )
-    keys, scale = fitted.values["sources"][names[source]], fitted.setup.variable.scale
+    keys, scale = fitted.values["sources"][names[source]], fitted.scale
     offset, change = (keys.get(bias, 0) for bias in ("additive_bias", "multiplicative_bias"))
     unlike = mismatch(values.ravel(), accounts[source].units, readings["value"].to_numpy(), units)
     if unlike and (offset or change):
@@ -236,7 +236,7 @@ def _estimates(
         return {}
     found = {name: predicted[name].to_numpy() for name in ("estimate", "lower", "upper")}
     if "site_sd" in predicted:
-        half, scale = Z_95 * predicted["site_sd"].to_numpy(), setup.variable.scale
+        half, scale = Z_95 * predicted["site_sd"].to_numpy(), fitted.scale
         ends = scale.from_latent(np.array([-np.inf, np.inf]))
         found["site_lower"] = np.clip(found["estimate"] - half, *ends)
         found["site_upper"] = np.clip(found["estimate"] + half, *ends)

@@ -41,10 +41,13 @@ class Description:
     sources: dict[str, Account]
     adds_up: bool = False
     """Whether the values are amounts for each time step."""
+    limits: list[float | None] | None = None
+    """The floor and the ceiling that the quantity seems to have; None for an open end."""
 
     def to_json(self) -> dict[str, Any]:
-        """A store's identity is a hash of this, so the last key is written only where it holds."""
-        return {key: item for key, item in asdict(self).items() if item or key != "adds_up"}
+        """A store's identity is a hash of this, so newer keys are written only where they hold."""
+        newer = ("adds_up", "limits")
+        return {key: item for key, item in asdict(self).items() if item or key not in newer}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:

@@ -18,6 +18,7 @@ from scalefuse.geostat.models import KINDS, Variogram
 from scalefuse.geostat.network import Network
 from scalefuse.progress import log
 from scalefuse.readers import SourceOptions
+from scalefuse.readers.base.natural_limits import natural_limits
 from scalefuse.readers.rasters.method_targets import choose_target
 from scalefuse.upscaling import targets
 from scalefuse.upscaling.estimator import Tuning
@@ -179,6 +180,9 @@ def upscale(
         _report(name, series)
     times = np.array(["NaT"]) if network.times is None else record.times
     table = _as_table(results, [name for name, _ in named], times.astype("datetime64[ns]"))
+    in_units = ["estimate", "lower", "upper"]
+    limits = natural_limits(network.variable, network.units, network.values)
+    table[in_units] = np.clip(table[in_units].to_numpy(), *limits)
     if isinstance(target, Grid):
         table.attrs["grid"] = targets.described(target, network.points)
     is_listed = len(named) > 1 or target is not None

@@ -162,8 +162,7 @@ def _in_units(fitted: FittedModel, covariance: Floats) -> Floats:
     rho = np.clip(covariance / covariance[0], -1, 1)[:, None, None]
     other = rho * nodes[:, None] + np.sqrt(1 - rho**2) * nodes
     first, second = (
-        fitted.setup.variable.scale.from_latent(mean + np.sqrt(covariance[0]) * z)
-        for z in (nodes, other)
+        fitted.scale.from_latent(mean + np.sqrt(covariance[0]) * z) for z in (nodes, other)
     )
     centre = weights @ first
     together = (second - centre) @ weights @ (weights * (first - centre))

@@ -137,7 +137,7 @@ def validate_store(
         pd.DataFrame(scores),
         held_out[_FIRST_COLUMNS + others],
         setup.variable.transform,
-        setup.variable.limits,
+        setup.variable.as_found(store.description.limits).limits,
     )
     for warning in result.warnings:
         log.warning(warning)

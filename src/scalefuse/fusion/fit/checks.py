@@ -12,7 +12,7 @@ from scalefuse.errors import InputError, listing
 from scalefuse.fusion.model.field_types import ESTIMATE
 from scalefuse.fusion.model.spec import Setup, Source
 from scalefuse.fusion.model.terms import parse_term
-from scalefuse.fusion.predict.reach import WITHOUT_LIMITS, with_target_warnings
+from scalefuse.fusion.predict.reach import with_target_warnings
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.geometry.crs import positions
 from scalefuse.geometry.units import steps_of
@@ -30,7 +30,6 @@ from scalefuse.store.observations import ObservationStore
 
 _ROWS_OF_A_LARGE_SOURCE = 10_000
 _MOST_PAIRS = 2000
-_LEAST_SHARE_AT_A_FLOOR = 0.2
 _STORED = ("places", "x", "y", "time", "site", "value")
 
 
@@ -57,7 +56,7 @@ def check_observations(setup: Setup, store: ObservationStore, runner: Runner) ->
         for source in sources
         for finding in (*source.against(reference), *source.findings(runner))
     ]
-    findings += _without_pattern(setup, store, present) + _without_floor(setup, reference)
+    findings += _without_pattern(setup, store, present)
     for finding in findings:
         log.warning(finding)
     return store.findings + findings
@@ -227,21 +226,6 @@ def _without_pattern(setup: Setup, store: ObservationStore, sources: list[_Check
         "pattern. Neighbours are no more alike than distant places, so a map is little more than "
         "their mean. Check the coordinates and the value column, sample more densely, or add "
         "covariates."
-    ]
-
-
-def _without_floor(setup: Setup, reference: _Checked) -> list[str]:
-    """Values that pile up at zero, as those of rain do, make estimates dip below it."""
-    variable, sample = setup.variable, reference.sample
-    if variable.limits or variable.transform != "identity" or not len(sample.typical):
-        return []
-    zeros = np.mean(sample.typical == 0)
-    if sample.value.min() < 0 or not _LEAST_SHARE_AT_A_FLOOR <= zeros < 1:
-        return []
-    return [
-        f"{WITHOUT_LIMITS}, so estimates can be negative, though {zeros:.0%} of the values of "
-        f"{reference.name} are 0 and none is less. Set limits = [0, inf]; in Python, "
-        "limits=(0, None)."
     ]
 
 

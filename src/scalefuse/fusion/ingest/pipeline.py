@@ -14,6 +14,7 @@ from scalefuse.errors import InputError, listing
 from scalefuse.fusion.ingest import amounts, shuffle
 from scalefuse.fusion.ingest.archiving import archive_piece
 from scalefuse.fusion.ingest.assembly import assemble_block
+from scalefuse.fusion.ingest.limits import limits_found
 from scalefuse.fusion.ingest.screening import Screening
 from scalefuse.fusion.ingest.source_files import SourcePiece, plan_pieces
 from scalefuse.fusion.ingest.staging import Fragment, stage_segment
@@ -85,6 +86,7 @@ def ingest(
             categories=features.categories,
             sources=accounts,
             adds_up=adds_up,
+            limits=limits_found(setup, archive, blocks, location),
         )
         findings = batch.screening.findings(archive)
         for finding in findings:

@@ -46,7 +46,8 @@ class Variable(Settings):
     transform: TransformName = "identity"
     """The scale on which the process is Gaussian; "sqrt" takes zeros, which "log" drops."""
     limits: q.Limits | None = None
-    """The floor and ceiling of estimates, intervals and draws, such as [0, inf] for rain."""
+    """The floor and ceiling of estimates, intervals and draws, such as [0, inf] for rain. By
+    default as the name, the units and the values say; [-inf, inf] is none."""
     over_time: Literal["mean", "sum"] | None = None
     """"sum" for amounts such as rain: readings within a step add up, and a span holds its total.
     By default as the sources' names, units and CF attributes say."""
@@ -71,6 +72,12 @@ class Variable(Settings):
     def scale(self) -> Transform:
         """The transform itself, with the limits."""
         return transform_named(self.transform, self.limits)
+
+    def as_found(self, limits: list[float | None] | None) -> Self:
+        """With the limits that its observations suggest, unless it has its own."""
+        if self.limits or not limits:
+            return self
+        return self.model_validate(self.model_dump() | {"limits": limits})
 
 
 class Domain(Settings):

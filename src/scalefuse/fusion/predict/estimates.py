@@ -6,6 +6,7 @@ from typing import Any, Literal
 from scalefuse.arrays import Floats
 from scalefuse.fusion.model.parameters import Parameters, with_units
 from scalefuse.fusion.model.spec import Setup
+from scalefuse.fusion.model.transforms import Transform
 from scalefuse.fusion.model.trend import Trend
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.predict.allowance import Allowance
@@ -86,6 +87,10 @@ class Estimates:
     """What predictions add because the covariance was estimated."""
     source_checks: list[SourceCheck] = field(default_factory=list)
     """What each other source adds at held-out stations, if the structure was chosen."""
+
+    @property
+    def scale(self) -> Transform:
+        return self.setup.variable.as_found(self.store.description.limits).scale
 
     @property
     def stations(self) -> list[int]:

@@ -99,7 +99,7 @@ class Predictor:
             kriging,
             Tiler.of(fitted, size, widely_faded=widely_faded) if tiled else None,
             fitted.linear_information,
-            setup.variable.scale,
+            fitted.scale,
             dict(zip(setup.sources, row_errors.tolist(), strict=True)),
             parameters,
             tuple(

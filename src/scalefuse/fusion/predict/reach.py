@@ -16,7 +16,9 @@ from scalefuse.geometry.units import as_days, format_length, parse_duration
 from scalefuse.progress import log
 from scalefuse.store.rows import DAY, SPACE
 
-PREFIX, WITHOUT_LIMITS = "targets.", "variable.limits is not set"
+PREFIX = "targets."
+_WITHOUT_LIMITS = "variable.limits is not set"
+"""A warning in models that 0.2.0 stored."""
 _RANGES = 3.0
 """At three ranges, an exponential correlation is 0.05."""
 _LEAST_SHARE_OF_VARIANCE = 0.1
@@ -43,7 +45,7 @@ def with_target_warnings(fitted: Estimates) -> list[str]:
         _last.clear()
         _last[key] = weakref.ref(fitted.setup), found
     # Neither targets nor limits cost a new fit when they change.
-    outdated = (PREFIX, WITHOUT_LIMITS) if fitted.setup.variable.limits else PREFIX
+    outdated = (PREFIX, _WITHOUT_LIMITS) if fitted.setup.variable.limits else PREFIX
     return [text for text in fitted.warnings if not text.startswith(outdated)] + found
 
 

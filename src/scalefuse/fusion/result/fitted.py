@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 ENGINE_STATE = (
     "setup", "store", "parameters", "trend", "linear_information", "metric", "jitter",
-    "lasting", "lasting_sources", "tile_size", "fades_widely", "stations", "allowance",
+    "lasting", "lasting_sources", "tile_size", "fades_widely", "scale", "stations", "allowance",
 )  # fmt: skip
 """Fields for the other packages of scalefuse. The manual leaves them out, and they may change."""
 

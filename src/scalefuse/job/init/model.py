@@ -1,6 +1,5 @@
-"""What `init` makes of the variable and the covariates: limits, and terms of the mean."""
+"""What `init` makes of the covariates: the terms of the mean."""
 
-import math
 import re
 from dataclasses import dataclass
 
@@ -10,37 +9,11 @@ import pandas as pd
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError
 from scalefuse.job.init.inputs import Input
-from scalefuse.readers.text.names import usual_name
 
 _PLACES_PER_TERM = 5
 _MOST_TERMS = 12
 _GREATEST_CORRELATION = 0.95
 _CLASSES = re.compile(r"land_?(cover|use)|lulc|nlcd|corine|class|soil_?(type|unit)|igbp", re.I)
-_DEPARTURES = re.compile(r"anom|diff|change|delta|bias|error|resid|log|index|zscore")
-_AMOUNTS = re.compile(
-    r"rain|precip|prcp|\b(ppt|pr|tp|rr|swe|lai|aod|pm ?(1|10|2 ?5)|no2|so2|o3|co2?)\b|snow|ozone"
-    r"|concentration|runoff|discharge|wind ?speed|\b[umnµ]g[ /](m|l|kg)|\bpp[mb]\b"
-)
-_SHARES = re.compile(r"moisture|\b(sm|vwc|swc|theta|rh|fa?par)\b|fraction|humidity|saturation")
-_SLACK = 0.05
-"""Retrievals stray a little beyond what is possible."""
-
-
-def limits_of(source: Input) -> list[float] | None:
-    """Where the name or the units tell, and the values agree."""
-    example, values = source.example, source.surveyed.sample.typical
-    words = re.sub(r"[_.()\[\]-]+", " ", f"{example.variable} {example.units or ''}".lower())
-    least, most = np.quantile(values, [0.01, 0.99])
-    if _DEPARTURES.search(words) or least < -_SLACK * most:
-        return None
-    is_moisture = usual_name("value", [example.variable]) and example.variable.lower() != "value"
-    if is_moisture or example.units == "m3 m-3" or _SHARES.search(words):
-        is_percent = re.search(r"%|percent|pct", words)
-        if not is_percent and most <= 1 + _SLACK:
-            return [0, 1]
-        # Without a unit, the moisture may as well be millimetres of water.
-        return [0, 100] if is_percent and most <= 100 else [0, math.inf]
-    return [0, math.inf] if _AMOUNTS.search(words) else None
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,11 @@ from scalefuse.geometry.crs import (
 from scalefuse.geometry.units import format_length
 from scalefuse.job.init.extent import Extent, meet, target_times, widened
 from scalefuse.job.init.inputs import Input, Inputs, sort_inputs
-from scalefuse.job.init.model import choose_terms, limits_of
+from scalefuse.job.init.model import choose_terms
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.readers.base.checks.units import mismatch
+from scalefuse.readers.base.natural_limits import UNLIMITED, natural_limits
 
 _CELLS_ACROSS_THE_MAP = 80
 
@@ -117,13 +118,14 @@ def _variable(sources: list[Input], *, is_dated: bool) -> list[str]:
     adds_up = is_dated and "sum" in said and example.over_time != "mean"
     is_moisture = example.units == "m3 m-3"
     name = re.sub(r"\W+", "_", "soil_moisture" if is_moisture else example.variable).strip("_")
-    limits = limits_of(sources[0])
+    limits = natural_limits(example.variable, example.units, sources[0].surveyed.sample.typical)
+    bounded = _line("limits", limits, "estimates and intervals stay within them")
     return [
         "[variable]",
         _line("name", name or "value"),
         *([_line("units", example.units)] if example.units else []),
         _line("transform", "identity", '"sqrt" or "log" if skewed; "logit" for fractions'),
-        *([_line("limits", limits, "estimates and intervals stay within them")] if limits else []),
+        *([bounded] if limits != UNLIMITED else []),
         *([_line("over_time", "sum", remark)] if adds_up else []),
     ]
 
