@@ -214,7 +214,8 @@ class _Fold:
         """The targets are of one source. Nothing here reads their values."""
         fusion = self.predictors[FUSION]
         for method, predictor in self.predictors.items():
-            yield method, summarise(*predictor.latent(targets, Counter())[:2], fusion.transform)
+            mean, sd, _ = predictor.latent(targets, Counter())
+            yield method, summarise(mean, sd, fusion.transform)
         yield MEAN_ALONE, summarise(*fusion.prior(targets), fusion.transform)
         training, names = fusion.kriging.store, list(fusion.sources)
         if self.split.kind == "forecast":

@@ -6,6 +6,7 @@ sd is that of one more target, which weighs each part by how steeply it follows 
 
 from collections import Counter
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -108,11 +109,13 @@ def _of_spans(batch: Batch, nodes: Nodes, whole: Moments, predictor: Predictor) 
     parts = moments_of(steps, predictor)[0]
     known = np.flatnonzero(np.isfinite(parts.estimate))
     assert batch.time is not None and batch.duration is not None and steps.time is not None
-    parts, owner, times = parts.take(known), owner[known], steps.time[known]
+    parts, owner = parts.take(known), owner[known]
     start, days, times = (
-        each.astype(np.int64) / NANOSECONDS_PER_DAY for each in (batch.time, batch.duration, times)
+        each.astype(np.int64) / NANOSECONDS_PER_DAY
+        for each in (batch.time, batch.duration, steps.time[known])
     )
     weights = 1 / np.bincount(owner)[owner]
+    total = partial(_weighted_sums, owner, weights, len(days))
 
     def along(targets: Ints, day: Floats) -> Floats:
         """The spans one after another, with wide gaps."""
@@ -122,12 +125,12 @@ def _of_spans(batch: Batch, nodes: Nodes, whole: Moments, predictor: Predictor) 
     layers, of_node = np.unique(along(nodes.owner, nodes.rows.nodes[:, DAY]), return_inverse=True)
     of_part = np.searchsorted((layers[1:] + layers[:-1]) / 2, along(owner, times))
     found = _averaged(whole, nodes, parts, owner, weights, of_part, predictor, of_node)
-    of_station = weights * np.sqrt(np.maximum(parts.site_sd**2 - parts.sd**2, 0))
+    of_station = np.sqrt(np.maximum(parts.site_sd**2 - parts.sd**2, 0))
     shared = _persistence(days, nodes.rows, predictor)
-    together, apart = np.bincount(owner, of_station) ** 2, np.bincount(owner, of_station**2)
+    together, apart = total(of_station) ** 2, total(weights * of_station**2)
     return replace(
         found,
-        latent_mean=np.bincount(owner, weights * parts.latent_mean),
+        latent_mean=total(parts.latent_mean),
         site_sd=np.sqrt(found.sd**2 + shared * together + (1 - shared) * apart),
     )
 
@@ -146,7 +149,7 @@ def _averaged(
 
     The parts are taken to be as correlated as their latent values, which errs on the wide side.
     """
-    rows, total = nodes.rows, lambda values: np.bincount(owner, weights * values)
+    rows, total = nodes.rows, partial(_weighted_sums, owner, weights, len(nodes.rows))
     with np.errstate(all="ignore"):
         typical = np.nan_to_num(total(parts.sd) / total(parts.latent_sd))
         steepness = np.where(parts.sd > 0, parts.sd / parts.latent_sd / typical[owner], 0)
@@ -171,6 +174,12 @@ def _averaged(
         estimate=total(parts.estimate),
         sd=typical * np.sqrt(variance),
     )
+
+
+def _weighted_sums(owner: Ints, weights: Floats, count: int, values: Floats) -> Floats:
+    """NaN for a target without parts."""
+    sums = np.bincount(owner, weights * values, count)
+    return np.where(np.bincount(owner, minlength=count), sums, np.nan)
 
 
 def _persistence(days: Floats, rows: Rows, predictor: Predictor) -> Floats:
