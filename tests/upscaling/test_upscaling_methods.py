@@ -108,7 +108,7 @@ def test_printed_form_regresses_each_sensor_on_the_others_and_the_footprint():
         return values - weights @ np.r_[values, x] / weights.sum(axis=1)
 
     expected = least_power_by_search(lambda here: np.ones(here.sum()), residuals)
-    assert_allclose(run("idwlpe", as_printed=True).estimate, expected, atol=1e-6)
+    assert_allclose(run("idwlpe", as_printed=True).estimate, np.clip(expected, 0, 1), atol=1e-6)
 
 
 def test_least_power_spans_mean_to_median():

@@ -69,11 +69,11 @@ def _as_wholes(rows: Rows, predictor: Predictor, notes: Counter[str]) -> tuple[M
     transform, (mean, sd, prior) = predictor.transform, predictor.latent(rows, notes)
     within, centre = predictor.variance_within(rows, prior), transform.centre(mean, sd)
     estimate, spread = transform.moments_about(centre, sd)
-    site_sd = spread.copy()
+    site_sd = spread
     if (rows.source == len(predictor.sources)).any():
         at_a_site = np.sqrt(sd**2 + within + predictor.station_variance(rows))
         site_sd = transform.moments(mean, at_a_site)[1]
-    return Moments(mean, sd, centre, estimate.copy(), spread.copy(), site_sd), within
+    return Moments(*np.array([mean, sd, centre, estimate, spread, site_sd])), within
 
 
 def _of_areas(nodes: Nodes, whole: Moments, within: Floats, predictor: Predictor) -> Moments:
@@ -88,7 +88,8 @@ def _of_areas(nodes: Nodes, whole: Moments, within: Floats, predictor: Predictor
     is_slight = (np.abs(bend) <= thresholds.SLIGHT_BEND * room) & (whole.sd > 0)
     shift = transform.moments(mean, of_points)[0] - whole.estimate
     centre = whole.centre + np.divide(shift * sd, whole.sd, out=0 * sd, where=is_slight)
-    found = Moments(mean, sd, centre, *transform.moments_about(centre, sd), whole.site_sd)
+    moments = transform.moments_about(centre, sd)
+    found = Moments(*np.array([mean, sd, centre, *moments, whole.site_sd]))
     if len(bent := np.flatnonzero(~is_slight)):
         nodes, whole = nodes.take(bent), whole.take(bent)
         points, weights = (
