@@ -45,7 +45,7 @@ def league() -> Figure:
     names = [row[0].partition(",")[0].strip() for row in rows]
     numbers = [[cell.partition(",")[0].strip() or "nan" for cell in row[1:]] for row in rows]
     fusion, alone, plain, other = np.array(numbers, float).T
-    figure, axes = panels(1, 1, (7, 3.3))
+    figure, axes = panels(1, 1, (7, 4.2))
     axes.axvline(1, color="black", linewidth=1)
     axes.scatter(fusion / plain, names, s=45, color=BLUE, label="scalefuse")
     axes.scatter(alone / plain, names, s=70, color=ORANGE, marker="|", label="stations alone")
