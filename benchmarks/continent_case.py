@@ -74,7 +74,8 @@ def _job(continent: Continent) -> dict:
     sources = {}
     for name, errs in INSTRUMENTS.items():
         path = f"{name}.nc" if errs.pixel else f"{name}.csv"
-        sources[name] = {"path": path, "value": "soil_moisture", "site_variance": 0}
+        # The published model, and so the yardstick, has plain noise alone.
+        sources[name] = {"path": path, "value": "soil_moisture", "site_variance": 0, "errors": []}
         if errs.multiplicative_bias:
             sources[name] |= {"additive_bias": "estimate", "multiplicative_bias": "estimate"}
     start, end = continent.times[[0, -1]].date
