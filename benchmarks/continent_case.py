@@ -74,8 +74,9 @@ def _job(continent: Continent) -> dict:
     sources = {}
     for name, errs in INSTRUMENTS.items():
         path = f"{name}.nc" if errs.pixel else f"{name}.csv"
-        # The published model, and so the yardstick, has plain noise alone.
-        sources[name] = {"path": path, "value": "soil_moisture", "site_variance": 0, "errors": []}
+        # Plain noise alone, as in the published model, in keys that release 0.1.0 reads too.
+        noise = {"error_variance": "estimate", "site_variance": 0}
+        sources[name] = {"path": path, "value": "soil_moisture", **noise}
         if errs.multiplicative_bias:
             sources[name] |= {"additive_bias": "estimate", "multiplicative_bias": "estimate"}
     start, end = continent.times[[0, -1]].date
