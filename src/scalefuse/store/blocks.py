@@ -60,6 +60,7 @@ def write_block(
     integers = {column: getattr(rows, column) for column in INTEGERS}
     write_columns(folder / "integers", integers | {"node_count": rows.node_counts})
     reals = {column: getattr(rows, column) for column in REALS}
+    reals |= {"side": rows.side} if rows.side.any() else {}
     reals |= dict(zip(CENTRE, rows.centre.T, strict=True))
     write_columns(folder / "reals", reals | {f"mean_{k}": t for k, t in enumerate(rows.terms.T)})
     mixing = [f"mixing_{k}" for k in range(rows.node_terms.shape[1])]
@@ -78,6 +79,7 @@ def read_block(store: Location, name: str) -> Rows:
     return Rows(
         **{name: integers[name] for name in INTEGERS},
         **{name: reals[name] for name in REALS},
+        side=reals.get("side", np.zeros(len(reals["x"]))),
         centre=np.column_stack([reals[name] for name in CENTRE]),
         terms=np.column_stack([np.empty((len(integers["key"]), 0)), *terms]),
         offsets=offsets_of(integers["node_count"]),

@@ -33,6 +33,8 @@ class Rows:
     """The footprint's width in metres; 0 for a point."""
     value: Floats
     latent: Floats
+    side: Floats
+    """-1 for a reading such as "<0.5", whose `value` is the limit; 1 for ">20"; else 0."""
     error_variance: Floats
     """The row's own, beside its source's."""
     centre: Floats
@@ -49,6 +51,11 @@ class Rows:
     @property
     def nbytes(self) -> int:
         return sum(getattr(self, field.name).nbytes for field in fields(self))
+
+    @property
+    def names(self) -> Ints:
+        """Each row's own hash, throughout a store."""
+        return self.key ^ self.site
 
     @property
     def node_counts(self) -> Ints:

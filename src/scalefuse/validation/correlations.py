@@ -146,8 +146,9 @@ def _with_first(fitted: FittedModel, places: Floats, mixing: Floats) -> tuple[Fl
     process = np.full(len(own), len(fitted.parameters.sources))
     rows = Rows(
         key=own, source=process, site=own, time=own, x=blank, y=blank, size=blank, value=blank,
-        latent=blank, error_variance=blank, centre=places, terms=np.empty((len(own), 0)),
-        offsets=np.arange(len(own) + 1), nodes=np.column_stack([places, blank + 1, mixing]),
+        latent=blank, side=blank, error_variance=blank, centre=places,
+        terms=np.empty((len(own), 0)), offsets=np.arange(len(own) + 1),
+        nodes=np.column_stack([places, blank + 1, mixing]),
     )  # fmt: skip
     covariances = Covariances(fitted.parameters.with_process(), places[0])
     return covariances.between(rows, 0 * own, own), covariances.between(rows, own, own)

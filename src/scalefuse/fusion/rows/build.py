@@ -107,7 +107,8 @@ class RowMaker:
         x, y = reproject(places.x, places.y, places.crs, features.crs)
         blank, none = np.zeros(len(kept)), np.zeros(len(kept), np.int64)
         rows = Rows(
-            key=none, source=none, site=none, value=blank, latent=blank, error_variance=blank,
+            key=none, source=none, site=none, value=blank, latent=blank, side=blank,
+            error_variance=blank,
             time=none if time is None else time[kept].astype(np.int64),
             x=(wrap_longitude(x) if is_geographic(features.crs) else x)[place[kept]],
             y=y[place[kept]],
