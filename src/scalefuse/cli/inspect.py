@@ -64,6 +64,7 @@ def _describe(facts: dict[str, Any]) -> str:
     lines += [("sites", facts["sites"]), ("observations", f"{facts['observations']:,}")]
     if facts["observations"]:
         lines.append(("values", ", ".join(f"{k} {facts[k]:.6g}" for k in ("min", "mean", "max"))))
+    lines.append(("limits", facts["limits"] and f"{facts['limits']:,} of them, such as <0.5"))
     lines += [("dropped", f"{count:,}: {reason}") for reason, count in facts["dropped"].items()]
     lines += [("warning" if note in facts["warnings"] else "note", note) for note in facts["notes"]]
     printable = (

@@ -13,6 +13,7 @@ from scalefuse.geometry.resolution import part_within
 from scalefuse.geometry.units import floor_times
 from scalefuse.geostat.sums import step_length
 from scalefuse.location import Location
+from scalefuse.progress import log
 from scalefuse.readers import (
     XY_IN_METRES,
     CovariateOptions,
@@ -87,11 +88,13 @@ def _gridded(options: SourceOptions, crs: str | None, step: str | None, grid: Gr
     """The mean of each cell's values in each step, by default a day: passes differ by minutes."""
     length, size = step_length(step or "1 d"), grid.shape[0] * grid.shape[1]
     sums: dict[int, Any] = {}
+    notes: dict[str, None] = {}
     units, name, dated = None, None, False
     window = Window(grid.bounds, grid.crs)
     for piece in open_source(options, window=window, default_crs=_default(crs)):
-        if not len(part := piece.read()):
+        if not len(part := piece.read().without_limits()):
             continue
+        notes |= dict.fromkeys(part.notes)
         places, units, dated = part.footprints, part.units, part.time is not None
         name = part.variable
         rows, columns = grid.locate(*reproject(places.x, places.y, places.crs, grid.crs))
@@ -107,6 +110,8 @@ def _gridded(options: SourceOptions, crs: str | None, step: str | None, grid: Gr
             sums[moment] = sums.get(moment, 0) + own
     if not sums:
         raise InputError("it has no values over the covariates. Check the region and the filters.")
+    for note in notes:
+        log.info("%s", note)
     times = np.array(sorted(sums))
     total, count = np.stack([sums[moment] for moment in times], axis=1)
     values = (total / np.where(count > 0, count, np.nan)).reshape(-1, *grid.shape)

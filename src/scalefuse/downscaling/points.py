@@ -32,7 +32,9 @@ def settled_by_points(
     options = points if isinstance(points, SourceOptions) else SourceOptions(path=points)
     with naming("points"):
         parts = read_source(options, default_crs=default_beside(grid.crs) or XY_IN_METRES)
-        readings = concatenate(parts)
+        readings = concatenate(parts).without_limits()
+        for note in readings.notes:
+            log.info("points: %s", note)
         places = readings.footprints
         rows, columns = grid.locate(*reproject(places.x, places.y, places.crs, grid.crs))
         number = _steps_of(readings.time, len(readings), problem)

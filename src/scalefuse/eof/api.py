@@ -115,7 +115,7 @@ def fit_eof(
     if guess and at is not None:  # only the columns matter yet, so any system will do
         columns = covariate.likely_columns(read_target(at, options.crs or LOCAL, **keys), value)
     parts = read_source(options, columns=columns, default_crs=XY_IN_METRES)
-    everything = whole_network(concatenate(parts), step_length(step), data)
+    everything = whole_network(concatenate(parts).without_limits(), step_length(step), data)
     with blaming(everything.origin):
         network = _usable(everything, min_sensors)
         split = decompose(network.values, modes=modes, confidence=confidence)

@@ -119,7 +119,11 @@ def _is_polygons(where: object) -> bool:
 
 def per_place(given: ArrayLike, count: int, name: str) -> Floats:
     """Numbers with a row for each of `count` places; one number serves all."""
-    numbers = np.asarray(given, float)
+    try:
+        numbers = np.asarray(given, float)
+    except ValueError as error:
+        cure = "Give numbers; for a reading such as <0.5, half of the limit is usual."
+        raise InputError(f"{name}: {error}. {cure}") from None
     if numbers.ndim == 0:
         return np.full(count, float(numbers))
     if len(numbers) != count:

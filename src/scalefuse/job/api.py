@@ -48,8 +48,8 @@ def read(source: Any, **keys: Any) -> pd.DataFrame:
     -------
     pandas.DataFrame
         A row per value, with `time` (UTC), `lon` and `lat` (or `x` and `y`), `value` and `site`, as
-        far as the source has them. `attrs` holds what was detected, the values' units, and the rows
-        dropped by reason.
+        far as the source has them. If some are limits, `side` is -1 for "<0.5", 1 for ">20" and
+        else 0. `attrs` holds what was detected, the values' units, and the rows dropped by reason.
 
     Examples
     --------

@@ -39,6 +39,8 @@ class Overview:
     """With whatever had to be assumed in order to read the source."""
     notes: list[str] = field(default_factory=list)
     observations: int = 0
+    limits: int = 0
+    """How many of them are such as "<0.5"."""
     dropped: Counter[str] = field(default_factory=Counter)
     sites: set[str] = field(default_factory=set)
     example: Readings | None = None
@@ -71,8 +73,10 @@ class Overview:
         for name, column in columns.items():
             if column is not None and len(column) and not pd.isna(column).all():
                 self._extremes.setdefault(name, []).extend([column.min(), column.max()])
+        side = np.zeros(len(readings), int) if readings.side is None else readings.side.astype(int)
+        self.limits += int(np.count_nonzero(side))
         if keep_rows:
-            self.rows.append(pd.DataFrame(columns | {"site": readings.site}))
+            self.rows.append(pd.DataFrame(columns | {"side": side, "site": readings.site}))
 
     def _add_to_sample(self, readings: Readings) -> None:
         self._warnings |= dict.fromkeys(readings.warnings)
@@ -111,6 +115,7 @@ class Overview:
             if lengths is not None and lengths.any()
             else None,
             "observations": self.observations,
+            "limits": self.limits,
             "sites": len(self.sites) or None,
             "min": least,
             "mean": math.fsum(self._sums) / self.observations if self.observations else None,
@@ -150,9 +155,10 @@ class Overview:
         return [*self._warnings, *found]
 
     def frame(self) -> pd.DataFrame:
-        """Every row, sorted, with `time` and `site` if there are any. Needs `keep_rows`."""
+        """Every row, sorted, with any `time`, `side` and `site`. Needs `keep_rows`."""
         rows = pd.concat([part for part in self.rows if len(part)] or self.rows[:1])
         rows = rows.drop(columns=[name for name in ("time", "site") if rows[name].isna().all()])
+        rows = rows if self.limits else rows.drop(columns="side")
         rows = rows.sort_values(list(rows.columns), ignore_index=True)
         in_degrees = is_geographic(self.shown_crs)
         return rows.rename(columns={"x": "lon", "y": "lat"} if in_degrees else {})

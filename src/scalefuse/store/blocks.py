@@ -102,7 +102,8 @@ def recorded_block(store: Location, name: str) -> Block | None:
 def _digest(rows: Rows) -> str:
     digest = hashlib.sha256()
     for column in fields(rows):
-        digest.update(np.ascontiguousarray(getattr(rows, column.name)).ravel().data)
+        if column.name != "side" or rows.side.any():  # as they are stored
+            digest.update(np.ascontiguousarray(getattr(rows, column.name)).ravel().data)
     return digest.hexdigest()
 
 

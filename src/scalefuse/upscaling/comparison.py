@@ -175,7 +175,7 @@ def _read_reference(path: Any, value: str | None, options: dict[str, Any]) -> pd
                 str(error).replace("value (--value", "reference_value (--reference-value")
             ) from None
         times, _ = row_times(table, roles)
-        known = pd.DataFrame({"value": table.numbers(column)})
+        known = pd.DataFrame({"value": table.stand_ins(column)})
         if times is not None:
             known["time"] = times
         if find_name("footprint", table.names):

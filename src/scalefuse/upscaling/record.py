@@ -106,7 +106,7 @@ def open_record(
 def _read(
     piece: Piece, step: np.timedelta64 | None, errors: StatedErrors, folder: Path | None
 ) -> _Read:
-    readings = errors.as_numbers(piece.read())
+    readings = errors.as_numbers(piece.read().without_limits())
     contents, sums = add_up(readings, step)
     head = readings.keep(np.arange(len(readings)) == 0, "")
     head.dropped.pop("", None)

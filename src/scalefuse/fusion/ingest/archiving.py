@@ -8,6 +8,7 @@ import shapely
 from scalefuse.arrays import Array
 from scalefuse.errors import InputError, listing, unknown_name
 from scalefuse.fusion.ingest.digests import by_day, hash_readings
+from scalefuse.fusion.ingest.sides import SIDE
 from scalefuse.fusion.ingest.source_files import SourcePiece, file_numbers
 from scalefuse.fusion.model.spec import ErrorColumn, Setup
 from scalefuse.fusion.model.terms import COORDINATES
@@ -137,6 +138,8 @@ def _as_columns(readings: Readings, name: str, setup: Setup) -> Columns:
         "duration": duration,
         **{name: np.asarray(column, float) for name, column in reals.items()},
     }
+    if readings.side is not None and readings.side.any():
+        columns[SIDE] = readings.side
     if readings.site is not None:
         columns["site name"] = np.asarray(readings.site, object)
     if footprints.outlines is not None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from scalefuse.arrays import Array
-from scalefuse.fusion.ingest import amounts, staging
+from scalefuse.fusion.ingest import amounts, sides, staging
 from scalefuse.fusion.ingest.archiving import ERROR_VARIANCE, covariate_column
 from scalefuse.fusion.ingest.shuffle import SortedFragments
 from scalefuse.fusion.model.spec import Setup
@@ -34,6 +34,8 @@ def assemble_block(
     alike: dict[tuple[int, str, Shape], list[Columns]] = {}
     for fragment, columns in shares:
         columns.setdefault("site name", np.full(len(columns["key"]), "", object))
+        columns.setdefault(sides.SIDE, np.zeros(len(columns["key"])))
+        columns.setdefault(sides.STAND_IN, columns["value"])
         alike.setdefault((fragment.source, fragment.crs, fragment.shape), []).append(columns)
     dropped: Dropped = Counter()
     temporal = shares[0][0].temporal
@@ -47,7 +49,10 @@ def assemble_block(
         return None, dropped
     # Rows at one place and time share a key. In order of value, the lowest would always come
     # first and stand for the others, which biases the likelihood.
-    ties = hash_columns(rows.key, rows.site), hash_columns(rows.latent)
+    ties = (
+        hash_columns(rows.key, rows.site),
+        sides.hashed_with(hash_columns(rows.latent), rows.side),
+    )
     order = staging.order_by_key(rows.key, *ties)
     rows = rows.take(order)
     rows = replace(rows, key=rows.key + count_within(np.unique(rows.key, return_counts=True)[1]))
@@ -72,6 +77,7 @@ def _finish(
     source, crs, shape = kind
     if temporal and setup.domain.step:
         columns = staging.average_repeats(columns)
+    columns = sides.settled(columns)
     if amounts.PACE in columns:
         columns["value"], is_whole = amounts.per_step(columns, amounts.step_of(setup))
         lost = columns["time"][~is_whole], columns["values"][~is_whole]
@@ -97,7 +103,7 @@ def _finish(
         lost = times[lacking == term], values[lacking == term]
         dropped += staging.count_dropped(source, reason, *lost)
     columns = take_rows(columns, kept)
-    own = {name: columns[name] for name in ("key", "site", "value", "latent")}
+    own = {name: columns[name] for name in ("key", "site", "value", "latent", sides.SIDE)}
     error_variance = columns.get(ERROR_VARIANCE, np.zeros(len(kept)))
     own |= {"source": np.full(len(kept), source), "error_variance": error_variance}
     return replace(nodes.rows, **own), columns["site name"]

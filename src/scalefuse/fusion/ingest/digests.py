@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from scalefuse.arrays import Ints
+from scalefuse.fusion.ingest.sides import SIDE, hashed_with
 from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.geometry.units import NANOSECONDS_PER_DAY
 from scalefuse.store.columns import Columns
@@ -26,7 +27,8 @@ def cells_of(site: Ints, time: Ints) -> Ints:
 def hash_readings(readings: Columns) -> Ints:
     """Whichever file and line they came from."""
     numbers = (name for name, column in readings.items() if column.dtype.kind != "O")
-    return hash_columns(*(readings[name] for name in sorted({*numbers} - {"file", "line"})))
+    hashes = hash_columns(*(readings[name] for name in sorted({*numbers} - {"file", "line", SIDE})))
+    return hashed_with(hashes, readings.get(SIDE))
 
 
 def digest_rows(rows: Rows) -> Ints:
@@ -35,7 +37,8 @@ def digest_rows(rows: Rows) -> Ints:
         (np.ascontiguousarray(column).view(np.int64) + (1 << _ROUNDING_BITS - 1)) >> _ROUNDING_BITS
         for column in (*reals, *rows.terms.T, *rows.mixing_terms.T)
     )
-    return by_day(rows.time, hash_columns(rows.site, rows.time, rows.node_counts, *rounded))
+    hashes = hash_columns(rows.site, rows.time, rows.node_counts, *rounded)
+    return by_day(rows.time, hashed_with(hashes, rows.side))
 
 
 def by_day(time: Ints, hashes: Ints) -> Ints:

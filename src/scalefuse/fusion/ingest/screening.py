@@ -13,6 +13,7 @@ import numpy as np
 from scalefuse.arrays import Bools, Ints
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.ingest.digests import day_of, joined
+from scalefuse.fusion.ingest.sides import SIDE, is_limit
 from scalefuse.fusion.ingest.source_files import NO_FILE, file_numbers
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.rows.hashing import hash_columns
@@ -38,7 +39,7 @@ def is_left_out(readings: Columns, verdict: Verdict) -> Bools:
     found = verdict.refuses(readings["value"])
     if verdict.wild:
         found |= np.isin(_ranks(readings), [rank for _, rank in verdict.wild])
-    return found
+    return found & ~is_limit(readings)
 
 
 def _ranks(readings: Columns) -> Ints:
@@ -183,7 +184,9 @@ def _is_typical(ranks: Ints, share: float) -> Bools:
 def _sample_of_segment(
     segment: Segment, store: Location, crs: str, share: float, days: Ints | None
 ) -> Columns:
-    readings = segment.read(store, _SAMPLED)
+    readings = segment.read(store, (*_SAMPLED, SIDE))
+    if SIDE in readings:  # a limit says nothing of how large a sound value can be
+        readings = take_rows(readings, readings.pop(SIDE) == 0)
     if days is not None:
         readings = take_rows(readings, np.isin(day_of(readings["time"]), days))
     return _placed(_telling(readings, share), segment.crs, crs)
@@ -193,9 +196,8 @@ def _sample_of_block(block: int, store: ObservationStore, source: int, share: fl
     rows, crs = store.read(block), store.description.crs
     readings = {name: getattr(rows, name) for name in ("site", "time", "value", "x", "y")}
     readings |= {"moment": rows.time, "file": np.full(len(rows), NO_FILE), "line": rows.x * np.nan}
-    return _placed(
-        _telling(take_rows(readings, np.flatnonzero(rows.source == source)), share), crs, crs
-    )
+    own = np.flatnonzero((rows.source == source) & (rows.side == 0))
+    return _placed(_telling(take_rows(readings, own), share), crs, crs)
 
 
 def _placed(readings: Columns, own_crs: str, crs: str) -> Columns:

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from scalefuse.arrays import Array, Floats, Ints
-from scalefuse.fusion.ingest import amounts
+from scalefuse.fusion.ingest import amounts, sides
 from scalefuse.fusion.ingest.archiving import ERROR_VARIANCE, covariate_column
 from scalefuse.fusion.ingest.digests import cells_of, day_of
 from scalefuse.fusion.ingest.screening import FILL, is_left_out
@@ -24,6 +24,7 @@ from scalefuse.store.records import recorded
 
 OFF_THE_CRS = "outside the area of domain.crs"
 _CENTRE = ("centre x", "centre y", "centre z", "centre day")
+_AVERAGED = ("value", ERROR_VARIANCE, sides.SIDE, sides.STAND_IN)
 _ROWS_PER_SAMPLE, _FEWEST_SAMPLED = 64, 512
 
 
@@ -62,7 +63,7 @@ def stage_segment(
     columns = segment.read(store)
     del columns["file"], columns["line"]
     columns["is bad"] = is_left_out(columns, verdict)
-    columns["is fill"] = verdict.is_fill(columns["value"])
+    columns["is fill"] = verdict.is_fill(columns["value"]) & columns["is bad"]
     if adds_up:
         columns = amounts.with_lengths(columns, segment, setup)
     if days is not None:
@@ -82,6 +83,7 @@ def stage_segment(
     left_out = cells_of(columns["site"][in_doubt], time[in_doubt])
 
     del columns["moment"]
+    columns = sides.with_stand_ins(columns)
     columns["key"] = hash_columns(columns["place"], time, columns["duration"])
     columns["values"] = np.ones_like(time)
     columns |= dict(zip(_CENTRE, [*centre.T, time / NANOSECONDS_PER_DAY], strict=True))
@@ -149,7 +151,7 @@ def average_repeats(columns: Columns) -> Columns:
     averaged = take_rows(columns, starts)
     averaged["values"] = np.add.reduceat(columns["values"], starts)
     for name in columns:
-        if name in ("value", ERROR_VARIANCE) or name.startswith(covariate_column("")):
+        if name in _AVERAGED or name.startswith(covariate_column("")):
             averaged[name] = (
                 np.add.reduceat(columns[name] * columns["values"], starts) / averaged["values"]
             )

@@ -14,6 +14,8 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Bounds
 from scalefuse.readers.base.amounts import OverTime
 
+LIMITS_REPLACED = "readings such as <0.5 count as half their limit, and such as >20 as their limit"
+
 
 @dataclass(frozen=True)
 class Window:
@@ -61,6 +63,8 @@ class Readings:
     """For an archive: a table's rows that have no value, or one that fails a quality filter."""
     over_time: OverTime | None = None
     """Whether the values are amounts, if anything says so."""
+    side: Floats | None = None
+    """-1 where the truth lies below the value, as for "<0.5"; 1 above; else 0. None for all 0."""
 
     def __len__(self) -> int:
         return len(self.value)
@@ -76,10 +80,18 @@ class Readings:
             time=None if self.time is None else self.time[rows],
             duration=None if self.duration is None else self.duration[rows],
             site=None if self.site is None else self.site[rows],
+            side=None if self.side is None else self.side[rows],
             columns={name: column[rows] for name, column in self.columns.items()},
             labels={name: column[rows] for name, column in self.labels.items()},
             dropped=self.dropped + Counter({reason: int((~rows).sum())}),
         )
+
+    def without_limits(self) -> Self:
+        """For a method that takes every value as exact."""
+        if self.side is None or not self.side.any():
+            return self
+        value, notes = stand_ins(self.value, self.side), (*self.notes, LIMITS_REPLACED)
+        return replace(self, value=value, side=None, notes=notes)
 
     def keep_passing(self, tests: Mapping[str, Bools]) -> Self:
         """Keep the rows that pass every test. Others are counted under the first that they fail."""
@@ -88,6 +100,11 @@ class Readings:
             dropped[reason] = int((kept & ~passing).sum())
             kept &= passing
         return replace(self.keep(kept, ""), dropped=self.dropped + dropped)
+
+
+def stand_ins(value: Floats, side: Floats | None) -> Floats:
+    """Half of a detection limit, and any other limit as it is."""
+    return value if side is None else np.where((side < 0) & (value > 0), value / 2, value)
 
 
 def concatenate(parts: Sequence[Readings]) -> Readings:
@@ -125,6 +142,7 @@ def concatenate(parts: Sequence[Readings]) -> Readings:
         time=joined([part.time for part in filled], None),
         duration=joined([part.duration for part in filled], np.timedelta64(0, "ns")),
         site=joined([site_names(p.footprints, p.site) if has_names else None for p in filled], ""),
+        side=joined([part.side for part in filled], 0.0),
         columns={n: joined([part.columns.get(n) for part in filled], np.nan) for n in names},
         labels={n: joined([part.labels.get(n) for part in filled], "") for n in labelled},
         **summary,

@@ -78,7 +78,8 @@ class ReadRequest:
             value, units = value / 100, "fraction of saturation" if is_saturation else "1"
         if scale != 1:
             value, units = value * scale, None
-        return replace(readings, value=value, units=units, over_time=over_time)
+        side = readings.side if readings.side is None or scale > 0 else 0 - readings.side
+        return replace(readings, value=value, units=units, over_time=over_time, side=side)
 
 
 def tidy_units(units: str | None) -> str | None:

@@ -169,7 +169,7 @@ def _gridded_table(options: CovariateOptions, default_crs: str | None) -> InMemo
         if len(np.unique(np.ravel_multi_index((layers, rows, columns), shape))) < len(table):
             raise InputError("several of its rows lie in one cell. Give one row for each.")
     values = np.full(shape, np.nan)
-    values[layers, rows, columns] = table.numbers(name)
+    values[layers, rows, columns] = table.stand_ins(name)
     array = xr.DataArray(
         values, {"time": dates, "y": y, "x": x}, name=name, attrs={"crs": centres.crs}
     )

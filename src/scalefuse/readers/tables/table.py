@@ -1,7 +1,7 @@
 """A table's cells, and their meaning as text or numbers."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
@@ -16,11 +16,15 @@ from scalefuse.arrays import Array, Bools, Floats, Ints
 from scalefuse.errors import InputError
 from scalefuse.readers.base.files import blaming
 from scalefuse.readers.base.options import FileOptions
+from scalefuse.readers.base.readings import stand_ins
 from scalefuse.readers.text.names import require_name
 from scalefuse.readers.text.numbers import (
+    ABOVE,
+    BELOW,
     HUGE,
     MISSING_NUMBERS,
     MISSING_WORDS,
+    TRACE,
     decimal_marks,
     is_mark,
     parse_degrees,
@@ -114,7 +118,9 @@ class Table:
         return pd.Series([], dtype="str")
 
     def looks_numeric(self, name: str) -> bool:
-        numeric = [np.isfinite(parse_number(cell, ".")) for cell in self.sample(name)]
+        cells = self.sample(name)
+        cells = cells[~cells.str.match(TRACE)].str.replace(f"{BELOW}|{ABOVE}", "", regex=True)
+        numeric = [np.isfinite(parse_number(cell, ".")) for cell in cells]
         return 2 * sum(numeric) > len(numeric)
 
     def is_blank(self, name: str) -> Bools:
@@ -124,6 +130,29 @@ class Table:
     def numbers(self, name: str) -> Floats:
         """NaN where a cell is missing or is no number."""
         return self.without_marks(self.numbers_as_written(name))
+
+    def measurements(self, name: str) -> tuple[Floats, Floats | None]:
+        """The numbers as written, limits among them; and their sides, if there are any limits."""
+        if name == "value" and "side" in self.header:  # as `read` and `inspect` give them
+            side = self.numbers("side")
+            if np.isin(side, (-1, 0, 1)).all() and side.any():
+                return self.numbers_as_written(name), side
+        column = self.column(name)
+        with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            if pa.types.is_string(column.type):
+                pc.if_else(pc.equal(column, ""), None, column).cast(pa.float64())
+            return self.numbers_as_written(name), None
+        distinct, codes = self.distinct(name)
+        cells = pd.Series(distinct, dtype="str").str.replace(TRACE, "<0", regex=True)
+        side = (1.0 * cells.str.match(ABOVE) - cells.str.match(BELOW)).to_numpy()[codes]
+        bare = pa.array(cells.str.replace(f"{BELOW}|{ABOVE}", "", regex=True), pa.string())
+        columns = [bare.take(codes) if c.equals(column) else c for c in self.cells]
+        return replace(self, cells=columns).numbers_as_written(name), side if side.any() else None
+
+    def stand_ins(self, name: str) -> Floats:
+        """The measurements, for a method that cannot treat limits."""
+        written, side = self.measurements(name)
+        return stand_ins(self.without_marks(written), side)
 
     def without_marks(self, values: Floats) -> Floats:
         marked = is_mark(values, (*MISSING_NUMBERS, *self.options.missing))

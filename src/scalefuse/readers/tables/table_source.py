@@ -112,7 +112,7 @@ class LocatedTable:
         table, request, sites = self.table, self.request, self.sites
         columns = _numeric_columns(table, request.columns)
         available = [name for name in table.names if name != value]
-        written = table.numbers_as_written(value)
+        written, side = table.measurements(value)
         values = table.without_marks(written)
         tests = rows_meeting(table, request.options.filters({}))
         tests["not a number"] = ~require_mostly_numbers(table, value, written)
@@ -136,6 +136,7 @@ class LocatedTable:
             units=units_in_name(value),
             available_columns=tuple(available),
             product="table",
+            side=side,
             variable=value,
             labels={n: table.text(n) for n in request.labels if find_name(n, table.names)},
         )
@@ -182,7 +183,7 @@ def _wide_readings(
     readings = concatenate(
         [rows.readings(n, np.full(count, n, object), np.full(count, r)) for n, r in known.items()]
     )
-    lost = sum(int(np.isfinite(table.numbers(name)).sum()) for name in unknown)
+    lost = sum(int(np.isfinite(table.stand_ins(name)).sum()) for name in unknown)
     return replace(
         readings,
         dropped=readings.dropped + Counter({"not in the site table": lost}),

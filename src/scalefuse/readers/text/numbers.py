@@ -26,6 +26,10 @@ MISSING_NUMBERS = (*LARGE_MARKS, *SMALL_MARKS)
 HUGE = 1e30
 """Beyond this lie netCDF's default fill, and the extremes of float32 that GIS programs use."""
 
+BELOW, ABOVE = "^'?(<=?|=<|[≤\uff1c])[ \xa0]*", "^'?(>=?|=>|[≥\uff1e])[ \xa0]*"
+TRACE = r"(?i)^(t|tr\.?|traces?|bdl|< ?(lo[dqr]|m?dl|rl)|non-?detect|not detected)$"
+"""Too little to measure, with no limit stated."""
+
 _PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
 _WITH_DECIMALS = {
