@@ -20,6 +20,49 @@ SHOWING_APPROXIMATION = 1e-3
 ENTRIES_FOR_EVIDENCE = 2.5e7
 """Rows times neighbours squared: what the one pass for the effects may then cost."""
 
+# Censored readings
+
+DAMPING = 0.7
+"""Of a round. All rows move at once, and near ones would overshoot together."""
+MOST_FROM_LATER_TERMS = 0.7
+"""The share of a cavity's variance that they may take. With all, rounds on a grid diverge."""
+ROUNDS_PER_STEP = 2
+SETTLED = 0.03
+"""In sd of a reading given the others."""
+CENSORED_TOLERANCE = 0.004
+"""In log-likelihood, over the root of the number of rows. Rounds leave about as much unsettled."""
+CENSORED_ROWS = 40_000
+"""The parameters come from about so many. The map uses them all."""
+
+# The transform
+
+PILOT_ROWS = 5000
+SPAN_FOR_TRANSFORMS = 2.0
+"""The greatest value over the least. Within that, every transform is nearly a straight line."""
+WORTH_A_TRANSFORM = 0.01
+"""The mean of the shares by which it must lower the CRPS and the RMSE."""
+
+# Bad sensors
+
+FEWEST_JUDGED = 30
+"""Readings of a source. With fewer, nothing is known of its tails."""
+ODD = 5.0
+"""In robust sd. Readings that lie farther off are set aside while all are judged."""
+SPIKE_SHARE = 1e-3
+"""The least that is expected of wrong readings."""
+ODDS_OF_A_SPIKE = 10.0
+"""A real extreme that is lost costs more than a wrong one that is kept."""
+LEAST_WIDTH_OF_SPIKES = 10.0
+"""In sd of a reading given the others."""
+OFTEN_AT_A_FLOOR = 0.05
+"""The share of readings from which a quantity comes in showers or hot spots."""
+FAILURE = 1e-6
+"""The prior odds that a run of equal readings is a dead sensor's."""
+FLUKE = 0.01
+"""The chance that a sound reading defies the others. So one reading cannot convict a run."""
+RECOVERY = 0.02
+"""The chance for each step that a blocked gauge is mended."""
+
 # Tiles of a prediction
 
 TILE_PER_NEIGHBOR = 8

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from scalefuse.arrays import Times
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
 from scalefuse.fusion.model.spec import Setup
+from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.fusion.predict.outputs import describe_layers, layer_ends
 from scalefuse.fusion.predict.targets import GridTarget, Target
 from scalefuse.location import Location
@@ -35,7 +37,12 @@ def _layers_before(target: GridTarget, time: np.datetime64, setup: Setup) -> int
 
 
 def layers_to_keep(
-    location: Location, asked: Target, target: GridTarget, store: ObservationStore, setup: Setup
+    location: Location,
+    asked: Target,
+    target: GridTarget,
+    store: ObservationStore,
+    setup: Setup,
+    overturned: Times,
 ) -> int:
     """How many of the map's first layers were no forecasts, and end before all that has changed."""
     attributes = last_root(location)["attributes"]
@@ -48,6 +55,7 @@ def layers_to_keep(
     seen = attributes.get("revision")
     unseen = takewhile(lambda revision: revision["name"] != seen, reversed(store.revisions()))
     changes = [_layers_before(target, np.datetime64(one["changed"]), setup) for one in unseen]
+    changes += [_layers_before(target, time, setup) for time in np.sort(overturned)[:1]]
     settled = int(attributes["settled_layers"])
     kept = min(settled, settled_layers(target, store, setup), *changes)
     # An end that follows the data moves when they are corrected. One in the job is a promise.
@@ -76,16 +84,16 @@ def splice_map(
     location: Location,
     tail: Location,
     target: GridTarget,
-    setup: Setup,
+    fitted: Estimates,
     first: int,
     attributes: Mapping[str, Any],
     runner: Runner,
 ) -> None:
     """Copy the map `tail` in from layer `first` on. Doing so twice does no harm."""
     assert target.times is not None
-    step = setup.domain.time_step
+    step = fitted.setup.domain.time_step
     periods = target.times, layer_ends(target, step)
-    variables = describe_layers(target, setup.variable, step)
+    variables = describe_layers(target, fitted.variable, step)
     names = [name for name in variables if (location / name).children()]  # 0.1.0 had no site_sd
     writer = MapWriter.reopen(location, periods, variables, attributes, kept=first)
     regions = [

@@ -16,6 +16,8 @@ from scalefuse.store.observations import ObservationStore
 from scalefuse.store.versions import FITTING_METHOD, PREDICTING_METHOD, READING_METHOD, fingerprint
 
 _PIECE, _MOST_BYTES_CHECKED = 1 << 16, 1 << 28
+_FIRST_TO_TREAT = 4
+"""The fitting method from which on a fit chooses the transform and judges sensors."""
 
 
 @cache
@@ -105,16 +107,23 @@ def _of_problem(setup: Setup, store: ObservationStore) -> str:
 
 
 def of_fit(setup: Setup, store: ObservationStore) -> str:
-    return fingerprint(FITTING_METHOD, _of_problem(setup, store))
+    return fingerprint(
+        FITTING_METHOD, _of_problem(setup, store), _of_treatment(setup), setup.variable.limits
+    )
 
 
-def of_model_file(setup: Setup, store: ObservationStore) -> str:
-    """Whichever method fitted it. The file also repeats labels that the fit does not depend on."""
+def _of_treatment(setup: Setup) -> list[Any]:
+    return [setup.chooses_transform, *map(setup.doubts, setup.sources.values())]
+
+
+def of_model_file(setup: Setup, store: ObservationStore, method: int) -> str:
+    """The file also repeats labels that the fit does not depend on."""
     sections = {"variable": setup.variable, "domain": setup.domain, "model": setup.model}
     labels = [
         dependencies.keys_of(*pair) for pair in (*sections.items(), *setup.covariates.items())
     ]
-    return fingerprint(_of_problem(setup, store), labels)
+    treatment = _of_treatment(setup) if method >= _FIRST_TO_TREAT else []
+    return fingerprint(_of_problem(setup, store), labels, *treatment)
 
 
 def of_definition(target: Target, setup: Setup) -> str:
@@ -128,7 +137,8 @@ def of_definition(target: Target, setup: Setup) -> str:
 
 def _labels(setup: Setup) -> dict[str, Any]:
     """Stored maps have these three even at their defaults, and must stay current."""
-    always = setup.variable.model_dump(include={"name", "units", "transform"})
+    always = setup.variable.model_dump(include={"name", "units"})
+    always["transform"] = setup.variable.scale.name
     return always | setup.variable.model_dump(exclude_defaults=True)
 
 

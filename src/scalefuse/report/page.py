@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.observed.suspects import by_site
+from scalefuse.fusion.predict.observing import suspect_readings
 from scalefuse.fusion.result import summary
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.fusion.result.wording import in_words
@@ -26,6 +28,7 @@ from scalefuse.validation.collocation import beside_the_fit
 from scalefuse.validation.sampling import Sample, take_sample
 
 _SERIES_SHOWN, _FEWEST_IN_A_SERIES = 9, 3
+_SUSPECTS_SHOWN = 40
 
 
 def _correlation_curves(sample: Sample) -> list[Plot]:
@@ -91,7 +94,8 @@ def write_page(
     environment.filters["standing"] = standing
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     page = environment.get_template("page.html").render(
-        variable=fitted.setup.variable,
+        variable=fitted.variable,
+        suspects=by_site(suspect_readings(fitted, runner)).head(_SUSPECTS_SHOWN).to_dict("records"),
         inputs=inputs_in_words(fitted),
         headline=summary.headline(fitted),
         found=in_words(fitted),

@@ -67,7 +67,7 @@ def map_figure(fitted: FittedModel, target: GridTarget, runner: Runner) -> "Figu
     readings = readings.groupby(["x", "y"], as_index=False).mean()
     x, y = readings[["x", "y"]].to_numpy().T
     x, y = reproject(x, y, store.description.crs, target.grid.crs)
-    variable = fitted.setup.variable
+    variable = fitted.variable
     found = lazy_prediction(target, Predictor.of(fitted), variable)[["estimate", "sd"]].compute()
     found = found if times is None else found.isel(time=0)
     readings = readings.assign(x=x, y=y)
@@ -99,7 +99,7 @@ def series_figure(fitted: FittedModel, site: Any, runner: Runner) -> "Figure":
     series = station_series(fitted, replace(network, sensors=there), None, runner)
     assert series is not None
     station = series["stations"][0] | {"name": str(names[0] if site is None else site)}
-    return plot_station(station, series["times"], fitted.setup.variable)
+    return plot_station(station, series["times"], fitted.variable)
 
 
 def diagnostic_figure(fitted: FittedModel, name: str, runner: Runner) -> "Figure":
@@ -115,7 +115,7 @@ def map_slides(fitted: FittedModel, target: GridTarget | None, runner: Runner) -
     shown = target
     if target.times is not None:
         shown = _layers(target, spread(np.arange(len(target.times)), MOST_FRAMES))
-    found = lazy_prediction(shown, Predictor.of(fitted), fitted.setup.variable)
+    found = lazy_prediction(shown, Predictor.of(fitted), fitted.variable)
     thinned = shown.shape != target.shape
     return projector.of_prediction("map", shown.grid, shown.times, found, thinned=thinned)
 

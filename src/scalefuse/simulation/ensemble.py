@@ -81,7 +81,7 @@ class Simulator:
 
     def __init__(self, fitted: FittedModel, options: Draws, runner: Runner) -> None:
         self.options, self.runner, self.predictor = options, runner, Predictor.of(fitted, runner)
-        variable = fitted.setup.variable
+        variable = fitted.variable
         self.described: dict[str, Any] = {"long_name": f"posterior draw of {variable.name}"}
         self.described |= {"units": variable.units} if variable.units else {}
         self.variable, self.thresholds = variable, sorted(set(options.thresholds))

@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
@@ -56,6 +56,19 @@ def subset(store: ObservationStore, keep: Filter, runner: Runner) -> Subset | No
         "boxes": np.array([summary.box for summary in summaries]),
     }
     return Subset(**inherited | own, whole=store, whole_blocks=blocks, keep=keep)
+
+
+def of_sources(sources: list[int], store: ObservationStore, runner: Runner) -> ObservationStore:
+    """At least one of them must have rows."""
+    if store.summary.counts[sources].sum() == len(store):
+        return store
+    found = subset(store, partial(from_sources, sources), runner)
+    assert found is not None
+    return found
+
+
+def from_sources(sources: list[int], rows: Rows) -> Bools:
+    return np.isin(rows.source, sources)
 
 
 def _kept(rows: Rows, keep: Filter) -> Rows:

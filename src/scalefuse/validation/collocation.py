@@ -19,6 +19,7 @@ from scalefuse.fusion.model.parameters import (
     TIME_RANGE,
     VARIANCE,
 )
+from scalefuse.fusion.predict.observing import observe
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.store.observations import ObservationStore
 
@@ -70,7 +71,7 @@ def triple_collocation(
 
 def beside_the_fit(fitted: FittedModel, runner: Runner) -> pd.DataFrame:
     """`triple_collocation`, with each source's `fitted_sd`: all its errors that do not last."""
-    store, parameters = fitted.store, fitted.parameters
+    store, parameters = observe(fitted, runner).completed, fitted.parameters
     found = triple_collocation(store, runner, fitted.setup.domain.time_step)
     stated = store.summary.error_variances / np.maximum(store.summary.counts, 1)
     variances = parameters.sources[:, ERROR_VARIANCE] + stated

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from itertools import combinations
-from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +10,6 @@ import pandas as pd
 from scalefuse.arrays import Floats, Ints
 from scalefuse.errors import InputError
 from scalefuse.fusion.covariance.covariances import Covariances
-from scalefuse.fusion.model.transforms import transform_named
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.store.rows import Rows
 from scalefuse.validation.baselines import FUSION, nearest_pixel, step_in_days
@@ -127,7 +125,7 @@ def source_pairs(fitted: FittedModel | Sample) -> pd.DataFrame:
     ['source', 'other', 'value', 'other_value']
     """
     sample = sample_of(fitted)
-    rows, store, parts = sample.scattered, sample.fitted.store, []
+    rows, store, parts = sample.scattered, sample.store, []
     sizes = {int(n): rows.size[rows.source == n].mean() for n in np.unique(rows.source)}
     step, blocks = step_in_days(sample.fitted.setup), sample.blocks
     for fine, coarse in combinations(sorted(sizes, key=sizes.__getitem__), 2):
@@ -229,13 +227,9 @@ def calibration(result: "ValidationResult") -> pd.DataFrame:
     >>> list(diagnostics.calibration(result))
     ['hold_out', 'source', 'level', 'coverage']
     """
-    limits = np.array([NormalDist().inv_cdf((1 + level) / 2) for level in _LEVELS])
-    transform, parts = transform_named(result.transform, result.limits), []
+    parts = []
     for (hold_out, source), rows in _fused(result).groupby(["hold_out", "source"], sort=False):
-        value, mean, sd = rows[["value", "latent_mean", "latent_sd"]].to_numpy().T
-        centre, half = transform.centre(mean, sd), np.outer(limits, sd)
-        lower, upper = transform.from_latent(centre - half), transform.from_latent(centre + half)
-        coverage = ((lower <= value) & (value <= upper)).mean(axis=1)
+        coverage = np.mean(rows["level"].to_numpy()[:, None] <= _LEVELS, axis=0)
         parts.append(
             {"hold_out": hold_out, "source": source, "level": _LEVELS, "coverage": coverage}
         )
@@ -337,7 +331,7 @@ def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
 
 def _values_fitted(fitted: FittedModel) -> tuple[int, str, str]:
     mean = fitted.store.summary.mean[len(fitted.store.description.mean_terms)]
-    return fitted.observations, fitted.setup.variable.transform, f"{mean:.8g}"
+    return fitted.observations, fitted.transform, f"{mean:.8g}"
 
 
 def _fused(result: "ValidationResult") -> pd.DataFrame:

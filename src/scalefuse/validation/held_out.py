@@ -23,7 +23,7 @@ from scalefuse.progress import log
 from scalefuse.readers.base.checks.units import mismatch
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import KEY_BITS, Rows
-from scalefuse.store.subsets import Filter, subset
+from scalefuse.store.subsets import Filter, of_sources, subset
 from scalefuse.validation.baselines import (
     FUSION,
     inverse_distance,
@@ -31,11 +31,10 @@ from scalefuse.validation.baselines import (
     nearest_pixel,
     step_in_days,
 )
-from scalefuse.validation.scores import crps, wetness
+from scalefuse.validation.scores import crps, level, wetness
 from scalefuse.validation.splits import (
     STATION_SHAPES,
     Split,
-    from_sources,
     satellite_sources,
     station_sources,
 )
@@ -135,8 +134,7 @@ class Trial:
         predictors = {FUSION: self._predictor(FUSION, self.setup, training)}
         stations = station_sources(training)
         if stations and satellite_sources(training):
-            alone = subset(training, partial(from_sources, stations), self.runner)
-            assert alone is not None
+            alone = of_sources(stations, training, self.runner)
             try:
                 setup = _with_a_reference(self.setup, stations)
                 predictors[STATIONS_ALONE] = self._predictor(STATIONS_ALONE, setup, alone)
@@ -215,7 +213,7 @@ class _Fold:
         fusion = self.predictors[FUSION]
         for method, predictor in self.predictors.items():
             mean, sd, _ = predictor.latent(targets, Counter())
-            yield method, summarise(mean, sd, fusion.transform)
+            yield method, summarise(mean, sd, predictor.transform)
         yield MEAN_ALONE, summarise(*fusion.prior(targets), fusion.transform)
         training, names = fusion.kriging.store, list(fusion.sources)
         if self.split.kind == "forecast":
@@ -257,8 +255,9 @@ def _predict_block(block: int, store: ObservationStore, fold: _Fold) -> list[pd.
         predictions = dict(fold.predict(replace(targets, value=hidden, latent=hidden)))
         for method, predicted in predictions.items():
             frame = pd.DataFrame(described | {"method": method} | predicted)
-            judged = predicted, targets.value, fold.predictors[FUSION].transform
-            frame["crps"] = crps(*judged)
+            transform = fold.predictors.get(method, fold.predictors[FUSION]).transform
+            judged = predicted, targets.value, transform
+            frame = frame.assign(transform=transform.name, level=level(*judged), crps=crps(*judged))
             frame = frame.assign(**wetness(*judged, fold.wet)) if fold.wet else frame
             frame["fusion_estimate"] = predictions[FUSION]["estimate"]
             parts.append(frame[np.isfinite(predicted["estimate"])])

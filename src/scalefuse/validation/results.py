@@ -44,13 +44,14 @@ class ValidationResult:
         95 % limits. Each score's own 95 % interval is in `rmse_lower`, `rmse_upper` and so on.
     held_out : pandas.DataFrame
         A row per scored value and method, as in `held_out.csv`: the `value` that was read, and its
-        `estimate`, `sd`, `lower` and `upper` in the variable's units.
+        `estimate`, `sd`, `lower` and `upper` in the variable's units. `level` is that of the
+        narrowest central interval that holds the value.
 
         Here `sd` is that of a reading. It holds the source's noise and a new site's lasting
         offset, as `lower`, `upper` and `latent_sd` do. For stations, compare it with a map's
         `site_sd`, and not with the map's smaller `sd`.
     transform : str
-        The variable's, which gives the scale of `latent_mean` and `latent_sd`.
+        That of most folds. A row's own `transform` is the scale of its `latent_mean`.
     limits : tuple of float or None
         The variable's floor and ceiling.
 
@@ -136,7 +137,7 @@ def validate_store(
     result = ValidationResult(
         pd.DataFrame(scores),
         held_out[_FIRST_COLUMNS + others],
-        setup.variable.transform,
+        held_out["transform"].mode()[0],
         setup.variable.as_found(store.description.limits).limits,
     )
     for warning in result.warnings:

@@ -7,6 +7,7 @@ import numpy as np
 from scalefuse.arrays import Ints
 from scalefuse.cluster.connect import connect
 from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.predict.observing import observe
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.store.observations import ObservationStore
@@ -20,6 +21,8 @@ class Sample:
     """Up to a thousand observations of each source, chosen in three ways."""
 
     fitted: FittedModel
+    store: ObservationStore
+    """On the model's scale, and without the suspects."""
     blocks: list[int]
     scattered: Rows
     whole_times: Rows
@@ -35,7 +38,7 @@ def sample_of(fitted: FittedModel | Sample) -> Sample:
 
 
 def take_sample(fitted: FittedModel, runner: Runner) -> Sample:
-    store = fitted.store
+    store = observe(fitted, runner).completed
     blocks = sorted(
         int(alike[place])
         for alike in (np.flatnonzero(store.areal == kind) for kind in np.unique(store.areal))
@@ -44,7 +47,10 @@ def take_sample(fitted: FittedModel, runner: Runner) -> Sample:
     parts = runner.map(_sample_block, blocks, store)
     joined = (Rows.join(list(alike)) for alike in zip(*parts, strict=True))
     return Sample(
-        fitted, blocks, *(_first(rows, way, _ROWS_PER_SOURCE) for way, rows in enumerate(joined))
+        fitted,
+        store,
+        blocks,
+        *(_first(rows, way, _ROWS_PER_SOURCE) for way, rows in enumerate(joined)),
     )
 
 

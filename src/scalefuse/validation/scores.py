@@ -7,11 +7,10 @@ import pandas as pd
 from scipy import special
 
 from scalefuse.arrays import Floats
-from scalefuse.fusion.model.law import Law
+from scalefuse.fusion.model.law import Law, crps_of
 from scalefuse.fusion.model.transforms import Transform
 
 _RESAMPLES, _MOST_CLUSTERS, _FEWEST_CLUSTERS = 1000, 500, 3
-_QUANTILE_NODES = np.linspace(-6, 6, 241)
 
 
 def crps(predicted: Mapping[str, Floats], value: Floats, transform: Transform) -> Floats:
@@ -21,13 +20,13 @@ def crps(predicted: Mapping[str, Floats], value: Floats, transform: Transform) -
     return crps_of(_law(predicted, transform), value)
 
 
-def crps_of(law: Law, value: Floats) -> Floats:
-    """Twice the mean quantile loss, in the user's units."""
-    weights, total = np.exp(-(_QUANTILE_NODES**2) / 2), np.zeros(len(value))
-    for z, weight in zip(_QUANTILE_NODES, weights / weights.sum(), strict=True):
-        miss = law.at(z) - value
-        total += 2 * weight * miss * ((miss > 0) - special.ndtr(z))
-    return total
+def level(predicted: Mapping[str, Floats], value: Floats, transform: Transform) -> Floats:
+    """Of the narrowest central interval that holds each value; NaN for a bare estimate."""
+    if "latent_sd" not in predicted:
+        return np.full(len(value), np.nan)
+    law = _law(predicted, transform)
+    below, above = 1 - law.above(value), law.above(np.nextafter(value, -np.inf))
+    return np.maximum(1 - 2 * np.minimum(below, above), 0)
 
 
 def wetness(

@@ -15,7 +15,7 @@ from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.geometry.units import NANOSECONDS_PER_DAY, parse_duration, parse_length
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
-from scalefuse.store.subsets import Filter
+from scalefuse.store.subsets import Filter, from_sources
 from scalefuse.validation.given_folds import sites_by_fold
 from scalefuse.validation.groups import Lattice, group_sites
 from scalefuse.validation.spec import HoldOut, Validation
@@ -154,10 +154,6 @@ class _Splitter:
         dealt, count = np.random.default_rng(seed).permutation(groups), self.spec.folds
         hands = [dealt[start::count] for start in range(min(count, len(groups)))]
         return [partial(_among, grouping, held, hand) for hand in hands]
-
-
-def from_sources(sources: list[int], rows: Rows) -> Bools:
-    return np.isin(rows.source, sources)
 
 
 def _at_sites(sites: Ints, rows: Rows) -> Bools:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.model.law import crps_of
 from scalefuse.fusion.model.transforms import Z_95
 from scalefuse.fusion.predict.averages import moments_of
 from scalefuse.fusion.predict.batches import law_from
@@ -13,7 +14,6 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.subsets import Filter
-from scalefuse.validation.scores import crps_of
 from scalefuse.validation.splits import Split
 
 _MONTH, _MONTHS_PER_TASK = "1 month", 16

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from scalefuse.arrays import Floats
+from scalefuse.arrays import Floats, Ints
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError, listing
 from scalefuse.fusion.model.field_types import ESTIMATE
@@ -33,16 +33,18 @@ _MOST_PAIRS = 2000
 _STORED = ("places", "x", "y", "time", "site", "value")
 
 
-def check_observations(setup: Setup, store: ObservationStore, runner: Runner) -> list[str]:
+def check_observations(
+    setup: Setup, store: ObservationStore, suspects: Ints, runner: Runner
+) -> list[str]:
     """Log and return the findings, and refuse sources whose units plainly disagree.
 
-    A fold of a validation is not checked again.
+    The rows that `suspects` names are passed over. A fold of a validation is not checked again.
     """
     if type(store) is not ObservationStore:
         return []
     counts = store.summary.counts
     shares = np.where(counts > MOST_ROWS, _ROWS_OF_A_LARGE_SOURCE / np.maximum(counts, 1), 1)
-    by_block = runner.map(_samples_in, store.blocks, store, shares)
+    by_block = runner.map(_samples_in, store.blocks, store, shares, suspects)
     samples = [Sample.join(list(parts)).thinned(1) for parts in zip(*by_block, strict=True)]
     left_out = runner.map(LeftOut.of, samples)
     sources = [
@@ -69,10 +71,12 @@ def with_findings(fitted: FittedModel, findings: list[str]) -> FittedModel:
     return replace(fitted, warnings=findings + with_target_warnings(fitted))
 
 
-def _samples_in(block: int, store: ObservationStore, shares: Floats) -> list[Sample]:
+def _samples_in(
+    block: int, store: ObservationStore, shares: Floats, suspects: Ints
+) -> list[Sample]:
     rows, samples = store.read(block), []
     for source, share in enumerate(shares):
-        own = np.flatnonzero(rows.source == source)
+        own = np.flatnonzero((rows.source == source) & ~np.isin(rows.names, suspects))
         chosen, is_typical = telling_rows(rows.value[own], share)
         at, unknown = own[chosen], np.full(len(chosen), np.nan)
         columns = {field: getattr(rows, field)[at] for field in _STORED}

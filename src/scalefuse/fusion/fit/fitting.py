@@ -10,14 +10,15 @@ from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.fit import uncertainty
 from scalefuse.fusion.fit.averaging import allowance_for
+from scalefuse.fusion.fit.censored_climb import climb_censored
 from scalefuse.fusion.fit.checks import check_observations, with_findings
 from scalefuse.fusion.fit.compiling import compile_while_fitting
 from scalefuse.fusion.fit.journal import Journal
 from scalefuse.fusion.fit.optimizer import Progress
+from scalefuse.fusion.fit.pilot import decide_treatment
 from scalefuse.fusion.fit.problem import MOST_ROUGH_STEPS, ROUGH_TOLERANCE, Problem
 from scalefuse.fusion.fit.rivals import Rival, rivals_of
-from scalefuse.fusion.fit.source_check import check_sources, of_sources, with_sources_of
-from scalefuse.fusion.fit.starting import as_listed, measure_scales
+from scalefuse.fusion.fit.source_check import check_sources, with_sources_of, with_trend_of
 from scalefuse.fusion.fit.structure import choose_structure, is_chosen
 from scalefuse.fusion.fit.tile_tuning import tune_tiles
 from scalefuse.fusion.likelihood.evaluation import Likelihood
@@ -25,10 +26,14 @@ from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.neighbors.ordering import has_records
+from scalefuse.fusion.observed.suspects import in_words
+from scalefuse.fusion.observed.treatment import Treatment
 from scalefuse.fusion.predict.estimates import Estimates, SourceCheck
+from scalefuse.fusion.predict.observing import as_observed, observe, suspect_readings
 from scalefuse.fusion.result.fitted import FittedModel, fitted_model
 from scalefuse.progress import log, progress_bar
 from scalefuse.store.observations import ObservationStore
+from scalefuse.store.subsets import of_sources
 
 _MOST_PLANS = 3
 _MOST_FOR_EXACT_REPLANNING = 20_000
@@ -55,27 +60,57 @@ def fit_store(
     """Estimate what the setup leaves free. With the `journal` of a fit that stopped, go on."""
     uncertainty.check_fit_is_possible(setup, store)
     compile_while_fitting(runner, setup, store)
-    findings = check_observations(setup, store, runner)
-    estimates = _estimate(setup, store, runner, journal or Journal())
-    for warning in estimates.warnings:
+    journal = journal or Journal()
+    treatment = journal.recall("treatment", lambda: decide_treatment(setup, store, runner))
+    findings = check_observations(setup, store, treatment.suspects.names, runner)
+    sound = treatment.suspects.left_out_of(store, runner)
+    estimates = replace(_estimate(setup, sound, treatment, runner, journal), store=store)
+    if estimates.treatment.censored:
+        estimates = _with_all_rows(estimates, runner)
+    warnings = in_words(suspect_readings(estimates, runner)) + estimates.warnings
+    for warning in warnings:
         log.warning(warning)
+    estimates = replace(estimates, observations=len(store), warnings=warnings)
     return with_findings(fitted_model(estimates), findings)
 
 
-def _estimate(setup: Setup, store: ObservationStore, runner: Runner, journal: Journal) -> Estimates:
-    scales, given = measure_scales(store, runner), as_listed(setup, store)
-    planner = Planner(runner, store, setup.model, variance_unit=scales.variance)
-    problem = Problem(setup, planner, scales, given, journal=journal)
+def _with_all_rows(estimates: Estimates, runner: Runner) -> Estimates:
+    """The fit had working values of its own, and perhaps only some of the rows."""
+    metric, tile_size, fades_widely = tune_tiles(as_observed(estimates, runner), runner)
+    found = observe(estimates, runner).log_likelihood
+    assert found is not None
+    return replace(
+        estimates,
+        log_likelihood=found,
+        metric=metric,
+        tile_size=tile_size,
+        fades_widely=fades_widely,
+    )
+
+
+def _estimate(
+    setup: Setup, sound: ObservationStore, treatment: Treatment, runner: Runner, journal: Journal
+) -> Estimates:
+    problem = replace(Problem.of(setup, sound, treatment, runner), journal=journal)
+    planner, censored = problem.planner, problem.censored
     if setup.chooses_structure and (choice := choose_structure(problem)):
         fitted_on = planner.in_patches(choice.problem.given)
         problem = replace(choice.problem, planner=fitted_on, first=choice.parameters)
-        top = _climb_by_plans(problem, choice.progress.vector, 0)
-    elif planner.is_exact or not len(problem.start.unknowns):
+        top = _climb_by_plans(_affordable(problem), choice.progress.vector, 0)
+    elif planner.is_exact or censored or not len(problem.start.unknowns):
         first = problem.start.unknowns.to_vector(problem.start.parameters)
-        top = _climb_by_plans(problem, first, 0)
+        top = _climb_by_plans(_affordable(problem), first, 0)
     else:
         top = _climb_from_a_sample(problem)
-    return _finish(*_past_rivals(top), planner)
+    treatment = replace(treatment, censored=len(censored or ()))
+    return replace(_finish(*_past_rivals(top), planner, sound), treatment=treatment)
+
+
+def _affordable(problem: Problem) -> Problem:
+    """Rounds make each step dear, so censored readings are fitted on a sample."""
+    if not problem.censored:
+        return problem
+    return replace(problem, planner=problem.planner.spread(thresholds.CENSORED_ROWS))
 
 
 def _tolerance(problem: Problem) -> float:
@@ -106,7 +141,11 @@ def _climb_by_plans(problem: Problem, vector: Floats, steps: int) -> _Top:
         likelihood = problem.likelihood(guide)
         if model.optimizer == "annealing" and len(vector) and not plan:
             vector = _annealed(problem, likelihood, vector)
-        problem, progress = _climb(problem, likelihood, vector, model.max_iterations - steps)
+        left = model.max_iterations - steps
+        if problem.censored:
+            climbed = climb_censored(problem, likelihood, vector, _tolerance(problem), left)
+            return _Top(*climbed, climbed[2].steps)
+        problem, progress = _climb(problem, likelihood, vector, left)
         vector, steps = progress.vector, steps + progress.steps
         best = unknowns.to_parameters(vector)
         if planner.is_exact or planner.plan(best).is_like(planner.plan(guide), slack):
@@ -145,6 +184,8 @@ def _annealed(problem: Problem, likelihood: Likelihood, vector: Floats) -> Float
 def _past_rivals(top: _Top) -> tuple[_Top, list[Rival]]:
     """Climbs on from a rival that is clearly better."""
     problem = top.problem
+    if problem.censored:  # working values would favour the fit that made them
+        return top, []
     if problem.typical and problem.setup.chooses_process and has_records(problem.store):
         # It has both a pattern and offsets, and its posterior says how unsure their shares are.
         return top, []
@@ -156,13 +197,13 @@ def _past_rivals(top: _Top) -> tuple[_Top, list[Rival]]:
     return top, rivals_of(top.problem, top.progress)
 
 
-def _finish(top: _Top, rivals: list[Rival], planner: Planner) -> Estimates:
-    """The `planner` is of the whole store."""
+def _finish(top: _Top, rivals: list[Rival], planner: Planner, sound: ObservationStore) -> Estimates:
+    """The `planner` is of all the `sound` readings."""
     problem, progress, recall = top.problem, top.progress, top.problem.journal.recall
     converged = progress.promised < _tolerance(problem)
     converged = bool(converged or uncertainty.is_at_rounding_limit(progress))
     whole = top.likelihood
-    if problem.planner is not planner:
+    if problem.planner is not planner and not problem.censored:
         whole = planner.likelihood(top.parameters, like=problem.given)
     estimates = _with_tiles(problem, whole, top.parameters)
     request = problem.request(progress.vector, derivatives=False)
@@ -183,10 +224,15 @@ def _finish(top: _Top, rivals: list[Rival], planner: Planner) -> Estimates:
     errors = findings.standard_errors()
     if checks and all(check.used == "nothing" for check in checks):
         # Sources that say nothing of the process must not bend its parameters either.
-        stations = of_sources(estimates.stations, planner.store, planner.runner)
-        alone = _estimate(problem.setup, stations, planner.runner, problem.journal)
+        stations = of_sources(estimates.stations, sound, planner.runner)
+        alone = _estimate(
+            problem.setup, stations, problem.treatment, planner.runner, problem.journal
+        )
         checked = with_sources_of(alone.parameters, checked, estimates.stations)
-        estimates = _with_tiles(problem, planner.likelihood(checked), checked)
+        if problem.censored:  # the working values are of the fused model, and its trend
+            estimates = with_trend_of(alone, replace(estimates, parameters=checked))
+        else:
+            estimates = _with_tiles(problem, planner.likelihood(checked), checked)
         own = {name: found for name, found in alone.standard_errors["sources"].items() if found}
         errors = alone.standard_errors | {"sources": errors["sources"] | own}
         allowance, converged, warnings = alone.allowance, alone.converged, alone.warnings
@@ -204,11 +250,14 @@ def _finish(top: _Top, rivals: list[Rival], planner: Planner) -> Estimates:
         allowance=allowance,
         source_checks=checks,
         lasting=None,
+        is_observed=False,
     )
 
 
 def _with_tiles(problem: Problem, likelihood: Likelihood, parameters: Parameters) -> Estimates:
     estimates = problem.estimates(likelihood, parameters)
+    if problem.censored:
+        return estimates
     tune = partial(tune_tiles, estimates, likelihood.runner)
     metric, tile_size, fades_widely = problem.journal.recall("tiles", tune)
     return replace(estimates, metric=metric, tile_size=tile_size, fades_widely=fades_widely)

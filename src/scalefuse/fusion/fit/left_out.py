@@ -35,8 +35,14 @@ class LeftOut:
     radius: float
 
     @classmethod
-    def of(cls, store: ObservationStore, stations: list[int], runner: Runner) -> Self | None:
-        share = thresholds.CHECKED_READINGS / store.summary.counts[stations].sum()
+    def of(
+        cls,
+        store: ObservationStore,
+        stations: list[int],
+        runner: Runner,
+        most: int = thresholds.CHECKED_READINGS,
+    ) -> Self | None:
+        share = most / store.summary.counts[stations].sum()
         found = list(filter(None, runner.map(_sample, store.blocks, store, stations, share)))
         if not found:
             return None
@@ -50,15 +56,20 @@ class LeftOut:
 
     def squared_errors(self, fitted: Estimates, likelihood: Likelihood) -> Floats:
         """In the user's units; 0 for a reading that cannot be predicted."""
+        estimate = fitted.scale.moments(*self.latent(fitted, likelihood))[0]
+        return np.nan_to_num(estimate - self.readings.value) ** 2
+
+    def latent(self, fitted: Estimates, likelihood: Likelihood, size: int = _SET_SIZE) -> Floats:
+        """Each reading's mean and sd, from sets of so many observations."""
         rows, offsets = self.readings, None
         if likelihood.lasting:
             fitted, offsets = self._with_offsets(fitted, likelihood)
-        predictor, tiler = Predictor.of(fitted, likelihood.runner), Tiler.of(fitted, _SET_SIZE)
+        predictor, tiler = Predictor.of(fitted, likelihood.runner), Tiler.of(fitted, size)
         parts = np.array_split(np.arange(len(rows)), -(-len(rows) // _READINGS_PER_TASK))
         task = replace(self, readings=rows.take(parts[0][:1]))
         shared = task, predictor, tiler, offsets
         predicted = likelihood.runner.map(_predict, map(rows.take, parts), *shared)
-        return np.nan_to_num(np.concatenate(predicted) - rows.value) ** 2
+        return np.hstack(predicted)
 
     def _with_offsets(
         self, fitted: Estimates, likelihood: Likelihood
@@ -138,4 +149,4 @@ def _predict(
             lever = np.linalg.solve(offsets.precision[np.ix_(out, out)], pulls[row, out])
             kriged.mean[row] += lever @ offsets.excess[out]
             kriged.variance[row] += lever @ pulls[row, out]
-    return predictor.transform.moments(*predictor.finish(new, kriged, Counter()))[0]
+    return np.array(predictor.finish(new, kriged, Counter()))

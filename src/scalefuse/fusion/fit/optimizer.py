@@ -33,107 +33,23 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Scoring:
-    evaluate: Callable[[Floats], Evaluation]
+class Region:
+    """Where the unknowns may go, and by what steps."""
+
     lower: Floats
     upper: Floats
     units: Floats
     proportional: Bools
     """Which unknowns may also change by their own size: those that are not logarithms."""
-    evaluate_plainly: Callable[[Floats], Evaluation] | None = None
-    """Without derivatives. If given, it checks a step that is plainly the last."""
     stays_positive: Bools | bool = False
     """Which unknowns have a prior that vanishes at 0. A step takes only part of the way there."""
-    value_error: float = 0.0
-    """Within this of the values' difference, a step's gain is better told by the gradients."""
 
-    def climb(self, progress: Progress, tolerance: float, most_steps: int) -> Iterator[Progress]:
-        """Yield the state after each evaluation, and last the one at which to stop."""
-        while True:
-            curvature = self._curvature(progress)
-            progress = replace(progress, promised=self._propose(progress, curvature, 1.0)[1])
-            yield progress
-            if (
-                progress.promised < tolerance
-                or progress.steps >= most_steps
-                or progress.radius < _SMALLEST_RADIUS
-            ):
-                return
-            last = self._last_step(progress, curvature, tolerance)
-            progress = last or self._step(progress, curvature)
-
-    def _last_step(
-        self, progress: Progress, curvature: Floats, tolerance: float
-    ) -> Progress | None:
-        """If gains go on shrinking as they do, the one after this is below the tolerance."""
-        vector, promised = self._propose(progress, curvature, progress.radius)
-        is_near = promised < 10 * tolerance and promised**2 < tolerance * progress.last_gain
-        if self.evaluate_plainly is None or not is_near:
-            return None
-        here, there = progress.evaluation, self.evaluate_plainly(vector)
-        # A step that misses its promise by some share leaves the square of that share to gain.
-        gain = there.log_likelihood - here.log_likelihood
-        if not (gain > 0 and (gain - promised) ** 2 < tolerance * promised):
-            return None
-        evaluation = replace(
-            here,
-            log_likelihood=there.log_likelihood,
-            linear_step=there.linear_step,
-            gradient=here.gradient - curvature @ (vector - progress.vector),
-        )
-        steps = progress.steps + 1
-        return replace(progress, vector=vector, evaluation=evaluation, steps=steps, last_gain=0.0)
-
-    def _step(self, progress: Progress, curvature: Floats) -> Progress:
-        vector, promised = self._propose(progress, curvature, progress.radius)
-        here, there, step = progress.evaluation, self.evaluate(vector), vector - progress.vector
-        gain = there.log_likelihood - here.log_likelihood
-        by_slopes = float((here.gradient + there.gradient) @ step / 2)
-        if abs(by_slopes - gain) < self.value_error:
-            gain = by_slopes
-        length = np.linalg.norm(step / self._units(progress))
-        radius, secants = progress.radius, progress.secants
-        if not gain > 0.25 * promised:
-            radius = length * (0.5 if gain > 0 else 0.3)
-        elif gain > 0.7 * promised:
-            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
-        if np.isfinite(gain):
-            secants = [*secants, (step, here.gradient - there.gradient)][-_SECANTS:]
-        progress = replace(
-            progress,
-            radius=float(radius),
-            secants=secants,
-            steps=progress.steps + 1,
-            last_gain=gain if 0.7 * promised < gain < 1.3 * promised else 0.0,
-        )
-        return replace(progress, vector=vector, evaluation=there) if gain > 0 else progress
-
-    def _units(self, progress: Progress) -> Floats:
+    def units_at(self, progress: Progress) -> Floats:
         return np.maximum(self.units, progress.vector * self.proportional)
 
-    def _curvature(self, progress: Progress) -> Floats:
-        """The information, corrected along short recent steps for a model that fits imperfectly."""
-        curvature, units = progress.evaluation.information, self._units(progress)
-        recent = []
-        for step, fall in reversed(progress.secants):
-            if np.linalg.norm(step / units) > 0.7:
-                break
-            recent.append((step, fall))
-        for step, fall in reversed(recent):
-            expected = curvature @ step
-            if 0.1 * (step @ expected) < step @ fall < 10 * (step @ expected):
-                curvature = (
-                    curvature
-                    + np.outer(fall, fall) / (step @ fall)
-                    - np.outer(expected, expected) / (step @ expected)
-                )
-        return curvature
-
-    def _propose(
-        self, progress: Progress, curvature: Floats, radius: float
-    ) -> tuple[Floats, float]:
+    def propose(self, progress: Progress, curvature: Floats, radius: float) -> tuple[Floats, float]:
         """The best point of the quadratic model within the radius and bounds, and its gain."""
-        units = self._units(progress)
+        units = self.units_at(progress)
         gradient = progress.evaluation.gradient * units
         curvature = curvature * np.outer(units, units)
         lower = np.where(
@@ -158,6 +74,95 @@ class Scoring:
             step <= low + 1e-12, lower, np.where(step >= high - 1e-12, self.upper, vector)
         )
         return vector, float(gradient @ step - step @ curvature @ step / 2)
+
+
+@dataclass(frozen=True)
+class Scoring:
+    evaluate: Callable[[Floats], Evaluation]
+    region: Region
+    evaluate_plainly: Callable[[Floats], Evaluation] | None = None
+    """Without derivatives. If given, it checks a step that is plainly the last."""
+    value_error: float = 0.0
+    """Within this of the values' difference, a step's gain is better told by the gradients."""
+
+    def climb(self, progress: Progress, tolerance: float, most_steps: int) -> Iterator[Progress]:
+        """Yield the state after each evaluation, and last the one at which to stop."""
+        while True:
+            curvature = self._curvature(progress)
+            progress = replace(progress, promised=self.region.propose(progress, curvature, 1.0)[1])
+            yield progress
+            if (
+                progress.promised < tolerance
+                or progress.steps >= most_steps
+                or progress.radius < _SMALLEST_RADIUS
+            ):
+                return
+            last = self._last_step(progress, curvature, tolerance)
+            progress = last or self._step(progress, curvature)
+
+    def _last_step(
+        self, progress: Progress, curvature: Floats, tolerance: float
+    ) -> Progress | None:
+        """If gains go on shrinking as they do, the one after this is below the tolerance."""
+        vector, promised = self.region.propose(progress, curvature, progress.radius)
+        is_near = promised < 10 * tolerance and promised**2 < tolerance * progress.last_gain
+        if self.evaluate_plainly is None or not is_near:
+            return None
+        here, there = progress.evaluation, self.evaluate_plainly(vector)
+        # A step that misses its promise by some share leaves the square of that share to gain.
+        gain = there.log_likelihood - here.log_likelihood
+        if not (gain > 0 and (gain - promised) ** 2 < tolerance * promised):
+            return None
+        evaluation = replace(
+            here,
+            log_likelihood=there.log_likelihood,
+            linear_step=there.linear_step,
+            gradient=here.gradient - curvature @ (vector - progress.vector),
+        )
+        steps = progress.steps + 1
+        return replace(progress, vector=vector, evaluation=evaluation, steps=steps, last_gain=0.0)
+
+    def _step(self, progress: Progress, curvature: Floats) -> Progress:
+        vector, promised = self.region.propose(progress, curvature, progress.radius)
+        here, there, step = progress.evaluation, self.evaluate(vector), vector - progress.vector
+        gain = there.log_likelihood - here.log_likelihood
+        by_slopes = float((here.gradient + there.gradient) @ step / 2)
+        if abs(by_slopes - gain) < self.value_error:
+            gain = by_slopes
+        length = np.linalg.norm(step / self.region.units_at(progress))
+        radius, secants = progress.radius, progress.secants
+        if not gain > 0.25 * promised:
+            radius = length * (0.5 if gain > 0 else 0.3)
+        elif gain > 0.7 * promised:
+            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
+        if np.isfinite(gain):
+            secants = [*secants, (step, here.gradient - there.gradient)][-_SECANTS:]
+        progress = replace(
+            progress,
+            radius=float(radius),
+            secants=secants,
+            steps=progress.steps + 1,
+            last_gain=gain if 0.7 * promised < gain < 1.3 * promised else 0.0,
+        )
+        return replace(progress, vector=vector, evaluation=there) if gain > 0 else progress
+
+    def _curvature(self, progress: Progress) -> Floats:
+        """The information, corrected along short recent steps for a model that fits imperfectly."""
+        curvature, units = progress.evaluation.information, self.region.units_at(progress)
+        recent = []
+        for step, fall in reversed(progress.secants):
+            if np.linalg.norm(step / units) > 0.7:
+                break
+            recent.append((step, fall))
+        for step, fall in reversed(recent):
+            expected = curvature @ step
+            if 0.1 * (step @ expected) < step @ fall < 10 * (step @ expected):
+                curvature = (
+                    curvature
+                    + np.outer(fall, fall) / (step @ fall)
+                    - np.outer(expected, expected) / (step @ expected)
+                )
+        return curvature
 
 
 def _within_radius(gradient: Floats, curvature: Floats, radius: float) -> Floats:

@@ -3,23 +3,28 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
 from scalefuse.arrays import Floats
+from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
 from scalefuse.fusion.covariance.covariances import JITTER, gains_from_single_precision
 from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.fit.journal import Journal
-from scalefuse.fusion.fit.optimizer import Progress, Scoring
+from scalefuse.fusion.fit.optimizer import Progress, Region, Scoring
 from scalefuse.fusion.fit.priors import Priors
-from scalefuse.fusion.fit.starting import Start
+from scalefuse.fusion.fit.starting import Start, as_listed, measure_scales
 from scalefuse.fusion.likelihood.evaluation import Evaluation, Likelihood
 from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.model.parameter_table import Scales
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.observed.censored import Censored, on_the_scale
+from scalefuse.fusion.observed.treatment import Treatment
+from scalefuse.fusion.observed.views import Reworked
 from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.fusion.predict.lasting import LastingPart
 from scalefuse.store.observations import ObservationStore
@@ -34,6 +39,9 @@ _SAMPLE_SHARE, _FEWEST_SAMPLED, _MOST_SAMPLED = 0.125, 6_000, 50_000
 class Problem:
     setup: Setup
     planner: Planner
+    treatment: Treatment
+    censored: Censored | None
+    """In the planner's store they are draws. Likelihoods have their working values."""
     scales: Scales
     given: Parameters
     """NaN where a number is to be estimated."""
@@ -47,6 +55,17 @@ class Problem:
     """Differences of log-likelihood are taken as so many times less telling than they seem."""
     is_small_sample: bool = False
     """Then single precision would not repay the compiling of its kernels."""
+
+    @classmethod
+    def of(
+        cls, setup: Setup, sound: ObservationStore, treatment: Treatment, runner: Runner
+    ) -> Self:
+        """For the model as the job lists it."""
+        scale = setup.variable.as_found(sound.description.limits).on(treatment.transform).scale
+        store, censored = on_the_scale(sound, scale, treatment.doubted, runner)
+        scales, given = measure_scales(store, runner), as_listed(setup, store)
+        planner = Planner(runner, store, setup.model, variance_unit=scales.variance)
+        return cls(setup, planner, treatment, censored, scales, given)
 
     @property
     def store(self) -> ObservationStore:
@@ -74,16 +93,32 @@ class Problem:
         return Priors.of(self.start.unknowns, self.typical, readings)
 
     def likelihood(self, guide: Parameters, sample: int | None = None) -> Likelihood:
-        """A `sample` is of the terms, or in patches where there are lasting effects."""
+        """A `sample` is of the terms; or in patches, where terms need more than their rows."""
         planner = self.planner
-        if sample is not None and planner.lasting(self.given):
+        if sample is not None and self.censored:
+            planner, sample = planner.spread(sample), None
+        elif sample is not None and planner.lasting(self.given):
             planner, sample = planner.in_patches(self.given, sample), None
-        return planner.likelihood(guide, sample=sample, like=self.given)
+        return self.working_on(planner.likelihood(guide, sample=sample, like=self.given))
+
+    def working_on(self, likelihood: Likelihood) -> Likelihood:
+        if not self.censored:
+            return likelihood
+        working = self.censored.working
+        return replace(likelihood, store=Reworked.of(likelihood.store, working), working=working)
 
     def evaluate(self, likelihood: Likelihood, request: SumsRequest, vector: Floats) -> Evaluation:
         """What is maximised: the likelihood times any priors."""
-        question = request.parameters, request.jitter, request.unknowns is None
+        question = (
+            request.parameters,
+            request.jitter,
+            not request.unknowns,
+            likelihood.working.digest,
+        )
         found = self.journal.recall(question, lambda: likelihood.evaluate(request))
+        return self.with_priors(found, vector)
+
+    def with_priors(self, found: Evaluation, vector: Floats) -> Evaluation:
         return self.priors.added_to(found, vector) if self.priors else found
 
     def request(self, vector: Floats, *, derivatives: bool = True) -> SumsRequest:
@@ -97,11 +132,15 @@ class Problem:
         parameters, restricted = unknowns.to_parameters(vector), self.typical is not None
         return SumsRequest(parameters, self.start.trend, wanted, single, self.jitter, restricted)
 
-    def begin(self, likelihood: Likelihood, vector: Floats) -> tuple["Problem", Progress]:
+    def begin(
+        self, likelihood: Likelihood, vector: Floats, *, derivatives: bool = True
+    ) -> tuple["Problem", Progress]:
         """The first evaluation, and the problem with any jitter that it needed."""
         for jitter in sorted({self.jitter, JITTER}):
             problem = self if jitter == self.jitter else replace(self, jitter=jitter)
-            evaluation = problem.evaluate(likelihood, problem.request(vector), vector)
+            evaluation = problem.evaluate(
+                likelihood, problem.request(vector, derivatives=derivatives), vector
+            )
             if np.isfinite(evaluation.log_likelihood):
                 return problem, Progress(vector, evaluation)
         raise InputError(
@@ -122,19 +161,21 @@ class Problem:
         def evaluate(vector: Floats, *, derivatives: bool = True) -> Evaluation:
             return self.evaluate(likelihood, self.request(vector, derivatives=derivatives), vector)
 
-        start, is_dear = self.start, self.request(progress.vector).single_precision
-        proportional = np.arange(len(start.units)) >= start.unknowns.of_components.sum()
+        is_dear = self.request(progress.vector).single_precision
         scoring = Scoring(
             evaluate,
-            start.lower,
-            start.upper,
-            start.units,
-            proportional,
+            self.region,
             partial(evaluate, derivatives=False) if is_dear and is_final else None,
-            self.priors.applies & proportional if self.priors else False,
             _VALUE_ERROR * bool(likelihood.is_probed or self.typical),
         )
         return scoring.climb(progress, tolerance, most_steps)
+
+    @property
+    def region(self) -> Region:
+        start = self.start
+        proportional = np.arange(len(start.units)) >= start.unknowns.of_components.sum()
+        stays_positive = self.priors.applies & proportional if self.priors else False
+        return Region(start.lower, start.upper, start.units, proportional, stays_positive)
 
     def estimates(self, likelihood: Likelihood, parameters: Parameters) -> Estimates:
         """Enough to predict from, with the linear parameters at their best; in double precision."""
@@ -148,6 +189,7 @@ class Problem:
         return Estimates(
             setup=self.setup,
             store=store,
+            treatment=self.treatment,
             parameters=trend.moved(parameters, evaluation.linear_step),
             trend=trend,
             linear_information=evaluation.joint_information,
@@ -160,4 +202,5 @@ class Problem:
             iterations=0,
             standard_errors={"sources": {}},
             lasting=lasting,
+            is_observed=True,
         )

@@ -6,12 +6,10 @@ a better map.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from scalefuse.arrays import Bools, Floats
-from scalefuse.cluster.runner import Runner
+from scalefuse.arrays import Floats
 from scalefuse.fusion.fit.left_out import LeftOut
 from scalefuse.fusion.fit.problem import Problem
 from scalefuse.fusion.fit.structure import with_few_neighbors
@@ -19,9 +17,7 @@ from scalefuse.fusion.likelihood.evaluation import Likelihood
 from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.predict.estimates import Estimates, SourceCheck, Use
-from scalefuse.store.observations import ObservationStore
-from scalefuse.store.rows import Rows
-from scalefuse.store.subsets import subset
+from scalefuse.store.subsets import of_sources
 from scalefuse.thresholds import FEWEST_CHECKED_STATIONS
 
 _LEAST_GAIN = 0.01
@@ -36,7 +32,9 @@ def check_sources(
     """
     store, stations, parameters = likelihood.store, fitted.stations, fitted.parameters
     others = [n for n in np.flatnonzero(store.summary.counts).tolist() if n not in stations]
-    left_out = LeftOut.of(store, stations, likelihood.runner) if stations and others else None
+    left_out = (
+        LeftOut.of(problem.store, stations, likelihood.runner) if stations and others else None
+    )
     if left_out is None or len(np.unique(left_out.readings.site)) < FEWEST_CHECKED_STATIONS:
         return parameters, []
 
@@ -69,12 +67,6 @@ def _likelihood_of(sources: list[int], whole: Likelihood, fitted: Estimates) -> 
     return planner.likelihood(fitted.parameters)
 
 
-def of_sources(sources: list[int], store: ObservationStore, runner: Runner) -> ObservationStore:
-    found = subset(store, partial(_is_from, sources), runner)
-    assert found is not None
-    return found
-
-
 def with_sources_of(alone: p.Parameters, fused: p.Parameters, stations: list[int]) -> p.Parameters:
     """The model of the stations `alone`, with what the `fused` one has of the other sources."""
     kept = [p.PROCESS, *stations]
@@ -92,8 +84,13 @@ def with_sources_of(alone: p.Parameters, fused: p.Parameters, stations: list[int
     )
 
 
-def _is_from(sources: list[int], rows: Rows) -> Bools:
-    return np.isin(rows.source, sources)
+def with_trend_of(alone: Estimates, fused: Estimates) -> Estimates:
+    """For sources that say nothing of the process, but for its coefficients' information."""
+    count, information = alone.trend.coefficient_count, fused.linear_information.copy()
+    information[:count], information[:, :count] = 0, 0
+    information[:count, :count] = alone.linear_information[:count, :count]
+    trend = replace(fused.trend, standard=alone.trend.standard)
+    return replace(fused, trend=trend, linear_information=information)
 
 
 def warier(

@@ -7,6 +7,7 @@ import numpy as np
 
 from scalefuse import thresholds
 from scalefuse.arrays import Bools
+from scalefuse.fusion.fit.censored_climb import climb_censored
 from scalefuse.fusion.fit.optimizer import Progress
 from scalefuse.fusion.fit.problem import MOST_ROUGH_STEPS, ROUGH_TOLERANCE, Problem
 from scalefuse.fusion.fit.starting import measure_dispersion
@@ -32,6 +33,17 @@ class Candidate:
     problem: Problem
     likelihood: Likelihood
     progress: Progress
+
+    @classmethod
+    def settled(
+        cls, problem: Problem, likelihood: Likelihood, steps: int, tolerance: float
+    ) -> "Candidate":
+        """With working values of its own. Its rivals are then `fitted` to those same values."""
+        if problem.censored:
+            return cls(*climb_censored(problem, likelihood, problem.first_vector, tolerance, steps))
+        problem, first = problem.begin(likelihood, problem.first_vector)
+        *_, last = problem.climb(likelihood, first, tolerance, steps)
+        return cls(problem, likelihood, last)
 
     @classmethod
     def fitted(
@@ -97,7 +109,9 @@ def choose_structure(listed: Problem) -> Candidate | None:
     with progress_bar("Choosing the structure", None):
         sample = terms if terms < len(problem.store) else None
         likelihood = problem.likelihood(problem.start.parameters, sample)
-        best = Candidate.fitted(problem, likelihood, MOST_ROUGH_STEPS)
+        best = Candidate.settled(
+            problem, likelihood, MOST_ROUGH_STEPS, ROUGH_TOLERANCE * dispersion**0.5
+        )
         if not has_records(problem.store):
             best = _on_fewest_scales(best)
         for propose in (_metric_form, _new_at_each_time, _directions):

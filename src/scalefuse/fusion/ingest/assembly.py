@@ -83,11 +83,9 @@ def _finish(
         lost = columns["time"][~is_whole], columns["values"][~is_whole]
         dropped += staging.count_dropped(source, amounts.INCOMPLETE, *lost)
         columns = take_rows(columns, is_whole)
-    columns["latent"] = setup.variable.scale.to_latent(columns["value"])
-    finite = np.isfinite(columns["latent"])
-    lost = columns["time"][~finite], columns["values"][~finite]
-    dropped += staging.count_dropped(source, setup.variable.scale.refusal, *lost)
-    columns = take_rows(columns, finite)
+    # A limit that has no latent value, as 0 under log, gets one in the fit.
+    latent = setup.variable.scale.to_latent(columns["value"])
+    columns["latent"] = np.where(np.isfinite(latent), latent, 0)
 
     _, first, place = np.unique(columns["place"], return_index=True, return_inverse=True)
     nodes, kept, lacking = maker.make(

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
 from scalefuse.arrays import Floats
-from scalefuse.cluster.runner import Runner
+from scalefuse.cluster.runner import Result, Runner
 from scalefuse.errors import InputError
 from scalefuse.fusion.covariance.by_place import is_separable
 from scalefuse.fusion.covariance.covariances import SINGULAR_PIVOT
@@ -26,10 +26,12 @@ from scalefuse.fusion.likelihood.lasting import Lasting, Shares
 from scalefuse.fusion.model.parameters import GAIN
 from scalefuse.fusion.model.spec import Model
 from scalefuse.fusion.neighbors.ordering import rank_observations
-from scalefuse.fusion.neighbors.partition import Plan, build_partition
+from scalefuse.fusion.neighbors.partition import Partition, Plan, build_partition
 from scalefuse.fusion.rows.places import NO_PLACES, PlaceIndex
+from scalefuse.fusion.rows.working import AS_READ, Working
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.records import recorded
+from scalefuse.store.rows import Rows
 from scalefuse.thresholds import PROBES_IN_FITTING
 
 MOST_EXACT = 10_000
@@ -130,13 +132,15 @@ class Likelihood:
     """Builds the partitions. A resumed fit has no need of those of the stages that are done."""
     task: Callable[..., Sums]
     lasting: Lasting | None = None
+    working: Working = AS_READ
+    """These replace the values that the partitions hold."""
 
     @classmethod
     def exact(cls, runner: Runner, store: ObservationStore) -> Self:
         from scalefuse.fusion.likelihood.exact import sum_exactly
 
         hold = partial(runner.hold_batches, ObservationStore.read_all, [store])
-        return cls(runner, store, hold, sum_exactly)
+        return cls(runner, store, cache(hold), sum_exactly)
 
     @classmethod
     def of(
@@ -163,11 +167,20 @@ class Likelihood:
             (ranking,) = runner.hold(rank_observations, [ordering], store, metric)
             return runner.hold_batches(build_partition, blocks, store, ranking, plan, work=work)
 
-        return cls(runner, store, hold, sum_partition, lasting)
+        return cls(runner, store, cache(hold), sum_partition, lasting)
 
-    @cached_property
+    @property
     def partitions(self) -> list[Any]:
         return self.hold()
+
+    def total(self, task: Callable[..., Result], *shared: Any) -> Result:
+        if len(self.working):
+            return self.runner.total(_reworked, self.partitions, task, self.working, *shared)
+        return self.runner.total(task, self.partitions, *shared)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.task is not sum_partition
 
     @property
     def is_probed(self) -> bool:
@@ -180,13 +193,13 @@ class Likelihood:
     def with_effects(self, request: SumsRequest) -> tuple[Evaluation, Solved | None]:
         """Also the posterior of the lasting effects, if those are integrated out."""
         sums: Sums | None
-        solved, by_place = None, self.task is sum_partition and is_separable(request.parameters)
+        solved, by_place = None, not self.is_exact and is_separable(request.parameters)
         if self.lasting:
             sums, solved = self._integrated(self.lasting, request) or (None, None)
         elif by_place and request.unknowns:
             sums = self._in_two_passes(request)
         else:
-            sums = self.runner.total(self.task, self.partitions, request)
+            sums = self.total(self.task, request)
         if sums is None:
             return Evaluation.singular(request), None
         with np.errstate(all="ignore"):
@@ -197,7 +210,14 @@ class Likelihood:
         assert self.lasting is not None
         places = self.lasting.places
         changing = Shares(places, request).changing
-        return self.runner.total(sum_places, self.partitions, changing, places.index)
+        return self.total(sum_places, changing, places.index)
+
+    def effects(self, request: SumsRequest) -> Floats | None:
+        """Their posterior means, for the request's own trend."""
+        if not self.lasting:
+            return None
+        posterior, evidence = self.posterior(request, 1)
+        return posterior.means(evidence[:, :1])[:, 0]
 
     def posterior(self, request: SumsRequest, probes: int) -> tuple[Posterior, Floats]:
         """Of the lasting effects; and the evidence that it takes."""
@@ -208,7 +228,7 @@ class Likelihood:
 
     def _in_two_passes(self, request: SumsRequest) -> Sums | None:
         """A separable model's gradient is one reverse pass, from the best residual."""
-        sums = self.runner.total(sum_plainly, self.partitions, request)
+        sums = self.total(sum_plainly, request)
         if not _is_sound(sums):
             return None
         nothing = np.empty((0, len(sums.products)))
@@ -255,13 +275,21 @@ class Likelihood:
         solution = Solution(residual, places, means, root, sums.terms)
         if is_separable(request.parameters):  # other partitions see to their own precision
             request = request.precise_enough(sums)
-        return self.runner.total(sum_derivatives, self.partitions, request, solution).derivatives
+        return self.total(sum_derivatives, request, solution).derivatives
 
     def log_variances(self, request: SumsRequest) -> float:
         """Per term, given the lasting effects. Half its excess is the divergence from exact."""
         changing = Shares(self.lasting.places, request).changing if self.lasting else request
-        sums = self.runner.total(self.task, self.partitions, changing)
+        sums = self.total(self.task, changing)
         return sums.log_variances / sums.terms
+
+
+def _reworked(
+    held: Partition | Rows, task: Callable[..., Result], working: Working, *shared: Any
+) -> Result:
+    if isinstance(held, Rows):
+        return task(working.put_into(held), *shared)
+    return task(held.with_rows(working.put_into(held.rows)), *shared)
 
 
 def _is_sound(sums: Sums) -> bool:

@@ -8,7 +8,7 @@ from scalefuse.fusion.effects.places import gather_places, sources_to_ask
 from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.likelihood.evaluation import Likelihood, is_exact
 from scalefuse.fusion.likelihood.lasting import Lasting
-from scalefuse.fusion.likelihood.patches import in_patches
+from scalefuse.fusion.likelihood.patches import in_patches, spread_sample
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.spec import Model
 from scalefuse.fusion.neighbors.ordering import TIME, choose_ordering
@@ -59,7 +59,12 @@ class Planner:
         """For a part of the rows, if the model has effects and the store is large."""
         if not (lasting := self.lasting(parameters)):
             return self
-        store = in_patches(self.store, lasting.places, size, self.runner)
+        return self._of(in_patches(self.store, lasting.places, size, self.runner))
+
+    def spread(self, size: int) -> "Planner":
+        return self._of(spread_sample(self.store, size, self.runner))
+
+    def _of(self, store: ObservationStore) -> "Planner":
         if store is self.store:
             return self
         return Planner(self.runner, store, self.model, variance_unit=self.variance_unit)

@@ -1,7 +1,7 @@
 """A Gaussian whose tails are piled up on a floor and a ceiling.
 
-The fit takes a dry day as an ordinary 0, so the kriged mean is already that of the limited
-quantity. Cutting the kriged Gaussian off would add 0.4 sd of rain to every dry day. It is first
+A model stored by 0.2.0 took a dry day as an ordinary 0, so its kriged mean is already that of the
+limited quantity. Cutting that Gaussian off would add 0.4 sd of rain to every dry day. It is first
 moved outwards, until what is left after the cut has the kriged mean.
 """
 

@@ -11,6 +11,7 @@ from scalefuse.settings import Settings
 
 _PLACES = {"path", "sites", "storage_options", "max_unpacked_gb"}
 _PARAMETERS = {"additive_bias", "errors", *(parameter.key for parameter in OF_SOURCES)}
+_UNTRANSFORMED = ("variable.transform", "identity")
 _KIND = {"kind", "form", "per_site"}
 _WINDOW = {"bounds", "start", "end"}
 _NOT_THE_MODEL = {"prediction_neighbors", "optimizer", "max_iterations"}
@@ -19,7 +20,9 @@ _NOT_THE_MODEL = {"prediction_neighbors", "optimizer", "max_iterations"}
 def keys_of(name: str, section: Settings, **choice: Any) -> dict[str, Any]:
     """Defaults are left out, so that a key added by a later release changes nothing."""
     choice["exclude"] = _PLACES | choice.get("exclude", set())
-    return dict(_flattened(name, section.model_dump(mode="json", exclude_defaults=True, **choice)))
+    keys = dict(_flattened(name, section.model_dump(mode="json", exclude_defaults=True, **choice)))
+    # The identity stores the same rows as "auto" does.
+    return {key: item for key, item in keys.items() if (key, item) != _UNTRANSFORMED}
 
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -9,6 +9,7 @@ from scalefuse.arrays import Floats
 from scalefuse.fusion.model.transforms import Transform
 
 _MOST_STEPS, _TOLERANCE, _NUDGE = 60, 1e-7, 1e-4
+_QUANTILE_NODES = np.linspace(-6, 6, 241)
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Law:
         """The value with as much probability below it as a standard normal has below `z`."""
         return self.factor * self.transform.from_latent(self.centre + z * self.width)
 
-    def above(self, threshold: float) -> Floats:
+    def above(self, threshold: Floats | float) -> Floats:
         """The probability of a greater value."""
         from scipy import special
 
@@ -55,6 +56,17 @@ class Law:
             above = np.where(self.width == 0, apart > 0, special.ndtr(apart / self.width))
         is_certain = ((value < low) | (value >= high)) & ~np.isnan(self.centre)
         return np.where(is_certain, value < low, above)
+
+
+def crps_of(law: Law, value: Floats) -> Floats:
+    """Twice the mean quantile loss, in the user's units."""
+    from scipy import special
+
+    weights, total = np.exp(-(_QUANTILE_NODES**2) / 2), np.zeros(len(value))
+    for z, weight in zip(_QUANTILE_NODES, weights / weights.sum(), strict=True):
+        miss = law.at(z) - value
+        total += 2 * weight * miss * ((miss > 0) - special.ndtr(z))
+    return total
 
 
 def _evenly(transform: Transform, estimate: Floats, sd: Floats) -> Floats:

@@ -19,7 +19,7 @@ from scalefuse.settings import ONE_OR_MANY, Settings
 if TYPE_CHECKING:
     TransformName = str
 else:
-    TransformName = Literal[tuple(TRANSFORMS)]
+    TransformName = Literal[("auto", *TRANSFORMS)]
 Ordering = Literal[
     "auto", "time",
     "separate-maxmin", "separate-random", "separate-coordinate", "separate-middleout",
@@ -43,11 +43,12 @@ class Variable(Settings):
     """Labels the outputs."""
     units: str | None = None
     """Labels the outputs; nothing is converted."""
-    transform: TransformName = "identity"
-    """The scale on which the process is Gaussian; "sqrt" takes zeros, which "log" drops."""
+    transform: TransformName = "auto"
+    """The scale on which the process is Gaussian. "auto" takes the one that predicts left-out
+    stations best, or "identity" if the job fixes a number on that scale."""
     limits: q.Limits | None = None
-    """The floor and ceiling of estimates, intervals and draws, such as [0, inf] for rain. By
-    default as the name, the units and the values say; [-inf, inf] is none."""
+    """The floor and ceiling, such as [0, inf] for rain; a reading at one is censored. By default
+    as the name, the units and the values say; [-inf, inf] is none."""
     over_time: Literal["mean", "sum"] | None = None
     """"sum" for amounts such as rain: readings within a step add up, and a span holds its total.
     By default as the sources' names, units and CF attributes say."""
@@ -70,8 +71,12 @@ class Variable(Settings):
 
     @property
     def scale(self) -> Transform:
-        """The transform itself, with the limits."""
-        return transform_named(self.transform, self.limits)
+        """The transform itself, with the limits. Until a fit has chosen, it is the identity."""
+        name = "identity" if self.transform == "auto" else self.transform
+        return transform_named(name, self.limits)
+
+    def on(self, transform: str) -> Self:
+        return self.model_copy(update={"transform": transform})
 
     def as_found(self, limits: list[float | None] | None) -> Self:
         """With the limits that its observations suggest, unless it has its own."""
@@ -298,6 +303,24 @@ class Setup(Settings):
             return True
         is_open = any(component.variance == ESTIMATE for component in self.model.covariance)
         return is_open and "error_variance" not in source.model_fields_set
+
+    def doubts(self, source: Source) -> bool:
+        """Whether readings that the others contradict lose their weight."""
+        is_open = source.error_variance == ESTIMATE and self.chooses_errors_of(source)
+        return is_open and source.drop_wild is not False
+
+    @property
+    def chooses_transform(self) -> bool:
+        sources = self.sources.values()
+        components = [*self.model.covariance, *(e for s in sources for e in s.errors or ())]
+        numbers: list[Any] = [
+            self.model.coefficients,
+            *(component.variance for component in components),
+        ]
+        for s in sources:
+            numbers += [s.error_variance, s.site_variance, s.additive_bias, s.multiplicative_bias]
+        is_fixed = any(number and number != ESTIMATE for number in numbers)
+        return self.variable.transform == "auto" and not is_fixed
 
     @property
     def chooses_structure(self) -> bool:

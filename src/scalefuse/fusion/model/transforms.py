@@ -34,6 +34,8 @@ class Transform:
     tail_shift: float = 0.0
     """By how many latent variances the bulk of the second moment lies above the mean."""
     limits: tuple[float, float] = (-np.inf, np.inf)
+    shifts: bool = False
+    """Whether readings at a limit were fitted as ordinary ones, as in a model stored by 0.2.0."""
 
     def within(self, limits: tuple[float, float] | None) -> Self:
         return self if limits is None else replace(self, limits=limits)
@@ -79,7 +81,11 @@ class Transform:
 
     def centre(self, mean: Floats, sd: Floats) -> Floats:
         """Of the Gaussian that is cut off at the limits. Away from them it is the kriged `mean`."""
-        return censoring.centre(mean, sd, *self.latent_limits) if self.is_censored else mean
+        return (
+            censoring.centre(mean, sd, *self.latent_limits)
+            if self.is_censored and self.shifts
+            else mean
+        )
 
     def is_far_outside(self, mean: Floats, sd: Floats) -> Bools:
         """Where the observations contradict the limits."""

@@ -59,6 +59,14 @@ class Partition:
             vars(self)["_record"] = record
         return record
 
+    def with_rows(self, rows: Rows) -> Self:
+        """For the same rows with other values. What is known of their places is kept."""
+        changed, record = replace(self, rows=rows), None
+        if self.rows.time.min() < self.rows.time.max():
+            vars(changed)["places"], record = self.places, self.record
+        vars(changed)["_record"] = record and replace(record, rows=rows)
+        return changed
+
     def __sizeof__(self) -> int:
         """Tells Dask what moving or spilling it costs."""
         return self.rows.nbytes + self.members.nbytes

@@ -1,14 +1,15 @@
 """What a fit found: the plain record that is stored, described and predicted from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from scalefuse.arrays import Floats
 from scalefuse.fusion.model.parameters import Parameters, with_units
-from scalefuse.fusion.model.spec import Setup
+from scalefuse.fusion.model.spec import Setup, Variable
 from scalefuse.fusion.model.transforms import Transform
 from scalefuse.fusion.model.trend import Trend
 from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.observed.treatment import Treatment
 from scalefuse.fusion.predict.allowance import Allowance
 from scalefuse.fusion.predict.lasting import LastingPart
 from scalefuse.store.observations import ObservationStore
@@ -54,6 +55,7 @@ def reference_sources(setup: Setup, store: ObservationStore) -> list[int]:
 class Estimates:
     setup: Setup
     store: ObservationStore
+    treatment: Treatment
     parameters: Parameters
     trend: Trend
     linear_information: Floats
@@ -77,6 +79,8 @@ class Estimates:
     """By about how much the log-likelihood per observation falls short of the exact model's."""
     lasting: LastingPart | None = None
     """A rough posterior of the effects, within a fit. Otherwise it is worked out to predict."""
+    is_observed: bool = False
+    """Whether the `store` is already as the engine sees it, which it is within a fit."""
     lasting_sources: tuple[int, ...] | None = None
     """Those that have effects, if not all that the model calls for."""
     tile_size: int | None = None
@@ -89,8 +93,18 @@ class Estimates:
     """What each other source adds at held-out stations, if the structure was chosen."""
 
     @property
+    def transform(self) -> str:
+        """The scale on which the process is Gaussian, as the job gave it or the fit chose."""
+        return self.treatment.transform
+
+    @property
+    def variable(self) -> Variable:
+        return self.setup.variable.on(self.transform)
+
+    @property
     def scale(self) -> Transform:
-        return self.setup.variable.as_found(self.store.description.limits).scale
+        scale = self.variable.as_found(self.store.description.limits).scale
+        return replace(scale, shifts=not self.treatment.censors)
 
     @property
     def stations(self) -> list[int]:

@@ -13,8 +13,10 @@ from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.ingest.screening import LEFT_OUT
 from scalefuse.fusion.model.spec import Variable
 from scalefuse.fusion.neighbors.tree import Tree
+from scalefuse.fusion.observed.suspects import in_words
 from scalefuse.fusion.predict.batches import predict_batch
 from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.fusion.predict.observing import suspect_readings
 from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.predict.targets import Extras, GridTarget, TableTarget
 from scalefuse.fusion.rows.build import RowMaker, check_node_spacing
@@ -79,7 +81,8 @@ def layer_ends(target: GridTarget, step: np.timedelta64 | None) -> Times:
 
 def current_warnings(fitted: Estimates) -> list[str]:
     """The fit's, with the values that the store leaves out now in place of those it did then."""
-    return fitted.store.findings + [text for text in fitted.warnings if LEFT_OUT not in text]
+    others = [text for text in fitted.warnings if LEFT_OUT not in text]
+    return fitted.store.findings + in_words(suspect_readings(fitted)) + others
 
 
 def fit_attributes(fitted: Estimates) -> dict[str, Any]:

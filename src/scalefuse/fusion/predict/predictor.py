@@ -33,6 +33,7 @@ from scalefuse.fusion.predict.allowance import Allowance
 from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.fusion.predict.kriging import Blended, TileKriging
 from scalefuse.fusion.predict.lasting import LastingPart
+from scalefuse.fusion.predict.observing import as_observed
 from scalefuse.fusion.predict.targets import Batch
 from scalefuse.fusion.predict.tiles import Tiler, Tiles
 from scalefuse.fusion.rows.build import Nodes, RowMaker
@@ -74,6 +75,7 @@ class Predictor:
     @classmethod
     def of(cls, fitted: Estimates, runner: Runner | None = None) -> Self:
         """The `runner` makes the pass that lasting effects need; by default, the current client."""
+        fitted = as_observed(fitted, runner)
         setup, store, model = fitted.setup, fitted.store, fitted.setup.model
         description, summary = store.description, store.summary
         exact = model.prediction_neighbors is None and is_exact(model, len(store))

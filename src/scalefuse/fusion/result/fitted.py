@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from scalefuse.fusion.predict.estimates import Estimates
+from scalefuse.fusion.predict.observing import suspect_readings
 from scalefuse.fusion.predict.outputs import fit_attributes
 from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.predict.reach import beyond_reach
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 ENGINE_STATE = (
     "setup", "store", "parameters", "trend", "linear_information", "metric", "jitter",
     "lasting", "lasting_sources", "tile_size", "fades_widely", "scale", "stations", "allowance",
+    "treatment", "is_observed", "variable",
 )  # fmt: skip
 """Fields for the other packages of scalefuse. The manual leaves them out, and they may change."""
 
@@ -40,6 +42,12 @@ class FittedModel(Estimates):
 
     def _repr_html_(self) -> str:
         return as_html(self)
+
+    @property
+    def suspects(self) -> pd.DataFrame:
+        """The readings that were left out as wrong: each one's `source`, `site`, place, `time` and
+        `value`, what the others `expected`, and the `reason`: spike, stuck or blocked."""
+        return suspect_readings(self)
 
     def save(
         self, folder: "str | os.PathLike[str]", *, storage_options: dict[str, Any] | None = None
@@ -105,7 +113,7 @@ class FittedModel(Estimates):
         from scalefuse.fusion.predict.lazy import lazy_prediction
 
         resolved = resolved_target(self, target, keys)
-        found = lazy_prediction(resolved, Predictor.of(self), self.setup.variable)
+        found = lazy_prediction(resolved, Predictor.of(self), self.variable)
         return with_index(found, resolved).assign_attrs(fit_attributes(self))
 
 

@@ -13,6 +13,7 @@ from scalefuse.fusion.model.parameters import TIME_RANGE, Parameters
 from scalefuse.fusion.model.spec import Covariate, SavedSetup, Setup, Source
 from scalefuse.fusion.model.trend import Trend
 from scalefuse.fusion.neighbors.distance import Metric
+from scalefuse.fusion.observed.treatment import Treatment
 from scalefuse.fusion.predict.allowance import Allowance
 from scalefuse.fusion.predict.estimates import Estimates, SourceCheck
 from scalefuse.fusion.predict.reach import with_target_warnings
@@ -58,7 +59,7 @@ def model_bytes(fitted: Estimates) -> bytes:
         **{name: getattr(fitted, name) for name in _PLAIN},
         "aic": fitted.aic,
         **fitted.values,
-        "variable": fitted.setup.variable.model_dump(exclude_none=True),
+        "variable": fitted.variable.model_dump(exclude_none=True),
         "domain": fitted.setup.domain.model_dump(exclude_none=True),
         "covariates": {
             name: _storable(covariate) for name, covariate in fitted.setup.covariates.items()
@@ -79,6 +80,7 @@ def model_bytes(fitted: Estimates) -> bytes:
         "tile_size": fitted.tile_size,
         "fades_widely": fitted.fades_widely,
         "allowance": asdict(fitted.allowance),
+        "treatment": encode(fitted.treatment),
     }
     return (json.dumps(content, indent=2, allow_nan=False) + "\n").encode()
 
@@ -160,7 +162,8 @@ def _check_belongs(content: dict[str, Any], setup: Setup, store: ObservationStor
     compared = {key: (content["rows"][key], getattr(store.description, key)) for key in _ROW_KEYS}
     compared["sources"] = list(content["sources"]), list(setup.sources)
     compared["stored sources"] = list(content["sources"]), list(store.description.sources)
-    compared["transform"] = content["variable"]["transform"], setup.variable.transform
+    if not setup.chooses_transform:
+        compared["transform"] = content["variable"]["transform"], setup.variable.scale.name
     for key, (saved, current) in compared.items():
         if saved != current:
             raise InputError(
@@ -192,6 +195,8 @@ def _from_json(
     return Estimates(
         setup=setup,
         store=store,
+        treatment=decode(content.get("treatment"))
+        or Treatment(saved.variable.transform, censors=False),
         parameters=parameters,
         trend=trend,
         linear_information=np.reshape(linear["information"], (len(trend), len(trend))),

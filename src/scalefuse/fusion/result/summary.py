@@ -32,9 +32,10 @@ def headline(fitted: Estimates) -> str:
 
 
 def scale_note(fitted: Estimates) -> str:
-    variable = fitted.setup.variable
+    variable = fitted.variable
     if variable.transform != "identity":
-        return f"Coefficients, biases and variances are on the {variable.transform} scale."
+        why = ", which predicted left-out stations best" * fitted.setup.chooses_transform
+        return f"Coefficients, biases and variances are on the {variable.transform} scale{why}."
     units = variable.units or "the values' units"
     return f"The intercept and additive biases are in {units}, and variances in the square of that."
 
@@ -101,7 +102,9 @@ def _number(name: str, value: Any, digits: int) -> str:
 def _title(fitted: Estimates) -> str:
     counts = zip(fitted.setup.sources, fitted.store.summary.counts, strict=True)
     each = ", ".join(f"{name} {count:,}" for name, count in counts)
-    return f"Fusion of {fitted.setup.variable.name}: {fitted.observations:,} observations ({each})"
+    title = f"Fusion of {fitted.setup.variable.name}: {fitted.observations:,} observations ({each})"
+    censored = fitted.treatment.censored
+    return title + f", of which {censored:,} are at or beyond a limit" * bool(censored)
 
 
 def as_text(fitted: Estimates) -> str:

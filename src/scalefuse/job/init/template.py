@@ -119,12 +119,12 @@ def _variable(sources: list[Input], *, is_dated: bool) -> list[str]:
     is_moisture = example.units == "m3 m-3"
     name = re.sub(r"\W+", "_", "soil_moisture" if is_moisture else example.variable).strip("_")
     limits = natural_limits(example.variable, example.units, sources[0].surveyed.sample.typical)
-    bounded = _line("limits", limits, "estimates and intervals stay within them")
+    bounded = _line("limits", limits, "nothing lies beyond them")
     return [
         "[variable]",
         _line("name", name or "value"),
         *([_line("units", example.units)] if example.units else []),
-        _line("transform", "identity", '"sqrt" or "log" if skewed; "logit" for fractions'),
+        _line("transform", "auto", 'or "identity", "sqrt", "log" or "logit"'),
         *([bounded] if limits != UNLIMITED else []),
         *([_line("over_time", "sum", remark)] if adds_up else []),
     ]

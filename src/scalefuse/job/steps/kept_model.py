@@ -20,15 +20,14 @@ MODEL = "model.json"
 
 
 def model_receipt(job: Job, store: ObservationStore, method: int = FITTING_METHOD) -> str:
-    return f"{fingerprints.of_model_file(job, store)} {method}"
+    return f"{fingerprints.of_model_file(job, store, method)} {method}"
 
 
 def fitting_method(job: Job, store: ObservationStore, drafts: Drafts) -> int | None:
     """None if the finished model is of other settings or observations."""
-    wanted = fingerprints.of_model_file(job, store)
-    receipts = (receipt.partition(" ") for receipt in drafts.made_from(MODEL))
-    methods = [int(method) for made_from, _, method in receipts if made_from == wanted and method]
-    return max(methods, default=None)
+    receipts = drafts.made_from(MODEL)
+    methods = {int(method) for receipt in receipts if (method := receipt.partition(" ")[2])}
+    return max((m for m in methods if model_receipt(job, store, m) in receipts), default=None)
 
 
 def adopt_model(job: Job, store: ObservationStore, drafts: Drafts) -> None:

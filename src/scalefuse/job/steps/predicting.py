@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from scalefuse.arrays import Times
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
 from scalefuse.fusion import appending
@@ -100,14 +101,21 @@ class TargetWriter:
                 self._write_map(self.drafts.place(file), target, attributes)
         log.info("Predicted %s", self.drafts.out / file)
 
-    def prepare_extension(self, name: str, target: GridTarget) -> Callable[[], None]:
-        """Predict the layers after the map's settled ones. Returns what puts them in."""
+    def prepare_extension(
+        self, name: str, target: GridTarget, overturned: Times
+    ) -> Callable[[], None]:
+        """Predict the layers after the map's settled ones, or from the first `overturned` reading.
+
+        Returns what puts them in.
+        """
         asked = self.job.targets[name]
         file = file_name(name, asked)
         final, tail = self.drafts.out / file, self.drafts.folder / f"{file}.tail"
         definition = fingerprints.of_definition(asked, self.job)
         appending.check_definition(final, definition)
-        first = appending.layers_to_keep(final, asked, target, self.fitted.store, self.job)
+        first = appending.layers_to_keep(
+            final, asked, target, self.fitted.store, self.job, overturned
+        )
         made_from, times = self._fingerprint(name), target.times
         assert times is not None
         # An extended map differs from one predicted whole, so a plain run must not skip it.
@@ -124,10 +132,10 @@ class TargetWriter:
 
         def extend() -> None:
             runner = self.runner_for(count_predictions(later))
-            described = map_attributes(self.job.variable, target.as_seen_by) | attributes
+            described = map_attributes(self.fitted.variable, target.as_seen_by) | attributes
             if first < len(times):
                 described = with_warnings(described, read_attributes(tail)["warnings"].splitlines())
-            appending.splice_map(final, tail, target, self.job, first, described, runner)
+            appending.splice_map(final, tail, target, self.fitted, first, described, runner)
             empty_store(tail)
             tail.remove()
             log.info("Extended %s: kept %d times, predicted %d.", final, first, len(times) - first)
@@ -155,7 +163,7 @@ class TargetWriter:
     def _write_map(self, place: Location, target: GridTarget, attributes: dict[str, Any]) -> None:
         runner = self.runner_for(count_predictions(target))
         keys = {"attributes": attributes, "fingerprint": attributes["fingerprint"]}
-        write_map(target, self._predictor, self.job.variable, place, runner, **keys)
+        write_map(target, self._predictor, self.fitted.variable, place, runner, **keys)
 
     def _write_table(self, file: str, target: TableTarget, made_from: str) -> None:
         parts, receipts = self.drafts.folder / f"{file}.parts", None

@@ -13,13 +13,15 @@ from scalefuse.fusion.fit.compiling import compile_while_reading
 from scalefuse.fusion.ingest.pipeline import ingest
 from scalefuse.fusion.ingest.updating import Update
 from scalefuse.fusion.model.dependencies import first_difference, row_settings
+from scalefuse.fusion.observed.suspects import in_words
 from scalefuse.fusion.predict import reach
+from scalefuse.fusion.predict.observing import suspect_readings
 from scalefuse.fusion.predict.targets import GridTarget, TableTarget
 from scalefuse.fusion.result.fitted import FittedModel, fitted_model
 from scalefuse.fusion.result.model_file import check_model_file, model_bytes, read_model
 from scalefuse.job import fingerprints
 from scalefuse.job.schema import Job, read_job
-from scalefuse.job.steps import checks, kept_model
+from scalefuse.job.steps import checks, kept_model, suspects
 from scalefuse.job.steps.predicting import TargetWriter
 from scalefuse.job.steps.runners import Runners, has_small_sources, is_small
 from scalefuse.location import Location
@@ -210,6 +212,10 @@ class Run:
             self._drafts,
             lambda predictions: self._runners.get(small=is_small(nodes, predictions)),
         )
+        is_judged = fitted.treatment.watch is None or fitted.treatment.seen == fitted.store.identity
+        left_out = suspect_readings(fitted, None if is_judged else writer.runner_for(0))
+        for warning in () if is_judged else in_words(left_out):
+            log.warning(warning)
         extensions: list[Callable[[], None]] = []
         with self.together():
             for name, target in targets.items():
@@ -219,11 +225,13 @@ class Run:
                         and isinstance(target, GridTarget)
                         and writer.can_extend(name, target)
                     ):
-                        extensions.append(writer.prepare_extension(name, target))
+                        overturned = suspects.overturned(left_out, self.out)
+                        extensions.append(writer.prepare_extension(name, target, overturned))
                     else:
                         writer.write(name, target)
         for extend in extensions:
             extend()
+        suspects.write_suspects(left_out, self.out)
 
     def fit_alone(self) -> None:
         with self.together():

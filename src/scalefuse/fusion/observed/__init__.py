@@ -1,0 +1,1 @@
+"""Readings that are not Gaussian. Start with `propagation.py`."""
