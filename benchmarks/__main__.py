@@ -7,7 +7,7 @@ import sys
 NAMES = (
     "startup", "kernels", "continent", "heaton", "orderings", "approximation", "calibration",
     "scaling", "reading", "networks", "downscaling", "intervals", "league", "scheduling",
-    "conus", "release", "few_sites", "campaigns", "grid_cases", "grid_growth",
+    "conus", "release", "few_sites", "campaigns", "grid_cases", "grid_growth", "rain",
 )  # fmt: skip
 
 

@@ -25,7 +25,7 @@ STATIONS = "stations"
 _FROM_ZERO = (0, np.inf)
 _DAILY = sf.Domain(step="1 d")
 _SOIL_MOISTURE = sf.Variable(name="soil_moisture", units="m3 m-3", transform="logit")
-_RAIN = sf.Variable(name="rain", units="mm", limits=_FROM_ZERO)
+_RAIN = sf.Variable(name="rain", units="mm")
 _NEVER_HELD_OUT = -1
 
 
@@ -145,6 +145,12 @@ def _trentino(data: Path) -> Entry:
         _DAILY,
         mean=["elevation"],
     )
+
+
+def _trentino_rain(data: Path) -> Entry:
+    rows = _read(data / "league/trentino-weather/daily.csv.gz", "rain")
+    rows = rows.loc[rows["time"].dt.year == 2002, ["site", "time", "lon", "lat", "value"]].dropna()
+    return Entry(rows.assign(fold=_dealt(rows["site"], 5)), _RAIN, _DAILY)
 
 
 def _valparaiso(data: Path) -> Entry:
@@ -269,6 +275,7 @@ SETS: dict[str, Callable[[Path], Entry]] = {
     "german-radar": _german_radar,
     "croatia": _croatia,
     "trentino": _trentino,
+    "trentino-rain": _trentino_rain,
     "german-pm10": _german_pm10,
     "atlanta-pm25": _atlanta_pm25,
     "heaton": _heaton,

@@ -11,7 +11,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
-from docs.scripts import charts, maps, sketches
+from docs.scripts import charts, maps, rain, sketches
 from docs.scripts.drawing import STYLE, save_small
 from docs.scripts.jobs import ROOT, Jobs, UnavailableError, python
 
@@ -63,6 +63,7 @@ FIGURES: dict[str, Drawer] = {
     ),
     "demo": _plotted(maps.demo),
     "report": _report,
+    "rain": _plotted(rain.rain),
     "held-out": _plotted(charts.held_out),
     "draws": _plotted(charts.draws),
     "forecast": _plotted(maps.forecast),

@@ -27,7 +27,7 @@ DAMPING = 0.7
 MOST_FROM_LATER_TERMS = 0.7
 """The share of a cavity's variance that they may take. With all, rounds on a grid diverge."""
 ROUNDS_PER_STEP = 2
-SETTLED = 0.03
+SETTLED = 0.06
 """In sd of a reading given the others."""
 CENSORED_TOLERANCE = 0.004
 """In log-likelihood, over the root of the number of rows. Rounds leave about as much unsettled."""

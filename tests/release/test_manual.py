@@ -16,6 +16,8 @@ from scalefuse.location import Location
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIALS = {"tutorial.md": 0, "rain.md": 1}
+"""Their commands are run too, and give so many warnings."""
 
 
 def blocks(page):
@@ -36,7 +38,7 @@ def commands(text):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.system] * (page.name == "tutorial.md"))
+        pytest.param(page, marks=[pytest.mark.system] * (page.name in TUTORIALS))
         for page in PAGES
         if any(block[0] == "python" for block in blocks(page))
     ],
@@ -50,11 +52,11 @@ def test_python_blocks_and_the_tutorial_run(page, cli, tmp_path, monkeypatch):
             Path(title).write_text(text)
         elif language == "python":
             exec(compile(text, page.name, "exec"), names)
-        elif language == "sh" and page.name == "tutorial.md":
+        elif language == "sh" and page.name in TUTORIALS:
             for words in commands(text):
                 outcome = cli(*(path for word in words for path in expanded(word)))
                 assert outcome.status == 0, outcome.err
-                assert "warning" not in outcome.err
+                assert outcome.err.count("warning") == TUTORIALS[page.name], outcome.err
 
 
 def validate(keys, page):

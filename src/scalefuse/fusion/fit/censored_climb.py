@@ -41,7 +41,7 @@ def climb_censored(
             log.debug(
                 "step %d: %.3g to gain in %.2g, mismatch %.3f", steps, promised, radius, mismatch
             )
-            if steps == most_steps or (promised < tolerance and mismatch < 2 * thresholds.SETTLED):
+            if steps == most_steps or (promised < tolerance and mismatch < thresholds.SETTLED):
                 break
             vector, radius, given = _step(problem, likelihood, here, radius, tolerance)
             step = vector - here.vector
