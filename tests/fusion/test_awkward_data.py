@@ -105,10 +105,10 @@ def test_dropped_rows_are_counted_by_reason():
     table.loc[6:9, "height"] = -1
     fitted = fit(table, transform="logit", mean=["log(height)"])
     dropped = fitted.store.description.sources["s"].dropped
-    assert sorted(dropped.values()) == [1, 2, 3, 4]
-    assert dropped["not between 0 and 1, as the logit transform needs"] == 3
+    assert sorted(dropped.values()) == [1, 1, 2, 4]
+    assert dropped["not between 0 and 1, as the logit transform needs"] == 1
     assert dropped["no covariate value for log(height)"] == 4
-    assert fitted.observations == 290
+    assert (fitted.observations, fitted.treatment.censored) == (292, 2)
 
 
 def test_repeats_in_a_step_are_averaged_per_sensor():

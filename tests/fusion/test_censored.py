@@ -136,7 +136,15 @@ def test_rain_is_never_negative_dry_where_all_is_dry_and_honest_where_wet(rain):
     assert found.lower.min() == 0
     assert truth.between(found.lower, found.upper)[found.estimate > 1].mean() > 0.9
     assert found.probability_above_0.mean() == pytest.approx((truth > 0).mean(), abs=0.04)
-    assert found.estimate.mean() == pytest.approx(truth.mean(), rel=0.12)
+    # What the true model expects, were it shown the latent values of dry days too.
+    rows = network(60, 40, 6)
+    matrix, known = of_readings(rows), (rows.site < "S45").to_numpy()
+    weights = np.linalg.solve(matrix[known][:, known], matrix[known][:, ~known]).T
+    mean = MEAN + weights @ (simulated(rows, 9)[known] - MEAN)
+    sd = np.sqrt(matrix[0, 0] - (weights * matrix[~known][:, known]).sum(axis=1))
+    best = 9 * ((mean**2 + sd**2) * special.ndtr(mean / sd) + mean * sd * stats.norm.pdf(mean / sd))
+    assert found.estimate.mean() == pytest.approx(best.mean(), rel=0.1)
+    assert np.mean((found.estimate - truth) ** 2) < 1.1 * np.mean((best - truth) ** 2)
     assert found.estimate[truth.groupby(held_out.time).transform("max") == 0].mean() < 0.1
 
 

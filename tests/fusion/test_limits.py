@@ -38,12 +38,14 @@ def expectation(function, centre, sd, low, high):
 
 
 @pytest.mark.parametrize(("name", "limits", "mean", "sd"), CASES)
-def test_the_cut_gaussian_keeps_the_kriged_mean(name, limits, mean, sd):
-    transform = transform_named(name, limits)
+@pytest.mark.parametrize("of_0_2_0", [False, True])
+def test_the_cut_gaussian_has_the_moments_of_quadrature(name, limits, mean, sd, of_0_2_0):
+    transform = replace(transform_named(name, limits), shifts=of_0_2_0)
     ends, inverse = transform.latent_limits, transform.inverse
     centre = optimize.brentq(
         lambda c: expectation(lambda x: x, c, sd, *ends) - mean, mean - 5 * sd, mean + 5 * sd
     )
+    centre = centre if of_0_2_0 else mean
     estimate = expectation(inverse, centre, sd, *ends)
     spread = np.sqrt(expectation(lambda x: (inverse(x) - estimate) ** 2, centre, sd, *ends))
     quantiles = inverse(np.clip(stats.norm.ppf([0.025, 0.975], centre, sd), *ends))
@@ -57,7 +59,7 @@ def test_beyond_a_floor_estimates_fall_smoothly_to_it():
     found = summarise(mean, np.ones_like(mean), transform_named("identity", (0, INF)))
     steps = np.diff(found["estimate"])
     assert found["estimate"].min() >= 0 and steps.min() > -1e-12 and steps.max() < 0.00501
-    assert found["estimate"][mean <= 0].max() < 0.004 and not found["upper"][mean <= 0].any()
+    assert found["estimate"][mean <= -3].max() < 0.0004 and not found["upper"][mean <= -2].any()
     assert (found["sd"][mean > -5] > 0).all()
 
 
@@ -88,7 +90,7 @@ def test_bad_limits_are_refused(limits):
 def test_limits_must_suit_the_transform_and_leave_other_jobs_current():
     with pytest.raises(sf.InputError, match="between 0 and 1"):
         sf.Variable(transform="logit", limits=[5, 60])
-    assert sf.Variable().model_dump() == {"name": "value", "units": None, "transform": "identity"}
+    assert sf.Variable().model_dump() == {"name": "value", "units": None, "transform": "auto"}
     assert {sf.Variable(limits=[0, end]).limits for end in (INF, "inf", None)} == {(0, INF)}
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scalefuse.fusion.fit.optimizer import Progress, Scoring
+from scalefuse.fusion.fit.optimizer import Progress, Region, Scoring
 from scalefuse.fusion.likelihood.evaluation import Evaluation
 
 COUNTS, BEST = np.array([4000.0, 90.0]), np.array([0.3, -0.5])
@@ -22,7 +22,7 @@ def test_a_last_step_without_derivatives_ends_as_near_the_maximum_and_stays_ther
         return lambda vector: calls.append(kind) or of_log_variances(vector)
 
     limits = np.full(2, -9.0), np.full(2, 9.0), np.ones(2), np.zeros(2, bool)
-    scoring = Scoring(counted("derivatives"), *limits, counted("plain"))
+    scoring = Scoring(counted("derivatives"), Region(*limits), counted("plain"))
     for tolerance in 10.0 ** np.arange(-6, 0, 0.5):
         *_, last = scoring.climb(
             Progress(np.zeros(2), of_log_variances(np.zeros(2))), tolerance, 50

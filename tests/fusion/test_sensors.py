@@ -65,6 +65,14 @@ def test_a_blocked_gauge_is_left_out_and_a_storm_at_one_gauge_is_not():
     assert set(suspects.reason) == {"blocked"}
 
 
+def test_a_zero_in_wet_soil_is_a_spike():
+    rows = temperatures(5)
+    rows["moisture"] = (0.2 + rows.pop("value") / 100).mask(rows.index == 333, 0)
+    fitted = sf.fit(rows, domain=LOCAL)
+    assert fitted.suspects[["site", "value", "reason"]].to_numpy().tolist() == [["S08", 0, "spike"]]
+    assert not fitted.treatment.censored
+
+
 def test_an_append_finds_a_gauge_that_blocks_later_and_mends_the_days_since(cli, tmp_path):
     rows, out = showers(4, 50), tmp_path / "out"
     rows["site"] = rows.site.replace("S09", "=<b>S09")

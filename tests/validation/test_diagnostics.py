@@ -6,9 +6,11 @@ from scipy import special
 
 import scalefuse as sf
 from benchmarks import calibration
+from scalefuse.fusion.model.transforms import transform_named
 from scalefuse.validation import diagnostics
 from scalefuse.validation.results import ValidationResult
 from scalefuse.validation.sampling import sample_of
+from scalefuse.validation.scores import level
 
 LOCAL = sf.Domain(crs="local", step="1 d")
 
@@ -90,16 +92,10 @@ def test_variograms_of_a_true_model_agree_with_it():
 
 def test_calibration_finds_intervals_that_are_too_narrow():
     z = special.ndtri((np.arange(1000) + 0.5) / 1000)
-    keys = {
-        "hold_out": "sites",
-        "source": "a",
-        "method": "fusion",
-        "latent_mean": 0.0,
-        "latent_sd": 0.5,
-    }
-    table = diagnostics.calibration(
-        ValidationResult(pd.DataFrame(), pd.DataFrame(keys | {"value": np.exp(z)}), "log")
-    )
+    latent = {"latent_mean": 0 * z, "latent_sd": 0 * z + 0.5}
+    keys = {"hold_out": "sites", "source": "a", "method": "fusion"}
+    held_out = pd.DataFrame(keys | {"level": level(latent, np.exp(z), transform_named("log"))})
+    table = diagnostics.calibration(ValidationResult(pd.DataFrame(), held_out, "log"))
     expected = 2 * special.ndtr(special.ndtri((1 + table.level) / 2) / 2) - 1
     assert table.coverage.values == pytest.approx(expected.values, abs=0.002)
 

@@ -107,8 +107,8 @@ def _estimate(
 
 
 def _affordable(problem: Problem) -> Problem:
-    """Rounds make each step dear, so censored readings are fitted on a sample."""
-    if not problem.censored:
+    """Rounds make each step dear, so they get patches even without lasting effects."""
+    if not problem.censored or problem.planner.lasting(problem.given):
         return problem
     return replace(problem, planner=problem.planner.spread(thresholds.CENSORED_ROWS))
 

@@ -56,10 +56,10 @@ class LeftOut:
 
     def squared_errors(self, fitted: Estimates, likelihood: Likelihood) -> Floats:
         """In the user's units; 0 for a reading that cannot be predicted."""
-        estimate = fitted.scale.moments(*self.latent(fitted, likelihood))[0]
+        estimate = fitted.scale.moments(*self.latent(fitted, likelihood, _SET_SIZE))[0]
         return np.nan_to_num(estimate - self.readings.value) ** 2
 
-    def latent(self, fitted: Estimates, likelihood: Likelihood, size: int = _SET_SIZE) -> Floats:
+    def latent(self, fitted: Estimates, likelihood: Likelihood, size: int) -> Floats:
         """Each reading's mean and sd, from sets of so many observations."""
         rows, offsets = self.readings, None
         if likelihood.lasting:

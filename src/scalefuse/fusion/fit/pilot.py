@@ -39,7 +39,7 @@ def decide_treatment(setup: Setup, store: ObservationStore, runner: Runner) -> T
     if len(scales) == 1 and not judged:
         return plain
     with progress_bar("Looking at the readings", None):
-        own = of_sources(stations or [int(counts.argmax())], store, runner)
+        own = of_sources(stations or [_largest_unbiased(setup, store)], store, runner)
         sample = spread_sample(own, thresholds.PILOT_ROWS, runner)
         best = _best(setup, sample, scales, runner)
         if not judged:
@@ -56,6 +56,11 @@ def decide_treatment(setup: Setup, store: ObservationStore, runner: Runner) -> T
 
 def _doubted(setup: Setup) -> tuple[int, ...]:
     return tuple(n for n, source in enumerate(setup.sources.values()) if setup.doubts(source))
+
+
+def _largest_unbiased(setup: Setup, store: ObservationStore) -> int:
+    is_biased = [bool(s.additive_bias or s.multiplicative_bias) for s in setup.sources.values()]
+    return int(np.minimum(store.summary.counts, np.where(is_biased, 0.5, np.inf)).argmax())
 
 
 def _rivals(setup: Setup, store: ObservationStore, runner: Runner) -> list[Transform]:

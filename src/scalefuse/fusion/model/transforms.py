@@ -87,11 +87,12 @@ class Transform:
             else mean
         )
 
-    def is_far_outside(self, mean: Floats, sd: Floats) -> Bools:
-        """Where the observations contradict the limits."""
+    def is_far_outside(self, mean: Floats, sd: Floats, censored: tuple[float, float]) -> Bools:
+        """Where the observations contradict a limit that no `censored` value lies beyond."""
         low, high = self.latent_limits
         margin = _FAR_IN_SDS * sd + 1e-9 * np.abs(mean)
-        return (mean < low - margin) | (mean > high + margin)
+        is_below, is_above = mean < low - margin, mean > high + margin
+        return (is_below & (censored[0] > low)) | (is_above & (censored[1] < high))
 
     def moments(self, mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
         """The mean and sd in the user's units, from those that kriging gives."""

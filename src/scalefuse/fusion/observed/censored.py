@@ -88,7 +88,9 @@ class Censored:
     @cached_property
     def working(self) -> Working:
         variance = 1 / self.precision
-        return Working(self.index, self.pull * variance, self.error_variance + variance)
+        below, above = self.limit[self.side < 0], self.limit[self.side > 0]
+        span = below.min(initial=np.inf), above.max(initial=-np.inf)
+        return Working(self.index, self.pull * variance, self.error_variance + variance, span)
 
     def given(self, cavities: Cavities, share: float) -> Self:
         """With these rows' Gaussians moved by a share of the way to what the cavities call for."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from scalefuse import thresholds
-from scalefuse.arrays import Bools, Floats
+from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.covariance.covariances import JITTER
 from scalefuse.fusion.factor.sums import SumsRequest
@@ -53,7 +53,7 @@ class Watch:
             return NO_SUSPECTS
         stations = of_sources(list(self.stations), store, runner)
         network = _Network.of(stations, transform, self, runner)
-        readings, reason = network.readings, np.where(network.blocked(), BLOCKED, 0)
+        readings, reason = network.readings, network.wrong_at_limits()
         is_judged = readings["source"].isin(self.judged).to_numpy()
         expected, z, sd = network.standardised(is_judged & (reason != 0))
         groups = [
@@ -66,7 +66,7 @@ class Watch:
             size[own] = _usual_size(readings.loc[own], z[own])
             reason[own[_is_stuck(readings.loc[own], z[own] / size[own])]] = STUCK
         # A spike makes its neighbours look wrong too, until they are judged without it.
-        was_out = reason == BLOCKED
+        was_out = is_judged & ~np.isin(reason, [0, STUCK])
         for _ in range(_PASSES):
             is_odd = np.abs(z) > thresholds.ODD * size
             if ((is_out := is_judged & (is_odd | (reason != 0))) == was_out).all():
@@ -133,21 +133,22 @@ class _Network:
         sd = np.sqrt(np.maximum(variance - added, np.where(is_out, least, 0) + 1e-12 * variance))
         return seen - excess, excess / sd, sd
 
-    def blocked(self) -> Bools:
-        """Runs at a limit that the other stations contradict again and again."""
+    def wrong_at_limits(self) -> Ints:
+        """Runs that the others contradict again and again; and spikes, where limits are rare."""
         from scipy import special
 
-        evidence = np.zeros(len(self.readings))
+        readings, chance = self.readings, np.ones(len(self.readings))
         if censored := self.censored:
             wary = replace(self.request, parameters=_without_memory(self.request.parameters))
             plain = replace(self.likelihood, lasting=None)
             rows, mean, variance = cavities_of(censored, plain, Background(wary, None))
-            chance = special.ndtr(
-                censored.side[rows] * (mean - censored.limit[rows]) / variance**0.5
-            )
-            own = PlaceIndex.of(self.readings["name"].to_numpy()).find(censored.names[rows])
-            evidence[own] = -np.log(chance + thresholds.FLUKE) - thresholds.RECOVERY
-        return _is_convicted(self.readings["run"], evidence)
+            own = PlaceIndex.of(readings["name"].to_numpy()).find(censored.names[rows])
+            inside = censored.side[rows] * (mean - censored.limit[rows])
+            chance[own] = special.ndtr(inside / np.sqrt(variance))
+        evidence = -np.log(chance + thresholds.FLUKE) - thresholds.RECOVERY
+        share = (readings["side"] != 0).groupby(readings["source"]).transform("mean")
+        is_spike = (chance < special.ndtr(-thresholds.ODD)) & (share < thresholds.OFTEN_AT_A_FLOOR)
+        return np.select([_is_convicted(readings["run"], evidence), is_spike], [BLOCKED, SPIKE])
 
 
 def _usual_size(readings: pd.DataFrame, z: Floats) -> Floats:

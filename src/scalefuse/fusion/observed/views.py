@@ -11,7 +11,7 @@ from scalefuse.arrays import Array, Floats
 from scalefuse.cluster.cache import remembered
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.model.transforms import Transform
-from scalefuse.fusion.rows.working import Working
+from scalefuse.fusion.rows.working import AS_READ, Working
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
 from scalefuse.store.summary import Summary
@@ -50,8 +50,8 @@ class Reworked(ObservationStore):
         return self.working.put_into(rows)
 
 
-def has_censored(store: ObservationStore) -> bool:
-    return isinstance(store, Reworked) and len(store.working) > 0
+def span_of_censored(store: ObservationStore) -> tuple[float, float]:
+    return (store.working if isinstance(store, Reworked) else AS_READ).span
 
 
 def on_scale(rows: Rows, transform: Transform) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from scalefuse.arrays import Floats
 from scalefuse.fusion.model.law import Law
 from scalefuse.fusion.model.transforms import FAR_OUTSIDE, Z_95
-from scalefuse.fusion.observed.views import has_censored
+from scalefuse.fusion.observed.views import span_of_censored
 from scalefuse.fusion.predict.averages import Moments, moments_of
 from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.predict.targets import Batch
@@ -27,9 +27,9 @@ class Prediction:
 def predict_batch(batch: Batch, predictor: Predictor) -> Prediction:
     found, notes = moments_of(batch, predictor)
     law, extras = law_from(found, batch, predictor), batch.extras
-    if not has_censored(predictor.kriging.store):  # else that is what a dry spell looks like
-        is_far = predictor.transform.is_far_outside(found.latent_mean, found.latent_sd)
-        notes[FAR_OUTSIDE] += int(is_far.sum())
+    censored = span_of_censored(predictor.kriging.store)
+    is_far = predictor.transform.is_far_outside(found.latent_mean, found.latent_sd, censored)
+    notes[FAR_OUTSIDE] += int(is_far.sum())
     values = {
         "estimate": law.factor * found.estimate,
         "sd": law.factor * found.sd,

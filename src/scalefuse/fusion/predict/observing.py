@@ -107,7 +107,7 @@ def _observe(fitted: Estimates, runner: Runner) -> Observed:
 
 def _check_chosen_scale(fitted: Estimates) -> None:
     variable, scale = fitted.setup.variable, fitted.scale
-    if variable.transform == "auto" and scale.limits[0] < scale.domain[0]:
+    if variable.transform == "auto" and scale.limits != scale.extremes:
         raise InputError(
             f"the fit chose the {scale.name} transform, but the observations are no longer all "
             f"{scale.domain_text}. Fit again."

@@ -17,6 +17,8 @@ class Working:
     """Of the rows' names."""
     latent: Floats
     error_variance: Floats
+    span: tuple[float, float] = (np.inf, -np.inf)
+    """The least limit that readings lie below, and the greatest that they lie above."""
 
     def __len__(self) -> int:
         return len(self.index)
