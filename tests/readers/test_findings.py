@@ -80,7 +80,8 @@ def test_a_single_pixel_and_no_rows(save):
 def test_a_likely_fill_is_named_only_if_it_stands_apart():
     grid = xr.DataArray(np.arange(990.0, 1000).reshape(2, 5), {"lat": [1, 2], "lon": range(5)})
     assert warnings(grid) == []
-    assert "missing = -99" in warnings(grid.where(grid > 994, -99))[0]
+    assert "missing = -99" in warnings(grid.where(grid > 994, -99), drop_wild=False)[0]
+    assert sf.read(grid.where(grid > 994, -99)).attrs["dropped"] == {"fill": 5}
 
 
 @pytest.mark.parametrize(

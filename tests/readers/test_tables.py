@@ -243,7 +243,9 @@ def test_a_percent_sign_divides_once(read, save):
 
 def test_cyrillic_site_names(read, save):
     text = "site;lon;lat;v\nМосква;37,6;55,7;1\nНовосибирск;82,9;55,0;2\n"  # noqa: RUF001
-    assert read(save(text.encode("cp1251"))).site.tolist() == ["Москва", "Новосибирск"]
+    assert read(save(text.encode("cp1251"))).value.tolist() == [1, 2]
+    found = read(save(text.encode("cp1251")), encoding="cp1251")
+    assert found.site.tolist() == ["Москва", "Новосибирск"]
 
 
 def test_a_roving_probe_is_not_a_site(read, save):

@@ -1,6 +1,5 @@
 """The job file's [cluster] section."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -10,7 +9,6 @@ from scalefuse.errors import InputError, listing
 from scalefuse.geometry.units import parse_duration
 from scalefuse.settings import Settings, checked_by
 
-_BYTES = re.compile(r"\s*(\d*\.?\d+)\s*([MGT])(i?)B?\s*", re.IGNORECASE)
 _LEAST_MEMORY = 5 * 10**8
 _DEFAULT_WORKERS, _MOST_THREADS_PER_PROCESS = 2, 4
 _SIZE = {"workers", "cores", "memory"}
@@ -24,11 +22,13 @@ _KEYS = {
 
 def parse_memory(text: str) -> int:
     """In bytes."""
-    match = _BYTES.fullmatch(text)
-    if not match:
-        raise InputError(f'{text!r} is not an amount of memory. Write it like "4 GB" or "4 GiB".')
-    power = 2 + "MGT".index(match[2].upper())
-    amount = int(float(match[1]) * (1024 if match[3] else 1000) ** power)
+    from dask.utils import parse_bytes
+
+    try:
+        amount = parse_bytes(text)
+    except (ValueError, OverflowError):
+        cure = 'Write it like "4 GB" or "4 GiB".'
+        raise InputError(f"{text!r} is not an amount of memory. {cure}") from None
     if amount < _LEAST_MEMORY:
         raise InputError(f'a worker cannot start in {text}. Give "1 GB" or more.')
     return amount

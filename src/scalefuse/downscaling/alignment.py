@@ -9,6 +9,7 @@ import xarray as xr
 
 from scalefuse.arrays import Floats
 from scalefuse.downscaling.covariates import (
+    READER,
     CovariatesLike,
     FineCovariate,
     by_name,
@@ -25,7 +26,9 @@ from scalefuse.downscaling.tiles import Scene
 from scalefuse.errors import InputError, listing
 from scalefuse.geometry.grid import Grid
 from scalefuse.geostat.models import Variogram, has_sill, is_isotropic
+from scalefuse.quantities.kinds import refuse_directions
 from scalefuse.readers import Sites
+from scalefuse.readers.rasters.xarrays import as_read
 from scalefuse.transfer.blocks import Blocks
 from scalefuse.transfer.grouping import (
     BlocksLike,
@@ -39,6 +42,10 @@ from scalefuse.transfer.user_models import Model, by_keyword, cell_name, labels_
 Relation: TypeAlias = Model | Mapping[str, float] | Literal["linear", "auto"] | None
 Residual = Literal["kriging", "flat"]
 _PROBES = 257
+
+
+def _as_read(array: xr.DataArray) -> xr.DataArray:
+    return array if READER in array.attrs else as_read(array)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +83,15 @@ class Problem:
         **where: Any,
     ) -> Self:
         require_choice("residual", residual, ("kriging", "flat"))
-        arrays = by_name(covariates)
+        named = [categorical] if isinstance(categorical, str) else categorical
+        arrays = {n: a if n in named else _as_read(a) for n, a in by_name(covariates).items()}
+        coarse = _as_read(coarse) if isinstance(coarse, xr.DataArray) else coarse
         target = Wanted(**where).over(arrays, coarse)
         classes: list[list[str]] = []
         if choose := isinstance(relation, str):
             require_choice("relation", relation, ("linear", "auto"))
             choose, relation = relation == "auto", None
         if not callable(relation):  # a function of the user's own is given the codes
-            named = [categorical] if isinstance(categorical, str) else categorical
             arrays, classes = with_indicators(arrays, named, relation or ())
         coarse, fine = xr.DataArray(coarse), finest(arrays)
         if isinstance(target, Grid):
@@ -97,6 +105,9 @@ class Problem:
         fine = fine.isel({dim: 0 for dim in fine.dims if dim not in layout.fine_sizes}, drop=True)
         fine = fine.transpose(*layout.fine_sizes)
         coarse = coarse.transpose(..., *layout.sizes.dims).compute().astype(float)
+        said = " ".join(str(coarse.attrs.get(key, "")) for key in ("standard_name", "long_name"))
+        known = coarse.values[np.isfinite(coarse.values)]
+        refuse_directions(f"{coarse.name} {said}", coarse.attrs.get("units"), known)
         labels, allowed = labels_of(coarse), Limits.given_or_found(limits, coarse)
         means = np.where(np.isfinite(coarse), coarse, np.nan)
         coarse = coarse.copy(data=allowed.admit(means, lambda index: cell_name(labels, index)))

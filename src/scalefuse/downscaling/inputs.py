@@ -14,6 +14,7 @@ from scalefuse.geometry.units import floor_times
 from scalefuse.geostat.sums import step_length
 from scalefuse.location import Location
 from scalefuse.progress import log
+from scalefuse.quantities.units import require_alike
 from scalefuse.readers import (
     XY_IN_METRES,
     CovariateOptions,
@@ -28,6 +29,7 @@ from scalefuse.readers.arrays.containers import ArrayFormat
 from scalefuse.readers.arrays.fields import find_fields
 from scalefuse.readers.base.detect import data_files
 from scalefuse.readers.base.files import blaming
+from scalefuse.readers.rasters.xarrays import holds_classes
 from scalefuse.transfer.rasters import GriddedArray, required_raster
 
 _CELLS_OF_MARGIN = 3
@@ -72,7 +74,7 @@ def _described(options: Any, crs: str | None) -> tuple[bool, Any]:
     with blaming(file), array_files([(file, kind)], options.value)[0].open() as groups:
         field = find_fields(groups, options, _default(crs))[0]
         is_source = bool(field.product.quality) or field.gridded is None
-        return is_source, field.variable.attrs.get("flag_values")
+        return is_source, field.variable.attrs.get("flag_values") if holds_classes(field) else None
 
 
 def _round(fine: Grid, coarse: Grid) -> Grid:
@@ -95,6 +97,7 @@ def _gridded(options: SourceOptions, crs: str | None, step: str | None, grid: Gr
         if not len(part := piece.read().without_limits()):
             continue
         notes |= dict.fromkeys(part.notes)
+        require_alike([units, part.units])
         places, units, dated = part.footprints, part.units, part.time is not None
         name = part.variable
         rows, columns = grid.locate(*reproject(places.x, places.y, places.crs, grid.crs))

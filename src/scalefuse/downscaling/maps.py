@@ -245,7 +245,8 @@ def _say_what_is_unknown(doubts: Floats, variances: Floats, problem: Problem) ->
     elif len(told):
         low, high = np.median(told, axis=0)
         if poorly_known(low, high):
-            log.warning(
+            # Without either it nearly always is, and the result holds both factors.
+            (log.info if problem.variogram is None and problem.points is None else log.warning)(
                 "the variation inside a coarse cell is poorly known: real errors may be "
                 f"{low:.2g} to {high:.2g} times the sd. {cure} to settle it."
             )

@@ -77,6 +77,12 @@ def metres_per_unit(crs: str, y: Floats) -> tuple[Floats, Floats]:
     return factor, factor
 
 
+def crs_units_in(metres: float, crs: str) -> float:
+    """For a projected system. Any foot is taken for the kind of foot that it uses."""
+    ratio = metres / _metres_per_projected_unit(crs)
+    return 1.0 if abs(ratio - 1) < 1e-5 else ratio
+
+
 def wrap_longitude(lon: Floats, west: float = -180.0) -> Floats:
     """Into [west, west + 360). Longitudes already there keep every bit."""
     return lon - 360.0 * np.floor((lon - west) / 360.0)

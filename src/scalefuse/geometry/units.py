@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,37 +12,43 @@ from scalefuse.errors import InputError
 NANOSECONDS_PER_DAY = 86_400 * 10**9
 
 _METRES = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "in": 0.0254, "ft": 0.3048}
-_DAYS = {"d": 1.0, "h": 1 / 24, "min": 1 / 1440, "s": 1 / 86_400, "w": 7.0}
 _LONG_NAMES = {
     "kilometre": "km", "kilometer": "km", "metre": "m", "meter": "m",
-    "day": "d", "hour": "h", "hr": "h", "minute": "min", "second": "s", "week": "w",
+    "d": "D", "w": "W", "week": "W",
 }  # fmt: skip
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]+)\s*", re.IGNORECASE)
 
 
-def _parse(text: object, what: str, factors: dict[str, float], example: str) -> float:
+def _parse(text: object, what: str, size_of: Callable[[str], float], examples: str) -> float:
     match = _QUANTITY.fullmatch(text) if isinstance(text, str) else None
-    unit = match[2].lower() if match else ""
-    unit = _LONG_NAMES.get(unit.removesuffix("s"), unit)
-    if not match or unit not in factors:
+    number, unit = (match[1], match[2].lower()) if match else ("", "")
+    try:
+        value = float(number) * size_of(_LONG_NAMES.get(unit.removesuffix("s"), unit))
+    except (KeyError, ValueError):
         raise InputError(
-            f'{text!r} is not a {what}. Write a number and a unit, such as "{example}"; '
-            f"the units are {', '.join(factors)}."
-        )
-    value = float(match[1]) * factors[unit]
+            f"{text!r} is not a {what}. Write a number and a unit, such as {examples}."
+        ) from None
     if not 0 < value < math.inf:
-        raise InputError(f'{text!r}: a {what} must be positive, such as "{example}".')
+        raise InputError(f"{text!r}: a {what} must be positive, such as {examples}.")
     return value
 
 
 def parse_length(text: object) -> float:
     """Metres."""
-    return _parse(text, "length", _METRES, "9 km")
+    return _parse(text, "length", _METRES.__getitem__, '"9 km", "450 m" or "2 in"')
 
 
 def parse_duration(text: object) -> float:
     """Days."""
-    return _parse(text, "duration", _DAYS, "8 d")
+    return _parse(text, "duration", _days_in, '"8 d", "6 h" or "10 min"')
+
+
+def _days_in(unit: str) -> float:
+    import pandas as pd
+
+    if unit == "m":  # metres, minutes or months
+        raise ValueError(unit)
+    return pd.Timedelta(1, unit) / pd.Timedelta(days=1)
 
 
 def format_length(metres: float, digits: int = 15) -> str:

@@ -63,7 +63,7 @@ def read(source: Any, **keys: Any) -> pd.DataFrame:
     rows = overview.frame()
     rows.attrs = overview.facts()
     for note in rows.attrs["notes"]:
-        log.warning("%s.", note.rstrip("."))
+        (log.warning if note in rows.attrs["warnings"] else log.info)("%s.", note.rstrip("."))
     return rows
 
 

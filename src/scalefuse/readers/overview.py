@@ -17,6 +17,7 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.named_grids import EASE2_CRS
 from scalefuse.geometry.units import format_duration, format_length
 from scalefuse.progress import progress_bar
+from scalefuse.quantities.units import require_alike
 from scalefuse.readers.base.checks.findings import source_findings, why_empty
 from scalefuse.readers.base.checks.neighbors import LeftOut
 from scalefuse.readers.base.checks.sample import MOST_ROWS, Sample
@@ -66,6 +67,7 @@ class Overview:
                 np.random.default_rng(0).random(len(readings)) * len(readings) < _SAMPLED_PLACES
             )
             self.example = readings.keep(sampled, "")
+        require_alike([self.example.units, readings.units if len(readings) else None])
         self._add_to_sample(readings)
         x, y = _shown_coordinates(readings.footprints)
         columns = {"time": readings.time, "x": x, "y": y, "value": readings.value}

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from scalefuse.geometry.crs import reproject
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.named_grids import named_grid
+from scalefuse.geometry.strays import strays
 from scalefuse.location import Location
 from scalefuse.readers.arrays.array_files import ArrayFile, array_files
 from scalefuse.readers.arrays.array_source import FieldReader
@@ -76,7 +77,12 @@ class _Items:
             with blaming(item.file):
                 parts = [self._finish(part, item) for part in self._read(item, sites)]
                 found.append(concatenate(parts))
-        return found
+        is_listed = self.items[0].kind.is_table or isinstance(self.items[0].kind, StationFormat)
+        return (
+            _without_strays(found)
+            if is_listed and self.request.options.drop_wild is not False
+            else found
+        )
 
     def read(self) -> Readings:
         sites = self._sites()
@@ -112,6 +118,20 @@ class _Items:
         else:
             table = table_files.load_table(file, item.kind, request.options, item.part)
         return [table_readings(table, request, sites)]
+
+
+def _without_strays(parts: list[Readings]) -> list[Readings]:
+    """The files of a piece are judged together, for each may hold one station."""
+    places = [part.footprints for part in parts]
+    if any(at.crs != places[0].crs or at.shape == "polygon" for at in places):
+        return parts
+    x, y = np.hstack([(at.x, at.y) for at in places])
+    found = strays(x, y, places[0].crs)
+    ends = np.cumsum([0, *map(len, parts)])
+    return [
+        part.keep_passing({cause: ~rows[start:stop] for cause, rows in found.items()})
+        for part, (start, stop) in zip(parts, pairwise(ends), strict=True)
+    ]
 
 
 def _field_readers(groups: list[Group], request: ReadRequest) -> list[FieldReader]:

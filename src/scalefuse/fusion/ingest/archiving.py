@@ -15,6 +15,7 @@ from scalefuse.fusion.model.terms import COORDINATES
 from scalefuse.fusion.rows.hashing import hash_places, hash_sites, normalised
 from scalefuse.geometry.units import steps_of
 from scalefuse.location import Location
+from scalefuse.quantities.codes import OUT_OF_RANGE
 from scalefuse.readers.base.checks.sample import LINE
 from scalefuse.readers.base.files import blaming
 from scalefuse.readers.base.readings import Readings, concatenate
@@ -112,6 +113,9 @@ def _usable(readings: Readings, name: str, setup: Setup, covariate_columns: list
                 "leave unknown ones empty."
             )
         columns[ERROR_VARIANCE] = given.column
+    # Only the job may say what the values are.
+    faults = setup.sources[name].undeclared(setup.variable.name, readings.value, fills=False)
+    readings = readings.keep_passing({c: ~bad for c, bad in faults.items() if c != OUT_OF_RANGE})
     transform = setup.variable.scale
     readings = readings.keep(transform.is_possible(readings.value), transform.refusal)
     return replace(

@@ -18,6 +18,7 @@ from scalefuse.fusion.ingest.limits import limits_found
 from scalefuse.fusion.ingest.screening import Screening
 from scalefuse.fusion.ingest.source_files import SourcePiece, plan_pieces
 from scalefuse.fusion.ingest.staging import Fragment, stage_segment
+from scalefuse.fusion.ingest.units import check_units
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.rows.build import RowMaker, check_node_spacing
@@ -60,7 +61,9 @@ def ingest(
     pieces = plan_pieces(setup, features, home) if pieces is None else pieces
     with writing(location):
         batch = Batch(location, staging_folder(location, origin, pieces), setup, features, runner)
-        archive = batch.screening.judge(Archive(batch.read(pieces)))
+        segments = batch.read(pieces)
+        check_units(setup, segments)
+        archive = batch.screening.judge(Archive(segments))
         is_stepped = bool(setup.domain.step) and any(s.temporal for s in archive.segments)
         adds_up = is_stepped and amounts.are_amounts(setup, archive.segments)
         fragments = batch.stage(archive, adds_up=adds_up)

@@ -19,8 +19,9 @@ from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.geometry.crs import positions, reproject
 from scalefuse.location import Location
+from scalefuse.quantities.codes import FILL, fills_among
 from scalefuse.readers.base.checks.findings import MOST_LISTED, value_in_words
-from scalefuse.readers.base.checks.gross import fills_among, sound_range
+from scalefuse.readers.base.checks.gross import sound_range
 from scalefuse.readers.base.checks.neighbors import MOST_ROUNDS, WILD, LeftOut
 from scalefuse.readers.base.checks.sample import MOST_EXTREMES, MOST_ROWS, Sample
 from scalefuse.store.archive import Archive, Segment, Verdict, read_readings, write_readings
@@ -28,7 +29,6 @@ from scalefuse.store.columns import Columns, join_rows, take_rows
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import KEY_BITS
 
-FILL = "fill"
 LEFT_OUT = "were left out"
 """Every finding of this module has these words."""
 _SAMPLED = ("site", "moment", "time", "value", "x", "y", "file", "line")

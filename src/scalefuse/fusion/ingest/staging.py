@@ -10,13 +10,14 @@ from scalefuse.arrays import Array, Floats, Ints
 from scalefuse.fusion.ingest import amounts, sides
 from scalefuse.fusion.ingest.archiving import ERROR_VARIANCE, covariate_column
 from scalefuse.fusion.ingest.digests import cells_of, day_of
-from scalefuse.fusion.ingest.screening import FILL, is_left_out
+from scalefuse.fusion.ingest.screening import is_left_out
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.geometry.crs import positions
 from scalefuse.geometry.footprints import Footprints, Shape
 from scalefuse.geometry.units import NANOSECONDS_PER_DAY
 from scalefuse.location import Location
+from scalefuse.quantities.codes import FILL
 from scalefuse.readers.base.checks.neighbors import WILD
 from scalefuse.store.archive import Dropped, Segment, Verdict
 from scalefuse.store.columns import Columns, pack_columns, take_rows

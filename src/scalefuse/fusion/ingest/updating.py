@@ -18,6 +18,7 @@ from scalefuse.fusion.ingest.older_rows import fuller_cells
 from scalefuse.fusion.ingest.renewing import Renewal
 from scalefuse.fusion.ingest.source_files import FileList, SourcePiece
 from scalefuse.fusion.ingest.splicing import Splice, blocks_of, days_from
+from scalefuse.fusion.ingest.units import check_units
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.rows.covariates import Features
 from scalefuse.geometry.units import NANOSECONDS_PER_DAY, floor_times
@@ -134,6 +135,7 @@ class Update:
 
     def _read(self, batch: pipeline.Batch) -> list[Segment]:
         segments = batch.read(self.pieces)
+        check_units(self.setup, segments, self.store.description)
         filled = [segment for segment in segments if segment.rows]
         if not all(segment.temporal for segment in filled):
             raise InputError("some new files have no times. Give them times, or remove them.")

@@ -14,6 +14,8 @@ from scalefuse.geometry.crs import LOCAL
 from scalefuse.job.init.paths import families, warn_of_a_mixture, without_side_files
 from scalefuse.location import redact
 from scalefuse.progress import log
+from scalefuse.quantities.kinds import kind_of
+from scalefuse.quantities.units import conversion
 from scalefuse.readers import (
     CovariateOptions,
     Raster,
@@ -24,14 +26,18 @@ from scalefuse.readers import (
     read_sites,
 )
 from scalefuse.readers.arrays.containers import ArrayFormat
+from scalefuse.readers.base.checks.units import mismatch
 from scalefuse.readers.base.detect import data_files
 from scalefuse.readers.base.format import FORMATS, Format
+from scalefuse.readers.base.request import VOLUMETRIC
 from scalefuse.readers.overview import Overview, survey
 from scalefuse.readers.tables.table_roles import NeedsSites
 from scalefuse.readers.tables.targets import Sites
 from scalefuse.readers.text.names import ValueIsUnknown, find_name, usual_names
 
 _TAKEN_NAMES = {"x", "y", "lon", "lat", "log", "exp", "sqrt", "abs", "map", "observations"}
+_LEAST_LIKENESS = 0.7
+"""The correlation of a grid with the stations whose quantity it has."""
 _LETTERS = re.compile(r"[^\W\d_]{2}")
 
 
@@ -182,11 +188,18 @@ def _add_with_site_table(
 
 
 def _add_by_shared_name(inputs: Inputs, keys: dict[str, Any], fault: ValueIsUnknown) -> bool:
-    """Of a table's several columns, one that is named like a source's variable holds its values."""
-    if "value" in keys or not _kind(keys).is_table:
+    """Of several columns or variables, one that is named for a source's quantity is a source."""
+    if "value" in keys:
         return False
-    variables = (one.example.variable for one in inputs.sources if not _is_a_still(one))
-    name = next(filter(None, (find_name(name, fault.candidates) for name in variables)), None)
+    examples = [one.example for one in inputs.sources if not _is_a_still(one)]
+    named = [find_name(example.variable, fault.candidates) for example in examples]
+    kinds = set(map(_quantity, examples)) - {None}
+    alike = [name for name in fault.candidates if kind_of(name) in kinds]
+    name = next(filter(None, named), None)
+    if not _kind(keys).is_table:
+        name = name or next(iter(alike), None)
+        for other in [other for other in fault.candidates if name and other != name]:
+            _add_covariate(inputs, other, keys | {"value": other})
     if name:
         _add_values(inputs, keys | {"value": name})
     return bool(name)
@@ -197,12 +210,46 @@ def _is_a_still(source: Input) -> bool:
     return source.example.product == "raster" and not source.surveyed.days
 
 
+def _quantity(example: Readings) -> str | None:
+    is_moisture = example.units == VOLUMETRIC
+    return "soil moisture" if is_moisture else kind_of(example.described or example.variable)
+
+
+def _measures_the_same(grid: Input, stations: Input) -> bool:
+    """As their names tell; or where one tells nothing, as units and values at the stations do."""
+    own, rows = grid.example, stations.example
+    if (
+        grid is stations
+        or (own.time is None) != (rows.time is None)
+        or not (len(own) and len(rows))
+    ):
+        return False
+    if None not in (kinds := {_quantity(own), _quantity(rows)}):
+        return len(kinds) == 1
+    if own.time is None or own.product not in ("raster", "CF grid"):
+        return False
+    keys = {key: value for key, value in grid.keys.items() if key in CovariateOptions.model_fields}
+    at = rows.footprints
+    try:
+        seen = open_raster(CovariateOptions(**keys)).sample(at.x, at.y, at.crs, rows.time)
+    except InputError:
+        return False
+    if own.units and rows.units:
+        is_comparable = conversion(own.units, rows.units) is not None
+    else:
+        is_comparable = not mismatch(seen, None, rows.value, None)
+    pairs = pd.DataFrame({"grid": seen, "stations": rows.value})
+    return is_comparable and bool(pairs.corr(min_periods=10).to_numpy()[0, 1] > _LEAST_LIKENESS)
+
+
 def _demote_rasters(inputs: Inputs) -> None:
     """Beside other sources, a raster is a covariate if it is static or is known to be one."""
 
     def is_covariate(source: Input) -> bool:
         assert source.overview is not None and source.overview.example is not None
         example = source.overview.example
+        if any(_measures_the_same(source, station) for station in stations):
+            return False
         if example.is_covariate:
             return True
         if example.product not in ("raster", "CF grid") or example.units == "m3 m-3":
@@ -212,6 +259,7 @@ def _demote_rasters(inputs: Inputs) -> None:
         period = source.overview.range_of("time")
         return period is None or period[0] == period[1] or "value" in source.keys
 
+    stations = [one for one in inputs.sources if one.example.footprints.shape == "point"]
     table_values = {s.keys.get("value") for s in inputs.sources if _kind(s.keys).is_table}
     demoted = [source for source in inputs.sources if is_covariate(source)]
     if len(demoted) < len(inputs.sources):

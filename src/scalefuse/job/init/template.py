@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from scalefuse.errors import naming
 from scalefuse.fusion.model.spec import Domain
 from scalefuse.geometry.crs import (
     is_geographic,
@@ -23,6 +24,8 @@ from scalefuse.job.init.inputs import Input, Inputs, sort_inputs
 from scalefuse.job.init.model import choose_terms
 from scalefuse.location import Location
 from scalefuse.progress import log
+from scalefuse.quantities.kinds import refuse_directions
+from scalefuse.quantities.units import SAME, conversion
 from scalefuse.readers.base.checks.units import mismatch
 from scalefuse.readers.base.natural_limits import UNLIMITED, natural_limits
 
@@ -40,6 +43,10 @@ def draft_job(
     asked = Domain(start=start, end=end)
     inputs = sort_inputs(paths, keys)
     extent, left_out = meet(inputs, asked)
+    for source in inputs.sources:
+        example = source.example
+        with naming(source.name):
+            refuse_directions(example.described or example.variable, example.units, example.value)
     times = target_times(inputs.sources, extent, is_asked_for=bool(start or end))
     sections = [
         [
@@ -153,7 +160,8 @@ def _domain(extent: Extent, asked: Domain, *, several: bool) -> list[str]:
 def _source(source: Input, sources: list[Input], job: Location | None) -> list[str]:
     facts = source.surveyed.facts()
     for note in facts["notes"]:
-        log.warning("%s: %s.", source.name, note.rstrip("."))
+        say = log.warning if note in facts["warnings"] else log.info
+        say("%s: %s.", source.name, note.rstrip("."))
     lines = [
         _comment(f"{facts['product']}: {facts['observations']:,} values; {facts['support']}"),
         *(_comment(f"Dropped {count:,}: {reason}") for reason, count in facts["dropped"].items()),
@@ -164,6 +172,10 @@ def _source(source: Input, sources: list[Input], job: Location | None) -> list[s
     if source is sources[0]:
         return [*lines, "# This source is taken to be unbiased. Error variances are estimated."]
     lines.append(_line("additive_bias", "estimate"))
+    units, wanted = facts["units"], sources[0].example.units
+    if units and wanted and conversion(units, wanted) not in (None, SAME):
+        lines.append(_line("to_units", wanted, f"from {units}"))
+        return [*lines, _line("multiplicative_bias", "estimate")]
     ratio = facts["mean"] / (sources[0].surveyed.facts()["mean"] or math.inf)
     for scale in (0.01, 100.0):
         if 0.2 < ratio * scale < 5:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,17 +14,15 @@ from scalefuse.geometry.crs import LONLAT, is_geographic, reproject, wrap_longit
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.readers.arrays.accumulations import (
-    accumulation_periods,
-    is_accumulated,
     stated_over_time,
 )
 from scalefuse.readers.arrays.cells import Cells, Centres
 from scalefuse.readers.arrays.fields import Field
-from scalefuse.readers.arrays.variables import FileVariable, Slab
+from scalefuse.readers.arrays.variables import Slab
 from scalefuse.readers.base.footprint_keys import squares
 from scalefuse.readers.base.readings import Readings, Window
 from scalefuse.readers.base.request import ReadRequest
-from scalefuse.readers.text.names import find_name, require_name
+from scalefuse.readers.text.names import find_name
 from scalefuse.readers.text.times import DAY, decode_times
 
 SLAB_VALUES = 2_000_000
@@ -45,19 +42,7 @@ class FieldReader:
     def _periods(self) -> tuple[Times, Array | None] | None:
         """None also for a time of each value in a long list, which is read with its block."""
         time = self.field.time
-        if time and math.prod(time.shape) > _LONGEST_TIME_AXIS:
-            return None
-        return self._accumulated or self.field.periods
-
-    @cached_property
-    def _accumulated(self) -> tuple[Times, Array] | None:
-        """The periods of GRIB's accumulations, unless the file or the job states others."""
-        field = self.field
-        if not (is_accumulated(field.variable) and field.time and field.time.dims):
-            return None
-        if field.periods is None or field.periods[1] is not None:
-            return None
-        return accumulation_periods(field.variable, field.time.dims[0], field.periods[0])
+        return None if time and math.prod(time.shape) > _LONGEST_TIME_AXIS else self.field.periods
 
     def slabs(self) -> Iterator[Slab]:
         """Blocks that cover the window. There is always one, though it may be empty."""
@@ -107,14 +92,14 @@ class FieldReader:
 
     def read(self, slab: Slab) -> Readings:
         field = self.field
-        cells, values, empty = Cells.with_values(field, slab)
+        cells, values, dropped = Cells.with_values(field, slab)
         if field.gridded is None:
             footprints = self._centres.footprints(cells)
         else:
             grid, rows, columns = field.gridded
             footprints = grid.footprints(cells.index[rows], cells.index[columns])
         time, duration = self._times(cells)
-        alongside = self._alongside
+        alongside = self.field.alongside
         numeric = [name for name, variable in alongside.items() if variable.is_numeric]
         found = {name: find_name(name, numeric) for name in self.request.columns}
         names = [v for v in field.group.variables.values() if v.text("cf_role") == "timeseries_id"]
@@ -130,29 +115,19 @@ class FieldReader:
                 if name
             },
             field.units,
-            +Counter({"no value": empty}),
+            dropped,
             tuple(name for name in numeric if name != field.variable.name),
             field.product.name or self._layout(),
             field.variable.name,
             self._notes(),
             is_covariate=field.product.is_covariate,
+            described=field.described,
             over_time=stated_over_time(field.variable),
         )
         tests = self._tests(cells, footprints, time)
-        if duration is not None and self._is_running:
+        if duration is not None and field.is_running:
             tests["a running total before its day's end"] = duration == DAY
         return readings.keep_passing(tests)
-
-    @cached_property
-    def _is_running(self) -> bool:
-        accumulated = self._accumulated
-        return accumulated is not None and len(np.unique(accumulated[1])) > 1
-
-    @cached_property
-    def _alongside(self) -> dict[str, FileVariable]:
-        """The variables that have a value for each of the field's."""
-        dims = set(self.field.dims)
-        return {n: v for n, v in self.field.group.variables.items() if set(v.dims) <= dims}
 
     def _layout(self) -> str:
         if self.field.gridded:
@@ -161,7 +136,7 @@ class FieldReader:
 
     def _notes(self) -> tuple[str, ...]:
         product, options = self.field.product, self.request.options
-        absent = [name for name in product.quality if name not in self._alongside]
+        absent = [name for name in product.quality if name not in self.field.alongside]
         if absent and product.expects_flags and not options.keep_flagged:
             return (f"not filtered on {' or '.join(absent)}, which the file lacks",)
         return (product.unfiltered,) if product.unfiltered and not options.quality else ()
@@ -182,12 +157,19 @@ class FieldReader:
             at = cells.index[field.time.dims[0]] if field.time.dims else np.zeros(cells.count, int)
             nominal, lengths = (None if each is None else each[at] for each in self._periods)
         clock = field.product.clock
-        if not clock or field.span or field.options.time_column or clock.keys() - self._alongside:
+        if (
+            not clock
+            or field.span
+            or field.options.time_column
+            or clock.keys() - self.field.alongside
+        ):
             return nominal, lengths
         (first, units), *seconds = clock.items()
-        actual = decode_times(cells.numbers(self._alongside[first]), units)
+        actual = decode_times(cells.numbers(self.field.alongside[first]), units)
         for name, _ in seconds:
-            actual = actual + cells.numbers(self._alongside[name]) * np.timedelta64(10**9, "ns")
+            actual = actual + cells.numbers(self.field.alongside[name]) * np.timedelta64(
+                10**9, "ns"
+            )
         if nominal is None:
             return actual, None
         # A fill that the file does not declare decodes to a time far from the nominal one.
@@ -199,25 +181,12 @@ class FieldReader:
         return np.where(is_real, actual, nominal), None
 
     def _tests(self, cells: Cells, footprints: Footprints, time: Times | None) -> dict[str, Bools]:
-        options, alongside = self.request.options, self._alongside
-        if options.depth is not None:
+        if self.request.options.depth is not None:
             raise InputError("depth applies to station networks. Choose a level with where.")
         tests = {}
         if (morning := self._wants_morning()) is not None and self.field.product.is_morning is None:
             tests["other overpass"] = self._in_morning(cells, footprints, time) == morning
-        # SMAP's other retrievals, such as soil_moisture_scav, have flags with the same ending.
-        product = self.field.product
-        ending = self.field.variable.name.removeprefix(product.value or "")
-        own = {n + ending if n + ending in alongside else n: c for n, c in product.quality.items()}
-        recommended = {name: condition for name, condition in own.items() if name in alongside}
-        for name, condition in options.filters(recommended).items():
-            if name in self.field.variable.dims and name not in alongside:
-                values: Array = cells.index[name]
-            else:
-                variable = alongside[require_name("variable", name, alongside)]
-                values = cells.text(variable) if condition.is_on_text else cells.numbers(variable)
-            tests[condition.failure(name)] = condition.holds(values)
-        return tests
+        return tests | cells.tests(self.field)
 
     def _wants_morning(self) -> bool | None:
         overpass, morning = self.request.options.overpass, self.field.product.morning
@@ -228,7 +197,7 @@ class FieldReader:
         return overpass in ("am", morning)
 
     def _in_morning(self, cells: Cells, footprints: Footprints, time: Times | None) -> Bools:
-        if flag := self._alongside.get(self.field.product.descending_flag or ""):
+        if flag := self.field.alongside.get(self.field.product.descending_flag or ""):
             return cells.numbers(flag) == 1
         if time is None:
             raise InputError("it has no times to tell the passes by. Remove overpass.")

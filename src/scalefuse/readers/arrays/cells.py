@@ -1,12 +1,14 @@
 """The cells of a block that hold values, and what other variables say about them."""
 
 import math
+import re
+from collections import Counter
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from scalefuse.arrays import Array, Floats, Ints
+from scalefuse.arrays import Array, Bools, Floats, Ints
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import is_geographic, positions
 from scalefuse.geometry.footprints import Footprints
@@ -17,7 +19,10 @@ from scalefuse.readers.arrays import cf
 from scalefuse.readers.arrays.fields import Field
 from scalefuse.readers.arrays.variables import FileVariable, Slab, as_text
 from scalefuse.readers.base.footprint_keys import cells_holding, squares
+from scalefuse.readers.text.names import require_name
 
+_LISTED = re.compile(r"point|time_?series|trajectory|profile|station", re.IGNORECASE)
+"""CF's types of feature, none of which is an image."""
 _SAMPLED = 2000
 _MOST_INSPECTED = 2_000_000
 
@@ -29,16 +34,31 @@ class Cells:
     count: int
 
     @classmethod
-    def with_values(cls, field: Field, slab: Slab) -> tuple[Self, Floats, int]:
-        """The cells, their values, and how many others hold none."""
-        block = field.variable.read(slab)
+    def with_values(cls, field: Field, slab: Slab) -> tuple[Self, Floats, Counter[str]]:
+        """The cells, their values, and why the others hold none."""
+        block, dropped = field.measure(field.variable.stored(slab))
         found = np.nonzero(np.isfinite(block))
         dims = field.variable.dims
-        index = {dim: at + slab[dim].start for dim, at in zip(dims, found, strict=True)}
+        index: dict[str, Ints] = {
+            dim: at + (slab.get(dim, slice(0)).start or 0)
+            for dim, at in zip(dims, found, strict=True)
+        }
         if field.ragged:
             observations, locations, link = field.ragged
             index[locations] = _locations_of(index[observations], link)
-        return cls(index, len(found[0])), block[found], block.size - len(found[0])
+        return cls(index, len(found[0])), block[found], dropped
+
+    def tests(self, field: Field) -> dict[str, Bools]:
+        """Those that pass each of the field's filters, by the reason for failing it."""
+        tests, alongside = {}, field.alongside
+        for name, condition in field.filters.items():
+            if name in field.variable.dims and name not in alongside:
+                values: Array = self.index[name]
+            else:
+                variable = alongside[require_name("variable", name, alongside)]
+                values = self.text(variable) if condition.is_on_text else self.numbers(variable)
+            tests[condition.failure(name)] = condition.holds(values)
+        return tests
 
     def stored(self, variable: FileVariable) -> Array:
         """A variable's stored value at each cell; trailing dimensions of its own are kept."""
@@ -105,7 +125,8 @@ class Centres:
         may_be_cells = bool(field.product.name) or len(np.unique(xs.flat[known])) > 2
         grid = grid_with_centres(xs.flat[known], ys.flat[known], crs) if may_be_cells else None
         xs, ys = (a[0] if a.ndim == 3 and len(a) else a for a in (xs, ys))  # a nest that moves
-        is_image = xs.ndim == 2 and min(xs.shape) > 1 and "featureType" not in field.group.attrs
+        kind = as_text(field.group.attrs.get("featureType", ""))
+        is_image = xs.ndim == 2 and min(xs.shape) > 1 and not _LISTED.match(kind)
         return cls(field, x, y, crs, grid, _spacing(xs, ys, crs) if is_image else None)
 
     def grid(self) -> Grid | None:

@@ -12,14 +12,15 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.crs import (
     LOCAL,
     LONLAT,
+    crs_units_in,
     is_geographic,
     is_rotated,
-    metres_per_unit,
     parse_crs,
     short_crs,
 )
 from scalefuse.geometry.grid import Grid, edges_from_centres
 from scalefuse.geometry.named_grids import snap_to_named_grid
+from scalefuse.quantities.units import metres_in
 from scalefuse.readers.arrays.variables import FileVariable, Group, as_text
 from scalefuse.readers.base.crs_rules import require_crs
 from scalefuse.readers.text.names import usual_name, usual_names
@@ -41,7 +42,6 @@ _MODEL_NAMES = {
     "y": re.compile("rlat"),
 }
 _NO_CRS = "it states no coordinate system"
-_METRES = {"km": 1e3, "kilometer": 1e3, "kilometre": 1e3, "m": 1.0, "meter": 1.0, "metre": 1.0}
 _RADIANS = {"rad": 1.0, "radian": 1.0, "microradian": 1e-6, "urad": 1e-6}
 
 
@@ -89,7 +89,7 @@ def seam_in(lon: Floats) -> int:
 def data_variables(group: Group) -> list[str]:
     """The variables that could be values, rather than describe where and when those are."""
     every = group.variables.values()
-    dims = {dim for variable in every for dim in variable.dims}
+    dims = group.dims
     axes = [find_axis(group, role, dims) for role in _STANDARD_NAMES]
     described = {axis.name for axis in axes if axis} | dims
     for variable in every:
@@ -113,6 +113,10 @@ def stated_crs(group: Group, variable: FileVariable) -> str | None:
         if "grid_mapping_name" in mapping.attrs:
             try:
                 attrs = {key: _plain(value) for key, value in mapping.attrs.items()}
+                axis = find_axis(group, "x", group.dims)
+                metres = metres_in(axis.text("units") if axis else None) or 1
+                for key in attrs.keys() & {"false_easting", "false_northing"}:  # in the axes' units
+                    attrs[key] = metres * float(str(attrs[key]))
                 return short_crs(pyproj.CRS.from_cf(attrs).to_wkt())
             except (pyproj.exceptions.CRSError, KeyError) as error:
                 raise InputError(f"its grid mapping is incomplete ({error}). Set crs.") from None
@@ -221,13 +225,13 @@ def coordinate_values(axis: FileVariable, stored: Array, crs: str) -> Floats:
         values = np.degrees(values) if axis.text("units").startswith("rad") else values
         return np.where(np.abs(values) < 999, values, np.nan)
     units = axis.text("units").lower().removesuffix("s")
-    metres = _METRES.get(units)
+    metres = None if units in _RADIANS else metres_in(axis.text("units").strip())
     if units in _RADIANS and crs != LOCAL:  # the angles at which a geostationary satellite looks
         height = parse_crs(crs).to_cf().get("perspective_point_height")
         if height is None:
             raise InputError(f"{axis.name} is in radians, but of no satellite's view. Set crs.")
         metres = _RADIANS[units] * height
-    return values if metres is None else values * (metres / metres_per_unit(crs, np.zeros(1))[0][0])
+    return values if metres is None else values * crs_units_in(metres, crs)
 
 
 def _edges(group: Group, axis: FileVariable, centres: Floats, other: Floats, crs: str) -> Floats:

@@ -18,12 +18,12 @@ from scalefuse.readers.arrays import cf
 from scalefuse.readers.arrays.products import is_plain_hdf5
 from scalefuse.readers.arrays.variables import FileVariable, Group, Slab
 from scalefuse.readers.base.detect import refuse_what_is_not_data
-from scalefuse.readers.base.files import InputFile, damaged
+from scalefuse.readers.base.files import UNLISTED, InputFile, damaged
 from scalefuse.readers.base.format import Format
 
 _LIBRARY_LOCK = threading.RLock()
 """The netCDF and HDF5 libraries crash when two threads are inside them."""
-_PACKING = ("scale_factor", "add_offset")
+_CODING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,9 +179,11 @@ def _hdf5_attributes(holder: Any) -> dict[str, Any]:
 def _open_zarr(file: InputFile, stack: ExitStack) -> list[Group]:
     import xarray as xr
 
-    store = file.location.zarr_store(read_only=True)
+    store, is_unlisted = file.location.zarr_store(read_only=True), file.stamp == UNLISTED
     try:
-        dataset = xr.open_zarr(store, chunks=None, decode_times=False, consolidated=False)
+        dataset = xr.open_zarr(
+            store, chunks=None, decode_times=False, mask_and_scale=False, consolidated=is_unlisted
+        )
     except (ValueError, KeyError, TypeError) as error:
         raise damaged(file, error) from None
     return [group_of_xarray(dataset, file.name, lock=False)]
@@ -223,17 +225,21 @@ def group_of_xarray(data: Any, file_name: str = "", *, lock: bool = True) -> Gro
     for name, given in dataset.variables.items():
         stored = _as_counts(given)
         kept = {k: v for k, v in stored.encoding.items() if k in ("grid_mapping", "bounds")}
-        attrs = {"_FillValue": np.nan} | kept | stored.attrs
-        if any(key in stored.encoding for key in _PACKING):  # its limits are of the packed values
-            attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}
+        attrs, stored_as = kept | stored.attrs, stored.encoding.get("dtype")
+        attrs["is_coordinate"] = name in dataset.coords
         dtype = stored.dtype if isinstance(stored.dtype, np.dtype) else np.dtype(object)
         dims, values = tuple(map(str, stored.dims)), _XarrayData(stored, lock)
         chunks = stored.encoding.get("chunks")
         chunks = chunks if chunks and len(chunks) == len(dims) else None
-        attrs["is_coordinate"] = name in dataset.coords
-        variables[str(name)] = FileVariable(
-            str(name), dims, stored.shape, dtype, attrs, values, chunks
-        )
+        own = FileVariable(str(name), dims, stored.shape, dtype, attrs, values, chunks)
+        coding = {
+            key: stored.encoding[key] for key in _CODING if stored.encoding.get(key) is not None
+        }
+        if stored_as is None:
+            own = replace(own, attrs={"_FillValue": np.nan} | attrs, is_computed=True)
+        elif coding and dtype.kind == "f":
+            own = replace(own, was_packed=(np.dtype(stored_as), coding))
+        variables[str(name)] = own
     return Group(file_name, variables, dict(dataset.attrs))
 
 

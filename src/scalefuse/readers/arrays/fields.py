@@ -1,27 +1,35 @@
 """One variable of an array file, with where and when each of its values is."""
 
+import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from scalefuse.arrays import Array, Ints, Times
+from scalefuse.arrays import Array, Floats, Ints, Times
 from scalefuse.errors import InputError, listing
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.named_grids import named_grid
+from scalefuse.quantities.codes import codes_in_bytes, leave_out
 from scalefuse.readers.arrays import cf
+from scalefuse.readers.arrays.accumulations import accumulation_periods, is_accumulated
 from scalefuse.readers.arrays.product import Product
 from scalefuse.readers.arrays.products import recognise
 from scalefuse.readers.arrays.rearranging import rearranged
-from scalefuse.readers.arrays.variables import FileVariable, Group, as_text
+from scalefuse.readers.arrays.variables import LIMITS, FileVariable, Group, as_text
+from scalefuse.readers.base.conditions import Condition
 from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
 from scalefuse.readers.base.options import CovariateOptions, SourceOptions
 from scalefuse.readers.text.named_times import time_in_name
 from scalefuse.readers.text.names import find_name, no_value, require_name, usual_names
 from scalefuse.readers.text.numeric_times import NumericTimes, times_of_numbers
-from scalefuse.readers.text.times import NO_TIME, BadCell, parse_times
+from scalefuse.readers.text.times import DAY, NO_TIME, BadCell, parse_times
+
+_PERIOD_ATTRIBUTES = ("frequency", "time_coverage_resolution", "temporal_resolution")
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,48 @@ class Field:
     def units(self) -> str | None:
         is_default = self.variable.name == self.product.value
         return (is_default and self.product.units) or self.variable.text("units") or None
+
+    @cached_property
+    def described(self) -> str:
+        """The words that say which quantity it is. A band without a name has its file's."""
+        variable = self.variable
+        is_unnamed = re.fullmatch(r"(?i)band[ _]?(\d+|data)|value|data", variable.name)
+        name = self.group.file_name if is_unnamed and self.group.file_name else variable.name
+        return " ".join([name, variable.text("standard_name") or variable.text("long_name")])
+
+    def measure(self, stored: Array) -> tuple[Floats, Counter[str]]:
+        """The values in a block, NaN where there is none; and how many are not, by cause."""
+        values, faults = self.variable.judge(stored)
+        dropped = leave_out(values, faults)
+        dropped += leave_out(values, self.options.undeclared(self.described, values))
+        self._refuse_codes(values)
+        return values, dropped
+
+    def _refuse_codes(self, values: Floats) -> None:
+        packed = self.variable.as_packed
+        if packed.dtype == np.uint8 and not packed.attrs.keys() & {*LIMITS, "flag_values"}:
+            scale, offset = packed.packing
+            codes = codes_in_bytes(np.rint((values[np.isfinite(values)] - offset) / scale))
+            if len(codes):
+                raise InputError(
+                    f"{listing(f'{code:g}' for code in codes * scale + offset)} lie far above its "
+                    "other values, as codes for cloud or water do. Set valid_range to the range "
+                    "of the real values, such as [0, 100]."
+                )
+
+    @cached_property
+    def alongside(self) -> dict[str, FileVariable]:
+        """The variables that have a value for each of the field's."""
+        return {n: v for n, v in self.group.variables.items() if set(v.dims) <= set(self.dims)}
+
+    @cached_property
+    def filters(self) -> dict[str, Condition]:
+        # SMAP's other retrievals, such as soil_moisture_scav, have flags with the same ending.
+        ending, present = self.variable.name.removeprefix(self.product.value or ""), self.alongside
+        own = {
+            n + ending if n + ending in present else n: c for n, c in self.product.quality.items()
+        }
+        return self.options.filters({name: test for name, test in own.items() if name in present})
 
     @cached_property
     def gridded(self) -> tuple[Grid, str, str] | None:
@@ -101,7 +151,25 @@ class Field:
             implied = self.named_time[1]
         elif time is not None and self._has_bare_numbers and len(time.dims) <= 1:
             implied = self._numeric_times(time.stored()).span
-        return self.options.span or self.product.span or implied
+        return self.options.span or self.product.span or implied or self._span_of_means()
+
+    def _span_of_means(self) -> str | None:
+        """Means and totals without bounds last for a month or a year, if they come that often."""
+        time, said = self.time, " ".join(map(self.variable.text, ("cell_methods", "GRIB_stepType")))
+        if time is None or len(time.dims) > 1 or math.prod(time.shape) > 12_000:
+            return None
+        period = " ".join(as_text(self.group.attrs.get(key, "")) for key in _PERIOD_ATTRIBUTES)
+        if re.search(r"\b(P1M|mon|monthly|1 month)\b", period, re.I) and "point" not in said:
+            return "1 month"
+        if not re.search(r"time: *(mean|sum)|avg", said):
+            return None
+        times = self.decode_time(time.stored()).reshape(-1)
+        days = np.diff(np.sort(times[~np.isnat(times)])) / DAY
+        spans = {"1 month": (28, 31), "1 year": (365, 366)}.items()
+        fitting = (
+            span for span, (least, most) in spans if len(days) and least <= days.min() <= most
+        )
+        return next(fitting, self.named_time[1] if self.named_time and len(times) == 1 else None)
 
     @property
     def _has_bare_numbers(self) -> bool:
@@ -145,10 +213,19 @@ class Field:
             is_lost = np.isnat(self.decode_time(bounds.stored()).reshape(-1, 2)).any(axis=1)
             return np.where(is_lost & ~lengths.astype(bool), NO_TIME, ends[:, 0]), lengths
         times = self.decode_time(time.stored()).reshape(-1)
+        if self.span is None and time.dims and is_accumulated(self.variable):
+            return accumulation_periods(self.variable, time.dims[0], times) or (times, None)
         if self.span is None:
             return times, None
         starts = span_starts(self.span, times)
         return starts, span_lengths(self.span, starts)
+
+    @cached_property
+    def is_running(self) -> bool:
+        """Whether it holds totals since midnight, of which only each day's last is of use."""
+        is_open = is_accumulated(self.variable) and self.time and not self.time.text("bounds")
+        lengths = self.periods[1] if is_open and self.periods and not self.span else None
+        return lengths is not None and len(np.unique(lengths)) > 1
 
     def levels(self, placed: set[str]) -> dict[str, slice]:
         """The one level to read along each dimension that is neither place nor time."""
@@ -199,7 +276,15 @@ def _fields_named(
         if folder and group.name != folder.rsplit("/", 1)[-1]:
             continue
         if name := _variable_name(group, product, wanted):
-            group = rearranged(group, group.variables[name], options)
+            stated = group.variables[name]
+            replaced: dict[str, Any] = (
+                {"valid_range": [-np.inf, np.inf]} if options.valid_range else {}
+            )
+            replaced |= {"flag_values": []} if getattr(options, "categorical", False) else {}
+            stated = replace(stated, attrs=stated.attrs | replaced)
+            group = rearranged(
+                replace(group, variables=group.variables | {name: stated}), stated, options
+            )
             variable = group.variables[name].as_measurements(options.missing)
             yield Field(group, variable, product, options, default_crs)
 

@@ -13,13 +13,17 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.crs import LOCAL
 from scalefuse.geometry.grid import Grid
 from scalefuse.readers.arrays.containers import ArrayFormat
-from scalefuse.readers.arrays.variables import FileVariable, Group
+from scalefuse.readers.arrays.variables import LIMITS, FileVariable, Group
 from scalefuse.readers.base.detect import refuse_what_is_not_data
 from scalefuse.readers.base.files import InputFile, damaged
 from scalefuse.readers.base.footprint_keys import span_lengths
 from scalefuse.readers.text.named_times import time_in_name
 
 _CODING = ("scale_factor", "add_offset", "_FillValue")
+_TAGS = (
+    "scale_factor", "add_offset", "missing_value", *LIMITS, "flag_values", "flag_meanings",
+    "units", "standard_name", "long_name", "cell_methods",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -143,17 +147,28 @@ def _open(file: InputFile, stack: ExitStack) -> Any:
 
 def _variable(dataset: Any, name: str, band: int) -> FileVariable:
     place, tags = band - 1, dataset.tags() | dataset.tags(band)
-    attrs = {key: tags[key] for key in ("scale_factor", "add_offset", "units") if key in tags}
+    attrs, was_packed = {key: tags[key] for key in _TAGS if key in tags}, None
+    dtype, chunks = np.dtype(dataset.dtypes[place]), dataset.block_shapes[place]
     if (dataset.scales[place], dataset.offsets[place]) != (1, 0):
         attrs |= {"scale_factor": dataset.scales[place], "add_offset": dataset.offsets[place]}
+    elif dtype.kind == "f" and attrs.keys() & _CODING[:2] and _has_fractions(dataset, band):
+        # GDAL's -unscale copies the tags.
+        was_packed = np.dtype("i4"), {key: attrs.pop(key) for key in _CODING[:2] if key in attrs}
     if dataset.units[place]:
         attrs["units"] = dataset.units[place]
     nodata = dataset.nodatavals[place]
     attrs |= {"_FillValue": np.nan if nodata is None else float(nodata), "band": band}
-    dtype, chunks = np.dtype(dataset.dtypes[place]), dataset.block_shapes[place]
+    data = _Bands(dataset, band)
     return FileVariable(
-        name, ("y", "x"), dataset.shape, dtype, attrs, _Bands(dataset, band), chunks
+        name, ("y", "x"), dataset.shape, dtype, attrs, data, chunks, None, was_packed
     )
+
+
+def _has_fractions(dataset: Any, band: int) -> bool:
+    """Or nothing that scaling could make smaller."""
+    sample = dataset.read(band, out_shape=np.minimum(dataset.shape, 256).tolist(), masked=True)
+    known = np.ma.masked_invalid(sample).compressed()
+    return bool((known % 1).any() or not known.any())
 
 
 def _grid(dataset: Any) -> Grid:

@@ -10,12 +10,11 @@ import pandas as pd
 
 from scalefuse.geometry.named_grids import named_grid
 from scalefuse.readers.arrays.product import Family, Layers, Product
-from scalefuse.readers.arrays.variables import FileVariable, Group, as_text
+from scalefuse.readers.arrays.variables import LIMITS, FileVariable, Group, as_text
 from scalefuse.readers.base.conditions import Condition
 from scalefuse.readers.base.footprint_keys import Support
 from scalefuse.readers.base.request import VOLUMETRIC
 
-_LIMITS = ("valid_min", "valid_max", "valid_range")
 _LAI_PRODUCT = r"(?P<sensor>M[COY]D|VNP|VJ\d)15A(?P<period>[23])H?"
 _LAI_FLAGS = "FparLai_QC"
 _LAI_LAYERS = ("Lai", "Fpar", "LaiStdDev", "FparStdDev", _LAI_FLAGS, "FparExtra_QC")
@@ -44,7 +43,7 @@ def _amended(group: Group, amend: Callable[[FileVariable], dict[str, Any]]) -> G
 
 
 def _without_limits(variable: FileVariable) -> dict[str, Any]:
-    return {key: value for key, value in variable.attrs.items() if key not in _LIMITS}
+    return {key: value for key, value in variable.attrs.items() if key not in LIMITS}
 
 
 def _pass_in(name: str, pattern: str, morning: str) -> bool | None:
@@ -123,12 +122,15 @@ def _smos(group: Group) -> tuple[Product, Group] | None:
         morning="ascending",
         is_morning=_pass_in(group.file_name, r"(?:MIR_C[LD]F3.|_L\d_+)([AD])_", "A"),
     )
-    if {"Soil_Moisture", "Quality_Flag"} <= names:
+    if "Soil_Moisture" in names and names & {"Quality_Flag", "Scene_Flags"}:
         clock = {"Days": "days since 2000-01-01", "UTC_Seconds": "s"}
         quality = {"Quality_Flag": Condition.of(0)}
+        if "Quality_Flag" not in names:  # from version 106 on
+            quality = {"Scene_Flags": Condition(max=1), "RMSE": Condition(max=8)}
         return replace(smos, name="SMOS-IC", quality=quality, clock=clock), group
     if "Soil_Moisture" in names and ("Mean_Acq_Time_Days" in names or "MIR_C" in group.file_name):
-        return smos, group
+        period = re.search(r"MIR_CLF3([MD])[AD]", group.file_name)
+        return replace(smos, span=period and {"M": "1 month", "D": "1 dekad"}[period[1]]), group
     if "SM" in names and re.search(r"BEC|Barcelona", group.says("institution", "title")):
         quality = {"quality_flag": Condition.of(0)}
         return replace(smos, name="SMOS BEC", value="SM", quality=quality, clock={}), group

@@ -1,20 +1,27 @@
 """Named arrays with attributes, whichever library reads them."""
 
-import contextlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
 
 from scalefuse.arrays import Array, Bools, Floats, Times
+from scalefuse.errors import InputError
 from scalefuse.geometry.grid import Grid
+from scalefuse.quantities.codes import OUT_OF_RANGE, are_measured
 from scalefuse.readers.text.numbers import HUGE, LARGE_MARKS, MISSING_NUMBERS, is_mark
 from scalefuse.readers.text.times import decode_times
 
 Slab = Mapping[str, slice]
 """A block of an array, by dimension. Dimensions that are not named are whole."""
 
+LIMITS = ("valid_min", "valid_max", "valid_range")
+_MOST_INVALID = 0.2
+_NO_READING = re.compile(r"cloud|miss|fill|no_?(data|decision)|invalid|night|error", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _DEFAULT_FILLS = {
     "i2": -32767,
     "u2": 65535,
@@ -36,6 +43,10 @@ class FileVariable:
     chunks: tuple[int, ...] | None = None
     marks: tuple[float, ...] | None = None
     """For measurements: the user's marks of a missing value, beside which the usual ones count."""
+    was_packed: tuple[np.dtype[Any], dict[str, Any]] | None = None
+    """If another program unpacked the values, the type and coding that its limits refer to."""
+    is_computed: bool = False
+    """Whether it is in memory, and did not come straight from a file."""
 
     def as_measurements(self, marks: tuple[float, ...] = ()) -> Self:
         """Coordinates, times and flags can really be -9999; measurements cannot."""
@@ -67,16 +78,74 @@ class FileVariable:
         return self.decode(self.stored(slab))
 
     def decode(self, stored: Array) -> Floats:
-        """Scaled, and NaN where there is a fill or a value outside the valid range."""
-        scale, offset = self._number("scale_factor", 1.0), self._number("add_offset", 0.0)
+        """Scaled, and NaN where there is a fill, a code or a value outside the valid range."""
+        values, faults = self.judge(stored)
+        return np.where(reduce(np.logical_or, faults.values()), np.nan, values)
+
+    def judge(self, stored: Array) -> tuple[Floats, dict[str, Bools]]:
+        """The scaled values; and by cause, which of them the attributes rule out."""
+        scale, offset = self.packing
         with np.errstate(invalid="ignore"):
             values = stored.astype(float)
         if (scale, offset) != (1.0, 0.0):
             values = values * scale + offset
-        missing = self._is_fill(stored) | self._is_invalid(stored, values)
+        is_fill, described = self._is_fill(stored), self
+        if self.was_packed and (raw := self.as_packed.pack(values)) is not None:
+            described, stored = self.as_packed, raw
+            is_fill |= described._is_fill(raw)
+        faults = {"no value": is_fill}
         if self.marks is not None:
-            missing |= self._is_marked(stored, values, self.marks)
-        return np.where(missing, np.nan, values)
+            is_fill |= described._is_marked(stored, values, self.marks)
+            faults |= described._flagged(stored, values, is_fill)
+        is_open = ~reduce(np.logical_or, faults.values())
+        beyond = described._is_invalid(stored, values) & is_open
+        if beyond.any() and are_measured(values[beyond]):
+            if self.marks is None or self.is_computed:  # arithmetic keeps attributes
+                return values, faults
+            if beyond.sum() > _MOST_INVALID * is_open.sum():
+                raise InputError(
+                    f"many values of {self.name!r} ({values[beyond].min():g} to "
+                    f"{values[beyond].max():g}) lie outside its valid_range, which may be stale. "
+                    "Set valid_range to the true one, or to [-inf, inf]."
+                )
+        return values, faults | {OUT_OF_RANGE: beyond}
+
+    @property
+    def as_packed(self) -> Self:
+        dtype, coding = self.was_packed or (self.dtype, {})
+        return replace(self, dtype=dtype, attrs=self.attrs | coding)
+
+    @property
+    def packing(self) -> tuple[float, float]:
+        return self._number("scale_factor", 1.0), self._number("add_offset", 0.0)
+
+    def pack(self, values: Floats) -> Array | None:
+        """The numbers that would be stored; None if these values cannot have come from any."""
+        (scale, offset), known = self.packing, np.isfinite(values)
+        exact = (np.where(known, values, offset) - offset) / scale
+        kind = self.dtype.str.replace("i", "u") if self.text("_Unsigned") == "true" else self.dtype
+        with np.errstate(invalid="ignore", over="ignore"):
+            raw = (exact if self.dtype.kind == "f" else np.rint(exact)).astype(kind)
+        slack = 0.01 + 1e-6 * abs(offset / scale)
+        return np.asarray(raw) if np.allclose(raw, exact, 1e-6, slack) else None
+
+    def _flagged(self, stored: Array, values: Floats, is_fill: Bools) -> dict[str, Bools]:
+        """CF's flags are codes among measurements, but the values of a map of classes."""
+        flags, meanings = self._numbers("flag_values"), self.text("flag_meanings").split()
+        meanings = meanings if len(meanings) == len(flags) else [f"{flag:g}" for flag in flags]
+        are_unpacked = flags.dtype.kind == "f" and stored.dtype.kind != "f" and (flags % 1).any()
+        found = {
+            f"flagged as {meaning}": np.isclose(values, flag)
+            if are_unpacked
+            else stored == _as_stored(flag, stored.dtype)
+            for flag, meaning in zip(flags, meanings, strict=True)
+            if flag or _NO_READING.search(meaning)  # 0 for "no snow" is a reading
+        }
+        is_measure = self.text("units") not in ("", "1", "none") or self.packing != (1, 0)
+        if not found or is_measure or 2 * len([*filter(_NO_READING.search, meanings)]) > len(flags):
+            return found
+        is_other = ~reduce(np.logical_or, found.values(), is_fill)
+        return found if len(np.unique(stored[is_other])) > 2 else {}
 
     def _is_marked(self, stored: Array, values: Floats, own: tuple[float, ...]) -> Bools:
         """Fills that the file does not declare."""
@@ -103,11 +172,16 @@ class FileVariable:
 
     def _numbers(self, attribute: str) -> Array:
         values = np.atleast_1d(self.attrs.get(attribute, []))
+        if values.dtype.kind == "i" and self.dtype.kind == "i" and self.text("_Unsigned") == "true":
+            return (
+                values % 256**self.dtype.itemsize
+                if values.itemsize > self.dtype.itemsize
+                else values
+            )
         if values.dtype.kind in "biuf":
             return values
-        with contextlib.suppress(ValueError, TypeError):
-            return values.astype(float)
-        return np.empty(0)
+        written = _NUMBER.findall(" ".join(map(as_text, values)))  # as GeoTIFF's tags are
+        return np.array([int(n) if re.fullmatch(r"-?\d{1,18}", n) else float(n) for n in written])
 
     def _number(self, attribute: str, default: float) -> float:
         """A single-precision 0.01 means 0.01."""
@@ -135,12 +209,8 @@ class FileVariable:
         )
         found = np.zeros(stored.shape, bool)
         for limit, beyond in zip(limits, (np.less, np.greater), strict=True):
-            if (
-                len(limit)
-                and limit.dtype.kind == "f"
-                and stored.dtype.kind != "f"
-                and not self._limits_are_packed()
-            ):
+            is_unpacked = limit.dtype.kind == "f" and stored.dtype.kind != "f"
+            if len(limit) and is_unpacked and not self._limits_are_packed():
                 found |= beyond(values, limit[0]) & ~np.isclose(values, limit[0])
             elif len(limit):
                 found |= beyond(stored, _as_stored(limit[0], stored.dtype))
@@ -149,7 +219,7 @@ class FileVariable:
     def _limits_are_packed(self) -> bool:
         """CF asks for limits in the stored type; some products give the unpacked ones."""
         top = max([*self._numbers("valid_range"), *self._numbers("valid_max")], default=0)
-        scale, offset = self._number("scale_factor", 1.0), self._number("add_offset", 0.0)
+        scale, offset = self.packing
         return bool(top > np.iinfo(self.dtype).max * abs(scale) + offset)
 
 
@@ -183,6 +253,10 @@ class Group:
     """Whether the file is one of several whose names differ only in their numbers."""
     rearranged: frozenset[str] = frozenset()
     """The dimensions along which values are no longer where they are stored."""
+
+    @property
+    def dims(self) -> set[str]:
+        return {dim for variable in self.variables.values() for dim in variable.dims}
 
     def says(self, *attributes: str) -> str:
         """The file's name and these attributes, to search for a product's name."""

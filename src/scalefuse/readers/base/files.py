@@ -3,10 +3,12 @@
 import fnmatch
 import glob
 import gzip
+import hashlib
 import io
 import os
 import re
 import sys
+import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -28,6 +30,9 @@ _BLOCK = 1 << 24
 _SUSPECT_RATIO = 100
 _SMALL_ZIP = 32 << 20
 _SIGNS_OF_CHANGE = ("size", "mtime", "ETag", "LastModified", "updated")
+_OTHER_SIGNS = ("etag", "Last-Modified", "last_modified", "modify", "Content-MD5", "Digest")
+UNLISTED = "unlisted"
+"""The stamp of a Zarr store on a server that does not list its files."""
 
 
 class NoFiles(InputError):
@@ -80,8 +85,12 @@ class InputFile:
 
     def chunk_stamps(self) -> list[tuple[str, list[Any]]]:
         """Of a Zarr store, whose chunks can change while its own stamp stays."""
-        chunks = self.location.files().items()
-        return [(name, [info.get(key) for key in _SIGNS_OF_CHANGE]) for name, info in chunks]
+        if self.stamp == UNLISTED:  # nothing shows that it is as it was
+            return [(uuid.uuid4().hex, [])]
+        return [
+            (name, [*map(info.get, _SIGNS_OF_CHANGE), *_other_signs(self.location / name, info)])
+            for name, info in self.location.files().items()
+        ]
 
     def companions(self) -> dict[str, "InputFile"]:
         """The files that belong to it, such as a shapefile's .dbf, by their suffix."""
@@ -282,7 +291,9 @@ def _stored_files(location: Location, most_bytes: float) -> list[InputFile]:
     if filesystem.exists(path):
         return _walk(location, filesystem.info(path), most_bytes, named=True)
     if not glob.has_magic(path):
-        return []
+        marks = ("zarr.json", ".zmetadata") if "://" in path else ()
+        is_zarr = any((location / mark).exists() for mark in marks)
+        return [InputFile(location, 0, UNLISTED, most_bytes, is_zarr=True)] * is_zarr
     if location.is_local:  # a folder's own name may hold brackets
         base = next(parent for parent in Path(path).parents if parent.is_dir())
         names = sorted(map(str, base.glob(str(Path(path).relative_to(base)))))
@@ -298,7 +309,9 @@ def _stored_files(location: Location, most_bytes: float) -> list[InputFile]:
 
 
 def _sibling(location: Location, path: str) -> Location:
-    url = path if location.is_local else location.filesystem()[0].unstrip_protocol(path)
+    filesystem, own = location.filesystem()
+    has_prefix = location.url.endswith(own)  # which may hold a host that the path lacks
+    url = location.url.removesuffix(own) + path if has_prefix else filesystem.unstrip_protocol(path)
     return replace(location, url=url.rstrip("/"))
 
 
@@ -313,7 +326,9 @@ def _walk(
     if location.is_local and info.get("islink"):
         info = filesystem.info(os.path.realpath(path))
     if info["type"] != "directory" and not location.name.endswith(".zarr"):
-        stamp = _stamp(info)
+        if "://" in path and not info.keys() & {*_SIGNS_OF_CHANGE[1:], *_OTHER_SIGNS}:
+            info = filesystem.info(path)  # a web page's listing gives only names
+        stamp = " ".join([_stamp(info), *_other_signs(location, info)])
         return [InputFile(location, info["size"] or 0, stamp, most_bytes, named=named)]
     children = sorted(filesystem.ls(path, detail=True), key=lambda child: child["name"])
     if any(PurePosixPath(child["name"]).name in _ZARR_MARKS for child in children):
@@ -332,6 +347,14 @@ def _stamp(info: dict[str, Any]) -> str:
     created = () if "mtime" in info else ("created",)
     keys = ("size", "mtime", "ETag", "LastModified", *created, "updated")
     return " ".join(str(info[key]) for key in keys if key in info)
+
+
+def _other_signs(location: Location, info: dict[str, Any]) -> list[str]:
+    """Where `_stamp` would be no more than the size. The last resort is the content."""
+    if info.keys() & {*_SIGNS_OF_CHANGE[1:], "created"}:
+        return []
+    signs = [str(info[key]) for key in _OTHER_SIGNS if info.get(key)]
+    return signs or [hashlib.blake2b(location.read_bytes(), digest_size=12).hexdigest()]
 
 
 def _members(archive: InputFile, pattern: str | None) -> list[InputFile]:

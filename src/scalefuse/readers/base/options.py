@@ -3,20 +3,23 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from scalefuse.arrays import Bools, Floats
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import crs_text
 from scalefuse.geometry.units import parse_duration, parse_length
 from scalefuse.location import Location, redact
+from scalefuse.quantities.codes import undeclared
 from scalefuse.readers.base.conditions import Condition
 from scalefuse.readers.base.footprint_keys import Support, span_lengths
 from scalefuse.readers.base.format import format_named
-from scalefuse.readers.text.times import parse_time_units, parse_zone
+from scalefuse.readers.text.times import decode_times, parse_zone
 from scalefuse.settings import ONE_OR_MANY, Settings, checked_by
 
 _PERCENT = ("percent", "%", "pct", "percentage", "vol%")
@@ -74,6 +77,12 @@ def _check_depth(depth: Any) -> Any:
     return depth
 
 
+def _check_range(ends: tuple[float, float]) -> tuple[float, float]:
+    if not ends[0] < ends[1]:
+        raise InputError("write the least value first, as in [0, 100].")
+    return ends
+
+
 Paths = Annotated[Any, BeforeValidator(_check_path)]
 Span = Annotated[str, checked_by(lambda span: span_lengths(span, np.empty(0, "datetime64[ns]")))]
 Conditions = dict[str, Annotated[Condition, BeforeValidator(Condition.of)]]
@@ -107,7 +116,7 @@ class FileOptions(Settings):
     """The order of day, month and year in dates such as 01/02/2024."""
     time_zone: Annotated[str, checked_by(parse_zone)] | None = None
     """The zone of clock times that state none, such as "America/Chicago" or "-06:00"; else UTC."""
-    time_units: Annotated[str, checked_by(parse_time_units)] | None = None
+    time_units: Annotated[str, checked_by(partial(decode_times, np.zeros(1)))] | None = None
     """The meaning of times written as numbers, such as "hours since 2016-08-04"."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, where numbers such as 1,234 leave it open."""
@@ -117,6 +126,8 @@ class FileOptions(Settings):
     """The sheet of a workbook, by default the first with a table; or a GeoPackage's layer."""
     missing: Annotated[tuple[float, ...], ONE_OR_MANY] = ()
     """Further numbers that mark a missing value."""
+    valid_range: Annotated[tuple[float, float], AfterValidator(_check_range)] | None = None
+    """The least and the greatest real value, before any conversion. It replaces the file's own."""
     max_unpacked_gb: pydantic.PositiveFloat = 2.0
     """Archives that unpack to more gigabytes than this are refused."""
     storage_options: dict[str, Any] = Field(default_factory=dict, repr=False)
@@ -132,6 +143,20 @@ class FileOptions(Settings):
     def is_in_percent(self) -> bool:
         """Whether the user says so."""
         return (getattr(self, "units", None) or "").lower() in _PERCENT
+
+    def undeclared(self, names: str, values: Floats, *, fills: bool = True) -> dict[str, Bools]:
+        """By cause, the values of the named quantity that are no readings."""
+        guesses = getattr(self, "drop_wild", None) is not False and not getattr(
+            self, "categorical", False
+        )
+        return undeclared(names * guesses, values, self.valid_range, fills=fills and guesses)
+
+    def filters(self, recommended: Mapping[str, Condition]) -> dict[str, Condition]:
+        """The product's filters as this input changes them, then its row filters."""
+        own = getattr(self, "quality", {}) | self.where
+        changed = {name.casefold() for name in own}
+        kept = {name: test for name, test in recommended.items() if name.casefold() not in changed}
+        return ({} if getattr(self, "keep_flagged", False) else kept) | own
 
     @classmethod
     def for_workers(cls, options: "FileOptions") -> Self:
@@ -198,10 +223,12 @@ class SourceOptions(PlaceOptions):
     keep_flagged: bool = False
     """Switch off the product's own quality filters."""
     drop_wild: bool | None = None
-    """By default a fusion leaves out fills and values far beyond all others. true also leaves out
-    those that only lie far from their neighbours; false keeps every value."""
+    """By default codes and misplaced sites are left out, and in a fusion values far beyond all
+    others. true adds those that only lie far from their neighbours; false keeps every value."""
     units: str | None = None
     """The units of the stored values; "percent" turns them into fractions."""
+    to_units: str | None = None
+    """The units to convert the values to, from those that each file or row states."""
     scale: float = 1.0
     """A factor for the values, such as a porosity for degrees of saturation."""
 
@@ -209,12 +236,6 @@ class SourceOptions(PlaceOptions):
     @classmethod
     def _any_case(cls, overpass: Any) -> Any:
         return overpass.lower() if isinstance(overpass, str) else overpass
-
-    def filters(self, recommended: Mapping[str, Condition]) -> dict[str, Condition]:
-        """The product's filters as this source changes them, then its row filters."""
-        changed = {name.casefold() for name in self.quality | self.where}
-        kept = {name: test for name, test in recommended.items() if name.casefold() not in changed}
-        return ({} if self.keep_flagged else kept) | self.quality | self.where
 
 
 class CovariateOptions(FileOptions):
@@ -227,7 +248,7 @@ class CovariateOptions(FileOptions):
     antecedent: Annotated[str, checked_by(parse_duration)] | None = None
     """Use the mean over this period, such as "3 d", which ends with the node's time step."""
     keep_flagged: bool = False
-    """Switch off the quality filter of a product such as MODIS LAI."""
+    """Switch off the product's own quality filters."""
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:

@@ -12,6 +12,7 @@ from scalefuse.errors import InputError
 from scalefuse.geometry.crs import same_crs
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Bounds
+from scalefuse.quantities.units import require_alike
 from scalefuse.readers.base.amounts import OverTime
 
 LIMITS_REPLACED = "readings such as <0.5 count as half their limit, and such as >20 as their limit"
@@ -63,6 +64,8 @@ class Readings:
     """For an archive: a table's rows that have no value, or one that fails a quality filter."""
     over_time: OverTime | None = None
     """Whether the values are amounts, if anything says so."""
+    described: str = ""
+    """Words that tell the quantity, where there are more than `variable`."""
     side: Floats | None = None
     """-1 where the truth lies below the value, as for "<0.5"; 1 above; else 0. None for all 0."""
 
@@ -119,6 +122,7 @@ def concatenate(parts: Sequence[Readings]) -> Readings:
     }
     if len(filled) == 1:
         return replace(first, **summary)
+    require_alike(part.units for part in filled)
     for part in filled[1:]:
         _require_alike(first, part)
 

@@ -8,6 +8,8 @@ import numpy as np
 from scalefuse.arrays import Bools, Floats
 from scalefuse.errors import InputError
 from scalefuse.geometry.crs import LONLAT, is_geographic, reproject, wrap_longitude
+from scalefuse.quantities.kinds import refuse_directions
+from scalefuse.quantities.units import require_conversion
 from scalefuse.readers.base.amounts import over_time_of
 from scalefuse.readers.base.footprint_keys import span_lengths, span_starts
 from scalefuse.readers.base.options import SourceOptions
@@ -70,8 +72,14 @@ class ReadRequest:
     def _in_units(self, readings: Readings) -> Readings:
         stated, scale = self.options.units, self.options.scale
         value, units = readings.value, tidy_units(stated or readings.units)
+        names = readings.described or readings.variable
+        if not self.is_checking:
+            refuse_directions(names, units, value)
         over_time = over_time_of(readings.variable, units, readings.over_time)
-        if self.options.is_in_percent:
+        if (wanted := tidy_units(self.options.to_units)) and len(value):
+            factor, offset = require_conversion(units, wanted)
+            value, units = value * factor + offset, wanted
+        elif self.options.is_in_percent and not wanted:
             if readings.units == VOLUMETRIC:
                 raise InputError(f"the values are in {VOLUMETRIC} already. Remove units.")
             is_saturation = "saturation" in (readings.units or "")

@@ -14,13 +14,17 @@ from scalefuse.geometry.crs import reproject
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.mesh import Mesh
 from scalefuse.geometry.units import as_timedelta, parse_duration
+from scalefuse.geostat.network import mean_without_gaps
+from scalefuse.quantities.kinds import DIRECTION, kind_of
+from scalefuse.quantities.units import are_unlike
 from scalefuse.readers.arrays.array_files import ArrayFile
-from scalefuse.readers.arrays.cells import Centres
+from scalefuse.readers.arrays.cells import Cells, Centres
 from scalefuse.readers.arrays.containers import InMemory
 from scalefuse.readers.arrays.fields import Field, find_fields
 from scalefuse.readers.arrays.variables import Slab
 from scalefuse.readers.base.files import InputFile
 from scalefuse.readers.base.options import CovariateOptions
+from scalefuse.readers.base.request import tidy_units
 from scalefuse.readers.text.times import DAY
 
 if TYPE_CHECKING:
@@ -101,6 +105,11 @@ class Raster:
         layers = np.searchsorted(starts, times, side="right") - 1
         if antecedent is None and not is_finer:
             return self._gather(np.where(times < ends[layers], layers, -1), rows, columns)
+        if kind_of(self.name) == DIRECTION:
+            raise InputError(
+                f"{self._layers[0].file}: its values are angles, which cannot be averaged over "
+                "time. Give the two components as covariates."
+            )
         if step is None:  # the step is then the layer, or the day within a longer layer
             stop = np.minimum(ends[layers], times.astype("datetime64[D]") + DAY)
             stop = np.where(times < stop, stop, np.datetime64("NaT", "ns"))
@@ -220,14 +229,18 @@ def _by_key(keys: Ints) -> Iterator[tuple[int, Ints | slice]]:
             yield int(keys[at[0]]), at
 
 
-def _without_flagged(field: Field, slab: Slab) -> Floats:
-    values = field.variable.read(slab)
-    if field.product.is_covariate and not field.options.keep_flagged:
-        for name, condition in field.product.quality.items():
-            flags = field.group.variables.get(name)
-            if flags is not None and flags.sizes == field.variable.sizes:
-                values[~condition.holds(flags.read(slab).ravel()).reshape(values.shape)] = np.nan
-    return values
+def _block_of(field: Field, slab: Slab) -> Floats:
+    """The values that the field has as a source."""
+    if not field.filters.keys() - field.variable.dims:
+        return field.measure(field.variable.stored(slab))[0]
+    cells, values, _ = Cells.with_values(field, slab)
+    parts = {
+        dim: range(size)[slab.get(dim, slice(None))] for dim, size in field.variable.sizes.items()
+    }
+    block = np.full([len(part) for part in parts.values()], np.nan)
+    kept = np.logical_and.reduce([*cells.tests(field).values()])
+    block[tuple(cells.index[dim][kept] - part.start for dim, part in parts.items())] = values[kept]
+    return block
 
 
 class _Reader(ExitStack):
@@ -236,7 +249,7 @@ class _Reader(ExitStack):
     def __init__(self, raster: Raster) -> None:
         super().__init__()
         self._raster = raster
-        self._open: tuple[InputFile | InMemory, Field] | None = None
+        self._open: tuple[InputFile | InMemory, list[Field]] | None = None
 
     def tile(self, layer: int, top: int, left: int) -> Floats:
         source = self._raster._layers[layer]
@@ -247,27 +260,31 @@ class _Reader(ExitStack):
         return _remembered_tile(key, lambda: self.block(layer, *window))
 
     def block(self, layer: int, rows: slice, columns: slice) -> Floats:
-        source = self._raster._layers[layer]
-        field = self._field(source)
-        axes = field.gridded[1:] if field.gridded else (self._raster._mesh or (None, ()))[1]
-        slab = field.levels(set(axes)) | dict(zip(axes, (rows, columns), strict=True))
-        for dim in field.time.dims if field.time and field.periods else ():
-            slab[dim] = slice(source.step, source.step + 1)
-        places = [field.variable.dims.index(dim) for dim in axes]
-        block = np.moveaxis(_without_flagged(field, slab), places, [-2, -1])
-        return np.ascontiguousarray(block.reshape(block.shape[-2:]))
+        """The mean of a granule's passes."""
+        source, blocks = self._raster._layers[layer], []
+        for field in self._fields(source):
+            axes = field.gridded[1:] if field.gridded else (self._raster._mesh or (None, ()))[1]
+            slab = field.levels(set(axes)) | dict(zip(axes, (rows, columns), strict=True))
+            for dim in field.time.dims if field.time and field.periods else ():
+                slab[dim] = slice(source.step, source.step + 1)
+            places = [field.variable.dims.index(dim) for dim in axes]
+            block = np.moveaxis(_block_of(field, slab), places, [-2, -1])
+            blocks.append(np.ascontiguousarray(block.reshape(block.shape[-2:])))
+        return blocks[0] if len(blocks) == 1 else mean_without_gaps(np.array(blocks), axis=0)
 
-    def _field(self, layer: Layer) -> Field:
+    def _fields(self, layer: Layer) -> list[Field]:
         if self._open is None or self._open[0] != layer.file:
             self.close()
-            groups = self.enter_context(layer.array.open())
-            field = find_fields(groups, self._raster._options, self._raster._default_crs)[0]
-            if not self._has_the_same_cells(field):
-                raise InputError(
-                    f"its grid differs from that of {self._raster._layers[0].file.name}. "
-                    "Put the files of one raster on one grid."
-                )
-            self._open = layer.file, field
+            groups, raster = self.enter_context(layer.array.open()), self._raster
+            fields = find_fields(groups, raster._options, raster._default_crs)
+            first = raster._layers[0].file.name
+            if not all(map(self._has_the_same_cells, fields)):
+                cure = "Put the files of one raster on one grid."
+                raise InputError(f"its grid differs from that of {first}. {cure}")
+            if are_unlike(tidy_units(fields[0].units), raster.units):
+                cure = f"those of {first} are {raster.units!r}. Convert one of them."
+                raise InputError(f"its units are {fields[0].units!r}, but {cure}")
+            self._open = layer.file, fields
         return self._open[1]
 
     def _has_the_same_cells(self, field: Field) -> bool:

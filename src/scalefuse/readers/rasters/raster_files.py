@@ -26,7 +26,7 @@ from scalefuse.readers.tables.table import Table
 from scalefuse.readers.tables.table_files import read_table
 from scalefuse.readers.tables.table_roles import find_roles, row_footprints, row_times, wanted_rows
 from scalefuse.readers.tables.table_source import value_column
-from scalefuse.readers.text.times import DAY
+from scalefuse.readers.text.times import DAY, NO_TIME
 
 _MOST_CELLS_PER_ROW = 100
 _MODEL_CALENDARS = ("360_day", "noleap", "365_day", "all_leap", "366_day")
@@ -45,14 +45,14 @@ def open_raster(options: CovariateOptions, *, default_crs: str | None = None) ->
         is_dated_by_name = field.time is not None and not field.time.name
         # A date in the name of a lone file says when it was made, not when it applies.
         is_static = len(files) == 1 and is_dated_by_name and not options.span
-        dates = [None if is_static else field.periods]
+        dates = [None if is_static else _dates_of(field)]
         names_suffice = is_dated_by_name and files[0].kind.is_one_layer
     for file in files[1:]:
         if names_suffice:
             dates.append(_dates_in_name(file, field))
         else:
             with file.open() as groups:
-                dates.append(find_fields(groups, options, default_crs)[0].periods)
+                dates.append(_dates_of(find_fields(groups, options, default_crs)[0]))
     layers, times, periods = _in_order(files, dates, calendar)
     if len(layers) == 1 and options.antecedent:
         raise InputError(
@@ -101,6 +101,13 @@ def _cells_of(field: Field) -> tuple[Grid, tuple[Mesh, tuple[str, ...]] | None]:
     return mesh.covering_grid(), (mesh, centres.x.dims)
 
 
+def _dates_of(field: Field) -> _Dates | None:
+    if field.periods is None or not field.is_running:
+        return field.periods
+    starts, lengths = field.periods
+    return np.where(lengths == DAY, starts, NO_TIME), lengths
+
+
 def _dates_in_name(file: ArrayFile, first: Field) -> _Dates | None:
     named = first.time_named(file.file.name, file.in_series)
     if named is None:
@@ -116,7 +123,10 @@ def _in_order(
         return (Layer(files[0], 0),), None, None
     # A model's calendar has days that the real one lacks, and lacks some that it has.
     is_a_model = calendar.lower() in _MODEL_CALENDARS
-    is_dated = [d is not None and (is_a_model or not np.isnat(d[0]).any()) for d in dates]
+    is_dated = [
+        d is not None and (is_a_model or d[1] is not None or not np.isnat(d[0]).any())
+        for d in dates
+    ]
     dated = [each for each in dates if each is not None]
     if not all(is_dated):
         file = files[is_dated.index(False)].file

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import PurePosixPath
 
 import numpy as np
 import pandas as pd
 
-from scalefuse.arrays import Array, Ints
+from scalefuse.arrays import Array, Ints, Times
 from scalefuse.errors import InputError, listing
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.readers.base.files import blaming
@@ -20,7 +21,12 @@ from scalefuse.readers.tables.table_roles import (
     find_roles,
     row_footprints,
 )
+from scalefuse.readers.tables.table_times import table_times
 from scalefuse.readers.text.names import find_name, usual_names
+from scalefuse.readers.text.times import DAY, NO_TIME
+
+_STILL = ("9999", "2999", "pres", "curr", "now", "open", "ongo", "acti")
+"""How the end of a period that goes on begins."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,8 @@ class SiteTable:
 
     table: Table
     footprints: Footprints
+    _moves: dict[int, tuple[str, Ints]] = field(default_factory=dict)
+    """By its first row, the name and all rows of each site that is in several places."""
 
     @classmethod
     def of(cls, request: ReadRequest) -> "SiteTable":
@@ -56,7 +64,10 @@ class SiteTable:
             if (best >= 0).all():
                 break
         if (best >= 0).any():
-            self._require_one_place(chosen, twins, best)
+            x, y = self.footprints.x, self.footprints.y
+            for moved in np.unique(twins[np.hypot(x - x[twins], y - y[twins]) > 0]).tolist():
+                self._moves[moved] = self.table.text(chosen)[moved], np.flatnonzero(twins == moved)
+            self._moves.pop(-1, None)
         return best
 
     def rows_for(self, site: Array) -> Ints:
@@ -79,14 +90,42 @@ class SiteTable:
         own = {name: np.where(rows >= 0, self.table.text(name)[rows], "") for name in names}
         return replace(readings, labels=own | readings.labels)
 
-    def _require_one_place(self, column: str, first_rows: Ints, used: Ints) -> None:
-        x, y = self.footprints.x, self.footprints.y
-        moved = np.abs(x - x[first_rows]) + np.abs(y - y[first_rows]) > 0
-        if (moved := moved & np.isin(first_rows, used[used >= 0])).any():
-            raise InputError(
-                f"the site table {self.table.origin} puts {self.table.text(column)[moved][0]!r} "
-                "in more than one place. Keep one row for it."
-            )
+    def rows_at(self, rows: Ints, times: Times | None) -> Ints:
+        """Of a site that moved, the row whose period holds each time, or -1."""
+        found = rows.copy()
+        for first in self._moves.keys() & set(pd.unique(rows).tolist()):
+            name, own = self._moves[first]
+            starts, ends = (edge[own] for edge in self._periods)
+            is_clear = len(np.unique(starts)) == len(own) or len(np.unique(ends)) == len(own)
+            if times is None or not is_clear:
+                raise InputError(
+                    f"the site table {self.table.origin} puts {name!r} in more than one place. If "
+                    "it moved, give each row a start_date; if not, keep one row for it."
+                )
+            at = np.flatnonzero(rows == first)
+            found[at] = -1
+            for row in np.lexsort([-ends.view(np.int64), starts]):  # the latest start prevails
+                found[at[(times[at] >= starts[row]) & (times[at] < ends[row])]] = own[row]
+        return found
+
+    @cached_property
+    def _periods(self) -> tuple[Times, Times]:
+        """An empty cell leaves its end open, and a date ends with its day."""
+        edges = []
+        for roles, never in ((("start", "since"), "1700"), (("end", "until"), "2250")):
+            name = next((n for role in roles for n in usual_names(role, self.table.names)), None)
+            times, lengths = np.full(len(self.table), NO_TIME), None
+            if name:
+                is_open = np.isin(np.char.lower(self.table.text(name).astype("U4")), _STILL)
+                times[~is_open], lengths = table_times(self.table.take(~is_open), {"date": name})
+                if "end" in roles:
+                    times[~is_open] += (
+                        DAY * (times == times.astype("M8[D]"))[~is_open]
+                        if lengths is None
+                        else lengths
+                    )
+            edges.append(np.where(np.isnat(times), np.datetime64(never, "ns"), times))
+        return edges[0], edges[1]
 
     def name_in(self, file_name: str) -> str:
         """The site that a file is named after."""

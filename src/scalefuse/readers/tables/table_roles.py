@@ -9,10 +9,11 @@ import shapely
 
 from scalefuse.arrays import Array, Bools, Floats, Times
 from scalefuse.errors import InputError, listing
-from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic
+from scalefuse.geometry.crs import LOCAL, LONLAT, crs_units_in, is_geographic
 from scalefuse.geometry.footprints import Footprints
+from scalefuse.quantities.units import metres_in
 from scalefuse.readers.base.conditions import Condition
-from scalefuse.readers.base.crs_rules import crs_of_xy, require_crs
+from scalefuse.readers.base.crs_rules import XY_IN_METRES, crs_of_xy, require_crs
 from scalefuse.readers.tables.outlines import outline_footprints, outlines_of_text
 from scalefuse.readers.tables.table import Table
 from scalefuse.readers.tables.table_times import TimeColumns, table_times, time_columns
@@ -124,7 +125,7 @@ def row_footprints(table: Table, roles: Roles, default_crs: str | None) -> Footp
         crs = LOCAL if crs is None and default_crs == LOCAL else LONLAT
     lacking = f"the columns {listing(roles.place)} need a coordinate system"
     crs = require_crs(lacking, crs, default_crs)
-    x, y = (_coordinates(table, name, crs) for name in roles.place)
+    x, y = (_coordinates(table, name, crs, default_crs) for name in roles.place)
     if is_geographic(crs) and (beyond := np.abs(y) > 90).any():
         with table.locating(roles.place[-1]):
             cure = "Check that the columns are not swapped, or set crs if they are not degrees."
@@ -149,12 +150,18 @@ def no_coordinates(table: Table) -> NeedsSites:
     )
 
 
-def _coordinates(table: Table, name: str, crs: str) -> Floats:
+def _coordinates(table: Table, name: str, crs: str, default_crs: str | None) -> Floats:
     degrees = is_geographic(crs)
     values = table.numbers_as_written(name, degrees=degrees)
     require_mostly_numbers(table, name, values)
     marks = (*(MISSING_NUMBERS if degrees else (-9999.0, -999999.0)), *table.options.missing)
-    factor = 1000 if not degrees and units_in_name(name) == "km" else 1
+    metres = None if degrees else metres_in(units_in_name(name))
+    factor = 1 if metres is None else crs_units_in(metres, crs)
+    if factor not in (1, 1000) and default_crs == XY_IN_METRES and not table.options.crs:
+        raise InputError(
+            f"the column {name!r} is not in metres, which bounds and other lengths are. Set crs, "
+            'if only to "local" (--crs on the command line), and it is converted.'
+        )
     return np.where(np.isin(values, marks), np.nan, values) * factor
 
 

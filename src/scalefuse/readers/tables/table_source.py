@@ -17,6 +17,7 @@ from scalefuse.readers.base.request import ReadRequest
 from scalefuse.readers.tables.site_table import SiteTable
 from scalefuse.readers.tables.table import Table
 from scalefuse.readers.tables.table_depths import at_one_depth, depth_columns
+from scalefuse.readers.tables.table_meaning import with_meaning
 from scalefuse.readers.tables.table_repeats import ignored_column
 from scalefuse.readers.tables.table_roles import (
     Roles,
@@ -123,7 +124,9 @@ class LocatedTable:
             if site is None:
                 site = np.full(len(table), sites.name_in(table.origin), object)
             rows = sites.rows_for(site) if site_rows is None else site_rows
-            footprints, tests["not in the site table"] = sites.footprints.take(rows), rows >= 0
+            tests["not in the site table"] = rows >= 0
+            rows = sites.rows_at(rows, self._times[0])
+            footprints, tests["outside its site's periods"] = sites.footprints.take(rows), rows >= 0
             of_sites = _numeric_columns(sites.table, request.columns)
             columns = {name: column[rows] for name, column in of_sites.items()} | columns
             available += [name for name in sites.table.names if name not in available]
@@ -144,6 +147,8 @@ class LocatedTable:
             passing = np.logical_and.reduce(list(tests.values()))
             tests["other depth"], notes = at_one_depth(table, request, value, readings, passing)
             readings = replace(readings, notes=notes)
+        readings, faults = with_meaning(table, request, readings, tests)
+        tests |= faults
         if request.is_checking or request.is_archiving:
             readings = replace(readings, columns=readings.columns | {LINE: table.row_numbers()})
         if request.is_checking:
@@ -169,7 +174,15 @@ class LocatedTable:
 
 
 def _numeric_columns(table: Table, wanted: Sequence[str]) -> dict[str, Floats]:
-    return {name: table.numbers(name) for name in wanted if find_name(name, table.names)}
+    columns = {name: table.numbers(name) for name in wanted if find_name(name, table.names)}
+    for name, numbers in columns.items():
+        is_text = not (np.isfinite(numbers).any() or table.looks_numeric(name))
+        if is_text and len(words := table.sample(name)):
+            raise InputError(
+                f"the column {name!r} holds text such as {words[0]!r}, but numbers are needed. "
+                "Give a column of 0 and 1 for each class but one."
+            )
+    return columns
 
 
 def _wide_readings(

@@ -11,18 +11,14 @@ from itertools import compress, islice
 
 import pyarrow as pa
 import pyarrow.csv
+from charset_normalizer import from_bytes
 
 from scalefuse.errors import InputError
 from scalefuse.readers.text.names import count_roles
 from scalefuse.readers.text.numbers import MISSING_WORDS
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
-_MIXED = "UTF-8 with stray bytes"
-_STRAYS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-"""Python's stand-ins for bytes that are no UTF-8, and what Windows means by those bytes."""
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
+"""Tables have too few letters to tell code pages apart: with more, °C would often be lost."""
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d[\d.,:/ TZ+eE-]*")
 _SHAPE = re.compile(r"\d [-\d]\S*\)|coordinates")
@@ -32,14 +28,15 @@ _SNIFFED_LINES = 120
 
 def as_utf8(content: bytes, encoding: str | None = None) -> bytes:
     """The text in UTF-8, with plain line ends and no byte-order mark."""
-    encoding = encoding or _encoding_of(content)
-    if encoding == _MIXED:
-        content = content.decode(errors="surrogateescape").translate(_STRAYS).encode()
-    elif encoding != "utf-8":
-        try:
-            content = content.decode(encoding).encode()
-        except (UnicodeError, LookupError) as error:
-            raise InputError(f"it is not text in {encoding} ({error}). Set encoding.") from None
+    if not encoding:
+        best = from_bytes(
+            content, cp_isolation=_ENCODINGS, threshold=9, preemptive_behaviour=False
+        ).best()
+        encoding = best.encoding if best else "utf_8"
+    try:
+        content = content.decode(encoding).encode()
+    except (UnicodeError, LookupError) as error:
+        raise InputError(f"it is not text in {encoding} ({error}). Set encoding.") from None
     content = content.removeprefix(codecs.BOM_UTF8)
     if b"\r" in content:
         content = re.sub(rb"\r+\n", b"\n", content).replace(b"\r", b"\n")
@@ -48,40 +45,6 @@ def as_utf8(content: bytes, encoding: str | None = None) -> bytes:
     if b"\0" in content:
         raise InputError("it holds binary data, so it is corrupt or no table. Check its format.")
     return content
-
-
-def _encoding_of(content: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    head = content[:400]
-    if head.count(0) > len(head) / 4 and not (head[::2].count(0) and head[1::2].count(0)):
-        return "utf-16-be" if head[0] == 0 else "utf-16-le"
-    if content.isascii():
-        return "utf-8"
-    try:
-        content.decode()
-    except UnicodeDecodeError:
-        return _MIXED if _is_mostly_utf8(content) else _code_page_of(content)
-    return "utf-8"
-
-
-def _is_mostly_utf8(content: bytes) -> bool:
-    """As when a line from a Windows program was added. Code pages seldom give valid UTF-8."""
-    unusual = re.findall(r"[^\0-\x7f]", content.decode(errors="surrogateescape"))
-    return 4 * sum(ord(letter) in _STRAYS for letter in unusual) < len(unusual)
-
-
-def _code_page_of(content: bytes) -> str:
-    # Western text has its accented letters singly; other scripts have whole words of them.
-    words = re.findall(rb"[^\s,;]*[\x80-\xff][^\s,;]*", content[:_SNIFFED_BYTES])
-    if any(re.search(rb"[\x80-\xff]{4}", word) for word in words):
-        from charset_normalizer import from_bytes
-
-        pages = ["cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253", "cp1256", "cp1252"]
-        if best := from_bytes(b" ".join(dict.fromkeys(words)), cp_isolation=pages).best():
-            return best.encoding
-    return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", content) else "cp1252"
 
 
 @dataclass(frozen=True)

@@ -33,11 +33,24 @@ _SPELLINGS = {
     "site": "site siteid station stationid sensor sensorid sitename stationname sitecode "
     "stationcode siteno stid stn sourceid locationid location probe probeid logger "
     "node nodeid id name",
+    "units": "unit units uom unitofmeasure unitsofmeasure unitofmeasurement valueunit valueunits "
+    "resultunit resultunits resultmeasuremeasureunitcode einheit unite unidad",
+    "parameter": "parameter parametername variable element pollutant characteristicname analyte",
+    "since": "since from validfrom datefrom fromdate begin begindate installed date",
+    "until": "until to validto dateto todate validuntil removed",
     "value": "value sm soilmoisture vwc swc moisture theta thetav volumetricwatercontent",
 }
 _USUAL = {role: spellings.split() for role, spellings in _SPELLINGS.items()}
 _MAIN_ROLES = ("lon", "lat", "x", "y", "pair", "time", "start", "end", "site", "value")
-_QUALIFIER = re.compile(r"(?:utc|gmt|local|lst|deg|degrees?|degrees?(?:north|east)|wgs84)$")
+_UNITS_AT_THE_END = re.compile(
+    r"(?<!\d)[_ ](mm|cm|km|ft|feet|inch|inches|deg_?[cf]|[hk]pa|pp[mb]|kts|knots|mph|kmh)$"
+    r"|(?:rain|pre?cp|precip|snow).*[_ ](in|m)$|(?:temp|\bt(?:max|min|avg|air)).*[_ ]([cfk])$"
+    r"|^(?:x|y|easting|northing)[_ ](m)$",
+    re.IGNORECASE,
+)
+_QUALIFIER = re.compile(
+    r"(?:km|ft|feet|(?<=ing)m|utc|gmt|local|lst|deg|degrees?|degrees?(?:north|east)|wgs84)$"
+)
 
 
 class ValueIsUnknown(InputError):
@@ -73,7 +86,8 @@ def _key(name: str) -> str:
 
 def units_in_name(name: str) -> str | None:
     match = re.search(r"[(\[]([^()\[\]]+)[)\]]\s*$", name)
-    return match[1].strip() if match else None
+    match = match or _UNITS_AT_THE_END.search(name)
+    return match[match.lastindex or 1].strip() if match else None
 
 
 def find_name(wanted: str, names: Collection[str]) -> str | None:

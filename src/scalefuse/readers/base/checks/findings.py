@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
-from scalefuse.readers.base.checks.gross import looks_like_a_fill
+from scalefuse.quantities.codes import looks_like_a_fill
 from scalefuse.readers.base.checks.neighbors import LeftOut
 from scalefuse.readers.base.checks.sample import Sample
 from scalefuse.readers.base.options import SourceOptions

@@ -1,4 +1,4 @@
-"""Values that cannot be real, and are left out unasked: fills, and slips of the pen or the unit.
+"""Values that cannot be real, and are left out unasked: slips of the pen or the unit.
 
 The test of neighbours alone would also take a cloudburst, or the one field that it wetted. So a
 value must lie far beyond the whole record too.
@@ -8,13 +8,8 @@ import re
 
 import numpy as np
 
-from scalefuse.arrays import Array, Bools, Floats
 from scalefuse.readers.base.checks.neighbors import LeftOut, is_skewed
 
-_MARKS = (
-    -99, -99.9, -99.99, -999, -999.9, -7999, -6999, -8888, 99.99, 999, 999.9, 999.99, 6999, 9999,
-    9999.9, 99999, 999999, 32767, 65535,
-)  # fmt: skip
 _LEAST_RATIO, _LEAST_RATIO_IF_SKEWED = 5.0, 20.0
 """To the largest size among the sound values."""
 _LEAST_WIDTHS = 10.0
@@ -23,21 +18,6 @@ _AMOUNT = re.compile(r"rain|precip|prcp|snow|(?<![a-z])(ppt|pr|tp|rr|mm)(?![a-z]
 _LEAST_SHARE_OF_ZEROS = 0.05
 _GREATEST_LONE_STORM = 500.0
 """Millimetres. A dry record says nothing of how hard it can rain."""
-
-
-def looks_like_a_fill(values: Array | float) -> Bools:
-    return np.asarray(np.isclose(np.asarray(values)[..., None], _MARKS, rtol=1e-7).any(axis=-1))
-
-
-def fills_among(values: Floats, factor: float = 1.0) -> Floats:
-    """The distinct values that mark gaps. `factor` is what the files' numbers were scaled by."""
-    distinct = np.unique(values)
-    is_mark = looks_like_a_fill(distinct / factor)
-    marks, others = distinct[is_mark], distinct[~is_mark]
-    if not len(others):
-        return others
-    is_below_zero = (others[0] >= 0) & (marks < min(others[0] - np.ptp(others) / 4, 0))
-    return marks[is_below_zero | (np.abs(marks) > 2 * np.abs(others).max())]
 
 
 def sound_range(left_out: LeftOut, labels: str) -> tuple[float, float]:
