@@ -110,7 +110,7 @@ def test_a_stale_range_censors_nothing(tmp_path):
     np.testing.assert_allclose(as_source(anomaly), anomaly)
     anomaly.to_netcdf(tmp_path / "anomaly.nc")
     for read in (as_source, as_covariate):
-        with pytest.raises(sf.InputError, match="stale. Set valid_range"):
+        with pytest.raises(sf.InputError, match=r"stale\. Set valid_range"):
             read(tmp_path / "anomaly.nc")
         np.testing.assert_allclose(read(tmp_path / "anomaly.nc", valid_range=[-1, 1]), anomaly)
 

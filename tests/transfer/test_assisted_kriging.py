@@ -48,7 +48,7 @@ def test_sites_chosen_for_their_values_draw_a_warning_and_a_wider_sd(caplog):
         caplog.clear()
         found = assisted_mean(samples, classes, 12, method="stratified-kriging")
         warned[preference] += "crowd where values are high" in caplog.text
-        assert not preference or "crowd where" in caplog.text or "too few to show" in caplog.text
+        assert (found.likely_bias < found.sd).all() and found.likely_bias.any()
         covered[preference] += (abs(misses(found, truth)) < 1.96 * found.sd).mean() / 20
     assert warned[0] <= 4 and warned[1] >= 16
     assert 0.9 <= covered[0] <= 0.98

@@ -56,6 +56,8 @@ def open_problem(request: DownscaleRequest) -> Problem:
     covariates: dict[str, xr.DataArray] = {}
     for path, name in map(split_name, request.covariates):
         covariate = open_array(path, name, request.crs)
+        if str(name or covariate.name) in request.options.get("categorical", ()):
+            covariate = open_array(path, name, request.crs, categorical=True)
         name = str(name or covariate.name)
         covariates[f"{name}_{len(covariates) + 1}" if name in covariates else name] = covariate
     fine = required_raster(finest(covariates)).grid

@@ -15,6 +15,7 @@ from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.named_grids import named_grid
 from scalefuse.geometry.strays import strays
 from scalefuse.location import Location
+from scalefuse.readers.arrays.accumulations import is_accumulated
 from scalefuse.readers.arrays.array_files import ArrayFile, array_files
 from scalefuse.readers.arrays.array_source import FieldReader
 from scalefuse.readers.arrays.cells import Centres
@@ -283,7 +284,7 @@ def _parts(item: _Item, request: ReadRequest) -> list[_Item]:
 
 def _needed_of(file: InputFile | InMemory, field: Field, slab: Slab) -> InputFile | InMemory:
     """An object in memory travels with each piece, so it sheds the other pieces' values."""
-    if isinstance(file, InputFile):
+    if isinstance(file, InputFile) or is_accumulated(field.variable):  # judged as a whole
         return file
     names = set(data_variables(field.group)) - {field.time.name if field.time else ""}
     return file.cut_to(

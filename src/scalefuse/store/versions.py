@@ -15,7 +15,7 @@ ROOT = "zarr.json"
 # an earlier method, and predicts again; `ingest`, `fit` and `--fresh` bring their own step up.
 READING_METHOD = 4
 FITTING_METHOD = 3
-PREDICTING_METHOD = 3
+PREDICTING_METHOD = 4
 
 
 def header(kind: str) -> dict[str, Any]:

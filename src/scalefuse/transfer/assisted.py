@@ -75,7 +75,8 @@ def assisted_mean(
     -------
     xarray.Dataset
         `estimate` on the blocks' dimensions, in the samples' units. All methods but indicator
-        kriging, regression kriging and zones add an `sd`.
+        kriging, regression kriging and zones add an `sd`. Stratified kriging adds `likely_bias`,
+        the size of the error if the sites were chosen for their values.
 
     Examples
     --------

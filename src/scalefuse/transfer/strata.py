@@ -78,11 +78,11 @@ def stratified_kriging(survey: Survey) -> dict[str, Floats]:
             "Add sites elsewhere."
         )
     elif varied and len(sites.values) < _SITES_TO_TELL:
-        log.warning(
+        log.info(
             "the sites are too few to show whether they were chosen for their values. If they "
             "were, the estimates are biased and the sd is too small: add sites at random."
         )
-    return {"estimate": estimate, "sd": sd}
+    return {"estimate": estimate, "sd": sd, "likely_bias": bias}
 
 
 def _likely_models(

@@ -183,6 +183,7 @@ def upscale(
     in_units = ["estimate", "lower", "upper"]
     limits = natural_limits(network.variable, network.units, network.values)
     table[in_units] = np.clip(table[in_units].to_numpy(), *limits)
+    table.attrs["notes"] = [f"{m}: {note}" for m, each in results.items() for note in _notes(each)]
     if isinstance(target, Grid):
         table.attrs["grid"] = targets.described(target, network.points)
     is_listed = len(named) > 1 or target is not None
@@ -225,14 +226,18 @@ def _require_an_estimate(results: dict[str, list[Series]], network: Network) -> 
     )
 
 
+def _notes(series: list[Series]) -> list[str]:
+    return [*filter(None, dict.fromkeys(s.estimator.warning for s in series if s.estimator))]
+
+
 def _report(method: str, series: list[Series]) -> None:
     estimators = [each.estimator for each in series if each.estimator is not None]
     if len(series) == len(estimators) == 1:
         (only,) = estimators
         model = f" ({only.variogram})" * (only.variogram is not None)
         log.info("%s: %d sensors; sd: %s%s", method, len(only.network), only.sd_method, model)
-    for warning in list(dict.fromkeys(e.warning for e in estimators if e.warning))[:_MOST_LOGGED]:
-        log.warning("%s: %s", method, warning)
+    for note in _notes(series)[:_MOST_LOGGED]:
+        log.info("%s: %s", method, note)
     reasons = Counter(reason for each in series for reason in each.reason[each.reason != ""])
     for reason, count in reasons.most_common(_MOST_LOGGED):
         log.warning("%s: %d of the rows lack a number: %s", method, count, reason)

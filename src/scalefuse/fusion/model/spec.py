@@ -42,7 +42,7 @@ class Variable(Settings):
     name: str = Field(default="value", kw_only=False)
     """Labels the outputs."""
     units: str | None = None
-    """Labels the outputs; nothing is converted."""
+    """Those of the outputs. An unbiased source in other units needs `to_units`."""
     transform: TransformName = "identity"
     """The scale on which the process is Gaussian; "sqrt" takes zeros, which "log" drops."""
     limits: q.Limits | None = None

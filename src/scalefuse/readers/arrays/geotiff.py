@@ -166,7 +166,7 @@ def _variable(dataset: Any, name: str, band: int) -> FileVariable:
 
 def _has_fractions(dataset: Any, band: int) -> bool:
     """Or nothing that scaling could make smaller."""
-    sample = dataset.read(band, out_shape=np.minimum(dataset.shape, 256).tolist(), masked=True)
+    sample = dataset.read(band, out_shape=tuple(np.minimum(dataset.shape, 256)), masked=True)
     known = np.ma.masked_invalid(sample).compressed()
     return bool((known % 1).any() or not known.any())
 

@@ -106,7 +106,7 @@ class FileVariable:
                 raise InputError(
                     f"many values of {self.name!r} ({values[beyond].min():g} to "
                     f"{values[beyond].max():g}) lie outside its valid_range, which may be stale. "
-                    "Set valid_range to the true one, or to [-inf, inf]."
+                    "Set valid_range = [least, greatest] to hold all real values."
                 )
         return values, faults | {OUT_OF_RANGE: beyond}
 
