@@ -122,10 +122,10 @@ def test_ingest_gives_a_note_once_for_all_files_of_a_source(cli, save, tmp_path)
     assert outcome.err.count("walk: column 'id' is not taken for site names") == 1
 
 
-def test_a_windows_byte_in_a_utf8_table_loses_no_row(tmp_path):
+def test_a_windows_byte_in_a_utf8_table_garbles_no_name(tmp_path):
     rows = "site,lon,lat,sm\nBülö-Seçlöbô,1,2,0.5\n".encode() + "Zoë,3,4,0.25\n".encode("cp1252")
     (tmp_path / "mixed.csv").write_bytes(rows)
-    assert sf.read(tmp_path / "mixed.csv").site.tolist()[1:] == ["Zoë"]
+    assert sf.read(tmp_path / "mixed.csv").site.tolist() == ["Bülö-Seçlöbô", "Zoë"]
 
 
 def test_json_with_a_comment_is_not_taken_for_a_table(tmp_path):

@@ -128,6 +128,7 @@ def upscale(
         and `upper` are in the readings' units. `sensors` counts those that reported, `sd_method`
         says how the sd was found, and `reason` why a number is missing. `footprint` and `method`
         are added where there are several. For a grid, `attrs["grid"]` has its system and edges.
+        `attrs["notes"]` lists what the methods assumed or left out.
 
     Examples
     --------

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import json
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -11,14 +12,17 @@ from itertools import compress, islice
 
 import pyarrow as pa
 import pyarrow.csv
-from charset_normalizer import from_bytes
 
 from scalefuse.errors import InputError
 from scalefuse.readers.text.names import count_roles
 from scalefuse.readers.text.numbers import MISSING_WORDS
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
-"""Tables have too few letters to tell code pages apart: with more, °C would often be lost."""
+_WINDOWS = "as Windows-1252"
+"""For bytes that are no UTF-8. Tables have too few letters for a guess at their code page."""
+codecs.register_error(
+    _WINDOWS,
+    lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end),  # type: ignore[attr-defined]
+)
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d[\d.,:/ TZ+eE-]*")
 _SHAPE = re.compile(r"\d [-\d]\S*\)|coordinates")
@@ -28,13 +32,11 @@ _SNIFFED_LINES = 120
 
 def as_utf8(content: bytes, encoding: str | None = None) -> bytes:
     """The text in UTF-8, with plain line ends and no byte-order mark."""
-    if not encoding:
-        best = from_bytes(
-            content, cp_isolation=_ENCODINGS, threshold=9, preemptive_behaviour=False
-        ).best()
-        encoding = best.encoding if best else "utf_8"
+    encoding, errors = (
+        (encoding, "strict") if encoding else (json.detect_encoding(content), _WINDOWS)
+    )
     try:
-        content = content.decode(encoding).encode()
+        content = content.decode(encoding, errors).encode()
     except (UnicodeError, LookupError) as error:
         raise InputError(f"it is not text in {encoding} ({error}). Set encoding.") from None
     content = content.removeprefix(codecs.BOM_UTF8)
