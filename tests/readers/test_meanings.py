@@ -245,6 +245,18 @@ def test_init_knows_a_grid_of_the_same_quantity(cli, tmp_path, column, name, uni
         assert "scale" not in own and rows.value.mean() == pytest.approx(15, abs=1)
 
 
+def test_fine_points_are_converted_to_the_coarse_units():
+    axis, rng = np.arange(24.0), np.random.default_rng(0)
+    fine = xr.DataArray(rng.normal(size=(24, 24)), {"y": axis, "x": axis})
+    truth = fine + rng.normal(9, 1, (24, 24))
+    coarse = truth.coarsen(x=4, y=4).mean().assign_attrs(units="mm")
+    sds = [
+        covariate_downscale(coarse, fine, points=points.to_dataframe(name)[::9].reset_index()).sd
+        for name, points in (("v (mm)", truth), ("v (cm)", truth / 10))
+    ]
+    np.testing.assert_allclose(*sds)
+
+
 def test_text_in_a_term_is_named():
     with pytest.raises(sf.InputError, match="'soil' holds text such as 'clay'"):
         stored({"path": stations().assign(soil="clay")}, mean=["soil"])

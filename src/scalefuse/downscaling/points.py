@@ -14,6 +14,7 @@ from scalefuse.downscaling.tiles import Scene, Step, render
 from scalefuse.errors import InputError, naming
 from scalefuse.geometry.crs import reproject
 from scalefuse.progress import log
+from scalefuse.quantities.units import are_unlike, require_conversion
 from scalefuse.readers import XY_IN_METRES, SourceOptions, concatenate, default_beside, read_source
 from scalefuse.transfer.blocks import Window
 
@@ -33,6 +34,9 @@ def settled_by_points(
     with naming("points"):
         parts = read_source(options, default_crs=default_beside(grid.crs) or XY_IN_METRES)
         readings = concatenate(parts).without_limits()
+        if are_unlike(readings.units, units := problem.coarse.attrs.get("units")):
+            factor, offset = require_conversion(readings.units, str(units))
+            readings = replace(readings, value=readings.value * factor + offset)
         for note in readings.notes:
             log.info("points: %s", note)
         places = readings.footprints

@@ -1,6 +1,7 @@
 """Stations whose coordinates are a placeholder or a slip, as the rest of their network shows."""
 
 import numpy as np
+import pandas as pd
 
 from scalefuse.arrays import Bools, Floats
 from scalefuse.geometry.crs import LOCAL, is_geographic, wrap_longitude
@@ -14,8 +15,8 @@ _FAR, _FAR_IN_PLAIN_METRES, _NEAR = 3.0, 20.0, 2.0
 
 def strays(x: Floats, y: Floats, crs: str) -> dict[str, Bools]:
     """By cause. A place that is only remote is none."""
-    places = np.unique(x + 1j * y)
-    places = places[np.isfinite(places)]
+    rows, distinct = pd.factorize(x + 1j * y, use_na_sentinel=False)
+    x, y, places = distinct.real, distinct.imag, distinct[np.isfinite(distinct)]
     if len(places) < _FEWEST_PLACES:
         return {}
     centre, in_degrees = (np.median(places.real), np.median(places.imag)), is_geographic(crs)
@@ -36,4 +37,4 @@ def strays(x: Floats, y: Floats, crs: str) -> dict[str, Bools]:
         far = x[is_far], y[is_far]
         mended = (pair[0] * far[0], pair[1] * far[1]) if pair else far[::-1]
         mirrored[is_far] |= distance(*mended) <= _NEAR * radius
-    return {AT_ZERO: at_zero, MIRRORED: mirrored & ~at_zero}
+    return {AT_ZERO: at_zero[rows], MIRRORED: mirrored[rows]}

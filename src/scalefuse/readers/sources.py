@@ -78,12 +78,7 @@ class _Items:
             with blaming(item.file):
                 parts = [self._finish(part, item) for part in self._read(item, sites)]
                 found.append(concatenate(parts))
-        is_listed = self.items[0].kind.is_table or isinstance(self.items[0].kind, StationFormat)
-        return (
-            _without_strays(found)
-            if is_listed and self.request.options.drop_wild is not False
-            else found
-        )
+        return found if self.request.options.drop_wild is False else _without_strays(found)
 
     def read(self) -> Readings:
         sites = self._sites()
@@ -124,7 +119,9 @@ class _Items:
 def _without_strays(parts: list[Readings]) -> list[Readings]:
     """The files of a piece are judged together, for each may hold one station."""
     places = [part.footprints for part in parts]
-    if any(at.crs != places[0].crs or at.shape == "polygon" for at in places):
+    if any(
+        at.crs != places[0].crs or at.shape in ("polygon", "pixel", "gaussian") for at in places
+    ):
         return parts
     x, y = np.hstack([(at.x, at.y) for at in places])
     found = strays(x, y, places[0].crs)

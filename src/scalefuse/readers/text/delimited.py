@@ -21,7 +21,7 @@ _WINDOWS = "as Windows-1252"
 """For bytes that are no UTF-8. Tables have too few letters for a guess at their code page."""
 codecs.register_error(
     _WINDOWS,
-    lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end),  # type: ignore[attr-defined]
+    lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end),  # type: ignore[union-attr]
 )
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d[\d.,:/ TZ+eE-]*")
