@@ -245,6 +245,14 @@ def test_init_knows_a_grid_of_the_same_quantity(cli, tmp_path, column, name, uni
         assert "scale" not in own and rows.value.mean() == pytest.approx(15, abs=1)
 
 
+def test_a_move_to_an_unknown_place_leaves_no_reading_at_the_old_one(save):
+    sites = save(
+        "id,lon,lat,since\nZoe\u0308,1,2,2000-01-01\nZoe\u0308,,,2024-06-02\n", "sites.csv"
+    )
+    days = pd.DataFrame({"time": pd.date_range("2024-06", periods=3), "site": "Zoë", "value": 1.0})
+    assert sf.read(days, sites=sites).attrs["dropped"] == {"no coordinates": 2}
+
+
 def test_fine_points_are_converted_to_the_coarse_units():
     axis, rng = np.arange(24.0), np.random.default_rng(0)
     fine = xr.DataArray(rng.normal(size=(24, 24)), {"y": axis, "x": axis})

@@ -1,6 +1,7 @@
 """A table of sites' coordinates, for tables of values that have none."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -65,7 +66,10 @@ class SiteTable:
                 break
         if (best >= 0).any():
             x, y = self.footprints.x, self.footprints.y
-            for moved in np.unique(twins[np.hypot(x - x[twins], y - y[twins]) > 0]).tolist():
+            differs = np.hypot(x - x[twins], y - y[twins]) > 0
+            if (is_lost := np.isnan(x + y) != np.isnan(x + y)[twins]).any():
+                differs |= is_lost & (self._periods[0] != self._periods[0][twins])
+            for moved in np.unique(twins[differs]).tolist():
                 self._moves[moved] = self.table.text(chosen)[moved], np.flatnonzero(twins == moved)
             self._moves.pop(-1, None)
         return best
@@ -146,7 +150,7 @@ class SiteTable:
 
 def _without_leading_zeros(name: str) -> str:
     """Spreadsheets turn 007 into 7, in one table and not in the other."""
-    return name.lstrip("0") if name.isdigit() else name.casefold()
+    return name.lstrip("0") if name.isdigit() else unicodedata.normalize("NFC", name.casefold())
 
 
 def _nrcs_id(name: str) -> str:
