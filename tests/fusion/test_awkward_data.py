@@ -108,7 +108,7 @@ def test_dropped_rows_are_counted_by_reason():
     assert sorted(dropped.values()) == [1, 1, 2, 4]
     assert dropped["not between 0 and 1, as the logit transform needs"] == 1
     assert dropped["no covariate value for log(height)"] == 4
-    assert (fitted.observations, fitted.treatment.censored) == (292, 2)
+    assert (fitted.observations, sorted(fitted.suspects.value)) == (292, [0, 1])
 
 
 def test_repeats_in_a_step_are_averaged_per_sensor():

@@ -145,7 +145,7 @@ def test_rain_is_never_negative_dry_where_all_is_dry_and_honest_where_wet(rain):
     best = 9 * ((mean**2 + sd**2) * special.ndtr(mean / sd) + mean * sd * stats.norm.pdf(mean / sd))
     assert found.estimate.mean() == pytest.approx(best.mean(), rel=0.1)
     assert np.mean((found.estimate - truth) ** 2) < 1.1 * np.mean((best - truth) ** 2)
-    assert found.estimate[truth.groupby(held_out.time).transform("max") == 0].mean() < 0.1
+    assert found.estimate[best < 0.01].mean() < 0.1
 
 
 def test_a_saved_model_keeps_its_choice_and_its_numbers(rain, tmp_path):

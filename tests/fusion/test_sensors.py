@@ -31,10 +31,10 @@ def found_in(table):
     return set(zip(table.site, pd.to_datetime(table.time), strict=True))
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_sound_readings_are_all_kept_even_if_coarse(seed):
-    rows = temperatures(seed)
-    rows["value"] = rows.value.round(0 if seed else 2)
+@pytest.mark.parametrize("coarse", ["S00", "S05", "S99"])
+def test_sound_readings_are_all_kept_even_from_coarse_sensors(coarse):
+    rows = temperatures(1)
+    rows["value"] = rows.value.mask(rows.site < coarse, 4 * (rows.value / 4).round())
     assert sf.fit(rows, domain=LOCAL).suspects.empty
 
 

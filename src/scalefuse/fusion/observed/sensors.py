@@ -164,6 +164,10 @@ def _is_stuck(readings: pd.DataFrame, z: Floats) -> Bools:
     length = readings.groupby("run")["run"].transform("size")
     sites = length.groupby(readings["site"]).agg(["max", "size"])
     rarity = np.log(sites["size"].median()) / sites["max"].quantile(0.75, "higher")
+    # A sensor of coarse resolution repeats itself often.
+    runs = (length > 1)[~readings["run"].duplicated()].groupby(readings["site"])
+    seldom = np.log((runs.size() + thresholds.FEWEST_JUDGED) / np.maximum(runs.sum(), 1))
+    rarity = np.minimum(readings["site"].map(seldom), rarity)
     against = np.minimum(z**2 / 2, -np.log(thresholds.FLUKE)) - 0.5
     return _is_convicted(readings["run"], (rarity + against) * readings["run"].duplicated())
 
