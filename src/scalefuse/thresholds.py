@@ -24,7 +24,7 @@ ENTRIES_FOR_EVIDENCE = 2.5e7
 
 DAMPING = 0.7
 """Of a round. All rows move at once, and near ones would overshoot together."""
-MOST_FROM_LATER_TERMS = 0.7
+MOST_FROM_LATER_TERMS = 0.9
 """The share of a cavity's variance that they may take. With all, rounds on a grid diverge."""
 ROUNDS_PER_STEP = 2
 SETTLED = 0.06

@@ -176,3 +176,18 @@ def test_a_number_that_the_job_fixes_keeps_its_scale():
     rows = network(40, 10, 8)
     source = sf.Source(rows.assign(ozone=np.exp(1.5 * simulated(rows, 9))), error_variance=0.1)
     assert sf.fit({"monitors": source}, domain=LOCAL).transform == "identity"
+
+
+def test_a_useless_satellite_leaves_the_gauges_map_and_still_tells_of_itself():
+    gauges, pixels = network(15, 25, 10), network(12, 25, 11).drop(columns="site")
+    for rows, seed in ((gauges, 12), (pixels, 13)):
+        rows["rain"] = 9 * np.maximum(simulated(rows.assign(site=rows.x), seed) + 0.5, 0) ** 2
+    biases = {"additive_bias": "estimate", "multiplicative_bias": "estimate"}
+    sources = {"gauges": gauges, "satellite": sf.Source(pixels, support="5 km", **biases)}
+    fused, alone = sf.fit(sources, domain=LOCAL), sf.fit({"gauges": gauges}, domain=LOCAL)
+    assert [check.used for check in fused.source_checks] == ["nothing"]
+    places = pixels.drop(columns="rain")
+    ours, theirs = (fitted.predict(places).estimate for fitted in (fused, alone))
+    np.testing.assert_allclose(ours, theirs, rtol=0.02, atol=0.02)
+    seen = fused.predict(places, as_seen_by="satellite").estimate
+    assert np.corrcoef(seen, pixels.rain)[0, 1] > 0.8

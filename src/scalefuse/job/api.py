@@ -322,7 +322,7 @@ def simulate(
     polygons = read_basins(basins, fitted, isinstance(resolved, GridTarget))
     folder = Location.of(out or scratch_path(), storage_options)
     with connect(workers=workers, small=True) as runner:
-        simulator = Simulator(fitted, options, runner)
+        simulator = Simulator(fitted.for_readings_of(resolved.as_seen_by), options, runner)
         simulator.check(resolved, polygons)
         with occupy(folder):
             found = simulator.write(resolved, folder, polygons)

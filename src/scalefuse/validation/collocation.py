@@ -71,7 +71,10 @@ def triple_collocation(
 
 def beside_the_fit(fitted: FittedModel, runner: Runner) -> pd.DataFrame:
     """`triple_collocation`, with each source's `fitted_sd`: all its errors that do not last."""
-    store, parameters = observe(fitted, runner).completed, fitted.parameters
+    store, parameters = (
+        observe(fitted.for_readings_of(*fitted.setup.sources), runner).completed,
+        fitted.parameters,
+    )
     found = triple_collocation(store, runner, fitted.setup.domain.time_step)
     stated = store.summary.error_variances / np.maximum(store.summary.counts, 1)
     variances = parameters.sources[:, ERROR_VARIANCE] + stated

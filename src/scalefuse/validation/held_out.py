@@ -68,6 +68,7 @@ class Trial:
         """A row per held-out value and method, for about `most` values of each source."""
         held = sum(self.runner.map(_count_held_out, self.store.blocks, self.store, self.split))
         key_limits = np.minimum(most / np.maximum(held, 1), 2) * 2.0**KEY_BITS
+        scored = np.array(list(self.setup.sources))[np.flatnonzero(held)].tolist()
         parts, refusal = [], InputError("a fold holds out every observation")
         for number, fold in enumerate(self.split.folds, 1):
             label = self.split.labels[number - 1] if self.split.labels else number
@@ -83,7 +84,8 @@ class Trial:
                     key_limits,
                     step_in_days(self.setup),
                     self._biased,
-                    self._fit(training),
+                    training,
+                    self._fit(training, scored),
                     self.wet,
                 )
             except InputError as error:
@@ -130,24 +132,27 @@ class Trial:
                 unlike[own.index] = bool(found)
         return rows[~unlike]
 
-    def _fit(self, training: ObservationStore) -> dict[str, Predictor]:
-        predictors = {FUSION: self._predictor(FUSION, self.setup, training)}
+    def _fit(self, training: ObservationStore, scored: list[str]) -> dict[str, Predictor]:
+        predictors = {FUSION: self._predictor(FUSION, self.setup, training, scored)}
         stations = station_sources(training)
         if stations and satellite_sources(training):
             alone = of_sources(stations, training, self.runner)
             try:
                 setup = _with_a_reference(self.setup, stations)
-                predictors[STATIONS_ALONE] = self._predictor(STATIONS_ALONE, setup, alone)
+                predictors[STATIONS_ALONE] = self._predictor(STATIONS_ALONE, setup, alone, scored)
             except InputError as error:
                 self._note(STATIONS_ALONE, None, f"a fold could not be fitted: {error}")
         return predictors
 
-    def _predictor(self, method: str, setup: Setup, training: ObservationStore) -> Predictor:
+    def _predictor(
+        self, method: str, setup: Setup, training: ObservationStore, scored: list[str]
+    ) -> Predictor:
         with _without_warnings():
             fitted = self.shared or fit_store(setup, training, self.runner)
+        fitted = fitted.for_readings_of(*scored)
         self.discounted |= {check.source for check in fitted.source_checks if check.discount > 1}
         if self.shared is not None:
-            return Predictor.of(replace(self.shared, store=training), self.runner)
+            return Predictor.of(replace(fitted, store=training), self.runner)
         if not fitted.converged:
             self._note(method, None, "a fold's fit did not converge")
         for name, count in zip(setup.sources, training.summary.counts, strict=True):
@@ -205,6 +210,7 @@ class _Fold:
     key_limits: Floats
     step: float
     biased: list[int]
+    training: ObservationStore
     predictors: dict[str, Predictor]
     wet: float | None
 
@@ -215,7 +221,7 @@ class _Fold:
             mean, sd, _ = predictor.latent(targets, Counter())
             yield method, summarise(mean, sd, predictor.transform)
         yield MEAN_ALONE, summarise(*fusion.prior(targets), fusion.transform)
-        training, names = fusion.kriging.store, list(fusion.sources)
+        training, names = self.training, list(fusion.sources)
         if self.split.kind == "forecast":
             yield PERSISTENCE, {"estimate": last_value(targets, training)}
             return

@@ -38,7 +38,7 @@ def sample_of(fitted: FittedModel | Sample) -> Sample:
 
 
 def take_sample(fitted: FittedModel, runner: Runner) -> Sample:
-    store = observe(fitted, runner).completed
+    store = observe(fitted.for_readings_of(*fitted.setup.sources), runner).completed
     blocks = sorted(
         int(alike[place])
         for alike in (np.flatnonzero(store.areal == kind) for kind in np.unique(store.areal))

@@ -18,7 +18,7 @@ from scalefuse.fusion.fit.optimizer import Progress
 from scalefuse.fusion.fit.pilot import decide_treatment
 from scalefuse.fusion.fit.problem import MOST_ROUGH_STEPS, ROUGH_TOLERANCE, Problem
 from scalefuse.fusion.fit.rivals import Rival, rivals_of
-from scalefuse.fusion.fit.source_check import check_sources, with_sources_of, with_trend_of
+from scalefuse.fusion.fit.source_check import check_sources, ignoring_others, with_sources_of
 from scalefuse.fusion.fit.structure import choose_structure, is_chosen
 from scalefuse.fusion.fit.tile_tuning import tune_tiles
 from scalefuse.fusion.likelihood.evaluation import Likelihood
@@ -64,21 +64,26 @@ def fit_store(
     treatment = journal.recall("treatment", lambda: decide_treatment(setup, store, runner))
     findings = check_observations(setup, store, treatment.suspects.names, runner)
     sound = treatment.suspects.left_out_of(store, runner)
-    estimates = replace(_estimate(setup, sound, treatment, runner, journal), store=store)
+    estimates = _estimate(setup, sound, treatment, runner, journal)
+    estimates = replace(estimates, store=store, observations=len(store))
     if estimates.treatment.censored:
         estimates = _with_all_rows(estimates, runner)
     warnings = in_words(suspect_readings(estimates, runner)) + estimates.warnings
     for warning in warnings:
         log.warning(warning)
-    estimates = replace(estimates, observations=len(store), warnings=warnings)
+    estimates = replace(estimates, warnings=warnings)
     return with_findings(fitted_model(estimates), findings)
 
 
 def _with_all_rows(estimates: Estimates, runner: Runner) -> Estimates:
     """The fit had working values of its own, and perhaps only some of the rows."""
     metric, tile_size, fades_widely = tune_tiles(as_observed(estimates, runner), runner)
-    found = observe(estimates, runner).log_likelihood
-    assert found is not None
+    observed = observe(estimates, runner)
+    if estimates.treatment.ignored:
+        estimates = replace(estimates, observations=len(observed.working))
+    found = observed.log_likelihood
+    if found is None:  # only an ignored source has censored readings
+        found = estimates.log_likelihood
     return replace(
         estimates,
         log_likelihood=found,
@@ -102,8 +107,8 @@ def _estimate(
         top = _climb_by_plans(_affordable(problem), first, 0)
     else:
         top = _climb_from_a_sample(problem)
-    treatment = replace(treatment, censored=len(censored or ()))
-    return replace(_finish(*_past_rivals(top), planner, sound), treatment=treatment)
+    found = _finish(*_past_rivals(top), planner, sound)
+    return replace(found, treatment=replace(found.treatment, censored=len(censored or ())))
 
 
 def _affordable(problem: Problem) -> Problem:
@@ -230,7 +235,7 @@ def _finish(top: _Top, rivals: list[Rival], planner: Planner, sound: Observation
         )
         checked = with_sources_of(alone.parameters, checked, estimates.stations)
         if problem.censored:  # the working values are of the fused model, and its trend
-            estimates = with_trend_of(alone, replace(estimates, parameters=checked))
+            estimates = ignoring_others(alone, replace(estimates, parameters=checked))
         else:
             estimates = _with_tiles(problem, planner.likelihood(checked), checked)
         own = {name: found for name, found in alone.standard_errors["sources"].items() if found}

@@ -84,13 +84,22 @@ def with_sources_of(alone: p.Parameters, fused: p.Parameters, stations: list[int
     )
 
 
-def with_trend_of(alone: Estimates, fused: Estimates) -> Estimates:
-    """For sources that say nothing of the process, but for its coefficients' information."""
+def ignoring_others(alone: Estimates, fused: Estimates) -> Estimates:
+    """The `fused` model, with what the stations `alone` say of the mean."""
     count, information = alone.trend.coefficient_count, fused.linear_information.copy()
     information[:count], information[:, :count] = 0, 0
     information[:count, :count] = alone.linear_information[:count, :count]
     trend = replace(fused.trend, standard=alone.trend.standard)
-    return replace(fused, trend=trend, linear_information=information)
+    present = np.flatnonzero(fused.store.summary.counts).tolist()
+    ignored = tuple(n for n in present if n not in fused.stations)
+    return replace(
+        fused,
+        treatment=replace(fused.treatment, ignored=ignored),
+        trend=trend,
+        linear_information=information,
+        log_likelihood=alone.log_likelihood,
+        metric=alone.metric,
+    )
 
 
 def warier(

@@ -23,6 +23,8 @@ class Treatment:
     suspects: Suspects = NO_SUSPECTS
     censored: int = 0
     """How many readings are."""
+    ignored: tuple[int, ...] = ()
+    """Sources that say nothing of the process. Rounds and tiles do without their rows."""
     censors: bool = True
     """False for a model stored by 0.2.0, which fitted readings at a limit as ordinary ones."""
 

@@ -1,7 +1,7 @@
 """What a fit found: the plain record that is stored, described and predicted from."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from scalefuse.arrays import Floats
 from scalefuse.fusion.model.parameters import Parameters, with_units
@@ -105,6 +105,13 @@ class Estimates:
     def scale(self) -> Transform:
         scale = self.variable.as_found(self.store.description.limits).scale
         return replace(scale, shifts=not self.treatment.censors)
+
+    def for_readings_of(self, *sources: str | None) -> Self:
+        """An ignored source still tells of its own readings."""
+        names = list(self.setup.sources)
+        if not any(names[number] in sources for number in self.treatment.ignored):
+            return self
+        return replace(self, treatment=replace(self.treatment, ignored=()))
 
     @property
     def stations(self) -> list[int]:

@@ -21,6 +21,7 @@ from scalefuse.fusion.observed.views import Reworked
 from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.records import encode
+from scalefuse.store.subsets import of_sources
 from scalefuse.store.versions import fingerprint
 
 _latest = Cache(waits=False, megabytes=400)
@@ -64,7 +65,13 @@ def observe(fitted: Estimates, runner: Runner | None) -> Observed:
         return Observed(store, store)
     approximation = model.model_dump(include={"neighbors", "ordering", "neighbor_distance"})
     return _kept(
-        _observe, fitted, runner, encode(fitted.parameters), treatment.doubted, approximation
+        _observe,
+        fitted,
+        runner,
+        encode(fitted.parameters),
+        treatment.doubted,
+        treatment.ignored,
+        approximation,
     )
 
 
@@ -92,6 +99,9 @@ def _judge(fitted: Estimates, runner: Runner) -> _Judged:
 def _observe(fitted: Estimates, runner: Runner) -> Observed:
     _check_chosen_scale(fitted)
     sound = _kept(_judge, fitted, runner).suspects.left_out_of(fitted.store, runner)
+    heeded = [n for n in range(len(fitted.setup.sources)) if n not in fitted.treatment.ignored]
+    if sound.summary.counts[heeded].any():
+        sound = of_sources(heeded, sound, runner)
     store, censored = on_the_scale(sound, fitted.scale, fitted.treatment.doubted, runner)
     if not censored:
         return Observed(store, store)

@@ -217,6 +217,10 @@ class TableTarget:
     def extras(self) -> Extras:
         return self.whole.extras
 
+    @property
+    def as_seen_by(self) -> str | None:
+        return self.whole.as_seen_by
+
     def batch(self, rows: Ints) -> Batch:
         return self.whole.take(rows)
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 ENGINE_STATE = (
     "setup", "store", "parameters", "trend", "linear_information", "metric", "jitter",
     "lasting", "lasting_sources", "tile_size", "fades_widely", "scale", "stations", "allowance",
-    "treatment", "is_observed", "variable",
+    "treatment", "is_observed", "for_readings_of", "variable",
 )  # fmt: skip
 """Fields for the other packages of scalefuse. The manual leaves them out, and they may change."""
 
@@ -113,7 +113,8 @@ class FittedModel(Estimates):
         from scalefuse.fusion.predict.lazy import lazy_prediction
 
         resolved = resolved_target(self, target, keys)
-        found = lazy_prediction(resolved, Predictor.of(self), self.variable)
+        predictor = Predictor.of(self.for_readings_of(resolved.as_seen_by))
+        found = lazy_prediction(resolved, predictor, self.variable)
         return with_index(found, resolved).assign_attrs(fit_attributes(self))
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -74,10 +74,13 @@ class TargetWriter:
     fitted: FittedModel
     drafts: Drafts
     runner_for: Callable[[int], Runner]
+    _predictors: dict[tuple[int, ...], Predictor] = field(default_factory=dict)
 
-    @cached_property
-    def _predictor(self) -> Predictor:
-        return Predictor.of(self.fitted, self.runner_for(len(self.fitted.store)))
+    def _predictor(self, as_seen_by: str | None) -> Predictor:
+        fitted = self.fitted.for_readings_of(as_seen_by)
+        if (key := fitted.treatment.ignored) not in self._predictors:
+            self._predictors[key] = Predictor.of(fitted, self.runner_for(len(fitted.store)))
+        return self._predictors[key]
 
     @cached_property
     def _shared_fingerprint(self) -> str:
@@ -163,14 +166,18 @@ class TargetWriter:
     def _write_map(self, place: Location, target: GridTarget, attributes: dict[str, Any]) -> None:
         runner = self.runner_for(count_predictions(target))
         keys = {"attributes": attributes, "fingerprint": attributes["fingerprint"]}
-        write_map(target, self._predictor, self.fitted.variable, place, runner, **keys)
+        write_map(
+            target, self._predictor(target.as_seen_by), self.fitted.variable, place, runner, **keys
+        )
 
     def _write_table(self, file: str, target: TableTarget, made_from: str) -> None:
         parts, receipts = self.drafts.folder / f"{file}.parts", None
         if len(target.table) >= _FEWEST_ROWS_TO_RESUME or target.whole.places.shape != "point":
             receipts = earlier_attempt(parts, made_from) or new_attempt(parts, made_from)
         runner, label = self.runner_for(len(target.table)), f"Predicting {file}"
-        table, notes = predict_table(target, self._predictor, runner, label, receipts=receipts)
+        table, notes = predict_table(
+            target, self._predictor(target.as_seen_by), runner, label, receipts=receipts
+        )
         standing = with_warnings(fit_attributes(self.fitted), report_notes(file, notes))
         table = with_fit_columns(table, standing)
         self.drafts.write_file(file, csv_text(table).encode(), made_from)

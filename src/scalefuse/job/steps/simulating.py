@@ -26,7 +26,9 @@ def simulate_job(
     targets = {n: t for n, t in run.targets(fitted.store).items() if n in names or not names}
     has_grid = any(isinstance(target, GridTarget) for target in targets.values())
     polygons = read_basins(basins, fitted, has_grid, basins_crs)
-    simulator = Simulator(fitted, options, run.runner)
+    simulator = Simulator(
+        fitted.for_readings_of(*(t.as_seen_by for t in targets.values())), options, run.runner
+    )
     for name, target in targets.items():
         with naming(f"targets.{name}"):
             simulator.check(target, polygons)
