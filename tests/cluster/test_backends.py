@@ -80,7 +80,7 @@ def test_a_worker_killed_during_the_fit(cli, job, out, expected, monkeypatch):
 
     def kill_a_holder(*arguments):
         write(*arguments)
-        if not killed:
+        if not killed and len(arguments[2]["journal"]) > 1:  # the first is before any partition
             client = default_client()
             pids = client.run(os.getpid)
             assert listening_hosts(os.getpid(), *pids.values()) == {"127.0.0.1"}
