@@ -133,6 +133,7 @@ def test_jobs_that_end_in_mid_fit_are_replaced_and_give_the_local_answer(slurm, 
     log = slurm.folder / f"scalefuse-{number}.log"
     wait_until(lambda: checkpoint.exists() or (log.exists() and "error" in log.read_text().lower()))
     assert checkpoint.exists(), slurm.log(number)
+    wait_until(lambda: len(json.loads(checkpoint.read_text())["journal"]) > 1)  # holds partitions
 
     # The small fit would be over before scancel acts, so the client waits meanwhile.
     (lock,) = (out / ".scalefuse/locks").glob("*.json")
