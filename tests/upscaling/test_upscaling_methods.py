@@ -221,12 +221,13 @@ def test_thin_times_get_a_reason_and_no_made_up_sd(method):
     assert "fewer than 3" in run(method, table(values), min_sensors=3, draws=2).reason[0]
 
 
-def test_a_constant_sensor_is_left_out_of_the_weights(caplog):
+def test_a_constant_sensor_is_left_out_of_the_weights():
     values = VALUES.copy()
     values[:, 0] = 0.1
     expected = run("lse", table(VALUES[:, 1:], POINTS[1:]))
-    assert_allclose(run("lse", table(values)).estimate, expected.estimate)
-    assert "constant series" in caplog.text
+    found = run("lse", table(values))
+    assert_allclose(found.estimate, expected.estimate)
+    assert "constant series" in found.attrs["notes"][0]
 
 
 @pytest.mark.parametrize(
