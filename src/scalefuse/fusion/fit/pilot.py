@@ -10,7 +10,7 @@ from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.fit.left_out import LeftOut
 from scalefuse.fusion.fit.problem import Problem
-from scalefuse.fusion.fit.structure import Candidate, with_few_neighbors
+from scalefuse.fusion.fit.structure import Candidate
 from scalefuse.fusion.fit.whole_structure import count_sites, whole_structure
 from scalefuse.fusion.likelihood.evaluation import Likelihood
 from scalefuse.fusion.likelihood.patches import spread_sample
@@ -94,9 +94,7 @@ class _Pilot:
         problem = Problem.of(setup, store, Treatment(scale.name, _doubted(setup)), runner)
         if setup.chooses_structure:
             problem = whole_structure(problem, runner.map(count_sites, [store])[0])
-        problem = replace(
-            problem, planner=with_few_neighbors(problem.planner), is_small_sample=True
-        )
+        problem = replace(problem, is_small_sample=True)
         top = Candidate.settled(
             problem, problem.likelihood(problem.start.parameters), _STEPS, _TOLERANCE
         )

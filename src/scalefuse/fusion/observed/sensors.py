@@ -95,10 +95,8 @@ class _Network:
 
     @classmethod
     def of(cls, store: ObservationStore, scale: Transform, watch: Watch, runner: Runner) -> Self:
-        (store, censored), parameters = (
-            on_the_scale(store, scale, watch.judged, runner),
-            watch.parameters,
-        )
+        store, censored = on_the_scale(store, scale, watch.judged, runner)
+        parameters = watch.parameters
         readings = pd.concat(runner.map(_readings_in, store.blocks, store, scale))
         readings = readings.sort_values(["site", "time", "name"], ignore_index=True)
         is_new = (readings[["site", "value", "side"]].diff() != 0).any(axis=1)
