@@ -1,118 +1,155 @@
-"""Against release 0.1.0 by turns, and against the length of the record.
+"""Default jobs beside the last release, by turns: core-seconds through Python, and their errors.
 
-The release is taken from this repository's history. Each time is given as seconds on all cores and
-as core-seconds, which a busy host disturbs less.
+The release is taken from this repository's history. Both have their kernels compiled first.
 """
 
 import argparse
+import io
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
-import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import tomli_w
 
-from benchmarks.continent_case import write_continent
+from benchmarks.grid_cases import write_case
 from benchmarks.league_sets import load
 from benchmarks.measuring import REFERENCE_DATA, require
-from scalefuse.arrays import Floats
 
-RELEASE, ROOT = "ff4c5ed", Path(__file__).resolve().parents[1]
-HALF_A_YEAR, TWO_YEARS = ("2016-04-01", "2016-09-30"), ("2015-04-01", "2017-03-31")
+RELEASE, ROOT = "e1f54c2", Path(__file__).resolve().parents[1]
+_BIASED = {"additive_bias": "estimate", "multiplicative_bias": "estimate"}
+_SOIL = {"name": "soil_moisture", "units": "m3 m-3"}
 _FIT_AND_PREDICT = """
 import sys, time, tomllib, scalefuse as sf
 job, fit = tomllib.load(open(sys.argv[1], "rb")), sf.fit
-began, used = time.perf_counter(), time.process_time()
 settings = {"variable": sf.Variable(**job["variable"]), "domain": sf.Domain(**job["domain"])}
+began = time.process_time()
 fitted = fit({name: sf.Source(**keys) for name, keys in job["sources"].items()}, **settings)
-fitted.predict(sf.Target(**job["targets"]["held_out"])).compute()
-print(time.perf_counter() - began, time.process_time() - used)
+between = time.process_time()
+estimate = fitted.predict(sf.Target(**job["target"])).compute().estimate
+print(between - began, time.process_time() - between, *estimate.values.ravel()[:10_000])
 """
 
-
-def uncompiled_sources(folder: Path) -> dict[str, Path]:
-    archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "src"])
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    shutil.copytree(ROOT / "src", folder / "today", ignore=shutil.ignore_patterns("__pycache__"))
-    return {"0.1.0": folder / "src", "today": folder / "today"}
+Job = dict[str, Any]
 
 
-def python(source: Path, *arguments: object) -> str:
-    environment = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": ""}
-    words = [sys.executable, *map(str, arguments)]
-    return subprocess.check_output(words, env=environment, text=True, stderr=subprocess.DEVNULL)
-
-
-def write_fold(data: Path, folder: Path, period: tuple[str, str]) -> Path:
-    """The league's first fold of US soil moisture, without a covariance."""
-    files, held_out = (
-        data / "league/conus-scan-smap",
-        load("us-soil-moisture", data).fold(0).held_out,
-    )
-    rows = pd.read_csv(files / "scan_daily.csv.gz", dtype={"station": str})
-    rows = rows[rows["date"].between(*period)]
-    is_out, stem = rows["station"].isin(held_out["site"]), folder / period[0]
-    rows[~is_out].to_csv(f"{stem}-training.csv", index=False)
-    rows[is_out].drop(columns="sm").to_csv(f"{stem}-held-out.csv", index=False)
-    biased = {"additive_bias": "estimate", "multiplicative_bias": "estimate"}
-    job = {
-        "variable": {"transform": "logit"},
-        "domain": {"step": "1 d", "start": period[0], "end": period[1]},
+def _grid_case(_: Path, folder: Path) -> Job:
+    write_case(folder, "78,20,220", 0, with_best=False)
+    own = {"value": "sm", "crs": "EPSG:5070"}
+    return {
+        "variable": {},
+        "domain": {"crs": own["crs"], "step": "1 d"},
         "sources": {
-            "stations": {"path": f"{stem}-training.csv", "value": "sm"},
-            "smap": {"path": str(files / "smap_am_ease2_36km.nc"), **biased},
+            "stations": {"path": str(folder / "stations.csv"), **own},
+            "satellite": {"path": str(folder / "satellite.nc"), **own, **_BIASED},
         },
-        "targets": {"held_out": {"path": f"{stem}-held-out.csv", "as_seen_by": "stations"}},
+        "target": {"resolution": "9 km"},
     }
-    stem.with_suffix(".toml").write_text(tomli_w.dumps(job))
-    return stem.with_suffix(".toml")
 
 
-def time_fold(source: Path, job: Path) -> Floats:
-    return np.array(python(source, "-c", _FIT_AND_PREDICT, job).split(), float)
+def _fold(name: str, grid: str, variable: Job, domain: Job) -> Callable[[Path, Path], Job]:
+    def write(data: Path, folder: Path) -> Job:
+        fold = load(name, data).fold(0)
+        fold.training.to_csv(folder / "training.csv", index=False)
+        fold.held_out.drop(columns="value").to_csv(folder / "held-out.csv", index=False)
+        fold.held_out["value"].to_csv(folder / "truth.txt", index=False, header=False)
+        return {
+            "variable": variable,
+            "domain": domain,
+            "sources": {
+                "stations": {"path": str(folder / "training.csv"), "value": "value"},
+                "grid": {"path": str(data / "league" / grid), **_BIASED},
+            },
+            "target": {"path": str(folder / "held-out.csv"), "as_seen_by": "stations"},
+        }
+
+    return write
 
 
-def time_run(source: Path, job: Path, out: Path) -> Floats:
-    shutil.rmtree(out, ignore_errors=True)
-    began = np.array([time.perf_counter(), os.times().children_user + os.times().children_system])
-    python(source, "-m", "scalefuse", "run", job, "--out", out)
-    return [time.perf_counter(), os.times().children_user + os.times().children_system] - began
+def _long_coarse_map(data: Path, _: Path) -> Job:
+    """84 cells of one degree on each of 731 days."""
+    files, bounds = data / "league/conus-scan-smap", [-96, 31, -84, 38]
+    return {
+        "variable": _SOIL | {"transform": "logit"},
+        "domain": {"step": "1 d", "bounds": bounds},
+        "sources": {
+            "stations": {"path": str(files / "scan_daily.csv.gz"), "value": "sm"},
+            "grid": {"path": str(files / "smap_am_ease2_36km.nc"), **_BIASED},
+        },
+        "target": {"resolution": "1 deg", "bounds": bounds},
+    }
 
 
-def compare(what: str, one: Floats, other: Floats) -> None:
-    times = zip(one, other, ("s", "core-s"), strict=False)
-    print(f"{what}: {'; '.join(f'{a:.1f}, then {b:.1f} {u}: {b / a:.2f}' for a, b, u in times)}")
+JOBS = {
+    "grid-case": _grid_case,
+    "june": _fold(
+        "us-grid-june", "conus-scan-smap-full/smap.nc", _SOIL,
+        {"step": "1 d", "start": "2016-06-01", "end": "2016-06-30"},
+    ),
+    "radar": _fold(
+        "german-radar", "germany-radar-rain/radar_1h.nc",
+        {"name": "rain", "units": "mm", "limits": [0, np.inf]}, {},
+    ),
+    "us-soil": _fold(
+        "us-soil-moisture", "conus-scan-smap/smap_am_ease2_36km.nc", _SOIL,
+        {"step": "1 d", "start": "2016-04-01", "end": "2016-09-30"},
+    ),
+    "long-map": _long_coarse_map,
+}  # fmt: skip
+
+
+def write_job(name: str, data: Path, folder: Path) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "timed.toml").write_text(tomli_w.dumps(JOBS[name](data, folder)))
+    return folder / "timed.toml"
+
+
+def released_source(folder: Path) -> Path:
+    if not (folder / "src").exists():
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "src"])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder / "src"
+
+
+def measure(source: Path, job: Path) -> tuple[float, float, float]:
+    """Core-seconds of the fit and of the prediction, and the RMSE if there is a truth."""
+    printed = subprocess.check_output(
+        [sys.executable, "-c", _FIT_AND_PREDICT, str(job)],
+        env=os.environ | {"PYTHONPATH": str(source)},
+        stderr=subprocess.DEVNULL,
+    )
+    fit, prediction, *estimates = np.loadtxt(io.BytesIO(printed))
+    if not (truth := job.with_name("truth.txt")).exists():
+        return fit, prediction, np.nan
+    return fit, prediction, float(np.sqrt(np.nanmean((estimates - np.loadtxt(truth)) ** 2)))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"of {', '.join(JOBS)}; default all")
     parser.add_argument("--data", type=Path, default=REFERENCE_DATA / "data")
-    parser.add_argument("--rounds", type=int, default=2)
-    parser.add_argument("--skip", nargs="*", choices=("years", "continent"), default=[])
+    parser.add_argument("--keep", type=Path, help="a folder for the release and its kernels")
     given = parser.parse_args()
-    sys.stdout.reconfigure(line_buffering=True)
     require(given.data, "the folder that holds league/")
     with tempfile.TemporaryDirectory() as temporary:
-        folder, rounds = Path(temporary), range(given.rounds)
-        sources = list(uncompiled_sources(folder).values())
-        half = write_fold(given.data.resolve(), folder, HALF_A_YEAR)
-        first = np.array([time_fold(source, half) for source in sources])
-        usual = np.mean([[time_fold(source, half) for source in sources] for _ in rounds], axis=0)
-        compare("one fold of US soil moisture, 0.1.0 and today", *usual)
-        compare("what a first run adds, 0.1.0 and today", *(first - usual)[:, :1])
-        if "years" not in given.skip:
-            whole = write_fold(given.data.resolve(), folder, TWO_YEARS)
-            compare("half a year and two years", usual[1], time_fold(sources[1], whole))
-        if "continent" not in given.skip:
-            job, out = write_continent(folder / "continent"), folder / "out"
-            python(sources[1], "-m", "scalefuse.kernels.ahead")  # 0.1.0 has all from the fold
-            runs = np.mean([[time_run(s, job, out) for s in sources] for _ in rounds], axis=0)
-            compare("the simulated continent, 0.1.0 and today", *runs)
+        folder, rows = given.keep or Path(temporary), {}
+        sources = {RELEASE: released_source(folder), "today": ROOT / "src"}
+        for source in sources.values():
+            compiling = [sys.executable, "-m", "scalefuse.kernels.ahead"]
+            subprocess.run(compiling, env=os.environ | {"PYTHONPATH": str(source)}, check=True)
+        for name in given.jobs or JOBS:
+            job = write_job(name, given.data.resolve(), folder / name)
+            for version, source in sources.items():
+                rows[name, version] = measure(source, job)
+            old, new = (rows[name, version] for version in sources)
+            rows[name, "ratio"] = tuple(np.divide(new, old))
+            print(f"{name}: {sum(new[:2]) / sum(old[:2]):.2f} of the core-seconds", flush=True)
+    print(pd.DataFrame(rows, index=["fit", "prediction", "RMSE"]).T.to_string(float_format="%.4g"))
 
 
 if __name__ == "__main__":

@@ -82,6 +82,9 @@ LARGE_ENOUGH_TILE = 0.015
 SLIGHT_BEND = 0.01
 """Of an estimate's distance from the nearest limit. If the transform moves an area's average by
 less, its points may vary twice as much as expected, or not at all, and it is right within that."""
+DOUBT_OF_A_KNOWN_BEND = 0.2
+"""The share of it that counts against that, where the variance within is the posterior's. Only its
+skewness is then missed, which moves a bend of 5 % by up to 0.5 %."""
 EVEN_STEEPNESS = 0.15
 """Root mean square, about 1. Parts that differ less move the sd of their average by about 1 %."""
 

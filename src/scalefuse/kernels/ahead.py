@@ -16,47 +16,58 @@ from numba import types
 
 from scalefuse.kernels.compile import is_wanting
 from scalefuse.kernels.covariance.lags import (
+    Lookup,
     add_weights,
     fill_slopes,
-    fill_values,
+    fill_table,
     number_place_pairs,
 )
+from scalefuse.kernels.covariance.outlines import fill_outlines
 from scalefuse.kernels.covariance.pair_covariance import pair_covariances
 from scalefuse.kernels.covariance.pairs import index_pairs, order_by_size, use_stand_ins
 from scalefuse.kernels.covariance.records import fill_records
-from scalefuse.kernels.kriging.tiles import krige_tiles
+from scalefuse.kernels.kriging.by_place import TargetLookup, number_target_pairs
+from scalefuse.kernels.kriging.tiles import ByNodes, krige_tiles
 from scalefuse.kernels.search.maxmin import order_maxmin
-from scalefuse.kernels.search.nearest import box_is_needed, improve_nearest
+from scalefuse.kernels.search.nearest import box_is_needed, improve_nearest, keep_distinct
 from scalefuse.kernels.search.tree import build_tree, points_in_boxes
 from scalefuse.kernels.vecchia.conditionals import sum_conditionals
 from scalefuse.kernels.vecchia.greedy import choose_greedily
 from scalefuse.kernels.vecchia.point_conditionals import sum_point_conditionals
-from scalefuse.kernels.vecchia.sparse import multiply, solve_factor
+from scalefuse.kernels.vecchia.sparse import multiply, products_by_place, solve_factor
 
 # An argument is a letter and its dimensions: double, single, long or int, or `r` for the real type
-# in use. `l?` is a vector in single precision and None in double.
+# in use. Or it is one of the `_TUPLES`.
 _ARGUMENTS = {
     build_tree: "d2 l1 l1 l1 l2 d2 l2",
     box_is_needed: "d2 l0 l0 d2 l1 d2",
     improve_nearest: "d2 l2 l2 d2 l2 d2 l1 l0 d2 l3",
+    keep_distinct: "l3 l3",
     order_maxmin: "d2 l1 l2 d2 l0 l1",
     points_in_boxes: "d2 l2 d2 d2 l1 l1",
     fill_records: "d2 l1 l1 l1 d1 d2 d2 d2 r2",
     choose_greedily: "l1 l2 s2 d1 d2 d3 s1 s2 s2 l2",
     index_pairs: "i2 l0 i2 i1 i1",
     use_stand_ins: "i1 i1 d2",
-    order_by_size: "i1 i1 l1 i1",
-    pair_covariances: "i1 i1 i1 r2 l1 l1 l1 d1 d2 d3 d2 l2 l2 d1 r2 r1 r1 r1 r2",
+    order_by_size: "i1 i1 l1 d2 d0 i1",
+    fill_outlines: "r2 l1 d1 r2 r2 d2",
+    pair_covariances: "i1 l0 i1 i1 r2 r2 r2 l1 l1 l1 d1 d2 d3 d2 l2 l2 d1 r2 r1 r1 r1 r2",
     number_place_pairs: "i2 l1 i2 i1 i1",
-    fill_values: "i2 l1 l1 i2 d2 d2 d1 d1",
-    fill_slopes: "i2 l1 l1 i2 d2 d2 l1 d2",
-    add_weights: "i2 l1 l1 i2 d2 d3 d2 d1",
-    sum_conditionals: "i2 i2 d1 r2 d2 l1 d2 d3 d3 d2 d1 d3 d2 d1 d1",
+    fill_table: "r2 l1 i1 d2 d2",
+    fill_slopes: "i2 Lookup l1 d2",
+    add_weights: "i2 Lookup d2 d3 d2 d1 d1",
+    sum_conditionals: "i2 i2 d1 Lookup r2 d2 l1 d2 d3 d3 d2 d1 d3 d2 d1 d1",
+    products_by_place: "i2 d2 l1 d2 d2 l1 i1 d1",
     sum_point_conditionals: "i2 d2 b0 d2 d3 l2 l2 d3 d2 d4 d3 d1 d3 d1 d2",
     multiply: "l1 i1 d1 d2 d2",
     solve_factor: "l1 l1 i1 d1 b0 d2",
-    krige_tiles: "i2 i2 i2 d1 r2 l1 l1 l1 d2 l1 l1 d1 r2 l1 l1 d0 l? d2 d3 d2 d3 r1 r2 r2 r2 "
-    "d2 d2 d2",
+    number_target_pairs: "i2 l1 l1 l1 i2 i2",
+    krige_tiles: "i2 i2 d1 Lookup l1 l1 d2 l1 l1 d1 TargetLookup ByNodes l1 d0 d2 d3 d2 d2 l1 d2",
+}
+_TUPLES: dict[str, tuple[type, str]] = {
+    "Lookup": (Lookup, "l1 l1 i2 d2 d2 d1"),
+    "TargetLookup": (TargetLookup, "l1 d1 i2 d2 d1"),
+    "ByNodes": (ByNodes, "i2 r2 l1 r2 l1 l1 d2 d3 r1 r2 r2 r2"),
 }
 _ELEMENTS = {
     "d": types.float64, "s": types.float32, "l": types.int64, "i": types.int32, "b": types.boolean,
@@ -69,21 +80,22 @@ _helpers: list[subprocess.Popen[bytes]] = []
 def version(name: str) -> tuple[Any, tuple[Any, ...]]:
     """The kernel and its types, for a name such as `krige_tiles` or `krige_tiles:single`."""
     name, _, single = name.partition(":")
-    words = _ARGUMENTS[_BY_NAME[name]].replace("r", "s" if single else "d")
-    words = words.replace("l?", "l1" if single else "none")
-    return _BY_NAME[name], tuple(map(_type, words.split()))
+    return _BY_NAME[name], _types(_ARGUMENTS[_BY_NAME[name]], "s" if single else "d")
 
 
-def _type(word: str) -> Any:
-    if word == "none":
-        return types.none
-    element, dimensions = _ELEMENTS[word[0]], int(word[1])
-    return types.Array(element, dimensions, "C") if dimensions else element
+def _types(words: str, real: str) -> tuple[Any, ...]:
+    def of(word: str) -> Any:
+        if word in _TUPLES:
+            return types.NamedTuple(_types(_TUPLES[word][1], real), _TUPLES[word][0])
+        element, dimensions = _ELEMENTS[word[0].replace("r", real)], int(word[1])
+        return types.Array(element, dimensions, "C") if dimensions else element
+
+    return tuple(map(of, words.split()))
 
 
 def every_name() -> list[str]:
-    singles = [f"{kernel.__name__}:single" for kernel, words in _ARGUMENTS.items() if "r" in words]
-    return [*_BY_NAME, *singles]
+    singles = [name for name in _BY_NAME if version(f"{name}:single") != version(name)]
+    return [*_BY_NAME, *(f"{name}:single" for name in singles)]
 
 
 def compile_ahead(names: Iterable[str], cores: int) -> None:

@@ -138,6 +138,17 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def element(_: Any, array: Any, index: Any) -> Any:
+    """One number, whatever the array's dimensions."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        kind = context.get_data_type(array.dtype)
+        return builder.load(_address(context, builder, array, values[0], values[1], kind))
+
+    return array.dtype(array, types.intp), lower
+
+
+@intrinsic
 def load_doubles(_: Any, array: Any, index: Any) -> Any:
     """Eight elements of either precision, as doubles."""
     pack = Pack(types.float64)
@@ -204,6 +215,24 @@ def sum_of_lanes(_: Any, pack: Any) -> Any:
         return builder.extract_element(total, _INT32(0))
 
     return pack.dtype(pack), lower
+
+
+@intrinsic
+def sums_of_packs(_: Any, packs: Any) -> Any:
+    """Of a tuple with a pack for each lane: lane k is the sum of pack k."""
+
+    def lower(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        left, lanes, run = cgutils.unpack_tuple(builder, values[0]), packs.count, 1
+        while run < lanes:
+            low = [k - run + lanes if k & run else k for k in range(lanes)]
+            left = [
+                builder.fadd(*(_shuffle(builder, *pair, [k + n for k in low]) for n in (0, run)))
+                for pair in zip(left[::2], left[1::2], strict=True)
+            ]
+            run *= 2
+        return left[0]
+
+    return packs.dtype(packs), lower
 
 
 @intrinsic

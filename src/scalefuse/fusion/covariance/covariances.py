@@ -13,6 +13,7 @@ from scalefuse.fusion.model.families import FAMILIES
 from scalefuse.fusion.model.unknowns import Unknowns
 from scalefuse.kernels import layout as at
 from scalefuse.kernels.covariance.correlation import RUN_ROWS
+from scalefuse.kernels.covariance.outlines import OFFSETS, fill_outlines
 from scalefuse.kernels.covariance.pair_covariance import pair_covariances
 from scalefuse.kernels.covariance.pairs import index_pairs, order_by_size
 from scalefuse.kernels.covariance.records import fill_records
@@ -26,6 +27,9 @@ SINGLE_PRECISION_PIVOT = 2e-4
 """Single precision errs by about 2e-7 of a variance; conditional variances must dwarf that."""
 _SINGLE_PRECISION_RANGES = 300
 _FEWEST_NODES_FOR_SINGLE_PRECISION = 100_000
+_FEWEST_NODES_FOR_OUTLINES = 20_000
+_RADII_FOR_OUTLINES, _GROWTH_WITH_ANISOTROPY = 2.2, 0.8
+"""Of the sum of two rms radii. Equal pixels that touch, even at a corner, are nearer."""
 _RUN_PACKS = 64
 _SHORTEST_TIME_RANGE = 1e-9
 """In days; it stands for 0."""
@@ -38,20 +42,26 @@ def gains_from_single_precision(observations: int, nodes: int) -> bool:
     return nodes >= max(_FEWEST_NODES_FOR_SINGLE_PRECISION, 2 * observations)
 
 
+def gains_from_outlines(nodes: float) -> bool:
+    return bool(nodes >= _FEWEST_NODES_FOR_OUTLINES)
+
+
 @dataclass(frozen=True)
 class Pairs:
     """Distinct pairs of rows, numbered from `FIRST_PAIR`."""
 
     left: Ints
     right: Ints
+    by_outlines: bool = False
+    """Whether footprints that lie well apart may meet through their outlines."""
 
     @classmethod
-    def listed(cls, left: Ints, right: Ints) -> Self:
+    def listed(cls, left: Ints, right: Ints, by_outlines: bool = False) -> Self:
         left, right = (np.pad(side.astype(np.int32), (at.FIRST_PAIR, 0)) for side in (left, right))
-        return cls(left, right)
+        return cls(left, right, by_outlines)
 
     @classmethod
-    def within(cls, rows: Rows, members: Ints) -> tuple[Self, Ints]:
+    def within(cls, rows: Rows, members: Ints, by_outlines: bool = False) -> tuple[Self, Ints]:
         """The pairs that the sets need, and the pair of each entry in their lower triangles.
 
         Both are in scratch memory.
@@ -61,7 +71,7 @@ class Pairs:
         most = min(entries.size, len(rows) * (len(rows) + 1) // 2) + at.FIRST_PAIR + 1
         left, right = scratch("left", most, np.int32), scratch("right", most, np.int32)
         count = index_pairs(members, len(rows), entries, left, right)
-        return cls(left[:count], right[:count]), entries
+        return cls(left[:count], right[:count], by_outlines), entries
 
 
 class Covariances:
@@ -112,6 +122,14 @@ class Covariances:
             return of_components, np.full(self.sources.shape, -1)
         return self.unknowns.component_columns, self.unknowns.source_columns
 
+    @property
+    def is_rough(self) -> bool:
+        return bool((self.components[:, at.FAMILY] == at.EXPONENTIAL).all())
+
+    def uses_outlines(self, pairs: Pairs) -> bool:
+        """Mixing leaves no footprint symmetric, and a smooth field would show the least error."""
+        return pairs.by_outlines and self.is_rough and not self.parameters.is_mixed
+
     def records(self, rows: Rows, name: str = "records", sites: Ints | None = None) -> Floats:
         """The nodes as the kernels read them, in the scratch memory of that name.
 
@@ -156,11 +174,19 @@ class Covariances:
         values = scratch("values", len(pairs.left))
         jacobian = scratch("jacobian", (len(pairs.left), columns), self.dtype)
         order = scratch("order", len(pairs.left) - at.FIRST_PAIR, np.int32)
-        order_by_size(pairs.left, pairs.right, rows.offsets, order)
-        nodes = 2 * int(rows.node_counts.max())
+        outlined = len(rows) * (self.uses_outlines(pairs) and len(rows.nodes) > len(rows))
+        shapes = self.parameters.components[:, [p.STRETCH, p.SHEAR]]
+        ratios = (np.linalg.cond(p.plane_transform(*row)) for row in shapes if row.any())
+        apart = _RADII_FOR_OUTLINES * float(max(ratios, default=1.0)) ** _GROWTH_WITH_ANISOTROPY
+        centres = scratch("centres", (outlined, records.shape[1]), self.dtype)
+        shapes, zones = scratch("shapes", (outlined, width), self.dtype), np.empty((outlined, 4))
+        if outlined:
+            fill_outlines(records, rows.offsets, rows.node_weights.copy(), centres, shapes, zones)
+        first_far = order_by_size(pairs.left, pairs.right, rows.offsets, zones, apart, order)
+        nodes = max(2 * int(rows.node_counts.max()), OFFSETS + 3)
         pair_covariances(
-            order, pairs.left, pairs.right,
-            records, rows.offsets, rows.source, rows.site, self.noise(rows),
+            order, first_far, pairs.left, pairs.right,
+            records, centres, shapes, rows.offsets, rows.source, rows.site, self.noise(rows),
             self.components, self.tables, self.sources, *self.columns,
             values, jacobian,
             scratch("packs", nodes * records.shape[1] * width, self.dtype),

@@ -8,6 +8,7 @@ import numpy as np
 
 from scalefuse.arrays import Bools, Ints
 from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.covariance.covariances import gains_from_outlines
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.neighbors.ordering import has_records
 from scalefuse.fusion.neighbors.tree import Tree
@@ -22,6 +23,8 @@ class Places:
     rows: Rows
     """Source by source, those with the most places first; within each, near places together."""
     of_all_sources: bool
+    by_outlines: bool = False
+    """That of their `Pairs`."""
 
     @classmethod
     def of(cls, rows: Rows, store: ObservationStore) -> Self:
@@ -29,7 +32,8 @@ class Places:
         sources = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
         groups = (np.flatnonzero(rows.source == source) for source in sources)
         order = np.concatenate([own[Tree.of(rows.centre[own]).ids] for own in groups])
-        return cls(rows.take(order), len(sources) == int(np.count_nonzero(store.summary.counts)))
+        of_all = len(sources) == int(np.count_nonzero(store.summary.counts))
+        return cls(rows.take(order), of_all, gains_from_outlines(store.summary.nodes))
 
     def __len__(self) -> int:
         return len(self.rows)

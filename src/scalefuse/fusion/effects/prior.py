@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
+from scalefuse.fusion.covariance.by_place import Entries
 from scalefuse.fusion.covariance.covariances import JITTER, Covariances
 from scalefuse.fusion.covariance.workspace import round_up
 from scalefuse.fusion.effects.places import Places
@@ -40,7 +41,8 @@ class Sets:
             rows = Rows.join([places.rows.take(used[1:]), own.take(part)])
             last = len(used) - 1 + np.arange(len(part))
             members = np.column_stack([local[:-1].reshape(len(part), -1) - 1, last])
-            found.append(cls(Partition(rows, members.astype(np.int32)), neighbors[part]))
+            terms = Partition(rows, members.astype(np.int32), places.by_outlines)
+            found.append(cls(terms, neighbors[part]))
         return found
 
     def weights(self, lasting: Parameters, unknowns: Unknowns | None) -> tuple[Floats, Floats]:
@@ -52,7 +54,7 @@ class Sets:
         weights = np.empty((len(members), 1, members.shape[1]))
         slopes = np.empty((*members.shape, round_up(count, LANES)))
         conditionals(
-            members, values, entries, np.zeros((len(rows), 1)),
+            members, Entries(entries, values), np.zeros((len(rows), 1)),
             jacobian=jacobian, count=count, vectors=weights, slopes=slopes if count else None,
         )  # fmt: skip
         return weights[:, 0], slopes[..., :count]

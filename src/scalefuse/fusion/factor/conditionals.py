@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
+from scalefuse.fusion.covariance.by_place import Entries
 from scalefuse.fusion.covariance.workspace import round_up, scratch
 from scalefuse.fusion.factor.sums import Sums
 from scalefuse.kernels.vecchia.conditionals import sum_conditionals
@@ -23,8 +24,7 @@ CERTAIN = Uncertain(np.empty(0, np.int64), np.empty((0, 0)))
 
 def conditionals(
     members: Ints,
-    values: Floats,
-    entries: Ints,
+    covariances: Entries,
     data: Floats,
     *,
     effects: Uncertain = CERTAIN,
@@ -41,7 +41,7 @@ def conditionals(
     information = np.zeros((round_up(count, 4), width))
     unwanted = np.empty((0, 0, 0))
     log_variances, least_pivot = sum_conditionals(
-        members, entries, values, np.empty((0, 0)) if jacobian is None else jacobian, data,
+        members, *covariances, np.empty((0, 0)) if jacobian is None else jacobian, data,
         *effects, unwanted if vectors is None else vectors, unwanted if slopes is None else slopes,
         products, by_log_variances, by_products, information,
         factor_room(size, columns), scratch("conditionals", size * (2 * LANES + width)),

@@ -1,14 +1,11 @@
 """One partition's sums: prepares the arrays for the kernels, and calls them."""
 
 from dataclasses import replace
-from functools import reduce
-from itertools import zip_longest
-from operator import add
 
 import numpy as np
 
 from scalefuse.arrays import Array, Floats, Ints
-from scalefuse.fusion.covariance.by_place import ByPlace, is_separable
+from scalefuse.fusion.covariance.by_place import ByPlace, Entries, is_separable
 from scalefuse.fusion.covariance.covariances import SINGLE_PRECISION_PIVOT, Covariances
 from scalefuse.fusion.covariance.workspace import round_up, scratch
 from scalefuse.fusion.factor.conditionals import (
@@ -34,9 +31,10 @@ from scalefuse.kernels.vecchia.point_conditionals import (
     sum_point_conditionals,
 )
 from scalefuse.kernels.vecchia.set_factors import LANES
+from scalefuse.kernels.vecchia.sparse import products_by_place
 
 _MOST_POINT_COLUMNS = 24
-_ENTRIES_IN_CACHE = 300_000
+_ENTRIES_IN_CACHE = 30_000
 _SAMPLED_IN_ALL, _FEWEST_SAMPLED, _MOST_SAMPLED = 2400, 100, 600
 """Terms for the information. The last two are for each partition."""
 
@@ -47,18 +45,21 @@ def sum_partition(partition: Partition, request: SumsRequest) -> Sums:
     return _sum_terms(partition, request, request.columns(partition.rows))
 
 
-def sum_plainly(partition: Partition, request: SumsRequest, weights: Floats | None = None) -> Sums:
+def sum_plainly(partition: Partition, request: SumsRequest) -> Sums:
     """A first pass, without the derivatives that a second will take."""
     data, plain = request.columns(partition.rows), replace(request, unknowns=None)
-    return _sum_terms(partition, plain, data, weights=weights, next_wanted=request.unknowns)
+    return _sum_terms(partition, plain, data, next_wanted=request.unknowns)
 
 
 def factorise(partition: Partition, request: SumsRequest) -> tuple[Sums, Factor]:
-    """The sums without derivatives, and the factor, with a column for each of the rows."""
-    members = partition.members
-    weights = np.empty((len(members), 1, members.shape[1]))
-    sums = sum_plainly(partition, request, weights)
-    return sums, Factor.of(members, weights[:, 0], len(partition.rows))
+    """The sums of the variances alone, and the factor, with a column for each of the rows."""
+    (terms, size), count = partition.members.shape, len(partition.rows)
+    weights, plain = np.empty((terms, 1, size)), replace(request, unknowns=None)
+    sums = _sum_terms(
+        partition, plain, np.empty((count, 0)), weights=weights, next_wanted=request.unknowns
+    )
+    columns = np.maximum(partition.members, 0).ravel()  # padding has no weight
+    return sums, Factor(np.arange(terms + 1) * size, columns, weights.ravel(), count)
 
 
 def sum_places(partition: Partition, request: SumsRequest, places: PlaceIndex) -> PlaceSums:
@@ -66,42 +67,46 @@ def sum_places(partition: Partition, request: SumsRequest, places: PlaceIndex) -
     from scipy import sparse
 
     (sums, factor), (used, place) = factorise(partition, request), _local_places(places, partition)
-    own = np.flatnonzero(place >= 0)
-    to_places = sparse.csr_array((np.ones(len(own)), (own, place[own])), (len(place), len(used)))
-    on_places = factor.matrix @ to_places
-    by_place = on_places.T.tocsr()
-    local, shape = (by_place @ on_places).tocoo(), (len(places), len(places))
-    numbers = used.astype(np.int32)
-    between = sparse.csr_array((local.data, (numbers[local.row], numbers[local.col])), shape)
-    at_places = np.zeros((len(places), len(sums.products)))
-    at_places[used] = by_place @ factor.times(request.columns(partition.rows))
-    return PlaceSums(sums, between, at_places)
+    data, members, linear = (
+        request.columns(partition.rows),
+        partition.members,
+        1 + len(request.trend),
+    )
+    whitened, own = factor.times(in_panels(data)), slice(data.shape[1])
+    local, starts = np.zeros((len(used), whitened.shape[1])), np.empty(len(used) + 1, np.int64)
+    most = min(len(used) ** 2, members.size * members.shape[1])
+    columns, values = np.empty(most, np.int32), np.empty(most)
+    weights = factor.weights.reshape(members.shape)
+    products_by_place(members, weights, place, whitened, local, starts, columns, values)
+    at_places = np.zeros((len(places), data.shape[1]))
+    at_places[used] = local[:, own]
+    first = starts[np.searchsorted(used, np.arange(len(places) + 1))].astype(np.int32)
+    entries = values[: starts[-1]].copy(), used.astype(np.int32)[columns[: starts[-1]]], first
+    products = whitened[:, own].T @ whitened[:, own]
+    sums = replace(sums, products=products, by_products=np.empty((linear, linear, 0)))
+    return PlaceSums(sums, sparse.csr_array(entries, (len(places),) * 2), at_places)
 
 
 def sum_derivatives(partition: Partition, request: SumsRequest, solution: Solution) -> Sums:
     """The second pass. Only its derivatives and information count."""
     data, (used, place) = request.columns(partition.rows), _local_places(solution.places, partition)
-    data[place >= 0] -= solution.means[used[place[place >= 0]]]
     effects = Uncertain(place, in_panels(solution.root[used]))
-    tables = _by_place(partition, request)
+    means, tables = np.pad(solution.means[used], ((0, 1), (0, 0))), _by_place(partition, request)
     if tables is None:
-        return _sum_terms(partition, request, data, effects=effects)
+        return _sum_terms(partition, request, data - means[place], effects=effects)
     linear, (terms, size) = len(solution.residual), partition.members.shape
-    residual = data[:, :linear] @ solution.residual[:, None]
-
-    def with_vectors(members: Ints) -> tuple[Ints, Floats]:
-        vectors = scratch("vectors", (len(members), 2, size))
-        conditionals(members, *tables.values(members), residual, effects=effects, vectors=vectors)
-        return members, vectors
-
-    gradient = tables.gradient(map(with_vectors, _in_cache(partition.members, size)))
+    best = solution.residual[:, None]
+    residual = data[:, :linear] @ best - (means[:, :linear] @ best)[place]
+    vectors = scratch("vectors", (terms, 2, size))
+    conditionals(partition.members, tables.entries, residual, effects=effects, vectors=vectors)
+    gradient = tables.gradient(partition.members, vectors)
     # The information costs several times the gradient, and a sample of the terms gives it well.
     wanted = np.clip(_SAMPLED_IN_ALL * terms // solution.terms, _FEWEST_SAMPLED, _MOST_SAMPLED)
     sample = np.ascontiguousarray(partition.members[:: max(terms // wanted, 1)])
     count, information = len(tables.to_unknowns), np.zeros((len(gradient), len(gradient)))
     for members in _in_cache(sample, size):
-        values, jacobian = tables.values(members), tables.jacobian(members)
-        found = conditionals(members, *values, residual, jacobian=jacobian, count=count)
+        entries, jacobian = tables.jacobian(members)
+        found = conditionals(members, entries, residual, jacobian=jacobian, count=count)
         information += tables.to_unknowns.T @ found.information @ tables.to_unknowns
     unused = np.zeros((data.shape[1],) * 2), np.zeros((linear, linear, len(gradient)))
     return Sums(terms, 0.0, unused[0], gradient, unused[1], information * terms / len(sample), 1.0)
@@ -143,16 +148,9 @@ def _sum_terms(
 ) -> Sums:
     """Any `weights` receive each term's."""
     rows, count, linear = partition.rows, len(request.unknowns or ()), 1 + len(request.trend)
-    members, size = partition.members, partition.members.shape[1]
+    members = partition.members
     if not count and (tables := _by_place(partition, request, next_wanted)):
-        runs = zip_longest(
-            _in_cache(members, size), [] if weights is None else _in_cache(weights, size)
-        )
-        parts = (
-            conditionals(run, *tables.values(run), data, linear=linear, vectors=own)
-            for run, own in runs
-        )
-        sums = reduce(add, parts)
+        sums = conditionals(members, tables.entries, data, linear=linear, vectors=weights)
         if (safer := request.precise_enough(sums)) is request:
             return sums
         return _sum_terms(partition, safer, data, weights=weights, next_wanted=next_wanted)
@@ -166,7 +164,7 @@ def _sum_terms(
         pairs, entries = partition.pairs()
         values, jacobian = covariances.of_pairs(rows, covariances.records(rows), pairs)
         sums = conditionals(
-            members, values, entries, data,
+            members, Entries(entries, values), data,
             effects=effects, jacobian=jacobian, count=count, linear=linear, vectors=weights,
         )  # fmt: skip
         if sums.least_pivot > SINGLE_PRECISION_PIVOT:

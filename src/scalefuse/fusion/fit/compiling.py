@@ -26,7 +26,7 @@ def kernels_for(setup: Setup, store: ObservationStore) -> list[str]:
     nodes, names = int(store.summary.nodes), ["build_tree", "improve_nearest", *_OF_EVERY_JOB]
     precision = ":single" * gains_from_single_precision(len(store), nodes)
     if setup.chooses_process and has_records(store):
-        names += ["choose_greedily", f"pair_covariances{precision}", "fill_values"]
+        names += ["choose_greedily", f"pair_covariances{precision}", f"fill_table{precision}"]
         names += ["sum_conditionals", "order_maxmin", "solve_factor", "multiply"]
     elif nodes > len(store):
         names += [f"sum_conditionals{precision}", "sum_conditionals"]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from scalefuse.arrays import Ints
 from scalefuse.fusion.covariance.by_place import Record, is_separable
-from scalefuse.fusion.covariance.covariances import Pairs
+from scalefuse.fusion.covariance.covariances import Pairs, gains_from_outlines
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.greedy import most_telling
@@ -29,6 +29,8 @@ class Partition:
     """In the order of their ranks."""
     members: Ints
     """Per term, its neighbours and then its own row, ascending and padded in front with -1."""
+    by_outlines: bool = False
+    """That of its `Pairs`."""
 
     @classmethod
     def of_sets(cls, store: ObservationStore, ids: Ints) -> Self:
@@ -36,7 +38,9 @@ class Partition:
         distinct, members = np.unique(ids, return_inverse=True)
         padded = int(distinct[0] < 0)
         members = np.sort(members.reshape(ids.shape).astype(np.int32) - padded, axis=1)
-        return cls(store.gather(distinct[padded:]), members)
+        return cls(
+            store.gather(distinct[padded:]), members, gains_from_outlines(store.summary.nodes)
+        )
 
     @property
     def is_of_points(self) -> bool:
@@ -44,7 +48,7 @@ class Partition:
 
     def pairs(self) -> tuple[Pairs, Ints]:
         """Found anew each time: keeping them would triple the memory to save a tenth."""
-        return Pairs.within(self.rows, self.members)
+        return Pairs.within(self.rows, self.members, self.by_outlines)
 
     @cached_property
     def places(self) -> tuple[Ints, Ints]:
@@ -54,7 +58,7 @@ class Partition:
     @property
     def record(self) -> Record | None:
         """Kept for the next evaluation, unless it would outweigh the partition."""
-        record = vars(self).get("_record") or Record.of(self.rows, self.members)
+        record = vars(self).get("_record") or Record.of(self.rows, self.members, self.by_outlines)
         if record and record.number.nbytes < self.rows.nbytes:
             vars(self)["_record"] = record
         return record
@@ -139,7 +143,8 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
         rows = rows.take(used)
         if is_separable(plan.guide):  # a site's terms share their few pairs of places
             members = members[np.argsort(pd.factorize(rows.site[members[:, -1]])[0], kind="stable")]
-    return Partition(rows, np.sort(members.astype(np.int32), axis=1))
+    members = np.sort(members.astype(np.int32), axis=1)
+    return Partition(rows, members, gains_from_outlines(store.summary.nodes))
 
 
 def numbered_by_rank(ids: Ints, ranks: Ints) -> tuple[Ints, Ints]:

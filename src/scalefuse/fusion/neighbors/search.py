@@ -11,7 +11,7 @@ from scalefuse.fusion.neighbors.block_index import BlockIndex
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.ordering import Ranking
 from scalefuse.fusion.neighbors.tree import Tree
-from scalefuse.kernels.search.nearest import ID, SITE, box_is_needed, improve_nearest
+from scalefuse.kernels.search.nearest import ID, SITE, box_is_needed, improve_nearest, keep_distinct
 from scalefuse.store.observations import ROW_BITS, ObservationStore
 
 NO_LIMIT = np.iinfo(np.int64).max
@@ -133,9 +133,6 @@ def _capped_span(sites: Ints, squares: Floats, per_site: int) -> Floats:
 def first_distinct(lists: list[Ints], count: int) -> Ints:
     """Join results of `nearest` for the same queries, keeping the first `count` distinct rows."""
     found = np.concatenate(lists, axis=2)
-    order = np.argsort(found[ID], axis=1, kind="stable")
-    ascending = np.take_along_axis(found[ID], order, axis=1)
-    useless = np.empty(order.shape, bool)
-    np.put_along_axis(useless, order, np.diff(ascending, axis=1, prepend=-1) == 0, axis=1)
-    keep = np.argsort(useless, axis=1, kind="stable")[:, :count]
-    return np.take_along_axis(np.where(useless, -1, found), keep[None], axis=2)
+    kept = np.full((2, found.shape[1], min(count, found.shape[2])), -1)
+    keep_distinct(np.ascontiguousarray(found), kept)
+    return kept

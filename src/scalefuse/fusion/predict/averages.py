@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from scalefuse import thresholds
-from scalefuse.arrays import Floats, Ints
+from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.model.law import Law
 from scalefuse.fusion.model.transforms import Transform
@@ -110,15 +110,29 @@ def _as_wholes(rows: Rows, latent: Floats, predictor: Predictor) -> tuple[Moment
 
 
 def _of_areas(nodes: Nodes, whole: Moments, within: Floats, predictor: Predictor) -> Moments:
-    """Where the transform bends little over an area, the prior says well enough by how much."""
+    """Where the transform bends little over an area, its variance within says by how much.
+
+    The prior's will do if that is slight. Else what lasts is looked at, once for all times.
+    """
     transform, rows, mean, sd = predictor.transform, nodes.rows, whole.latent_mean, whole.latent_sd
-    weights, owner = rows.node_weights, nodes.owner
-    trend = predictor.trend_within(nodes)
-    of_points = np.sqrt(sd**2 + within + np.bincount(owner, weights * trend**2))
-    bend = transform.moments_about(mean, of_points)[0] - transform.moments_about(mean, sd)[0]
-    low, high = transform.extremes
-    room = np.minimum(whole.estimate - low, high - whole.estimate)
-    is_slight = (np.abs(bend) <= thresholds.SLIGHT_BEND * room) & (whole.sd > 0)
+    trend, (low, high) = predictor.trend_within(nodes), transform.extremes
+    room = thresholds.SLIGHT_BEND * np.minimum(whole.estimate - low, high - whole.estimate)
+    plain = transform.moments_about(mean, sd)[0]
+
+    def is_small(variance: Floats, own: Ints) -> Bools:
+        bend = transform.moments_about(mean[own], np.sqrt(sd[own] ** 2 + variance))[0] - plain[own]
+        return (np.abs(bend) <= room[own]) & (whole.sd[own] > 0)
+
+    spread = within + np.bincount(nodes.owner, rows.node_weights * trend**2)
+    is_slight = is_small(spread, np.arange(len(rows)))
+    if (lasting := predictor.kriging.lasting) and len(own := np.flatnonzero(~is_slight)):
+        changing = predictor.changing_within(rows.take(own))
+        if len(calm := np.flatnonzero(is_small(changing, own))):
+            own, changing = own[calm], changing[calm]
+            known = lasting.variance_within(nodes.take(own), trend[np.isin(nodes.owner, own)])
+            is_slight[own] = is_small(changing + thresholds.DOUBT_OF_A_KNOWN_BEND * known, own)
+            spread[own] = changing + known
+    of_points = np.sqrt(sd**2 + spread)
     shift = transform.moments(mean, of_points)[0] - whole.estimate
     centre = whole.centre + np.divide(shift * sd, whole.sd, out=0 * sd, where=is_slight)
     moments = transform.moments_about(centre, sd)

@@ -6,7 +6,7 @@ means add `g' means` to it, and their uncertainty adds the squares of `g' root` 
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -19,8 +19,20 @@ from scalefuse.fusion.effects.prior import Reach
 from scalefuse.fusion.factor.factor import in_panels
 from scalefuse.fusion.likelihood.few_sites import KnownSites
 from scalefuse.fusion.model.parameters import PROCESS, SITE_VARIANCE, Parameters
-from scalefuse.fusion.rows.places import distinct_places
+from scalefuse.fusion.rows.build import Nodes
+from scalefuse.fusion.rows.places import distinct_places, place_keys
+from scalefuse.geometry.supports import members_of
 from scalefuse.store.rows import Rows
+
+
+class OwnEffects(NamedTuple):
+    """Of each target."""
+
+    effects: Floats
+    """What its weights a make of the places'."""
+    rest: Floats
+    """The variance that the places leave."""
+    prior: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,24 +69,36 @@ class LastingPart:
         effects = np.hstack([self.effects[:, : self.rank + self.columns], means])
         return replace(self, effects=in_panels(effects), columns=self.columns + means.shape[1])
 
-    def share(self, targets: Rows, of_effects: Floats) -> tuple[Floats, ...]:
-        """What to add to the kriged columns, the variance and the prior one; and `g' root`.
+    def own(self, targets: Rows) -> OwnEffects:
+        if not self._reaches(targets):
+            nothing = np.zeros(len(targets))
+            return OwnEffects(np.zeros((len(targets), self.effects.shape[1])), nothing, nothing)
+        distinct, place = distinct_places(targets)
+        # A map of many days asks for the same cells again and again.
+        reach = remembered(self._key(distinct), lambda: self._reach(distinct))
+        own = np.arange(len(distinct))
+        prior = Covariances(self.parameters, distinct.centre[0]).between(distinct, own, own)
+        effects = reach.weights.times(self.effects).take(place, axis=0)
+        return OwnEffects(effects, reach.variance[place], prior[place])
 
-        `of_effects` is what the tiles' weights make of the `effects`.
-        """
-        needed = -of_effects
-        rest: Floats = np.zeros(len(targets))
-        prior = rest
-        if self._reaches(targets):
-            distinct, place = distinct_places(targets)
-            # A map of many days asks for the same cells again and again.
-            reach = remembered(self._key(distinct), lambda: self._reach(distinct))
-            own = np.arange(len(distinct))
-            prior = Covariances(self.parameters, distinct.centre[0]).between(distinct, own, own)
-            needed += reach.weights.times(self.effects)[place]
-            rest, prior = reach.variance[place], prior[place]
-        spread, kriged = needed[:, : self.rank], needed[:, self.rank : self.rank + self.columns]
-        return kriged, rest + np.einsum("ij,ij->i", spread, spread), prior, spread
+    def variance_within(self, areas: Nodes, trend: Floats) -> Floats:
+        """From node to node of each, given the data: of the effect plus the `trend` there."""
+        _, first, place = np.unique(place_keys(areas.rows), return_index=True, return_inverse=True)
+        distinct = areas.take(first)
+        weights, starts = distinct.rows.node_weights, distinct.rows.offsets[:-1]
+        points = self.own(distinct.points())
+        apart = np.add.reduceat(points.effects * weights[:, None], starts)[distinct.owner]
+        root, means = self.split(points.effects - apart)
+        unknown = np.add.reduceat(
+            weights * (np.einsum("ij,ij->i", root, root) + points.rest), starts
+        )
+        unknown = np.maximum(unknown - self.own(distinct.rows).rest, 0)
+        known = trend + means[members_of(distinct.rows.offsets, place)[1], 0]
+        return unknown[place] + np.bincount(areas.owner, areas.rows.node_weights * known**2)
+
+    def split(self, effects: Floats) -> tuple[Floats, Floats]:
+        """The columns of the root, and those of the means."""
+        return effects[:, : self.rank], effects[:, self.rank : self.rank + self.columns]
 
     def _reaches(self, targets: Rows) -> bool:
         sources = np.unique(targets.source)

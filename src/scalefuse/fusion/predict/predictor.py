@@ -29,6 +29,7 @@ from scalefuse.fusion.model.parameters import (
 )
 from scalefuse.fusion.model.transforms import Transform
 from scalefuse.fusion.model.trend import invert_information
+from scalefuse.fusion.neighbors.tree import Tree
 from scalefuse.fusion.predict.allowance import Allowance
 from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.fusion.predict.kriging import Blended, TileKriging
@@ -38,6 +39,7 @@ from scalefuse.fusion.predict.tiles import Tiler, Tiles
 from scalefuse.fusion.rows.build import Nodes, RowMaker
 from scalefuse.fusion.rows.covariates import Features
 from scalefuse.fusion.rows.hashing import hash_columns, hash_places, hash_sites, normalised
+from scalefuse.fusion.rows.places import distinct_places
 from scalefuse.geometry.nodes import WithinRange
 from scalefuse.store.observations import ROW_BITS, ObservationStore
 from scalefuse.store.records import encode
@@ -223,19 +225,24 @@ class Predictor:
 
     def variance_within(self, rows: Rows, prior_variance: Floats) -> Floats:
         """Of the process from point to point of each target, before any observation."""
-        if len(rows.nodes) == len(rows):
-            return np.zeros(len(rows))
-        process = self.parameters.only(self.parameters.owners == PROCESS)
-        at_nodes = process.weights_at_nodes(rows) ** 2 @ process.components[:, VARIANCE]
-        at_points = np.add.reduceat(at_nodes * rows.node_weights, rows.offsets[:-1])
-        return np.maximum(at_points - prior_variance, 0)
+        return _variance_within(self.parameters, rows, prior_variance)
+
+    def changing_within(self, rows: Rows) -> Floats:
+        """Likewise without the lasting effects, for targets of one instant."""
+        changing, own = self.kriging.parameters, np.arange(len(rows))
+        places = rows
+        if not (changing.is_mixed or changing.loadings(rows)):
+            places, own = distinct_places(rows)
+        each = np.arange(len(places))
+        prior = Covariances(changing, places.centre[0]).between(places, each, each)
+        return _variance_within(changing, places, prior)[own]
 
     def trend_within(self, nodes: Nodes) -> Floats:
         """At each node, less its target's."""
-        trend, parameters = self.kriging.trend, self.parameters
-        return (
-            trend.mean(nodes.points(), parameters) - trend.mean(nodes.rows, parameters)[nodes.owner]
-        )
+        trend, parameters, rows = self.kriging.trend, self.parameters, nodes.rows
+        if not nodes.terms.shape[1] and (rows.first_days == rows.last_days).all():
+            return np.zeros(len(rows.nodes))
+        return trend.mean(nodes.points(), parameters) - trend.mean(rows, parameters)[nodes.owner]
 
     def prior(self, rows: Rows) -> tuple[Floats, Floats]:
         """Latent mean and standard deviation from the mean terms alone."""
@@ -246,10 +253,11 @@ class Predictor:
 
     def latent(self, rows: Rows, notes: Counter[str]) -> Floats:
         """On the transformed scale: mean and sd as by universal kriging, and prior variance."""
-        found, at_once = np.empty((3, len(rows))), self.kriging.targets_at_once
-        for first in range(0, len(rows), at_once):
-            part = np.arange(first, min(first + at_once, len(rows)))
-            some = rows if len(part) == len(rows) else rows.take(part)
+        found, count = np.empty((3, len(rows))), -(-len(rows) // self.kriging.targets_at_once)
+        # A place's times share most of their work.
+        order = Tree.of(rows.centre * [1, 1, 1, 0]).ids if count > 1 else np.arange(len(rows))
+        for part in np.array_split(order, count) if count else ():
+            some = rows.take(part) if count > 1 else rows
             kriged = self.kriging.blend(some, self.tiles(some))
             found[:, part] = *self.finish(some, kriged, notes), kriged.prior_variance
         return found
@@ -265,6 +273,17 @@ class Predictor:
         )
         notes[JITTERED] += len(rows) * kriged.jittered
         return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, np.sqrt(variance))
+
+
+def _variance_within(parameters: Parameters, rows: Rows, prior_variance: Floats) -> Floats:
+    if len(rows.nodes) == len(rows):
+        return np.zeros(len(rows))
+    process = parameters.only(parameters.owners == PROCESS)
+    at_points = process.components[:, VARIANCE].sum()
+    if process.is_mixed or process.loadings(rows):
+        at_nodes = process.weights_at_nodes(rows) ** 2 @ process.components[:, VARIANCE]
+        at_points = np.add.reduceat(at_nodes * rows.node_weights, rows.offsets[:-1])
+    return np.maximum(at_points - prior_variance, 0)
 
 
 def _reports_spans(store: ObservationStore, source: int) -> bool:

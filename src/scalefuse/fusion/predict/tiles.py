@@ -11,29 +11,26 @@ from typing import Self
 
 import numpy as np
 
-from scalefuse.arrays import Bools, Floats, Ints
+from scalefuse.arrays import Floats, Ints
+from scalefuse.fusion.covariance.by_place import is_separable
 from scalefuse.fusion.covariance.workspace import round_up
 from scalefuse.fusion.model.parameters import PROCESS
 from scalefuse.fusion.neighbors.ordering import Ranking
 from scalefuse.fusion.neighbors.search import NO_LIMIT, NeighborSearch, first_distinct
 from scalefuse.fusion.neighbors.tree import Tree
 from scalefuse.fusion.predict.estimates import Estimates
-from scalefuse.geometry.supports import members_of
+from scalefuse.fusion.predict.lattice import TILE_RADIUS, Cells
+from scalefuse.geometry.supports import members_of, offsets_of
 from scalefuse.kernels.kriging.triangular import PANEL
 from scalefuse.kernels.search.nearest import ID
-from scalefuse.store.rows import KEY_BITS, Rows
+from scalefuse.store.rows import DAY, KEY_BITS, Rows
 
-_TILE_RADIUS = 0.5
-"""At most this share of the distance to a tile's last near observation."""
 _OVERLAP, _WIDE_OVERLAP = 0.125, 0.4
 """On each side of a tile in space, as a share of its own side."""
-_IN_SPACE = np.array([1, 1, 1, 0])
 _THINNED = ((3, 0.15), (6, 0.1))
 """Halvings of the observations, and the share of a set taken from what is left. These far
 observations give the large-scale pattern, and the other side of a wide gap."""
 _PAIRED_SHARE = 0.15
-_MOST_HALVINGS_PER_AXIS = 24
-_TIME = 3
 _NEAR_EACH_NODE, _MOST_FOR_A_WIDE_TARGET, _MOST_NODES_SEARCHED = 48, 3072, 512
 
 
@@ -78,13 +75,16 @@ class Tiler:
     Where those supports are dense and have errors of their own, only such pairs reveal them.
     """
     overlap: float = _OVERLAP
+    by_place: bool = False
+    """Whether the tiles of one place share their sums over nodes, whatever their times."""
 
     @classmethod
     def of(cls, fitted: Estimates, size: int, *, widely_faded: bool = False) -> Self:
         store = fitted.store
         paired = len(set(store.areal.tolist())) > 1 and (fitted.parameters.owners != PROCESS).any()
         search = NeighborSearch(store, fitted.metric, Ranking("joint-random"))
-        return cls(search, size, bool(paired), _WIDE_OVERLAP if widely_faded else _OVERLAP)
+        overlap = _WIDE_OVERLAP if widely_faded else _OVERLAP
+        return cls(search, size, bool(paired), overlap, is_separable(fitted.parameters))
 
     def around(self, targets: Rows) -> Tiles:
         """A set for each target alone."""
@@ -94,71 +94,32 @@ class Tiler:
 
     def tiles(self, targets: Rows) -> list[Tiles]:
         """Weights are not normalised. A target too wide for the lattice gets a set of its own."""
-        centres = self.search.metric.scale(targets.centre)
-        middles, sides, reach = self._cells(centres, self._axes(centres))
-        members, offsets = Tree.of(centres).within(self._boxes(middles, sides))
-        tile = np.repeat(np.arange(len(middles)), np.diff(offsets))
-        weights = _fade(centres[members] - middles[tile], sides[tile], self.overlap)
-        typical = np.bincount(members, weights * reach[tile, 0]) / np.bincount(members, weights)
-        wide = self._radii(targets, centres) > _TILE_RADIUS * typical
-        wide[members[self._half_spans(targets)[members] > _TILE_RADIUS * reach[tile, 1]]] = True
-        served = ~wide[members] & (weights > 0)
-        used, counts = np.unique(tile[served], return_counts=True)
+        metric, summary = self.search.metric, self.search.store.summary
+        charts = list(Cells.each(targets.centre, metric, summary, self.overlap, self._reach))
+        total = sum(np.bincount(c.target, c.weights, len(targets)) for c in charts)
+        reach = sum(
+            np.bincount(c.target, c.weights * c.reach[c.cell, 0], len(targets)) for c in charts
+        )
+        wide = self._radii(targets) > TILE_RADIUS * reach / total
+        half_spans = (targets.last_days - targets.first_days) / 2 * metric.speed
+        for c in charts:
+            wide[c.target[half_spans[c.target] > TILE_RADIUS * c.reach[c.cell, 1]]] = True
         found = self._wide_tiles(targets, np.flatnonzero(wide))
-        if len(used):
-            offsets = np.concatenate([[0], np.cumsum(counts)])
-            lattice = Tiles(
-                _padded(self._observations(middles[used])[ID]),
-                offsets,
-                members[served],
-                weights[served],
-                self.search.metric.unscale_boxes(self._boxes(middles[used], sides[used])),
-            )
-            found.append(lattice.take(Tree.of(middles[used]).ids))  # near tiles share pairs
+        for cells in charts:
+            served = ~wide[cells.target] & (cells.weights > 0)
+            used, counts = np.unique(cells.cell[served], return_counts=True)
+            if len(used):
+                middles = cells.middles[used]
+                lattice = Tiles(
+                    _padded(self._observations(middles)[ID]),
+                    offsets_of(counts),
+                    cells.target[served],
+                    cells.weights[served],
+                    cells.boxes[used],
+                )
+                middles[:, DAY] *= not self.by_place
+                found.append(lattice.take(Tree.of(middles).ids))  # near tiles share pairs
         return found
-
-    def _axes(self, centres: Floats) -> Bools:
-        """A plane has no z, and a spatial job no time."""
-        summary = self.search.store.summary
-        return (
-            np.array([True, True, False, False])
-            | (summary.low != 0)
-            | (summary.high != 0)
-            | centres.any(axis=0)
-        )
-
-    def _cells(self, centres: Floats, axes: Bools) -> tuple[Floats, Floats, Floats]:
-        """Middle, sides and reach of each final cell that has a target."""
-        tree = Tree.of(centres)
-        low, high = np.split(
-            self.search.metric.scale_boxes(self.search.store.summary.box[None])[0], 2
-        )
-        side = axes * 2.0 ** np.ceil(np.log2(2 * (high - low).max() or 1.0))
-        corners = [
-            centres + self.overlap * _IN_SPACE * side * (2 * np.array(signs) - 1)
-            for signs in np.ndindex(2, 2, 2, 1)
-        ]
-        middles = (_distinct_cells(corners, np.where(axes, side, 1)) + 0.5) * side
-        sides, found = np.tile(side, (len(middles), 1)), []
-        for halvings_left in range(_MOST_HALVINGS_PER_AXIS * axes.sum(), -1, -1):
-            occupied = tree.occupies(self._boxes(middles, sides))
-            middles, sides = middles[occupied], sides[occupied]
-            if not len(middles):
-                break
-            reach = self._reach(middles)
-            too_wide, too_long = (_extents(sides / 2) > _TILE_RADIUS * reach).T
-            cut = (too_wide | too_long) & (halvings_left > 0)
-            found.append((middles[~cut], sides[~cut], reach[~cut]))
-            axis = np.where(too_wide, _TIME - sides[:, ::-1].argmax(axis=1), _TIME)
-            shift = (np.eye(4)[axis] * sides / 4)[cut]
-            middles = np.vstack([middles[cut] - shift, middles[cut] + shift])
-            sides = np.tile(sides[cut] - 2 * shift, (2, 1))
-        middles, sides, reach = (np.concatenate(column) for column in zip(*found, strict=True))
-        return middles, sides, reach
-
-    def _boxes(self, middles: Floats, sides: Floats) -> Floats:
-        half = np.where(sides > 0, (0.5 + self.overlap * _IN_SPACE) * sides, 1.0)
-        return np.hstack([middles - half, middles + half])
 
     def _reach(self, middles: Floats) -> Floats:
         """About the distance to the last near observation, and to the last time of a capped site.
@@ -207,15 +168,12 @@ class Tiler:
         partners = replace(search, areal=True).nearest(centres, NO_LIMIT, 1, 1)[:, which, 0]
         return np.concatenate([points, partners], axis=2)
 
-    def _radii(self, targets: Rows, centres: Floats) -> Floats:
+    def _radii(self, targets: Rows) -> Floats:
         """From the centre to the farthest node."""
-        squares = np.zeros(len(targets.nodes))
-        for axis, scaled in enumerate(self.search.metric.scale(targets.node_centres).T):
-            squares += (scaled - np.repeat(centres[:, axis], targets.node_counts)) ** 2
+        offsets = targets.node_centres - np.repeat(targets.centre, targets.node_counts, axis=0)
+        scaled = offsets @ self.search.metric.scale(np.eye(4))
+        squares = np.einsum("ij,ij->i", scaled, scaled)
         return np.sqrt(np.maximum.reduceat(squares, targets.offsets[:-1]))
-
-    def _half_spans(self, targets: Rows) -> Floats:
-        return (targets.last_days - targets.first_days) / 2 * self.search.metric.speed
 
     def _wide_tiles(self, targets: Rows, wide: Ints) -> list[Tiles]:
         """The usual set at the centre, then every node's nearest, second nearest, and so on."""
@@ -243,25 +201,6 @@ class Tiler:
             )
             for alike in by_size.values()
         ]
-
-
-def _extents(half_sides: Floats) -> Floats:
-    """Two columns: from a cell's middle to its corners, and to its ends in time."""
-    return np.column_stack([np.linalg.norm(half_sides, axis=1), half_sides[:, _TIME]])
-
-
-def _distinct_cells(corners: list[Floats], side: Floats) -> Floats:
-    low, high = np.floor(corners[0].min(axis=0) / side), np.floor(corners[-1].max(axis=0) / side)
-    if np.prod(high - low + 1) <= 4096:
-        return low + np.array(list(np.ndindex(*(high - low + 1).astype(int))))
-    return np.unique(np.floor(np.vstack(corners) / side), axis=0)  # targets far beyond the data
-
-
-def _fade(from_middle: Floats, sides: Floats, overlap: float) -> Floats:
-    """1 in a tile's core, falling smoothly to 0 at the edge of its overlap."""
-    inside = 0.5 + overlap - np.abs(from_middle[:, :3]) / np.where(sides > 0, sides, 1)[:, :3]
-    ramp = np.clip(inside / (2 * overlap), 0, 1)
-    return (ramp * ramp * (3 - 2 * ramp)).prod(axis=1)
 
 
 def _padded(observations: Ints, multiple: int = PANEL) -> Ints:

@@ -43,8 +43,11 @@ class PlaceIndex:
         """The number of each key, or -1."""
         if not len(self):
             return np.full(len(wanted), -1)
+        order, numbers = np.argsort(wanted), np.empty(len(wanted), np.int64)
+        wanted = wanted[order]  # in a large index, ascending searches stay in the cache
         found = np.minimum(np.searchsorted(self.keys, wanted), len(self) - 1)
-        return np.where(self.keys[found] == wanted, self.numbers[found], -1)
+        numbers[order] = np.where(self.keys[found] == wanted, self.numbers[found], -1)
+        return numbers
 
 
 NO_PLACES = PlaceIndex.of(np.empty(0, np.int64))

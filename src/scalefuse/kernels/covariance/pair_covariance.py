@@ -10,6 +10,7 @@ from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels import layout as at
 from scalefuse.kernels.compile import inlined, kernel
 from scalefuse.kernels.covariance.correlation import VALUE, correlate, separate
+from scalefuse.kernels.covariance.outlines import OFFSETS, gather_offsets
 from scalefuse.kernels.covariance.pair_derivatives import add_derivatives, add_mixing, add_sources
 from scalefuse.kernels.covariance.records import gather_nodes, process_count
 from scalefuse.kernels.simd import any_positive, lanes_of, load, packs_to_rows, repeat, store
@@ -18,9 +19,12 @@ from scalefuse.kernels.simd import any_positive, lanes_of, load, packs_to_rows, 
 @kernel
 def pair_covariances(
     order: Ints,
+    first_far: int,
     left: Ints,
     right: Ints,
     records: Floats,
+    centres: Floats,
+    shapes: Floats,
     offsets: Ints,
     source: Ints,
     site: Ints,
@@ -39,6 +43,7 @@ def pair_covariances(
 ) -> None:
     """Fill `values` and, if it has columns, `jacobian`, for the pairs in `order`.
 
+    Those from `first_far` on are summed by their outlines, `centres` and `shapes`.
     The covariance is that of observations: it includes gains, site offsets and `noise`. The rest
     is room, in packs: for the nodes of two supports, `packs` has one per field and `reach` one
     per component; `sums` has one per column and three more, for the covariance of the process's
@@ -52,16 +57,24 @@ def pair_covariances(
     for column in range(columns):
         jacobian[0, column] = jacobian[1, column] = 0.0
 
-    for first in range(0, len(order), lanes):
+    is_mixed = components.shape[1] > at.MIXING_COEFFICIENTS
+    near_packs, pairs = -(-first_far // lanes), np.empty(lanes, np.int64)
+    for pack in range(near_packs - (first_far - len(order)) // lanes):
+        is_far = pack >= near_packs
+        first = pack * lanes + is_far * (first_far - near_packs * lanes)
         for k in range(lanes):
-            pair = order[min(first + k, len(order) - 1)]
+            pair = pairs[k] = order[min(first + k, (len(order) if is_far else first_far) - 1)]
             a, b = left[pair], right[pair]
             swap = offsets[a + 1] - offsets[a] > offsets[b + 1] - offsets[b]
             small[k], large[k] = (b, a) if swap else (a, b)
-        split = gather_nodes(records, offsets, small, starts, packs, 0)
-        end = split + gather_nodes(records, offsets, large, starts, packs, split)
+        if is_far:
+            split, end = 1, 1 + OFFSETS
+            gather_offsets(centres, shapes, small, large, len(components), starts, packs)
+        else:
+            split = gather_nodes(records, offsets, small, starts, packs, 0)
+            end = split + gather_nodes(records, offsets, large, starts, packs, split)
         _clear(sums, columns + 3)
-        _clear(reach, end * len(components) if columns else 0)
+        _clear(reach, end * len(components) if columns and is_mixed else 0)
         at_once = run.shape[1] // ((end - split) * lanes)
         for top in range(0, split, at_once):
             slots = (top, min(top + at_once, split), split, end)
@@ -93,7 +106,7 @@ def pair_covariances(
             add_mixing(packs, fields, end, components, component_columns, reach, sums)
 
         for k in range(lanes):
-            pair, a, b = order[min(first + k, len(order) - 1)], small[k], large[k]
+            pair, a, b = pairs[k], small[k], large[k]
             static = np.float64(sums[(columns + 1) * lanes + k])
             value = static + sums[columns * lanes + k]
             if columns:

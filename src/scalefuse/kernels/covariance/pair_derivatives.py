@@ -37,15 +37,17 @@ def add_derivatives(
     top, bottom, split, end = slots
     lanes, row, count = lanes_of(packs), run.shape[1], len(components)
     total = by_range = by_time_range = repeat(packs, 0.0)
+    is_mixed = components.shape[1] > at.MIXING_COEFFICIENTS
     n, time_slope = 0, time_slope_row(components, j) * row
     for i in range(top, bottom):
         own = load(packs, (i * fields + at.AMPLITUDE + j) * lanes)
         inner = in_space = in_time = repeat(packs, 0.0)
         for k in range(split, end):
             other = load(packs, (k * fields + at.AMPLITUDE + j) * lanes)
-            slot = (k * count + j) * lanes
             value, slope = load(run, VALUE * row + n), load(run, SLOPE * row + n) * other
-            store(reach, slot, load(reach, slot) + value * own)
+            if is_mixed:
+                slot = (k * count + j) * lanes
+                store(reach, slot, load(reach, slot) + value * own)
             inner += value * other
             in_space += slope * load(run, n)
             in_time += load(run, time_slope + n) * other * load(run, IN_TIME * row + n)

@@ -4,6 +4,7 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels.compile import kernel
+from scalefuse.kernels.covariance.outlines import OFFSETS
 from scalefuse.kernels.layout import FIRST_PAIR
 
 
@@ -76,20 +77,36 @@ def use_stand_ins(left: Ints, right: Ints, table: Floats) -> None:
 
 
 @kernel
-def order_by_size(left: Ints, right: Ints, offsets: Ints, order: Ints) -> None:
-    """List the pairs so that neighbours in the list have about as many nodes as each other."""
+def order_by_size(
+    left: Ints, right: Ints, offsets: Ints, zones: Floats, apart: float, order: Ints
+) -> int:
+    """List the pairs so that neighbours in the list have about as many nodes as each other.
+
+    If there are `zones`, pairs that are so many times their radii `apart` come last. Returns where
+    those begin.
+    """
     classes = 40
     size_class = np.empty(len(offsets) - 1, np.int32)
     for row in range(len(size_class)):
         size_class[row] = min(int(3 * np.log2(offsets[row + 1] - offsets[row]) + 0.5), classes - 1)
-    start = np.zeros(classes * classes + 1, np.int64)
+    few, far = int(3 * np.log2(OFFSETS) + 0.5), classes * classes
+    groups, start = np.empty(len(left), np.uint16), np.zeros(far + 2, np.int64)
     for pair in range(FIRST_PAIR, len(left)):
-        a, b = size_class[left[pair]], size_class[right[pair]]
-        start[min(a, b) * classes + max(a, b) + 1] += 1
-    for group in range(classes * classes):
-        start[group + 1] += start[group]
-    for pair in range(FIRST_PAIR, len(left)):
-        a, b = size_class[left[pair]], size_class[right[pair]]
+        one, other = np.uint64(left[pair]), np.uint64(right[pair])
+        a, b = size_class[one], size_class[other]
         group = min(a, b) * classes + max(a, b)
-        order[start[group]] = pair
-        start[group] += 1
+        if len(zones) and a + b > few:
+            squared = 0.0
+            for axis in range(3):
+                squared += (zones[one, axis] - zones[other, axis]) ** 2
+            is_far = squared > (apart * (zones[one, 3] + zones[other, 3])) ** 2
+            group += is_far * (far - group)
+        groups[pair] = group
+        start[np.uint64(group + 1)] += 1
+    for group in range(far + 1):
+        start[group + 1] += start[group]
+    first_far = start[far]
+    for pair in range(FIRST_PAIR, len(left)):
+        order[np.uint64(start[groups[pair]])] = pair
+        start[groups[pair]] += 1
+    return int(first_far)

@@ -1,161 +1,189 @@
 """Kriging by tile: the targets of a tile share one set of observations and one factorisation."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels.compile import inlined, kernel, subroutine
 from scalefuse.kernels.covariance.cross_covariance import cross_covariances, list_nodes
+from scalefuse.kernels.covariance.lags import Lookup, eight_entries, note_member
 from scalefuse.kernels.covariance.merging import merged_cross_covariances
 from scalefuse.kernels.covariance.records import gather_nodes
-from scalefuse.kernels.kriging.triangular import PANEL, factorise, solve_panel, solve_transposed
-from scalefuse.kernels.simd import lanes_of, load, repeat, store
+from scalefuse.kernels.kriging.by_place import (
+    TargetLookup,
+    copy_effects,
+    list_labels,
+    look_up_targets,
+    subtract_effects,
+    sum_by_place,
+)
+from scalefuse.kernels.kriging.triangular import (
+    PANEL,
+    factorise_panel,
+    solve_panel,
+    solve_transposed,
+)
+from scalefuse.kernels.simd import element, lanes_of, load, repeat, store
+
+
+class ByNodes(NamedTuple):
+    """What it takes to sum the covariances of observations and targets over their nodes."""
+
+    seen: Ints
+    """For each tile, the rows whose nodes the targets meet: its members, or their stand-ins."""
+    records: Floats
+    offsets: Ints
+    target_records: Floats
+    target_offsets: Ints
+    near: Ints
+    """With room for the numbers of a set's nodes, targets are merged where they are far away."""
+    components: Floats
+    tables: Floats
+    packs: Floats
+    nodes: Floats
+    cross: Floats
+    """Two rows, with a pack for each of the `nodes` of a set."""
+    run: Floats
+
+
+_NUMBERS, _TABLE = np.empty(0, np.int64), np.empty((0, 0))
+NO_NODES = ByNodes(
+    np.empty((0, 0), np.int32), _TABLE, _NUMBERS, _TABLE, _NUMBERS, _NUMBERS,
+    _TABLE, np.empty((0, 0, 0)), np.empty(0), _TABLE, _TABLE, _TABLE,
+)  # fmt: skip
 
 
 @kernel
 def krige_tiles(
     members: Ints,
-    seen: Ints,
     entries: Ints,
     values: Floats,
-    records: Floats,
-    offsets: Ints,
+    lookup: Lookup,
     site: Ints,
     place: Ints,
     data: Floats,
     tile_offsets: Ints,
     targets: Ints,
     fades: Floats,
-    target_records: Floats,
-    target_offsets: Ints,
+    wanted: TargetLookup,
+    by_nodes: ByNodes,
     target_site: Ints,
     site_variance: float,
-    near: Ints | None,
-    components: Floats,
-    tables: Floats,
     factor: Floats,
     panels: Floats,
-    packs: Floats,
-    nodes: Floats,
-    cross: Floats,
-    run: Floats,
     results: Floats,
     effects: Floats,
+    rows_of_effects: Ints,
     of_effects: Floats,
 ) -> float:
     """For each target of each tile: `c' inv(K) c`, then `c' inv(K) data`. Returns the least pivot.
 
-    `seen` has the rows whose nodes the targets meet: the members, or their stand-ins.
+    K is `values[entries]` unless there is a `lookup`, and c is `by_nodes` unless one is `wanted`.
     Sets are padded to a multiple of 16. A target shares `site_variance` with the observations of
-    its own site. `panels` has one panel, and one more per 16 columns of `data`; `nodes` has room
-    for a set's nodes, and each of the two rows of `cross` a pack for each of them. With room
-    for their numbers in `near`, targets are merged to one node where they are far away.
+    its own site. `panels` has one panel, and one more per 16 columns of `data`.
 
-    `effects` has a row of whole panels for each `place`. A target's row `of_effects` receives what
+    `effects` has a row of whole panels for each `place`. A target's row `of_effects` loses what
     its kriging weights make of them, times its `fades` in each tile.
     """
-    size, lanes, fields = members.shape[1], lanes_of(records), records.shape[1]
-    panel = panels[0]
-    rows, starts = np.empty(lanes, np.int64), np.empty(lanes, np.int64)
-    ends = np.zeros(size + 1, np.int64)
-    every = np.arange(len(nodes))
-    least_pivot = 1.0
-    places, slot = np.empty(size, np.int64), np.zeros(len(effects), np.int64)
-    by_place = np.empty((size, PANEL))
+    size, panel, least_pivot = members.shape[1], panels[0], 1.0
+    rows, starts = np.empty(PANEL, np.int64), np.empty(PANEL, np.int64)
+    ends, every = np.zeros(size + 1, np.int64), np.arange(len(by_nodes.nodes))
+    own, room = np.empty((3, size), np.int64), np.empty(PANEL)
+    places, of_place = np.empty(size, np.int64), np.zeros(len(effects), np.int64)
+    times, of_time = np.empty(size, np.int64), np.zeros(len(lookup.fades), np.int64)
+    by_place, copies = np.empty((size, PANEL)), np.empty(size * effects.shape[1])
+    faded, count, instants = np.empty(size * len(wanted.rates) * PANEL), 0, 0
     for tile in range(len(members)):
-        own = members[tile]
-        least_pivot = min(least_pivot, factorise(entries[tile], values, size, factor, panel))
+        near = members[tile]
+        for top in range(0, size, PANEL):
+            if len(lookup.place):
+                _look_up_rows(near, top, lookup, own, panel)
+            else:
+                _gather_rows(entries[tile], values, top, panel)
+            least_pivot = min(least_pivot, factorise_panel(factor, top, panel, room))
         for group in range(1, len(panels)):
-            _whiten_data(own, data, (group - 1) * PANEL, factor, panels[group])
-        list_nodes(seen[tile], records, offsets, nodes, ends)
+            _whiten_data(near, data, (group - 1) * PANEL, factor, panels[group])
+        if len(wanted.place):
+            instants = list_labels(near, lookup.ticks, of_time, times)
+        else:
+            list_nodes(
+                by_nodes.seen[tile], by_nodes.records, by_nodes.offsets, by_nodes.nodes, ends
+            )
+        if len(effects):
+            count = list_labels(near, place, of_place, places)
+            copy_effects(places[:count], effects, copies)
         end = tile_offsets[tile + 1]
         for first in range(tile_offsets[tile], end, PANEL):
-            for shift in range(0, PANEL, lanes):
-                for k in range(lanes):
-                    rows[k] = targets[min(first + shift + k, end - 1)]
-                slots = gather_nodes(target_records, target_offsets, rows, starts, packs, 0)
-                if first + shift >= end:
-                    pass  # the surplus lanes repeat the earlier ones
-                elif near is not None and len(near) and slots > 1:
-                    merged_cross_covariances(
-                        nodes,
-                        every,
-                        near,
-                        ends[size],
-                        packs,
-                        fields,
-                        slots,
-                        components,
-                        tables,
-                        run,
-                        cross,
-                    )
-                else:
-                    cross_covariances(
-                        nodes,
-                        every,
-                        ends[size],
-                        packs,
-                        fields,
-                        (0, slots),
-                        components,
-                        tables,
-                        run,
-                        cross[0],
-                    )
-                for r in range(size):
-                    total = repeat(cross, 0.0)
-                    for node in range(ends[r], ends[r + 1]):
-                        total += load(cross, node * lanes)
-                    store(panel, r * PANEL + shift, total)
-                    if site_variance > 0 and own[r] >= 0:
-                        for k in range(lanes):
-                            panel[r, shift + k] += site_variance * (
-                                target_site[rows[k]] == site[own[r]]
-                            )
+            served = min(PANEL, end - first)
+            for k in range(PANEL):
+                rows[k] = targets[min(first + k, end - 1)]
+            if len(wanted.place):
+                look_up_targets(
+                    near, lookup, times[:instants], of_time, rows, wanted, starts, faded, panel
+                )
+            else:
+                _sum_nodes(by_nodes, ends, every, rows, served, starts, panel)
+            for r in range(size if site_variance > 0 else 0):
+                for k in range(PANEL if near[r] >= 0 else 0):
+                    panel[r, k] += site_variance * (target_site[rows[k]] == site[near[r]])
             solve_panel(factor, size, panel)
             _inner_products(panels, first, results)
             if len(effects):
                 solve_transposed(factor, size, panel)
-                count = _sum_by_place(own, place, panel, slot, places, by_place)
-                for k in range(min(PANEL, end - first)):
-                    summed = of_effects[targets[first + k]]
-                    _add_effects(places, count, by_place, k, fades[first + k], effects, summed)
+                for k in range(PANEL):
+                    room[k], rows[k] = fades[min(first + k, end - 1)], rows_of_effects[rows[k]]
+                sum_by_place(near, place, of_place, panel, room, by_place[:count])
+                subtract_effects(by_place[:count], copies, rows[:served], of_effects)
     return least_pivot
 
 
 @subroutine
-def _sum_by_place(
-    members: Ints, place: Ints, panel: Floats, slot: Ints, places: Ints, by_place: Floats
-) -> int:
-    """Returns how many `places` the members have; `slot` receives each one's position there."""
-    count = 0
-    for r in range(len(members)):
-        own = place[members[r]] if members[r] >= 0 else -1
-        if own < 0:
-            continue
-        if slot[own] >= count or places[slot[own]] != own:
-            slot[own], places[count] = count, own
-            for k in range(PANEL):
-                by_place[count, k] = 0.0
-            count += 1
-        for k in range(PANEL):
-            by_place[slot[own], k] += panel[r, k]
-    return count
+def _gather_rows(entries: Ints, values: Floats, top: int, panel: Floats) -> None:
+    """Sixteen rows of the triangle, as the panel's columns."""
+    for k in range(PANEL):
+        start = (top + k) * (top + k + 1) // 2
+        for column in range(top + k + 1):
+            panel[np.uint64(column), k] = element(values, element(entries, start + column))
+        for column in range(top + k + 1, top + PANEL):
+            panel[column, k] = 0.0
 
 
 @subroutine
-def _add_effects(
-    places: Ints, count: int, weights: Floats, k: int, fade: float, effects: Floats, total: Floats
+def _look_up_rows(members: Ints, top: int, lookup: Lookup, own: Ints, panel: Floats) -> None:
+    for row in range(top, top + PANEL):
+        note_member(lookup, members[row], own, row)
+    for column in range(top + PANEL):
+        for half in (0, PANEL // 2):
+            store(panel, column * PANEL + half, eight_entries(lookup, own, column, 0, top + half))
+    for k in range(PANEL):
+        panel[top + k, k] += lookup.noise[members[top + k]]
+
+
+@subroutine
+def _sum_nodes(
+    given: ByNodes, ends: Ints, every: Ints, targets: Ints, served: int, starts: Ints, panel: Floats
 ) -> None:
-    width, half = effects.shape[1], PANEL // 2
-    for column in range(0, width, PANEL):
-        low = high = repeat(effects, 0.0)
-        for n in range(count):
-            first, weight = places[np.uint64(n)] * width + column, weights[np.uint64(n), k]
-            low += load(effects, first) * weight
-            high += load(effects, first + half) * weight
-        store(total, column, load(total, column) + low * fade)
-        store(total, column + half, load(total, column + half) + high * fade)
+    """The covariances of a set, whose nodes are listed, with sixteen targets."""
+    _, _, _, records, offsets, near, components, tables, packs, nodes, cross, run = given
+    lanes, fields, count = lanes_of(records), records.shape[1], ends[-1]
+    for shift in range(0, PANEL, lanes):
+        slots = gather_nodes(records, offsets, targets[shift:], starts, packs, 0)
+        if shift >= served:
+            pass  # the surplus lanes repeat the earlier ones
+        elif len(near) and slots > 1:
+            merged_cross_covariances(
+                nodes, every, near, count, packs, fields, slots, components, tables, run, cross
+            )
+        else:
+            cross_covariances(
+                nodes, every, count, packs, fields, (0, slots), components, tables, run, cross[0]
+            )
+        for r in range(len(panel)):
+            total = repeat(cross, 0.0)
+            for node in range(ends[r], ends[r + 1]):
+                total += load(cross, node * lanes)
+            store(panel, r * PANEL + shift, total)
 
 
 @inlined

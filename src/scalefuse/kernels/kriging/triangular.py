@@ -7,104 +7,136 @@ from typing import Any
 
 import numpy as np
 
-from scalefuse.arrays import Floats, Ints
+from scalefuse.arrays import Floats
 from scalefuse.kernels.compile import inlined, subroutine
 from scalefuse.kernels.layout import TINY_PIVOT
-from scalefuse.kernels.simd import REGISTERS_HOLD_PACKS, load, store
+from scalefuse.kernels.simd import REGISTERS_HOLD_PACKS, element, load, store
 
-PANEL = 16
+PANEL, _HALF = 16, 8
+
+
+@inlined
+def four_rows(panel: Floats, a: int, b: int, c: int, d: int) -> tuple[Any, Any]:
+    """The first halves of the panel rows that start at these elements, and the second halves."""
+    low = load(panel, a), load(panel, b), load(panel, c), load(panel, d)
+    a, b, c, d = a + _HALF, b + _HALF, c + _HALF, d + _HALF
+    return low, (load(panel, a), load(panel, b), load(panel, c), load(panel, d))
+
+
+@inlined
+def _less(rows: Any, pack: Any, numbers: Floats, first: int, across: int) -> Any:
+    return (
+        rows[0] - pack * element(numbers, first),
+        rows[1] - pack * element(numbers, first + across),
+        rows[2] - pack * element(numbers, first + 2 * across),
+        rows[3] - pack * element(numbers, first + 3 * across),
+    )
+
+
+@inlined
+def less_products(
+    rows: tuple[Any, Any],
+    count: int,
+    panel: Floats,
+    start: int,
+    numbers: Floats,
+    steps: tuple[int, int, int],
+) -> tuple[Any, Any]:
+    """From `four_rows`, so many rows of a panel from element `start` on, each times four numbers.
+
+    The `steps` are where those begin, from one of the four to the next, and from row to row.
+    """
+    (low, high), (first, across, down) = rows, steps
+    for n in range(count):
+        low = _less(low, load(panel, start + n * PANEL), numbers, first + n * down, across)
+        if REGISTERS_HOLD_PACKS:
+            pack = load(panel, start + n * PANEL + _HALF)
+            high = _less(high, pack, numbers, first + n * down, across)
+    # Both halves at once would spill from narrower registers, and take nearly twice as long.
+    for n in range(0 if REGISTERS_HOLD_PACKS else count):
+        pack = load(panel, start + n * PANEL + _HALF)
+        high = _less(high, pack, numbers, first + n * down, across)
+    return low, high
+
+
+@inlined
+def _from(panel: Floats, start: int, step: int) -> tuple[Any, Any]:
+    return four_rows(panel, start, start + step, start + 2 * step, start + 3 * step)
 
 
 @subroutine
 def solve_panel(factor: Floats, rows: int, panel: Floats) -> None:
     """`panel = inv(L) panel` for the first `rows`, a multiple of 4. L's diagonal is inverted."""
+    width = factor.shape[1]
     for top in range(0, rows, 4):
-        r0, r1, r2, r3 = np.uint64(top), np.uint64(top + 1), np.uint64(top + 2), np.uint64(top + 3)
-        # Both halves at once would spill from narrower registers, and take nearly twice as long.
-        for half in range(0, PANEL, PANEL if REGISTERS_HOLD_PACKS else 8):
-            a0, a1, a2, a3 = _four_rows(panel, top * PANEL + half)
-            b0, b1, b2, b3 = _four_rows(panel, top * PANEL + 8)
-            for column in range(top):
-                k, a = np.uint64(column), load(panel, column * PANEL + half)
-                a0, a1 = a0 - a * factor[r0, k], a1 - a * factor[r1, k]
-                a2, a3 = a2 - a * factor[r2, k], a3 - a * factor[r3, k]
-                if REGISTERS_HOLD_PACKS:
-                    b = load(panel, column * PANEL + 8)
-                    b0, b1 = b0 - b * factor[r0, k], b1 - b * factor[r1, k]
-                    b2, b3 = b2 - b * factor[r2, k], b3 - b * factor[r3, k]
-            _solve_four_rows(factor, top, (a0, a1, a2, a3), panel, top * PANEL + half)
-            if REGISTERS_HOLD_PACKS:
-                _solve_four_rows(factor, top, (b0, b1, b2, b3), panel, top * PANEL + 8)
-
-
-@inlined
-def _four_rows(panel: Floats, start: int) -> tuple[Any, Any, Any, Any]:
-    first, second = load(panel, start), load(panel, start + PANEL)
-    return first, second, load(panel, start + 2 * PANEL), load(panel, start + 3 * PANEL)
-
-
-@inlined
-def _solve_four_rows(factor: Floats, top: int, left: Any, panel: Floats, start: int) -> None:
-    """`left` is what the rows above leave of these."""
-    r0, r1, r2, r3 = np.uint64(top), np.uint64(top + 1), np.uint64(top + 2), np.uint64(top + 3)
-    v0 = left[0] * factor[r0, r0]
-    v1 = (left[1] - v0 * factor[r1, r0]) * factor[r1, r1]
-    v2 = (left[2] - v0 * factor[r2, r0] - v1 * factor[r2, r1]) * factor[r2, r2]
-    v3 = left[3] - v0 * factor[r3, r0] - v1 * factor[r3, r1] - v2 * factor[r3, r2]
-    store(panel, start, v0)
-    store(panel, start + PANEL, v1)
-    store(panel, start + 2 * PANEL, v2)
-    store(panel, start + 3 * PANEL, v3 * factor[r3, r3])
-
-
-@subroutine
-def factorise(entries: Ints, values: Floats, size: int, factor: Floats, panel: Floats) -> float:
-    """Factor the triangle `values[entries]`, whose size is a multiple of 16.
-
-    Returns the least pivot, relative to its diagonal entry.
-    """
-    least = 1.0
-    for top in range(0, size, PANEL):
-        for k in range(PANEL):
-            start = (top + k) * (top + k + 1) // 2
-            for column in range(top + k + 1):
-                panel[np.uint64(column), k] = values[np.uint64(entries[np.uint64(start + column)])]
-            for column in range(top + k + 1, top + PANEL):
-                panel[column, k] = 0.0
-        solve_panel(factor, top, panel)
-        for k in range(PANEL):
-            row = top + k
-            diagonal, a, b = panel[row, k], load(panel, row * PANEL), load(panel, row * PANEL + 8)
-            for column in range(row):
-                entry = panel[np.uint64(column), k]
-                factor[row, np.uint64(column)] = entry
-                a = a - load(panel, column * PANEL) * entry
-                b = b - load(panel, column * PANEL + 8) * entry
-            store(panel, row * PANEL, a)
-            store(panel, row * PANEL + 8, b)
-            pivot = panel[row, k] / diagonal
-            least = min(least, pivot if pivot > 0 else 0.0)
-            inverse = factor[row, row] = 1 / np.sqrt(max(pivot, TINY_PIVOT) * diagonal)
-            store(panel, row * PANEL, a * inverse)
-            store(panel, row * PANEL + 8, b * inverse)
-    return least
+        start, corner = top * PANEL, top * (width + 1)
+        left = _from(panel, start, PANEL)
+        low, high = less_products(left, top, panel, 0, factor, (top * width, width, 1))
+        _solve_four_rows(low, factor, (corner, width, 1), panel, start, PANEL)
+        _solve_four_rows(high, factor, (corner, width, 1), panel, start + _HALF, PANEL)
 
 
 @subroutine
 def solve_transposed(factor: Floats, rows: int, panel: Floats) -> None:
-    """`panel = inv(L') panel`, two rows at a time."""
-    for low in range(rows - 2, -1, -2):
-        r0, r1, start = np.uint64(low), np.uint64(low + 1), low * PANEL
-        a1, b1 = load(panel, start + 16) * factor[r1, r1], load(panel, start + 24) * factor[r1, r1]
-        a0 = (load(panel, start) - a1 * factor[r1, r0]) * factor[r0, r0]
-        b0 = (load(panel, start + 8) - b1 * factor[r1, r0]) * factor[r0, r0]
-        store(panel, start, a0)
-        store(panel, start + 8, b0)
-        store(panel, start + 16, a1)
-        store(panel, start + 24, b1)
-        for column in range(low):
-            k, entry = np.uint64(column), column * PANEL
-            store(panel, entry, load(panel, entry) - a0 * factor[r0, k] - a1 * factor[r1, k])
-            store(
-                panel, entry + 8, load(panel, entry + 8) - b0 * factor[r0, k] - b1 * factor[r1, k]
-            )
+    """`panel = inv(L') panel`."""
+    width = factor.shape[1]
+    for end in range(rows, 0, -4):
+        start, corner = (end - 1) * PANEL, (end - 1) * (width + 1)
+        left, steps = _from(panel, start, -PANEL), (corner + width, -1, width)
+        low, high = less_products(left, rows - end, panel, end * PANEL, factor, steps)
+        _solve_four_rows(low, factor, (corner, -1, -width), panel, start, -PANEL)
+        _solve_four_rows(high, factor, (corner, -1, -width), panel, start + _HALF, -PANEL)
+
+
+@inlined
+def _solve_four_rows(
+    left: Any, factor: Floats, steps: tuple[int, int, int], panel: Floats, start: int, step: int
+) -> None:
+    """`left` is what the rows solved before leave of these."""
+    a, down, along = steps
+    b, c, d = a + down, a + 2 * down, a + 3 * down
+    v0 = left[0] * element(factor, a)
+    v1 = (left[1] - v0 * element(factor, b)) * element(factor, b + along)
+    v2 = left[2] - v0 * element(factor, c) - v1 * element(factor, c + along)
+    v2 *= element(factor, c + 2 * along)
+    v3 = left[3] - v0 * element(factor, d) - v1 * element(factor, d + along)
+    v3 -= v2 * element(factor, d + 2 * along)
+    store(panel, start, v0)
+    store(panel, start + step, v1)
+    store(panel, start + 2 * step, v2)
+    store(panel, start + 3 * step, v3 * element(factor, d + 3 * along))
+
+
+@subroutine
+def factorise_panel(factor: Floats, top: int, panel: Floats, diagonal: Floats) -> float:
+    """Rows `top` to `top + 16` of the factor, from those of the matrix as the panel's columns.
+
+    Returns the least pivot, relative to its diagonal entry.
+    """
+    least = 1.0
+    for k in range(PANEL):
+        diagonal[k] = panel[top + k, k]
+    solve_panel(factor, top, panel)
+    for k in range(0, PANEL, 4):
+        start = (top + k) * PANEL
+        low, high = less_products(_from(panel, start, PANEL), top, panel, 0, panel, (k, 1, PANEL))
+        for n in range(4):
+            store(panel, start + n * PANEL, low[n])
+            store(panel, start + n * PANEL + _HALF, high[n])
+    for k in range(PANEL):
+        row = top + k
+        a, b = load(panel, row * PANEL), load(panel, row * PANEL + _HALF)
+        for column in range(top, row):
+            entry = element(panel, column * PANEL + k)
+            a = a - load(panel, column * PANEL) * entry
+            b = b - load(panel, column * PANEL + _HALF) * entry
+        store(panel, row * PANEL, a)
+        store(panel, row * PANEL + _HALF, b)
+        pivot = panel[row, k] / diagonal[k]
+        least = min(least, pivot if pivot > 0 else 0.0)
+        inverse = factor[row, row] = 1 / np.sqrt(max(pivot, TINY_PIVOT) * diagonal[k])
+        store(panel, row * PANEL, a * inverse)
+        store(panel, row * PANEL + _HALF, b * inverse)
+        for column in range(row):
+            factor[np.uint64(row), np.uint64(column)] = element(panel, column * PANEL + k)
+    return least

@@ -9,6 +9,7 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels.compile import kernel, subroutine
+from scalefuse.kernels.covariance.lags import Lookup, look_up_sets
 from scalefuse.kernels.simd import gather, lane, load, load_doubles, repeat, store
 from scalefuse.kernels.vecchia.places import add_trace, spread_uncertainty, whiten
 from scalefuse.kernels.vecchia.set_factors import (
@@ -24,6 +25,7 @@ def sum_conditionals(
     members: Ints,
     entries: Ints,
     values: Floats,
+    lookup: Lookup,
     jacobian: Floats,
     data: Floats,
     place: Ints,
@@ -39,6 +41,7 @@ def sum_conditionals(
 ) -> tuple[float, float]:
     """Add every term to the sums; return the summed log variances and the least relative pivot.
 
+    The sets' covariances are `values[entries]`, unless there is a `lookup`.
     `products` sums the outer product of the standardised columns of `data`. With a Jacobian,
     `by_log_variance` and `information` receive the log variances' derivatives and the Fisher
     information, and `by_products[c, d] + by_products[d, c]` is the derivative of `products[c, d]`.
@@ -58,8 +61,13 @@ def sum_conditionals(
     used, residuals = np.empty(columns + 1, np.int64), np.empty(columns + 1)
     squares, spread = np.empty(columns * LANES), np.zeros(size * LANES)
     room, lasting = np.empty(root.shape[1]), len(root) > 0
+    own = np.empty((3, size * LANES), np.int64)
     for first in range(0, terms, LANES):
-        _assemble(members, entries, values, data, first, starts, factor)
+        if len(lookup.place):
+            look_up_sets(members, first, lookup, own, factor)
+        else:
+            _gather_sets(members, entries, values, first, starts, factor)
+        _append_data(members, data, first, factor)
         pivots = factorise_sets(factor, size, columns)
         _column_squares(factor, size, squares)
         if jacobian.shape[1] > 0 or len(vectors) > 0:
@@ -111,16 +119,9 @@ def sum_conditionals(
 
 
 @subroutine
-def _assemble(
-    members: Ints,
-    entries: Ints,
-    values: Floats,
-    data: Floats,
-    first: int,
-    starts: Ints,
-    factor: Floats,
+def _gather_sets(
+    members: Ints, entries: Ints, values: Floats, first: int, starts: Ints, factor: Floats
 ) -> None:
-    """The covariance's lower triangle, with the data's columns as further rows."""
     terms, size = members.shape
     entry, width = 0, entries.shape[1]
     for k in range(LANES):
@@ -129,7 +130,13 @@ def _assemble(
         for c in range(r + 1):
             store(factor, (r * size + c) * LANES, gather(values, entries, starts, entry + c))
         entry += r + 1
-    for k in range(LANES):
+
+
+@subroutine
+def _append_data(members: Ints, data: Floats, first: int, factor: Floats) -> None:
+    """Its columns, as further rows of the triangles."""
+    terms, size = members.shape
+    for k in range(LANES if data.shape[1] else 0):
         term = min(first + k, terms - 1)
         for r in range(size):
             row = members[term, r]

@@ -1,8 +1,10 @@
 """Sparse matrices applied to many columns at once. A dense row is a whole number of panels."""
 
+import numpy as np
+
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels.compile import kernel
-from scalefuse.kernels.simd import load, repeat, store
+from scalefuse.kernels.simd import element, load, repeat, store
 from scalefuse.kernels.vecchia.set_factors import LANES
 
 PANEL = 2 * LANES
@@ -47,3 +49,64 @@ def solve_factor(
                 other = columns[entry] * width + first
                 store(dense, other, load(dense, other) - low * values[entry])
                 store(dense, other + LANES, load(dense, other + LANES) - high * values[entry])
+
+
+@kernel
+def products_by_place(
+    members: Ints,
+    weights: Floats,
+    place: Ints,
+    whitened: Floats,
+    at_places: Floats,
+    starts: Ints,
+    columns: Ints,
+    values: Floats,
+) -> None:
+    """With the terms' `weights` summed by place as W: `W' whitened`, and `W'W` in compressed rows.
+
+    A row's `place` is -1 if it has none.
+    """
+    (terms, size), (count, width) = members.shape, at_places.shape
+    own, summed = np.empty(terms * size, np.int32), np.empty(terms * size)
+    ends, slot, uses = (
+        np.zeros(terms + 1, np.int64),
+        np.full(count, -1),
+        np.zeros(count + 2, np.int64),
+    )
+    for term in range(terms):
+        end = ends[term]
+        for r in range(size):
+            a = place[members[term, r]] if members[term, r] >= 0 else -1
+            if a >= 0 and slot[a] < ends[term]:
+                slot[a], own[end], summed[end] = end, a, weights[term, r]
+                uses[a + 2] += 1
+                end += 1
+            elif a >= 0:
+                summed[slot[a]] += weights[term, r]
+        ends[term + 1] = end
+    uses = np.cumsum(uses)
+    term_of, weight_of = np.empty(ends[-1], np.int32), np.empty(ends[-1])
+    for term in range(terms):
+        for n in range(ends[term], ends[term + 1]):
+            term_of[uses[own[n] + 1]], weight_of[uses[own[n] + 1]] = term, summed[n]
+            uses[own[n] + 1] += 1
+
+    row, is_used = np.zeros(count), np.zeros(-(-count // 8) * 8, np.uint8)
+    eights, starts[0] = is_used.view(np.uint64), 0
+    for a in range(count):
+        for use in range(uses[a], uses[a + 1]):
+            term, weight = element(term_of, use), element(weight_of, use)
+            for n in range(ends[term], ends[term + 1]):
+                b = np.uint64(element(own, n))
+                row[b] += weight * element(summed, n)
+                is_used[b] = 1
+            for column in range(0, width, LANES):
+                added = load(whitened, term * width + column) * weight
+                store(at_places, a * width + column, load(at_places, a * width + column) + added)
+        end = starts[a]
+        for eight in range(len(eights)):
+            for b in range(8 * eight, 8 * eight + 8 * (eights[eight] != 0)):
+                if is_used[b]:
+                    columns[end], values[end], row[b], is_used[b] = b, row[b], 0.0, 0
+                    end += 1
+        starts[a + 1] = end
