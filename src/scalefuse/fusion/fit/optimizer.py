@@ -14,6 +14,7 @@ from scalefuse.fusion.likelihood.evaluation import Evaluation
 
 _LARGEST_RADIUS, _SMALLEST_RADIUS = 4.0, 1e-7
 _SECANTS = 6
+_LEAST_KEPT, _STIFFENINGS = 0.25, 6
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,41 @@ class Region:
     """Which unknowns may also change by their own size: those that are not logarithms."""
     stays_positive: Bools | bool = False
     """Which unknowns have a prior that vanishes at 0. A step takes only part of the way there."""
+    amounts: Floats | None = None
+    """Rows that combine the unknowns into logarithms of what the covariance is nearly linear in.
+
+    Components trade these against each other, along valleys that are straight only in the amounts
+    themselves. So a step is bent to change each by its share, and not by a factor.
+    """
 
     def units_at(self, progress: Progress) -> Floats:
         return np.maximum(self.units, progress.vector * self.proportional)
 
     def propose(self, progress: Progress, curvature: Floats, radius: float) -> tuple[Floats, float]:
         """The best point of the quadratic model within the radius and bounds, and its gain."""
+        units, rows = self.units_at(progress), self.amounts
+        step, at_bound = self._best(progress, curvature, radius)
+        if rows is None or not len(rows):
+            bent = step
+        else:
+            stiffer = curvature
+            for _ in range(_STIFFENINGS):  # until no amount would vanish
+                excess = np.maximum(rows @ step / (_LEAST_KEPT - 1) - 1, 0)
+                if excess.max() < 0.1:
+                    break
+                give = np.linalg.pinv(stiffer * np.outer(units, units), hermitian=True)
+                give = np.einsum("ij,jk,ik->i", rows * units, give, rows * units)
+                stiffer = stiffer + rows.T * (excess / np.minimum(give, 100 * radius**2)) @ rows
+                step, at_bound = self._best(progress, stiffer, radius)
+            shares = rows @ step
+            changes = np.log(np.maximum(1 + shares, _LEAST_KEPT / 2))
+            bent = step + np.linalg.pinv(rows) @ (changes - shares)
+        vector = np.clip(progress.vector + bent, self.lower, self.upper)
+        gain = progress.evaluation.gradient @ step - step @ curvature @ step / 2
+        return np.where(np.isnan(at_bound), vector, at_bound), float(gain)
+
+    def _best(self, progress: Progress, curvature: Floats, radius: float) -> tuple[Floats, Floats]:
+        """The step; and the bound that each unknown reaches, or NaN."""
         units = self.units_at(progress)
         gradient = progress.evaluation.gradient * units
         curvature = curvature * np.outer(units, units)
@@ -69,11 +99,8 @@ class Region:
             if reach.min() >= 1:
                 break
             free[np.flatnonzero(free)[reach.argmin()]] = False
-        vector = progress.vector + step * units
-        vector = np.where(
-            step <= low + 1e-12, lower, np.where(step >= high - 1e-12, self.upper, vector)
-        )
-        return vector, float(gradient @ step - step @ curvature @ step / 2)
+        ends = np.select([step <= low + 1e-12, step >= high - 1e-12], [lower, self.upper], np.nan)
+        return step * units, ends
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,7 @@ class Problem:
         scale = setup.variable.as_found(sound.description.limits).on(treatment.transform).scale
         store, censored = on_the_scale(sound, scale, treatment.doubted, runner)
         scales, given = measure_scales(store, runner), as_listed(setup, store)
-        planner = Planner(runner, store, setup.model, variance_unit=scales.variance)
+        planner = Planner(runner, store, setup.model)
         candidates = Candidates.of(setup, store, scales, runner) if setup.learns_effects else None
         given = replace(given, gaps=candidates.gaps if candidates else None)
         return cls(setup, planner, treatment, censored, scales, given, candidates=candidates)
@@ -190,7 +190,8 @@ class Problem:
         start = self.start
         proportional = np.arange(len(start.units)) >= start.unknowns.of_components.sum()
         stays_positive = self.priors.applies & proportional if self.priors else False
-        return Region(start.lower, start.upper, start.units, proportional, stays_positive)
+        amounts = start.unknowns.amounts
+        return Region(start.lower, start.upper, start.units, proportional, stays_positive, amounts)
 
     def unmoved(self, parameters: Parameters) -> Parameters:
         """With the linear parameters and the gaps of this problem's start, whatever they had."""

@@ -26,8 +26,6 @@ class Planner:
     model: Model
     lasting_sources: tuple[int, ...] | None = None
     """Those that have effects; by default, whichever the model calls for."""
-    variance_unit: float = 1.0
-    """In which variances are rounded for a plan. A fit's must not depend on the user's units."""
     _lasting: dict[tuple[int, ...], Lasting | None] = field(default_factory=dict)
     """By the sources that were asked for."""
     _pitches: dict[bool, Pitch] = field(default_factory=dict)
@@ -67,12 +65,12 @@ class Planner:
     def _of(self, store: ObservationStore) -> "Planner":
         if store is self.store:
             return self
-        return Planner(self.runner, store, self.model, variance_unit=self.variance_unit)
+        return Planner(self.runner, store, self.model)
 
     def plan(self, parameters: Parameters) -> Plan:
         lasting = self.lasting(parameters)  # what is integrated out asks nothing of the neighbours
         changing = lasting.places.split(parameters)[1] if lasting else parameters
-        return plan_neighbors(self.model, self.store, self.pitches, changing, self.variance_unit)
+        return plan_neighbors(self.model, self.store, self.pitches, changing)
 
     def likelihood(
         self, parameters: Parameters, *, sample: int | None = None, like: Parameters | None = None

@@ -1,6 +1,6 @@
 """The model's numbers, and their form in a job file."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -199,6 +199,12 @@ class Parameters:
         return self.kinds == other.kinds and all(
             np.array_equal(*pair, equal_nan=True) for pair in tables
         )
+
+    @property
+    def identity(self) -> Hashable:
+        """Of the covariance: the linear parameters have no part in it."""
+        arrays = self.components, self.sources, *(vars(self.gaps).values() if self.gaps else ())
+        return self.kinds, self.tangent_point, *(np.asarray(a).tobytes() for a in arrays)
 
     def with_process(self) -> Self:
         """One more source, without bias or error, that stands for the process itself."""

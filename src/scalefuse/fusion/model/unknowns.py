@@ -10,6 +10,9 @@ from scalefuse.arrays import Array, Bools, Floats, Ints
 from scalefuse.fusion.model.parameter_table import OF_COMPONENTS, OF_SOURCES, Parameter, by_column
 from scalefuse.fusion.model.parameters import (
     MIXING,
+    RANGE,
+    TIME_RANGE,
+    VARIANCE,
     Parameters,
 )
 
@@ -41,6 +44,15 @@ class Unknowns:
         """Each parameter's place in the vector, or -1; always with a column for mixing."""
         columns = _places(self.of_components, 0)
         return np.ascontiguousarray(np.pad(columns, ((0, 0), (0, 1)), constant_values=-1))
+
+    @property
+    def amounts(self) -> Floats:
+        """Rows that give the logarithm of each free variance, and of it over each range."""
+        each, rows = np.eye(len(self)), []
+        for variance, *ranges in self.component_columns[:, [VARIANCE, RANGE, TIME_RANGE]]:
+            if variance >= 0:
+                rows += [each[variance], *(each[variance] - each[n] for n in ranges if n >= 0)]
+        return np.reshape(rows, (len(rows), len(self)))
 
     @cached_property
     def source_columns(self) -> Ints:

@@ -1,5 +1,6 @@
 """A partition: one block's Vecchia terms, with all the rows that they need."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from scalefuse.arrays import Ints
+from scalefuse.cluster.cache import Cache
 from scalefuse.fusion.covariance.by_place import Record, is_separable
 from scalefuse.fusion.covariance.covariances import Pairs, gains_from_outlines
 from scalefuse.fusion.model.parameters import Parameters
@@ -21,6 +23,7 @@ from scalefuse.store.observations import ROW_BITS, ObservationStore
 from scalefuse.store.rows import Rows
 
 _SAMPLE_RUN = 256
+_chosen = Cache(waits=False, megabytes=64)
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,11 @@ class Plan:
     def nearest(cls, metric: Metric, neighbors: int) -> Self:
         return cls(neighbors, (Candidates(metric, neighbors),))
 
+    @property
+    def identity(self) -> Hashable:
+        guide = self.guide and self.guide.identity
+        return self.neighbors, self.candidates, self.sampled_terms, guide
+
     def is_like(self, other: Self, steps: int) -> bool:
         """Whether their metrics differ by so many steps at most; for 0, their guides too.
 
@@ -120,7 +128,25 @@ class Plan:
         return replace(self, neighbors=factor * self.neighbors, candidates=candidates)
 
 
+@dataclass(frozen=True)
+class _Chosen:
+    ids: Ints
+    members: Ints
+
+    @property
+    def nbytes(self) -> int:
+        return self.ids.nbytes + self.members.nbytes
+
+
 def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> Partition:
+    """A prediction that follows a fit mostly has the same plan, so the choice is kept."""
+    key = store.identity, block, ranking.name, ranking.metric, plan.identity
+    chosen = _chosen(key, lambda: _choose(block, store, ranking, plan))
+    outlined = gains_from_outlines(store.summary.nodes)
+    return Partition(store.gather(chosen.ids), chosen.members, outlined)
+
+
+def _choose(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> _Chosen:
     # In the order of a tree, near terms follow each other and share their pairs.
     tree = NeighborSearch(store, plan.candidates[0].metric, ranking).tree(block)
     own = tree.tags[_sample(len(tree.points), plan.sampled_terms)]
@@ -134,17 +160,19 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
         )
     ids, ranks = np.concatenate([*lists, own.T[[ID, RANK], :, None]], axis=2)
     members, distinct = numbered_by_rank(ids, ranks)
-    rows = store.gather(distinct)
     if plan.guide is not None:
+        rows = store.gather(distinct)
         terms, candidates = members[:, -1].copy(), np.ascontiguousarray(members[:, :-1])
-        chosen = most_telling(rows, terms, candidates, plan.guide, plan.neighbors)
-        members = np.column_stack([chosen, terms])
-        members, used = numbered_by_rank(members, members)
-        rows = rows.take(used)
+        members = np.column_stack(
+            [most_telling(rows, terms, candidates, plan.guide, plan.neighbors), terms]
+        )
         if is_separable(plan.guide):  # a site's terms share their few pairs of places
-            members = members[np.argsort(pd.factorize(rows.site[members[:, -1]])[0], kind="stable")]
-    members = np.sort(members.astype(np.int32), axis=1)
-    return Partition(rows, members, gains_from_outlines(store.summary.nodes))
+            members = members[np.argsort(pd.factorize(rows.site[terms])[0], kind="stable")]
+        is_used = np.zeros(len(rows) + 1, bool)
+        is_used[members] = True
+        members = np.append(np.cumsum(is_used[:-1]) - 1, -1)[members]
+        distinct = distinct[is_used[:-1]]
+    return _Chosen(distinct, np.sort(members.astype(np.int32), axis=1))
 
 
 def numbered_by_rank(ids: Ints, ranks: Ints) -> tuple[Ints, Ints]:

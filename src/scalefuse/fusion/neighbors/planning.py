@@ -56,7 +56,6 @@ def plan_neighbors(
     store: ObservationStore,
     pitches: dict[bool, Pitch],
     parameters: p.Parameters,
-    variance_unit: float = 1.0,
 ) -> Plan:
     """The nearest; or, in records at fixed sites, the most telling of several kinds of near."""
     neighbors, in_space = int(model.neighbors), model.neighbor_distance == "space"
@@ -76,7 +75,9 @@ def plan_neighbors(
     own = Candidates(
         Metric.in_space(store.summary), int(np.ceil(thresholds.OWN_RECORD_SHARE * neighbors))
     )
-    return Plan(neighbors, (*candidates, own), _rounded(parameters, variance_unit))
+    terms = len(store.description.mean_terms)
+    unit = float(store.summary.scatter[terms, terms] / len(store)) or 1.0
+    return Plan(neighbors, (*candidates, own), _rounded(parameters, unit))
 
 
 def _speed(pitch: Pitch, store: ObservationStore) -> float:
@@ -85,7 +86,7 @@ def _speed(pitch: Pitch, store: ObservationStore) -> float:
 
 
 def _rounded(parameters: p.Parameters, variance_unit: float) -> p.Parameters:
-    """Coarsely, so that like parameters choose the very same neighbours."""
+    """Coarsely, so that like parameters choose the very same neighbours, in any units."""
     components, sources = parameters.components.copy(), parameters.sources.copy()
     with np.errstate(divide="ignore"):
         for table, columns, unit in (

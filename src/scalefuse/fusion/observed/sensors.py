@@ -95,8 +95,7 @@ class _Network:
         is_new = (readings[["site", "value", "side"]].diff() != 0).any(axis=1)
         readings = readings.assign(run=is_new.cumsum(), side=readings["side"] * bool(censored))
         model = Model(neighbors=thresholds.ROUGH_NEIGHBORS)
-        unit = float(readings["latent"].var(ddof=0)) or 1.0
-        likelihood = Planner(runner, store, model, variance_unit=unit).likelihood(parameters)
+        likelihood = Planner(runner, store, model).likelihood(parameters)
         terms = len(store.description.mean_terms)
         trend = Trend(np.ones((2, terms)), False, (), ())
         request = SumsRequest(parameters, trend, None, jitter=JITTER)
