@@ -54,13 +54,17 @@ docs: $(VENV)/.has-dev
 
 reference: $(VENV)/.has-core
 	$(BIN)/python -m docs.scripts.reference
+	$(BIN)/python -m docs.scripts.measured
 
 # FIGURES takes names and options, as in `make figures FIGURES="hawaii --reuse runs"`; see --help.
 figures: $(VENV)/.has-test
 	$(BIN)/python -m docs.scripts.figures $(FIGURES)
 
+# BENCHMARKS takes names, as in `make benchmarks BENCHMARKS="league rain"`.
 benchmarks: $(VENV)/.has-peers
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks --record $(BENCHMARKS)
+	$(BIN)/python -m docs.scripts.measured
+	$(BIN)/python -m docs.scripts.figures league
 
 test-install:
 	PYTHON=$(PYTHON) .ci/install-and-demo

@@ -4,6 +4,8 @@ import argparse
 import subprocess
 import sys
 
+from benchmarks import results
+
 NAMES = (
     "startup", "kernels", "continent", "heaton", "orderings", "approximation", "calibration",
     "scaling", "reading", "networks", "downscaling", "intervals", "league", "scheduling",
@@ -15,10 +17,12 @@ NAMES = (
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of {NAMES}")
-    failed = []
-    for name in parser.parse_args().names or NAMES:
+    parser.add_argument("--record", action="store_true", help="keep the manual's figures")
+    given, failed = parser.parse_args(), []
+    for name in given.names or NAMES:
         print(f"\n== {name}", flush=True)
-        if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode:
+        flags = ["--record"] if given.record and name in results.read() else []
+        if subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *flags]).returncode:
             failed.append(name)
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
 

@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
 
 import scalefuse as sf
+from benchmarks import results
 
 DESIGNS = (
     "even", "co-located", "clustered", "seasonal", "hourly and daily", "staggered", "campaigns",
@@ -164,7 +165,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--networks", type=int, default=160)
     parser.add_argument("--neighbors", type=int, default=30)
-    given = parser.parse_args()
+    given, record = results.parse(parser, "approximation")
     logging.disable(logging.WARNING)
     errors = pd.DataFrame(
         with_true_parameters(case, given.neighbors) | with_estimates(case, given.neighbors)
@@ -172,6 +173,8 @@ def main() -> None:
     )
     print(f"Errors over {given.networks} simulated networks, by quantile")
     print(errors.quantile([0.5, 0.9, 1]).T.to_string(float_format="{:.3g}".format))
+    for name, values in errors.items():
+        record(name, median=values.median(), most=values.quantile(0.9), worst=values.max())
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import scalefuse as sf
+from benchmarks import results
 from scalefuse.fusion.model.transforms import TRANSFORMS, summarise
 from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.geometry.footprints import Footprints
@@ -113,10 +114,13 @@ def summary(trials: pd.DataFrame) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=30)
-    seeds = parser.parse_args().seeds
+    arguments, record = results.parse(parser, "calibration")
+    seeds = arguments.seeds
     table = summary(pd.concat(map(trial, range(seeds))))
     print(f"Simulated truth, {seeds} seeds. Coverage in %; baselines as RMSE over the fusion's.")
     print(table.to_string(index=False, float_format="{:.3g}".format, na_rep=""))
+    for row in table.to_dict("records"):
+        record(f"{row.pop('period')}, {row.pop('support')}", **row)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import scalefuse as sf
+from benchmarks import results
 from benchmarks.league import inverse_distance, positions, predict
 from benchmarks.league_sets import Entry, Fold, load
 from benchmarks.measuring import REFERENCE_DATA, require
@@ -61,14 +62,16 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=REFERENCE_DATA / "data")
     parser.add_argument("--sites", type=int, default=20, help="to fit, if the set has so many")
     parser.add_argument("--days", type=int, default=7)
-    parser.add_argument("--campaigns", type=int, default=30, help="from each set")
-    parser.add_argument("--seed", type=int, default=0)
-    given = parser.parse_args()
+    parser.add_argument("--campaigns", type=int, default=25, help="from each set")
+    parser.add_argument("--seed", type=int, default=100)
+    given, record = results.parse(parser, "campaigns")
     require(given.data, "the folder that holds league/ and delaware/")
     logging.disable(logging.WARNING)
     design = given.sites, given.days, range(given.seed, given.seed + given.campaigns)
     table = {name: scores(load(name, given.data), *design) for name in RECORDS}
     print(pd.DataFrame(table).T.round(3).to_string())
+    for name, row in table.items():
+        record(name, **row)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,8 @@ import tomli_w
 import xarray as xr
 
 import scalefuse as sf
-from benchmarks.capped import capped_workers
+from benchmarks import results
+from benchmarks.capped import capped_workers, peak_gigabytes
 from benchmarks.measuring import REFERENCE_DATA, require
 
 JOB = Path(__file__).resolve().parents[1] / "examples/conus/job.toml"
@@ -30,15 +31,16 @@ def write_job(data: Path, folder: Path, end: str | None) -> Path:
     return folder / "job.toml"
 
 
-def run(name: str, job: Path, workers: int | None) -> Path:
+def run(name: str, job: Path, workers: int | None) -> dict[str, float]:
     began, out = time.perf_counter(), job.parent / name
     fitted = sf.run(job, out=out, workers=workers)
+    seconds = time.perf_counter() - began
     print(
-        f"{name}: {time.perf_counter() - began:.0f} s; {fitted.observations:,} observations, "
+        f"{name}: {seconds:.0f} s; {fitted.observations:,} observations, "
         f"{fitted.iterations} steps, converged: {fitted.converged}",
         flush=True,
     )
-    return out
+    return {"seconds": seconds, "observations": fitted.observations}
 
 
 def differences(one: Path, other: Path) -> list[str]:
@@ -57,17 +59,22 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--end", help="the last day, for a shorter trial than the two years")
     parser.add_argument("--folder", type=Path, help="a new folder that keeps the results")
-    arguments = parser.parse_args()
+    arguments, record = results.parse(parser, "conus")
     require(arguments.data, "the SCAN and SMAP data")
     with tempfile.TemporaryDirectory() as temporary:
         folder = (arguments.folder or Path(temporary)).absolute()
         folder.mkdir(exist_ok=not arguments.folder)
         job = write_job(arguments.data, folder, arguments.end)
-        with capped_workers(arguments.workers):
+        with capped_workers(arguments.workers) as runner:
             capped = run("capped", job, None)
-        if different := differences(capped, run("local", job, arguments.workers)):
+            capped["worker_gigabytes"] = max(runner.client.run(peak_gigabytes).values())
+        capped["client_gigabytes"] = peak_gigabytes()
+        local = run("local", job, arguments.workers)
+        if different := differences(folder / "capped", folder / "local"):
             sys.exit(f"failed: the two runs differ in {', '.join(different)}")
         print("the model and every value of the map are equal")
+        record("capped", **capped)
+        record("local", **local)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ import pandas as pd
 import xarray as xr
 
 import scalefuse as sf
+from benchmarks import results
 from benchmarks.league import play
 from benchmarks.league_sets import Entry, load
 from benchmarks.measuring import REFERENCE_DATA, require
@@ -57,7 +58,7 @@ def simulated(dirt: str, seed: int, folder: Path) -> dict[str, float]:
     }
 
 
-def print_simulated(kinds: list[str], seeds: list[int]) -> None:
+def print_simulated(kinds: list[str], seeds: list[int], record: results.Recorder) -> None:
     scores = {}
     for dirt in dict.fromkeys(name for kind in kinds for name in (CONTROLS[kind], kind)):
         for seed in seeds:
@@ -73,6 +74,15 @@ def print_simulated(kinds: list[str], seeds: list[int]) -> None:
             f"| {kind} | {over['rmse'].mean():.3f} | {over['rmse'].max():.3f} "
             f"| {own['coverage'].mean():.1f} | {own['coverage'].min():.1f} "
             f"| {over['seconds'].mean():.1f} |"
+        )
+        record(
+            kind,
+            seeds=seeds,
+            over_control=over["rmse"].mean(),
+            worst_over_control=over["rmse"].max(),
+            coverage=own["coverage"].mean(),
+            worst_coverage=own["coverage"].min(),
+            control_worst_coverage=table.loc[CONTROLS[kind], "coverage"].min(),
         )
 
 
@@ -97,7 +107,7 @@ def with_noise(entry: Entry) -> Entry:
     return replace(entry, stations=entry.stations.assign(**columns), mean=[*entry.mean, *columns])
 
 
-def print_real(folds: int) -> None:
+def print_real(folds: int, record: results.Recorder) -> None:
     print("| Real stations, held out | RMSE | Over that without | Coverage % | Seconds over it |")
     print("|---|--:|--:|--:|--:|")
     for title, name, change in (
@@ -114,6 +124,7 @@ def print_real(folds: int) -> None:
             f"| {title} | {rmse:#.4g} | {rmse / without:.3f} | {coverage:.1f} "
             f"| {seconds / before:.1f} |"
         )
+        record(name, over_without=rmse / without, coverage=coverage)
 
 
 def main() -> None:
@@ -121,13 +132,15 @@ def main() -> None:
     parser.add_argument("--dirt", nargs="*", choices=CONTROLS, default=list(CONTROLS))
     parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103, 104, 105])
     parser.add_argument("--folds", type=int, default=5, help="of the real sets; 0 leaves them out")
-    arguments = parser.parse_args()
+    arguments, record = results.parse(parser, "effects", "dirt", "seeds", "folds")
+    if arguments.record and arguments.folds not in (0, parser.get_default("folds")):
+        parser.error("--record needs all the folds, or none.")
     require(REFERENCE_DATA / "acceptance", "the folder that holds make_grid_case.py")
     logging.getLogger("scalefuse").setLevel("ERROR")
     if arguments.dirt:
-        print_simulated(arguments.dirt, arguments.seeds)
+        print_simulated(arguments.dirt, arguments.seeds, record)
     if arguments.folds:
-        print_real(arguments.folds)
+        print_real(arguments.folds, record)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import shapely
 from scipy.spatial.distance import cdist
 
 import scalefuse as sf
+from benchmarks import results
 
 _SIDE, _POINTS, _CELLS, _DRAWS = 1e5, 40, 8, 200
 _RANGES, _ERROR_VARIANCES = (1e4, 2e4, 5e4), (0.02, 0.2)
@@ -52,7 +53,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fields", type=int, default=120)
     parser.add_argument("--sites", type=int, default=20)
-    given = parser.parse_args()
+    given, record = results.parse(parser, "few_sites", "fields")
     logging.disable(logging.WARNING)
     trials = pd.DataFrame(trial(seed, given.sites) for seed in range(given.fields))
     print(f"Truth inside the 95 % intervals, in %, over {given.fields} simulated fields")
@@ -60,6 +61,7 @@ def main() -> None:
     print(
         by_range.groupby("range").mean().round(1), by_range.agg(["mean", "sem"]).round(1), sep="\n"
     )
+    record("coverage", fields=given.fields, **by_range.mean(), **by_range.sem().add_suffix("_se"))
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 import scalefuse as sf
+from benchmarks import results
 from benchmarks.measuring import REFERENCE_DATA, require
 
 CASES = (
@@ -80,9 +81,9 @@ def table_row(case: str, scores: pd.DataFrame) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"default: {' '.join(CASES)}")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103, 104, 105])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[301, 302, 303, 304, 305])
     parser.add_argument("--keep", type=Path, help="a folder in which to keep and reuse the cases")
-    arguments = parser.parse_args()
+    arguments, record = results.parse(parser, "grid_cases", "cases", "seeds")
     require(REFERENCE_DATA / "acceptance", "the folder that holds make_grid_case.py")
     logging.getLogger("scalefuse").setLevel("ERROR")
     print(f"| {' | '.join(_COLUMNS)} |\n|---|{'--:|' * (len(_COLUMNS) - 1)}")
@@ -95,7 +96,15 @@ def main() -> None:
                     write_case(folder, case, seed)
                 scores.append(score(folder))
                 print(f"{folder.name}: {pd.Series(scores[-1]).round(3).to_dict()}", file=sys.stderr)
-            print(f"| {' | '.join(table_row(case, pd.DataFrame(scores)))} |", flush=True)
+            table = pd.DataFrame(scores)
+            print(f"| {' | '.join(table_row(case, table))} |", flush=True)
+            record(
+                case,
+                seeds=arguments.seeds,
+                **table.mean(),
+                **table[["least", "alone"]].max().add_prefix("worst_"),
+                worst_coverage=table["coverage"].min(),
+            )
 
 
 if __name__ == "__main__":

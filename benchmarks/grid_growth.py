@@ -11,14 +11,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks import results
 from benchmarks.grid_cases import write_case
-from benchmarks.measuring import REFERENCE_DATA, Cost, command, require
+from benchmarks.measuring import REFERENCE_DATA, command, require
 
 SMALL, LARGE = "100,20,360", "317,20,3600"
 MOST_GROWTH, MOST_GIGABYTES = 12, 8
 
 
-def run(folder: Path, case: str) -> Cost:
+def run(folder: Path, case: str) -> pd.Series:
     """Ingest, fit, prediction at the held-out points, and the report."""
     out = Path(tempfile.mkdtemp(dir=folder))
     cost = command("run", folder / case / "job.toml", "--out", out)
@@ -26,22 +27,22 @@ def run(folder: Path, case: str) -> Cost:
     rmse = np.sqrt(np.mean((found["estimate"] - truth) ** 2))
     coverage = truth.between(found["lower"], found["upper"]).mean()
     print(f"{case}: {cost}; RMSE {rmse:.4f}, coverage {coverage:.1%}", flush=True)
-    return cost
+    return pd.Series(vars(cost) | {"coverage": 100 * coverage})
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    _, record = results.parse(argparse.ArgumentParser(description=__doc__), "grid_growth")
     require(REFERENCE_DATA / "acceptance", "the folder that holds make_grid_case.py")
     with tempfile.TemporaryDirectory() as scratch:
         for case in (SMALL, LARGE):
             write_case(Path(scratch) / case, case, 101, with_best=False)
         before, large, after = (run(Path(scratch), case) for case in (SMALL, LARGE, SMALL))
-    growth = {
-        name: 2 * value / (vars(before)[name] + vars(after)[name])
-        for name, value in vars(large).items()
-    }
+    small = (before + after) / 2
+    growth = (large / small).drop("coverage")
+    for row, figures in {"small": small, "large": large, "ratio": growth}.items():
+        record(row, **figures)
     print("Growth:", ", ".join(f"{name} {factor:.1f}" for name, factor in growth.items()))
-    if max(growth.values()) > MOST_GROWTH or large.gigabytes > MOST_GIGABYTES:
+    if growth.max() > MOST_GROWTH or large.gigabytes > MOST_GIGABYTES:
         sys.exit(f"beyond {MOST_GROWTH} times, or {MOST_GIGABYTES} GB")
 
 

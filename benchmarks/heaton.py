@@ -9,6 +9,7 @@ import tempfile
 import time
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ import tomli_w
 from scipy.stats import norm
 
 import scalefuse as sf
+from benchmarks import results
 from benchmarks.measuring import (
     REFERENCE_DATA,
     command,
@@ -39,17 +41,22 @@ def write_job(data: Path, folder: Path, *, anisotropic: bool) -> Path:
     return folder / "job.toml"
 
 
-def scores(observed: Floats, mean: Floats, sd: Floats) -> str:
+def scores(observed: Floats, mean: Floats, sd: Floats) -> dict[str, float]:
     z, error, half = (observed - mean) / sd, np.abs(observed - mean), 1.959964 * sd
     crps = sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
     interval = 2 * half + 40 * np.maximum(error - half, 0)
-    return (
-        f"MAE {error.mean():.3f}, RMSE {np.sqrt((error**2).mean()):.3f}, CRPS {crps.mean():.3f}, "
-        f"interval score {interval.mean():.2f}, coverage {(error <= half).mean():.3f}"
-    )
+    found = {
+        "mae": error.mean(),
+        "rmse": np.sqrt((error**2).mean()),
+        "crps": crps.mean(),
+        "interval": interval.mean(),
+        "coverage": (error <= half).mean(),
+    }
+    print("  " + ", ".join(f"{name} {value:.3f}" for name, value in found.items()))
+    return found
 
 
-def time_gpboost(data: Path, workers: int) -> tuple[float, float]:
+def time_gpboost(data: Path, workers: int) -> dict[str, Any]:
     """One likelihood; and the default fit with prediction. Reading the file is not counted."""
     import gpboost
 
@@ -81,8 +88,8 @@ def time_gpboost(data: Path, workers: int) -> tuple[float, float]:
         f"GPBoost {gpboost.__version__}: likelihood {likelihood:.2f} s, fit and prediction "
         f"{whole:.0f} s"
     )
-    print(f"  {scores(test.temp.to_numpy(), predicted['mu'], np.sqrt(predicted['var']))}")
-    return likelihood, whole
+    found = scores(test.temp.to_numpy(), predicted["mu"], np.sqrt(predicted["var"]))
+    return found | {"version": gpboost.__version__, "likelihood": likelihood, "seconds": whole}
 
 
 def main() -> None:
@@ -90,11 +97,14 @@ def main() -> None:
     parser.add_argument("data", nargs="?", type=Path, default=REFERENCE_DATA / "data/heaton")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--without-peer", action="store_true", help="GPBoost takes minutes")
-    arguments = parser.parse_args()
+    arguments, record = results.parse(parser, "heaton")
+    if arguments.record and not find_spec("gpboost"):
+        parser.error("--record needs GPBoost, so that each ratio comes from one run.")
     data, workers = arguments.data.resolve(), arguments.workers
     require(data, "the folder with the Heaton data")
     has_peer = find_spec("gpboost") and not arguments.without_peer
     peer = time_gpboost(data / "satellite.csv.gz", workers) if has_peer else None
+    rows = {"gpboost": peer}
     for name, anisotropic in (("satellite", True), ("satellite", False), ("simulated", False)):
         with tempfile.TemporaryDirectory() as folder:
             job = write_job(data / f"{name}.csv.gz", Path(folder), anisotropic=anisotropic)
@@ -105,18 +115,21 @@ def main() -> None:
             fitted, test = sf.load(out), pd.read_csv(out / "test.csv")
             with connect(workers=workers, small=True) as runner:
                 alone, with_derivatives = likelihood_seconds(job, fitted, runner)
-        print(f"{name}, {'anisotropic' if anisotropic else 'isotropic'}: the whole command {whole}")
+        row = f"{name}-{'anisotropic' if anisotropic else 'isotropic'}"
+        print(f"{row}: the whole command {whole}")
         print(f"  likelihood {alone:.3f} s; with derivatives {with_derivatives:.3f} s")
         print(
             f"  converged: {fitted.converged}, in {fitted.iterations} steps; "
             f"{fitted.values['model']['covariance'][0]}"
         )
-        print(f"  {scores(test.temp.to_numpy(), test.estimate.to_numpy(), test.sd.to_numpy())}")
+        found = scores(test.temp.to_numpy(), test.estimate.to_numpy(), test.sd.to_numpy())
+        rows[row] = found | {"likelihood": alone, "seconds": whole.seconds}
         if peer and name == "satellite":
-            print(
-                f"  against GPBoost: likelihood {peer[0] / alone:.1f}x, whole "
-                f"{peer[1] / whole.seconds:.1f}x"
-            )
+            gains = peer["likelihood"] / alone, peer["seconds"] / whole.seconds
+            print(f"  against GPBoost: likelihood {gains[0]:.1f}x, whole {gains[1]:.1f}x")
+            rows[row] |= {"likelihood_gain": gains[0], "gain": gains[1]}
+    for row, figures in rows.items() if peer else ():
+        record(row, **figures)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Node pairs per second on one core, beside a bare vectorised square root and exponential."""
 
+import argparse
 import tempfile
 import timeit
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 import scalefuse as sf
+from benchmarks import results
 from scalefuse.arrays import Floats
 from scalefuse.fusion.covariance.covariances import Covariances
 from scalefuse.fusion.covariance.workspace import scratch
@@ -23,10 +25,10 @@ _BARE_VALUES, _BARE_REPEATS = 2048, 100_000
 
 
 @numba.njit
-def _bare(squares: Floats, results: Floats) -> None:
+def _bare(squares: Floats, decays: Floats) -> None:
     for _ in range(_BARE_REPEATS):
         for n in range(0, len(squares), lanes_of(squares)):
-            store(results, n, decay(sqrt(load(squares, n))))
+            store(decays, n, decay(sqrt(load(squares, n))))
 
 
 def least_seconds(function: Callable[[], object]) -> float:
@@ -52,6 +54,7 @@ def simulated_fit(folder: str) -> sf.FittedModel:
 
 
 def main() -> None:
+    _, record = results.parse(argparse.ArgumentParser(description=__doc__), "kernels")
     with tempfile.TemporaryDirectory() as folder:
         fitted = simulated_fit(folder)
         partition = build_partition(
@@ -69,15 +72,16 @@ def main() -> None:
         covariances = Covariances(fitted.parameters, rows.centre.mean(axis=0), dtype)
         records = covariances.records(rows)
         ours = node_pairs / least_seconds(partial(covariances.of_pairs, rows, records, pairs))
-        squares, results = (scratch(name, _BARE_VALUES, dtype) for name in ("squares", "results"))
+        squares, decays = (scratch(name, _BARE_VALUES, dtype) for name in ("squares", "results"))
         squares[:] = np.linspace(0, 9, _BARE_VALUES)
-        bare = _BARE_VALUES * _BARE_REPEATS / least_seconds(partial(_bare, squares, results))
+        bare = _BARE_VALUES * _BARE_REPEATS / least_seconds(partial(_bare, squares, decays))
         limit = bare / len(_COMPONENTS)
         print(
             f"{dtype.__name__}: {ours / 1e9:.2f} billion node pairs a second with three "
             "components; "
             f"sqrt and exp alone allow {limit / 1e9:.2f}; that is {ours / limit:.0%} of the limit"
         )
+        record(dtype.__name__, billions=ours / 1e9, limit=limit / 1e9, share=100 * ours / limit)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 import scalefuse as sf
+from benchmarks import results
 from benchmarks.league_sets import SETS, Entry, Fold, load
 from benchmarks.measuring import REFERENCE_DATA, require
 from benchmarks.trees import boosted_trees
@@ -78,20 +79,26 @@ def play(
     return pd.concat(parts, ignore_index=True), seconds
 
 
+def scores(rows: pd.DataFrame) -> dict[str, float | None]:
+    """Each method's RMSE, and the fusion's coverage."""
+    methods = ("estimate", "alone", "inverse_distance", "trees", "two_stages")
+    return {
+        name: np.sqrt(np.mean((rows[name] - rows["value"]).to_numpy() ** 2))
+        if name in rows
+        else None
+        for name in methods
+    } | {"coverage": 100 * rows["value"].between(rows["lower"], rows["upper"]).mean()}
+
+
 def table_row(name: str, entry: Entry, rows: pd.DataFrame, seconds: float) -> list[str]:
-    """All methods are scored on the rows that inverse distance reaches."""
-    rows = rows.dropna(subset="inverse_distance")
-    fused, alone, plain, trees, staged = (
-        np.sqrt(np.mean((rows[method] - rows["value"]).to_numpy() ** 2)) if method in rows else None
-        for method in ("estimate", "alone", "inverse_distance", "trees", "two_stages")
-    )
+    fused, alone, plain, trees, staged, coverage = scores(rows).values()
     return [
         name,
         f"{rows['fold'].nunique()} of {entry.fold_count}",
         f"{len(rows):,}",
         *("" if rmse is None else f"{rmse:#.4g}" for rmse in (fused, alone, plain, trees)),
         *("" if rmse is None else f"{fused / rmse:.3f}" for rmse in (alone, plain, trees)),
-        f"{100 * rows['value'].between(rows['lower'], rows['upper']).mean():.1f}",
+        f"{coverage:.1f}",
         f"{100 * (rows['estimate'] < 0).mean():.1f}",
         f"{seconds:.0f}",
         entry.peer if staged is None else f"kriging in two stages {staged:#.4g}",
@@ -106,7 +113,7 @@ def main() -> None:
     parser.add_argument("--skip-alone", action="store_true", help="do not fit the stations alone")
     parser.add_argument("--save", type=Path, help="a folder for each set's predictions, as CSV")
     parser.add_argument("--verbose", action="store_true", help="show progress and warnings")
-    arguments = parser.parse_args()
+    arguments, record = results.parse(parser, "league", "sets", "skip_alone", "verbose")
     if unknown := [name for name in arguments.sets if name not in SETS]:
         parser.error(f"no set is called {unknown[0]!r}. Choose from {', '.join(SETS)}.")
     if arguments.folds is not None and arguments.folds < 1:
@@ -119,7 +126,9 @@ def main() -> None:
         entry = load(name, arguments.data)
         folds = min(arguments.folds or entry.fold_count, entry.fold_count)
         rows, seconds = play(entry, folds, with_alone=not arguments.skip_alone, with_trees=True)
-        print(f"| {' | '.join(table_row(name, entry, rows, seconds))} |", flush=True)
+        reached = rows.dropna(subset="inverse_distance")  # all are scored on the same rows
+        print(f"| {' | '.join(table_row(name, entry, reached, seconds))} |", flush=True)
+        record(name, **scores(reached), seconds_a_fold=seconds / folds)
         if arguments.save:
             arguments.save.mkdir(parents=True, exist_ok=True)
             rows.to_csv(arguments.save / f"{name}.csv", index=False)

@@ -9,21 +9,19 @@ import logging
 import time
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import scalefuse as sf
+from benchmarks import results
 from benchmarks.league import inverse_distance
 from benchmarks.league_sets import STATIONS, Entry, Fold, load
 from benchmarks.measuring import REFERENCE_DATA, require
 
 _SETS = ("valparaiso", "german-radar", "trentino-rain")
 _LEVELS = (np.arange(100) + 0.5) / 100
-_COLUMNS = (
-    "Set", "Model", "Folds", "Transform", "RMSE", "Inverse distance", "CRPS", "Wet coverage %",
-    "Months", "Their coverage %", "Months over days", "Left out", "Seconds",
-)  # fmt: skip
 
 
 def play(entry: Entry, fold: Fold, *, is_twin: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -65,25 +63,25 @@ def _months(fitted: sf.FittedModel, days: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def scores(days: pd.DataFrame, months: pd.DataFrame) -> list[str]:
-    def coverage(rows: pd.DataFrame) -> str:
-        return f"{100 * rows['value'].between(rows['lower'], rows['upper']).mean():.1f}"
+def scores(days: pd.DataFrame, months: pd.DataFrame) -> dict[str, Any]:
+    def coverage(rows: pd.DataFrame) -> float:
+        return 100 * rows["value"].between(rows["lower"], rows["upper"]).mean()
 
     errors = days[["estimate", "plain"]].sub(days["value"], axis=0).dropna()
-    totals = months[["estimate", "of_days"]].sum()
-    return [
-        ", ".join(days["transform"].unique()),
-        *(f"{rmse:#.4g}" for rmse in np.sqrt((errors**2).mean())),
-        f"{days['crps'].mean():#.4g}",
-        coverage(days[days["estimate"] >= 1]),
-        str(len(months)),
-        *(
-            [coverage(months), f"{totals.iloc[0] / totals.iloc[1]:.4f}"]
-            if len(months)
-            else ["", ""]
-        ),
-        *(f"{days[name].sum():.0f}" for name in ("left_out", "seconds")),
-    ]
+    rmse, plain = np.sqrt((errors**2).mean())
+    found = {
+        "transform": ", ".join(days["transform"].unique()),
+        "rmse": rmse,
+        "inverse_distance": plain,
+        "crps": days["crps"].mean(),
+        "wet_coverage": coverage(days[days["estimate"] >= 1]),
+        "left_out": round(days["left_out"].sum()),
+        "seconds": days["seconds"].sum(),
+    }
+    if len(months):
+        found["months"], found["monthly_coverage"] = len(months), coverage(months)
+        found["months_over_days"] = months["estimate"].sum() / months["of_days"].sum()
+    return found
 
 
 def main() -> None:
@@ -94,17 +92,22 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=REFERENCE_DATA / "data")
     parser.add_argument("--folds", type=int, help="play only the first so many folds of each set")
     parser.add_argument("--skip-twin", action="store_true")
-    arguments = parser.parse_args()
+    arguments, record = results.parse(parser, "rain", "sets", "skip_twin")
     require(arguments.data, "the folder that holds league/")
     logging.getLogger("scalefuse").setLevel("ERROR")
-    print(f"| {' | '.join(_COLUMNS)} |\n|---|---|{'--:|' * (len(_COLUMNS) - 2)}")
     for name in arguments.sets or _SETS:
         entry = load(name, arguments.data)
         folds = [entry.fold(number) for number in range(entry.fold_count)][: arguments.folds]
-        for model in ["defaults", "twin"][: 2 - arguments.skip_twin]:
-            found = [play(entry, fold, is_twin=model == "twin") for fold in folds]
-            cells = scores(*map(pd.concat, zip(*found, strict=True)))
-            print(f"| {' | '.join([name, model, str(len(folds)), *cells])} |", flush=True)
+        row = {}
+        for prefix in ["", "twin_"][: 2 - arguments.skip_twin]:
+            found = [play(entry, fold, is_twin=bool(prefix)) for fold in folds]
+            own = scores(*map(pd.concat, zip(*found, strict=True)))
+            row |= {prefix + score: value for score, value in own.items()}
+        if not arguments.skip_twin:
+            row["seconds_over_twin"] = row["seconds"] / row["twin_seconds"]
+        print(f"{name}, {len(folds)} of {entry.fold_count} folds")
+        print(pd.Series(row).to_string(float_format="{:.4g}".format), flush=True)
+        record(name, **row)
 
 
 if __name__ == "__main__":

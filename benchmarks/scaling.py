@@ -19,6 +19,7 @@ import pandas as pd
 from distributed import wait
 
 import scalefuse as sf
+from benchmarks import results
 from benchmarks.capped import capped_workers, peak_gigabytes
 from benchmarks.continent_case import write_continent
 from scalefuse.arrays import Floats
@@ -55,13 +56,14 @@ def planned(runner: Any, store: ObservationStore, setup: Setup, guide: Any) -> L
     return likelihood
 
 
-def describe(store: ObservationStore, likelihood: Likelihood, runner: Any) -> None:
+def describe(store: ObservationStore, likelihood: Likelihood, runner: Any) -> dict[str, float]:
     stored = sum(file["size"] for file in store.location.files().values())
     held = sum(runner.client.nbytes([p.key for p in likelihood.partitions], summary=False).values())
     print(
         f"{len(store):,} observations in {len(store.names):,} partitions: "
         f"{stored / len(store):.0f} bytes each stored, {held / len(store):.0f} held"
     )
+    return {"observations": len(store), "stored": stored / len(store), "held": held / len(store)}
 
 
 def make_continents(folder: Path, arguments: argparse.Namespace) -> None:
@@ -76,8 +78,10 @@ def make_continents(folder: Path, arguments: argparse.Namespace) -> None:
         write_model(fitted, out / "model.json")
 
 
-def time_steps(case: Path, runner: Any, map_share: float) -> dict[str, Floats]:
-    """Seconds, and the workers' core-seconds, from empty caches."""
+def time_steps(
+    case: Path, runner: Any, map_share: float
+) -> tuple[dict[str, Floats], dict[str, float]]:
+    """Seconds and the workers' core-seconds, from empty caches; and sizes."""
 
     def clocks() -> Floats:
         return np.array([time.perf_counter(), sum(runner.client.run(time.process_time).values())])
@@ -93,7 +97,7 @@ def time_steps(case: Path, runner: Any, map_share: float) -> dict[str, Floats]:
     store, seconds["ingest"] = timed(ingest, job, out / "observations.zarr", runner)
     fitted = read_model(Location.of(case.parent / "model.json"), store, job)
     likelihood, seconds["planning"] = timed(planned, runner, store, job, fitted.parameters)
-    describe(store, likelihood, runner)
+    sizes = describe(store, likelihood, runner)
     start = Start.of(job, store, *runner.map(measure_scales, [store]))
     for name, unknowns in (("likelihood", None), ("with derivatives", start.unknowns)):
         request = SumsRequest(fitted.parameters, start.trend, unknowns, True)
@@ -105,7 +109,7 @@ def time_steps(case: Path, runner: Any, map_share: float) -> dict[str, Floats]:
     seconds["map"] = timed(write_map, *arguments)[1]
     size = sum(file["size"] for file in (out / "map.zarr").files().values())
     print(f"map of {grid.shape}: {size / np.prod(grid.shape):.0f} bytes a prediction", flush=True)
-    return seconds
+    return seconds, sizes | {"predicted": size / np.prod(grid.shape)}
 
 
 def middle_of_map(job: Job, store: ObservationStore, share: float) -> Any:
@@ -117,17 +121,17 @@ def middle_of_map(job: Job, store: ObservationStore, share: float) -> Any:
     return resolve_target(job.targets["map"].model_copy(update=changes), job, store)
 
 
-def days(arguments: argparse.Namespace, folder: Path) -> None:
+def days(arguments: argparse.Namespace, folder: Path, record: results.Recorder) -> None:
     small, large = (folder / str(arguments.days * factor) for factor in (1, 10))
     with capped_workers(arguments.workers, arguments.memory) as runner:
         print("warming up")  # loading the kernels would flatter the ratios
         time_steps(small, runner, arguments.map_share / 10)
-        before = time_steps(small, runner, arguments.map_share)
+        before, small_sizes = time_steps(small, runner, arguments.map_share)
         peaks = [peak_gigabytes()]
-        long = time_steps(large, runner, arguments.map_share)
+        long, large_sizes = time_steps(large, runner, arguments.map_share)
         peaks.append(peak_gigabytes())
         # Before and after, so that a drift in the machine's speed falls on both sizes alike.
-        after = time_steps(small, runner, arguments.map_share)
+        after, _ = time_steps(small, runner, arguments.map_share)
     missed = []
     for name, (seconds, used) in long.items():
         short, used_less = (before[name] + after[name]) / 2
@@ -135,9 +139,12 @@ def days(arguments: argparse.Namespace, folder: Path) -> None:
             f"{name}: {short:.2f} s, then {seconds:.2f} s: {seconds / short:.1f}x; "
             f"{used_less:.1f}, then {used:.1f} core-s: {used / used_less:.1f}x"
         )
+        record(name, small=short, large=seconds, ratio=seconds / short, core_ratio=used / used_less)
         missed += [name] if seconds > MOST_TIME * short else []
     growth = peaks[1] / peaks[0]
     print(f"the client's peak: {peaks[0]:.3f} GB, then {peaks[1]:.3f} GB: {growth:.2f}x")
+    record("client", small=peaks[0], large=peaks[1], ratio=growth)
+    record("sizes", small_observations=small_sizes["observations"], **large_sizes)
     missed += ["the client's memory"] * (growth > MOST_MEMORY)
     sys.exit(f"missed: {', '.join(missed)}" if missed else 0)
 
@@ -190,14 +197,18 @@ def main() -> None:
     parser.add_argument("--map-share", type=float, default=0.04, help="of the area, in the middle")
     parser.add_argument("--folder", type=Path, help="keep the cases here, and reuse them")
     parser.add_argument("--prepare", action="store_true", help="only make the cases")
-    arguments = parser.parse_args()
+    arguments, record = results.parse(parser, "scaling")
     with tempfile.TemporaryDirectory() as temporary:
         folder = (arguments.folder or Path(temporary)).absolute()
         # In a process of its own, or it would set this one's peak memory.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             pool.submit(prepare, folder, arguments).result()
-        if not arguments.prepare:
-            (points if arguments.points else days)(arguments, folder)
+        if arguments.prepare:
+            return
+        if arguments.points:
+            points(arguments, folder)
+        else:
+            days(arguments, folder, record)
 
 
 if __name__ == "__main__":

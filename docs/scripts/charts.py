@@ -9,8 +9,9 @@ from scipy.stats import norm
 
 import scalefuse as sf
 from benchmarks.league_sets import load
+from benchmarks.league_table import league_table
 from docs.scripts.drawing import BLUE, GREEN, MOISTURE, ORANGE, VALUES, caption, panels
-from docs.scripts.jobs import ROOT, Jobs
+from docs.scripts.jobs import Jobs
 from docs.scripts.maps import Results, span
 
 
@@ -39,13 +40,9 @@ def held_out(jobs: Jobs) -> Figure:
 
 
 def league() -> Figure:
-    """From the page's own table, so that the two cannot differ."""
-    page = (ROOT / "docs/validation.md").read_text(encoding="utf-8")
-    table = page[page.index("| Set | RMSE |") :].partition("\n\n")[0]
-    rows = [line.replace("*", "").split("|")[1:7] for line in table.splitlines()[2:]]
-    names = [row[0].partition(",")[0].strip() for row in rows]
-    numbers = [[cell.partition(",")[0].strip() or "nan" for cell in row[1:]] for row in rows]
-    fusion, alone, plain, trees, other = np.array(numbers, float).T
+    table = league_table()
+    names, columns = table["title"], ["estimate", "alone", "inverse_distance", "trees", "other"]
+    fusion, alone, plain, trees, other = table[columns].to_numpy(float).T
     figure, axes = panels(1, 1, (7, 4.2))
     axes.axvline(1, color="black", linewidth=1)
     axes.scatter(fusion / plain, names, s=45, color=BLUE, label="scalefuse")

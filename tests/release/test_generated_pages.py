@@ -1,6 +1,8 @@
 """The reference pages and the figures are what the scripts in `docs/scripts` make."""
 
+import argparse
 import re
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -8,7 +10,8 @@ import pytest
 from PIL import Image
 from public_interface import RECORD
 
-from docs.scripts import figures, reference
+from benchmarks import results
+from docs.scripts import figures, measured, reference
 from docs.scripts.docstrings import as_markdown
 
 ROOT = Path(__file__).parents[2]
@@ -22,6 +25,38 @@ def text_of(name):
 def test_the_reference_is_current(page):
     is_current = text_of(f"docs/{page}") == reference.current_text(page)
     assert is_current, f"docs/{page} is out of date: run `make reference`"
+
+
+def test_the_measured_figures_are_those_of_the_results_file():
+    macros = measured.passages()
+    stale = [p.name for p in measured.PAGES if text_of(p) != measured.current_text(p, macros)]
+    assert not stale, "out of date: run `make reference`"
+
+
+def test_a_partial_run_changes_only_its_rows_and_a_shortened_one_none(tmp_path, monkeypatch):
+    monkeypatch.setattr(results, "FILE", Path(shutil.copy(results.FILE, tmp_path)))
+    expected = results.read()
+
+    def run(*words):
+        monkeypatch.setattr("sys.argv", ["league", *words])
+        parser = argparse.ArgumentParser()
+        parser.add_argument("sets", nargs="*")
+        parser.add_argument("--folds")
+        record = results.parse(parser, "league", "sets")[1]
+        record("hawaii", estimate=0.987, inverse_distance=0.5, trees=float("nan"), alone=None)
+
+    run("hawaii")
+    with pytest.raises(SystemExit):
+        run("hawaii", "--folds", "1", "--record")
+    assert results.read() == expected
+    run("hawaii", "--record")
+    found = results.read()
+    assert found["league"].pop("hawaii")["command"] == "python -m benchmarks.league hawaii"
+    del expected["league"]["hawaii"]
+    assert found == expected
+    scores = measured.passages().league_scores()
+    assert "| Hawaii soil moisture, m3/m3 | 0.987 |  | **0.500** |  |" in scores
+    assert re.search("loses.* to inverse distance on: .*Hawaii", scores)
 
 
 def test_the_reference_has_every_promised_key_flag_and_name():
