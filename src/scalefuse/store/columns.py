@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numcodecs import Blosc, VLenUTF8
 
 from scalefuse.arrays import Array
@@ -73,24 +74,20 @@ def read_table(location: Location) -> tuple[list[str], Array]:
 
 def pack_columns(columns: Mapping[str, Array]) -> bytes:
     """Columns of any types as one run of bytes, for rows on their way into a store."""
-    text = {name: column.tolist() for name, column in columns.items() if column.dtype.kind == "O"}
-    numbers = {name: column for name, column in columns.items() if name not in text}
-    layout = [(name, column.dtype.str, len(column)) for name, column in numbers.items()]
-    head = json.dumps([layout, text]).encode()
-    head += b" " * (-len(head) % 8)  # keeps the numbers aligned
-    parts = [len(head).to_bytes(8, "little"), head, *(c.tobytes() for c in numbers.values())]
-    return bytes(Blosc(**_BLOSC, typesize=8).encode(b"".join(parts)))
+    batch, sink = pa.record_batch(dict(columns)), pa.BufferOutputStream()
+    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+    with pa.ipc.new_stream(sink, batch.schema, options=options) as stream:
+        stream.write(batch)
+    return sink.getvalue().to_pybytes()
 
 
 def unpack_columns(packed: bytes) -> Columns:
-    plain = _decompress(packed)
-    start = 8 + int.from_bytes(plain[:8].tobytes(), "little")
-    layout, text = json.loads(plain[8:start].tobytes())
-    columns = {name: np.array(cells, object) for name, cells in text.items()}
-    for name, kind, rows in layout:
-        columns[name] = np.frombuffer(plain, kind, rows, start)
-        start += columns[name].nbytes
-    return columns
+    options = pa.ipc.IpcReadOptions(use_threads=False)
+    batch = pa.ipc.open_stream(packed, options=options).read_next_batch()
+    return {
+        name: batch[name].to_numpy(zero_copy_only=False, writable=True)
+        for name in batch.column_names
+    }
 
 
 def _decompress(packed: bytes) -> Array:
