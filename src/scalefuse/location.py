@@ -88,6 +88,13 @@ class Location:
         url = str(Path(self.url).parent) if self.is_local else self.url.rpartition("/")[0]
         return type(self)(url, self.storage_options)
 
+    def holds(self, other: "Location") -> bool:
+        """Whether `other` is this or lies in it, by whatever links. Writing here would lose it."""
+        outer, inner = (
+            Path(one.url).resolve().as_posix() if one.is_local else one.url for one in (self, other)
+        )
+        return f"{inner}/".startswith(f"{outer.rstrip('/')}/")
+
     def filesystem(self) -> tuple[fsspec.AbstractFileSystem, str]:
         """The filesystem and the path within it."""
         if self.is_local:

@@ -41,7 +41,7 @@ def inspect(
         time_units=time_units,
     )  # fmt: skip
     options = SourceOptions(path=path, **keys)
-    if csv is not None and Location.of(csv) in source_files(options):
+    if csv is not None and any(map(Location.of(csv).holds, source_files(options))):
         raise InputError(f"{redact(csv)}: this is an input. Give --csv another path.")
     overview = survey(options, keep_rows=csv is not None, need_coordinates=False)
     if not overview.observations and not overview.dropped:

@@ -50,14 +50,9 @@ def check_outputs(outputs: list[str | None], plot: str | None, inputs: list[str 
     from scalefuse.location import Location
     from scalefuse.readers.base.detect import split_name
 
-    def resolved(path: str) -> str:
-        return (
-            Location.of(path).url if "://" in path else Path(path).expanduser().resolve().as_posix()
-        )
-
-    given = [resolved(split_name(str(path))[0]) for path in inputs if path]
+    given = [Location.of(split_name(str(path))[0]) for path in inputs if path]
     for path in filter(None, [*outputs, plot]):
-        if any(f"{one}/".startswith(f"{resolved(path)}/") for one in given):
+        if any(map(Location.of(path).holds, given)):
             raise InputError(
                 f"{Location.of(path)} is an input or holds one, and would be lost. Name another."
             )

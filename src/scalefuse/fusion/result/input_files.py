@@ -1,7 +1,6 @@
 """The paths that a job reads, kept with its results so that no later command overwrites one."""
 
 import json
-import os
 from contextlib import suppress
 
 from scalefuse.errors import InputError
@@ -34,11 +33,7 @@ def refuse_an_input(out: Location, result: Location) -> None:
         if Location.of(path).is_local == out.is_local:
             with suppress(InputError):  # it may have been moved since
                 files = find_files(path, FileOptions(path=path))
-        if any(_real(file.location) == _real(out) for file in files):
+        if any(out.holds(file.location) for file in files):
             raise InputError(
                 f"{out} is an input of the job that made this map. Give another --out."
             )
-
-
-def _real(location: Location) -> str:
-    return os.path.realpath(location.url) if location.is_local else location.url

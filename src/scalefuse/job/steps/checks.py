@@ -1,6 +1,5 @@
 """What a run refuses, or warns of, before it does any work."""
 
-import os
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -76,15 +75,11 @@ def compare_stores(
 
 
 def _refuse_an_input(job: Job, output: Location) -> None:
-    if any(_real(Location.of(path)) == _real(output) for path in job.input_paths()):
+    if any(output.holds(Location.of(path)) for path in job.input_paths()):
         raise InputError(
             f"{output} is an input of this job, and would be overwritten. Rename the target, or "
             "choose another --out."
         )
-
-
-def _real(location: Location) -> str:
-    return os.path.realpath(location.url) if location.is_local else location.url
 
 
 def check_neighbors(job: Setup, observations: int) -> None:
