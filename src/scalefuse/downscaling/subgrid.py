@@ -16,6 +16,7 @@ from scipy import fft, special
 
 from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.geostat import Variogram, mean_covariance
+from scalefuse.geostat.system import bordered
 
 RANGES = 2.0 ** np.arange(-5, 6)
 BASIS = tuple(
@@ -136,9 +137,8 @@ def stencil(cell: CellShape, model: ResidualModel) -> tuple[Floats, Floats, Floa
     """
     tables = _stencil_covariances(cell, model.basis)
     between, toward = (np.tensordot(model.shares, table, 1) for table in tables)
-    system = np.pad(between, (0, 1), constant_values=1)
-    system[-1, -1] = 0
-    inverse, toward = np.linalg.inv(system), np.column_stack([toward, np.ones(len(toward))])
+    inverse = np.linalg.inv(bordered(between))
+    toward = np.column_stack([toward, np.ones(len(toward))])
     solved = toward @ inverse
     return solved[:, :-1], 1 - (solved * toward).sum(axis=1), inverse[:-1, :-1]
 

@@ -15,6 +15,7 @@ from scalefuse.geostat.kriging import Kriged
 from scalefuse.geostat.models import Variogram
 from scalefuse.geostat.places import Places, Where, per_place, place_pair
 from scalefuse.geostat.sample import bin_edges, sample_variogram
+from scalefuse.geostat.system import bordered
 
 _MOST_VALUES = 8000
 _TARGETS_AT_ONCE = 256
@@ -213,7 +214,7 @@ def cokrige(
     between = average_between(model.shape, observed, observed)[np.ix_(row, row)] * sills[pairs]
     between += nuggets[pairs] * ((row[:, None] == row) & observed.is_point[row])
     between += _LEAST_NUGGET_SHARE * np.eye(len(row))
-    inverse = np.linalg.inv(np.block([[between, own], [own.T, np.zeros(sills.shape)]]))
+    inverse = np.linalg.inv(bordered(between, own))
     scaled, found = table[row, variable] / spread[variable], np.empty((2, len(wanted)))
     for start in range(0, len(wanted), _TARGETS_AT_ONCE):
         rows = np.arange(start, min(start + _TARGETS_AT_ONCE, len(wanted)))

@@ -101,11 +101,8 @@ class System:
 
     def _invert(self, covariance: Floats, rows: Ints) -> Floats:
         size, terms, scale = rows.shape[-1], self.trend.shape[1], self.scale
-        matrix = np.zeros((*rows.shape[:-1], size + terms, size + terms))
-        matrix[..., :size, :size] = covariance
+        matrix = bordered(covariance, self.trend[rows] * scale)
         matrix[..., range(size), range(size)] += self.noise[rows]
-        matrix[..., :size, size:] = self.trend[rows] * scale
-        matrix[..., size:, :size] = np.swapaxes(self.trend[rows], -1, -2) * scale
         # A huge error variance only switches its observation off; it is no sign of trouble.
         spread = np.sqrt(np.maximum(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)), scale))
         outer = spread[..., :, None] * spread[..., None, :]
@@ -119,6 +116,16 @@ class System:
             raise _singular(terms)
         units = np.where(np.arange(size + terms) < size, 1.0, scale)
         return inverse / outer * units * units[:, None]
+
+
+def bordered(covariance: Floats, trend: Floats | None = None) -> Floats:
+    """`[[K, F], [F', 0]]`, over any leading axes. By default F is ordinary kriging's ones."""
+    size = covariance.shape[-1]
+    trend = np.ones((size, 1)) if trend is None else trend
+    matrix = np.zeros((*covariance.shape[:-2], *[size + trend.shape[-1]] * 2))
+    matrix[..., :size, :size] = covariance
+    matrix[..., :size, size:], matrix[..., size:, :size] = trend, trend.mT
+    return matrix
 
 
 def _singular(terms: int) -> InputError:

@@ -12,7 +12,7 @@ from scalefuse.geostat.averages import average_between, average_within
 from scalefuse.geostat.models import Variogram
 from scalefuse.geostat.network import Network, gap_patterns
 from scalefuse.geostat.pooled import spatial_variance
-from scalefuse.geostat.system import System
+from scalefuse.geostat.system import System, bordered
 from scalefuse.upscaling.estimator import ERROR_VARIANCE, Estimator, Setting
 
 _ENTRIES_AT_ONCE = 2**20
@@ -63,10 +63,9 @@ class BlockSystem:
         for start in range(0, len(present), step):
             rows = slice(start, start + step)
             here = present[rows]
-            matrix = np.zeros((len(here), size + 1, size + 1))
-            matrix[:, :size, :size] = self.between / unit * (here[:, None] & here[:, :, None])
+            between = self.between / unit * (here[:, None] & here[:, :, None])
+            matrix = bordered(between, here[..., None] * 1.0)
             matrix[:, range(size), range(size)] += np.where(here, noise[rows] / unit, 1)
-            matrix[:, size, :size] = matrix[:, :size, size] = here
             right = np.column_stack([self.aim / unit * here, np.ones(len(here))])
             weights[rows] = np.linalg.solve(matrix, right[..., None])[:, :size, 0]
         return weights

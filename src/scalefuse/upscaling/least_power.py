@@ -12,6 +12,7 @@ from scalefuse.arrays import Bools, Floats
 from scalefuse.geostat.averages import average_between
 from scalefuse.geostat.models import Variogram
 from scalefuse.geostat.network import Network, gap_patterns, mean_without_gaps
+from scalefuse.geostat.system import bordered
 from scalefuse.upscaling.estimator import Estimator, Setting
 from scalefuse.upscaling.kriged import BlockSystem, kriging_with
 from scalefuse.upscaling.weighted import sigma_squared, weighable_sensors, weighted_mean
@@ -127,11 +128,9 @@ def _as_printed(
 
 def _kriging_rows(covariance: Floats) -> Floats:
     """The weights with which each point is kriged from all the others."""
-    size = len(covariance)
-    matrix = np.ones((size + 1, size + 1))
-    matrix[:size, :size], matrix[size, size] = covariance / np.abs(covariance).max(), 0
-    precision = np.linalg.pinv(matrix, hermitian=True)[:size, :size]
-    return np.eye(size) - precision / np.diag(precision)[:, None]
+    matrix = bordered(covariance / np.abs(covariance).max())
+    precision = np.linalg.pinv(matrix, hermitian=True)[:-1, :-1]
+    return np.eye(len(precision)) - precision / np.diag(precision)[:, None]
 
 
 def _distance_rows(nearness: Floats) -> Floats:

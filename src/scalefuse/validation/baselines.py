@@ -14,7 +14,7 @@ from scalefuse.store.rows import Rows
 
 FUSION = "fusion"
 """The method that the baselines are set beside."""
-_MOST_STATIONS, _NEAREST_OF_MORE, _PAIRS_AT_ONCE = 2000, 64, 1_000_000
+_MOST_STATIONS, _NEAREST_OF_MORE = 2000, 64
 
 
 def step_in_days(setup: Setup) -> float:
@@ -88,14 +88,10 @@ def _indices_by(keys: Ints) -> dict[Any, Any]:
 
 
 def _weighted(places: Floats, values: Floats, targets: Floats) -> Floats:
-    from scipy.spatial import KDTree
+    from scalefuse.geostat.inverse_distance import inverse_distance as interpolated
 
-    count = len(places) if len(places) <= _MOST_STATIONS else _NEAREST_OF_MORE
-    tree, found = KDTree(places), []
-    for some in np.array_split(targets, len(targets) * count // _PAIRS_AT_ONCE + 1):
-        distance, nearest = tree.query(some, range(1, count + 1))
-        found.append(np.average(values[nearest], 1, np.maximum(distance, 1e-9) ** -2))
-    return np.concatenate(found)
+    nearest = None if len(places) <= _MOST_STATIONS else _NEAREST_OF_MORE
+    return interpolated(places, values, targets, 2, nearest)
 
 
 def last_value(targets: Rows, store: ObservationStore) -> Floats:
