@@ -1,4 +1,7 @@
-"""Small charts. A report draws dozens and must not wait, so it writes them straight to SVG."""
+"""Small charts. A report draws dozens and must not wait, so it writes them straight to SVG.
+
+Through matplotlib, thirty panels take seconds and megabytes. It draws only what a user asks for.
+"""
 
 import os
 from collections.abc import Sequence

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from html import escape
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from scalefuse.fusion.model.parameter_table import MIXING_COEFFICIENTS, OF_COMPONENTS
 from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.fusion.result.profiles import drawn, profiles
@@ -111,13 +113,12 @@ def _title(fitted: Estimates) -> str:
     return title + f", of which {censored:,} are at or beyond a limit" * bool(censored)
 
 
+def _table(fitted: Estimates) -> pd.DataFrame:
+    return pd.DataFrame(parameter_lines(fitted), columns=HEADINGS).set_index(list(HEADINGS[:2]))
+
+
 def as_text(fitted: Estimates) -> str:
-    rows = [HEADINGS, *parameter_lines(fitted)]
-    part, name, value = (max(len(row[k]) for row in rows) for k in range(3))
-    table = [
-        f"{row[0] * (row[0] != above[0]):{part}}  {row[1]:{name}}  {row[2]:>{value}}  {row[3]}"
-        for above, row in zip([("",), *rows], rows, strict=False)
-    ]
+    table = _table(fitted).to_string()
     plots = [line for one in profiles(fitted) if one.is_clear for line in (*drawn(one), "")]
     warnings = [f"Warning: {warning}" for warning in fitted.warnings]
     return "\n".join(
@@ -125,7 +126,7 @@ def as_text(fitted: Estimates) -> str:
             _title(fitted),
             headline(fitted),
             "",
-            *table,
+            table,
             "",
             *plots,
             scale_note(fitted),
@@ -136,10 +137,6 @@ def as_text(fitted: Estimates) -> str:
 
 
 def as_html(fitted: Estimates) -> str:
-    def row(tag: str, cells: tuple[str, ...]) -> str:
-        return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
-
-    body = "".join(row("td", line) for line in parameter_lines(fitted))
     notes = [
         scale_note(fitted),
         *in_words(fitted),
@@ -149,6 +146,6 @@ def as_html(fitted: Estimates) -> str:
     return (
         '<div class="tex2jax_ignore mathjax_ignore">'
         f"<p><b>{escape(_title(fitted))}</b><br>{escape(headline(fitted))}</p>"
-        f"<table>{row('th', HEADINGS)}{body}</table>"
+        f"{_table(fitted).to_html(border=0)}"
         f"<p>{'<br>'.join(map(escape, notes))}</p></div>"
     )
