@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from scalefuse.cluster.connect import connect
 from scalefuse.errors import InputError, listing, unknown_name
-from scalefuse.fusion.predict.targets import needed_columns
+from scalefuse.fusion.model.dependencies import needed_columns
 from scalefuse.fusion.result import fitted as engine
 from scalefuse.job.steps.kept_warnings import hearing_warnings
 from scalefuse.location import Location

@@ -11,11 +11,12 @@ from scalefuse.arrays import Floats, Ints, Times
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
 from scalefuse.figures import colour
+from scalefuse.fusion.model.dependencies import needed_columns
 from scalefuse.fusion.model.effects import Axis, axes_of, known_terms
 from scalefuse.fusion.model.transforms import Z_95
 from scalefuse.fusion.predict.outputs import predict_table
 from scalefuse.fusion.predict.predictor import Predictor
-from scalefuse.fusion.predict.targets import Target, needed_columns, resolve_target
+from scalefuse.fusion.predict.targets import Target, resolve_target
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.geometry.crs import is_geographic, positions
 from scalefuse.geometry.units import NANOSECONDS_PER_DAY

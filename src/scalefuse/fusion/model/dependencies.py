@@ -5,7 +5,7 @@ from typing import Any
 
 from scalefuse.fusion.model.parameter_table import MIXING_COEFFICIENTS, OF_COMPONENTS, OF_SOURCES
 from scalefuse.fusion.model.spec import Covariate, ErrorColumn, Setup
-from scalefuse.fusion.model.terms import parse_term
+from scalefuse.fusion.model.terms import COORDINATES, TIMES, parse_term
 from scalefuse.readers import SourceOptions
 from scalefuse.settings import Settings
 
@@ -37,10 +37,19 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, value
 
 
-def used_covariates(setup: Setup) -> dict[str, Covariate]:
+def _names_in_terms(setup: Setup) -> set[str]:
     terms = map(parse_term, setup.model.mean + setup.model.mixing)
-    named = {name for term in terms for name in term.names}
+    return {name for term in terms for name in term.names}
+
+
+def used_covariates(setup: Setup) -> dict[str, Covariate]:
+    named = _names_in_terms(setup)
     return {name: covariate for name, covariate in setup.covariates.items() if name in named}
+
+
+def needed_columns(setup: Setup) -> list[str]:
+    """The names that tables must supply themselves."""
+    return sorted(_names_in_terms(setup) - {*setup.covariates, *COORDINATES, *TIMES})
 
 
 def row_settings(setup: Setup) -> dict[str, Any]:

@@ -15,8 +15,9 @@ from pydantic import BeforeValidator, Field, model_validator
 from scalefuse.arrays import Array, Floats, Times
 from scalefuse.errors import InputError, listing, naming, unknown_name
 from scalefuse.fusion.model import field_types as q
+from scalefuse.fusion.model.dependencies import needed_columns
 from scalefuse.fusion.model.spec import SavedSetup, Setup, check_period, edges_in, last_instant
-from scalefuse.fusion.model.terms import COORDINATES, TIMES, parse_term
+from scalefuse.fusion.model.terms import COORDINATES
 from scalefuse.fusion.predict.target_grids import (
     data_bounds,
     grid_like,
@@ -322,13 +323,6 @@ def _grid(target: Target, setup: Setup, bounds: Bounds) -> Grid:
         return grid_like(target.like, bounds, setup)
     grid = raster_grid(target, setup)
     return part_within(grid, bounds, setup.crs, "like") if target.bounds else grid
-
-
-def needed_columns(setup: Setup) -> list[str]:
-    names = {
-        name for text in setup.model.mean + setup.model.mixing for name in parse_term(text).names
-    }
-    return sorted(names - {*setup.covariates, *COORDINATES, *TIMES})
 
 
 def _term_columns(sites: Sites, setup: Setup, may_lack: bool) -> dict[str, Floats]:

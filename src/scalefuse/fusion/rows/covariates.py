@@ -8,7 +8,7 @@ import numpy as np
 
 from scalefuse.arrays import Array, Floats, Times
 from scalefuse.errors import InputError
-from scalefuse.fusion.model.dependencies import used_covariates
+from scalefuse.fusion.model.dependencies import needed_columns, used_covariates
 from scalefuse.fusion.model.spec import Setup
 from scalefuse.fusion.model.terms import COORDINATES, TIMES, Term, as_code, parse_term
 from scalefuse.geometry.crs import (
@@ -41,6 +41,8 @@ class Features:
     moments: list[Term]
     mixing: list[Term]
     rasters: dict[str, Raster]
+    columns: list[str]
+    """The names that tables must supply themselves."""
     categories: Categories
     crs: str
     step: np.timedelta64 | None
@@ -81,6 +83,7 @@ class Features:
             [replace(term, power=power) for power in (0, 2, 3) * has_moments for term in mean],
             spell_out(mixing, categories),
             rasters,
+            needed_columns(setup),
             categories,
             setup.crs,
             setup.domain.time_step,
@@ -90,12 +93,6 @@ class Features:
     @property
     def terms(self) -> list[Term]:
         return self.mean + self.moments + self.mixing
-
-    @property
-    def columns(self) -> list[str]:
-        """The names that tables must supply themselves."""
-        names = {name for term in self.terms for name in term.names}
-        return sorted(names - {*self.rasters, *COORDINATES, *TIMES})
 
     def is_static(self, term: Term) -> bool:
         """Whether the place alone decides it."""
