@@ -11,7 +11,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
-from docs.scripts import charts, maps, rain, sketches
+from docs.scripts import charts, maps, radar, rain, sketches
 from docs.scripts.drawing import STYLE, save_small
 from docs.scripts.jobs import ROOT, Jobs, UnavailableError, python
 
@@ -74,6 +74,7 @@ FIGURES: dict[str, Drawer] = {
     "downscaling-ndvi": _by_example("scale-transfer/downscale_ndvi.py", "kings-creek", "--figure"),
     "delaware": _plotted(maps.delaware),
     "hawaii": _plotted(maps.hawaii),
+    "radar-rain": _plotted(radar.radar_rain),
     "united-states": _plotted(maps.united_states),
     "orderings": _by_module("benchmarks.orderings", "--every-setting"),
 }
@@ -87,7 +88,7 @@ def main(arguments: list[str] | None = None) -> None:
         "--reuse",
         type=Path,
         metavar="DIR",
-        help="keep the jobs' outputs in DIR/demo, tutorial, delaware, hawaii and conus, "
+        help="keep the jobs' outputs in DIR/demo, tutorial, delaware, hawaii, conus and radar.nc, "
         "and draw those that are already there as they are",
     )
     parser.add_argument("--days", type=int, help="fit real data over only this many days")

@@ -44,8 +44,13 @@ def downscale(
     variogram: Annotated[
         str | None, text_option("MODEL", 'Of the residual: "exponential,variance=4e-4,range=2 km".')
     ] = None,
-    lower: Annotated[float | None, typer.Option("--min", help="Least fine value.")] = None,
-    upper: Annotated[float | None, typer.Option("--max", help="Greatest fine value.")] = None,
+    lower: Annotated[
+        float | None,
+        typer.Option("--min", help="Least fine value; by default the quantity's own floor."),
+    ] = None,
+    upper: Annotated[
+        float | None, typer.Option("--max", help="Greatest fine value; by default its own ceiling.")
+    ] = None,
     fill_gaps: Annotated[
         bool, typer.Option("--fill-gaps", help="Estimate cells that lack a covariate too.")
     ] = False,

@@ -249,7 +249,7 @@ class Model(Settings):
     neighbors: Annotated[int | Literal["all"], BeforeValidator(_neighbors)] = 30
     """Earlier observations that each one is conditioned on; "all" is the exact model."""
     prediction_neighbors: Annotated[int, Field(ge=16, le=4096)] | None = None
-    """Observations behind each tile of predictions; by default 8 times `neighbors`."""
+    """Observations behind each tile of predictions; by default 8 times `neighbors`, or more."""
     ordering: Annotated[Ordering, BeforeValidator(_ordering)] = "auto"
     """Separate ones put points first. "auto" is time, separate-maxmin or separate-random."""
     neighbor_distance: Literal["space-time", "space"] = "space-time"
