@@ -7,20 +7,16 @@ import time
 import cloudpickle
 import dask
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 from cluster.cases import free_ports, wait_until
 from distributed import Client, LocalCluster
 
 import scalefuse as sf
-from scalefuse.cluster import clients, lazy_watch, runner
+from scalefuse.cluster import clients, runner
 from scalefuse.cluster.connect import connect
 from scalefuse.cluster.spec import Cluster
-from scalefuse.downscaling import covariate_downscale, equal_area_spline, wavelet_cascade
-from scalefuse.eof import fit_eof
 from scalefuse.errors import InputError
-from scalefuse.transfer import block_mean
 
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -33,9 +29,8 @@ LOOPBACK = {
 
 
 @pytest.fixture
-def own(monkeypatch):
+def own():
     """A user's cluster, with the current client."""
-    monkeypatch.setattr(lazy_watch, "_SECONDS_BETWEEN_LOOKS", 0.1)
     with (
         dask.config.set({"scalefuse.wait": "1 s"}),
         LocalCluster(n_workers=1, **LOOPBACK) as cluster,
@@ -63,38 +58,12 @@ def test_a_run_that_loses_its_workers_says_so_and_stops(own, caplog):
     assert "never retrieved" not in caplog.text
 
 
-def test_a_lazy_result_stops_too_but_the_users_own_work_is_left(own, job):
+def test_a_lazy_result_computes_on_the_users_cluster(own, job):
     probes = sf.Source(path=str(job.parent / "probes-000.csv"), value="sm")
     fitted = sf.fit({"probes": probes}, domain=sf.Domain(crs="local"), workers=1)
-    lazy = fitted.predict(sf.Target(resolution="4 km"))
-    assert np.isfinite(lazy.estimate.mean().compute())
-    lose_workers(own)
-    theirs = own.submit(abs, -3)
-    for result in (lazy, lazy.estimate.mean()):
-        with pytest.raises(InputError, match="no worker joined within 1 s"):
-            result.compute()
-    own.cluster.scale(1)
-    assert theirs.result(60) == 3 and np.isfinite(lazy.sd.compute()).all()
-
-
-def test_lazy_results_of_the_other_methods_stop_too(own):
-    random, axis = np.random.default_rng(0), np.arange(5.0, 80, 10)
-    fine = xr.DataArray(random.random((8, 8)), {"y": axis, "x": axis}).chunk(4)
-    coarse = fine.coarsen(x=4, y=4).mean().compute()
-    sites = pd.DataFrame(random.uniform(0, 80, (12, 2)), columns=["x", "y"])
-    readings = pd.DataFrame({"time": pd.date_range("2024-05-01", periods=4)}).merge(sites, "cross")
-    readings["sm"] = random.random(len(readings))
-    results = [
-        block_mean(fine, 4),
-        covariate_downscale(coarse, {"wet": fine}, relation={"wet": 0.1}),
-        equal_area_spline(fine.isel(y=0), np.arange(0, 81, 5)),
-        wavelet_cascade(fine.isel(y=0), 2, detail_variance=[1, 0.5], draws=1),
-        fit_eof(readings, value="sm", resolution="10 m", method="idw").predict(),
-    ]
-    lose_workers(own)
-    for result in results:
-        with pytest.raises(InputError, match="no worker joined within 1 s"):
-            (2 * result.estimate).mean().compute()
+    lazy, before = fitted.predict(sf.Target(resolution="4 km")), own.cluster.scheduler.n_tasks
+    xr.testing.assert_identical(lazy.compute(), lazy.compute(scheduler="synchronous"))
+    assert own.cluster.scheduler.n_tasks > before
 
 
 @pytest.mark.parametrize("by_operator", [True, False])

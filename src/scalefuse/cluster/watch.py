@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Coroutine
 from concurrent import futures
+from datetime import timedelta
 from typing import Any
 
 import dask
@@ -17,11 +18,11 @@ from scalefuse.progress import log
 AGAIN = "then run the same command again: finished work is kept"
 _SECONDS_BETWEEN_CHECKS, _SECONDS_OF_A_STANDSTILL = 5.0, 60.0
 _SECONDS_FOR_AN_ANSWER, _SECONDS_BETWEEN_REMINDERS = 30.0, 900.0
-_SECONDS_TO_START, _SECONDS_PER_DAY = 60.0, 86_400
+_SECONDS_TO_START = 60.0
 
 
 def seconds_of(duration: str) -> float:
-    return parse_duration(duration) * _SECONDS_PER_DAY
+    return timedelta(days=parse_duration(duration)).total_seconds()
 
 
 def started(client: Client, coroutine: Coroutine[Any, Any, Any]) -> "futures.Future[Any]":
@@ -52,10 +53,6 @@ def workers_of(client: Client) -> dict[str, dict[str, Any]] | None:
     return None if answer is None else dict(answer["workers"])
 
 
-def is_stuck(client: Client) -> bool:
-    return _trouble_of(workers_of(client)) is not None
-
-
 class Watch:
     """`explain` gives the likely cause of having no workers, and the log to read."""
 
@@ -80,7 +77,7 @@ class Watch:
         return min(_SECONDS_BETWEEN_CHECKS, seconds_of(self.wait) / 2)
 
     def until_a_worker_joins(self) -> None:
-        if is_stuck(self._client):
+        if _trouble_of(workers_of(self._client)):
             log.info("Waiting up to %s for the first worker.", self.wait)
             self._trouble, self._since = "empty", time.monotonic()
             self._said = self._since - _SECONDS_BETWEEN_REMINDERS + _SECONDS_TO_START

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from scalefuse.arrays import Array
-from scalefuse.cluster.lazy_watch import watched
 from scalefuse.errors import InputError
 from scalefuse.transfer.means import described_as
 from scalefuse.transfer.moments import generator
@@ -77,7 +76,7 @@ def each_cell(
         output_dtypes=[float] * (1 + len(scalars)),
         dask_gufunc_kwargs={"output_sizes": {dim: len(values) for dim, values in fine.items()}},
     )
-    estimate, *others = map(watched, outputs if scalars else [outputs])
+    estimate, *others = outputs if scalars else [outputs]
     if along is not None:
         estimate = estimate.transpose(*coarse.dims)
     named = {n: a.drop_attrs(deep=False) for n, a in zip(scalars, others, strict=True)}

@@ -9,7 +9,6 @@ import xarray as xr
 
 from scalefuse.arrays import Floats
 from scalefuse.cluster.connect import connect
-from scalefuse.cluster.lazy_watch import watched
 from scalefuse.downscaling.alignment import Problem, Relation, Residual
 from scalefuse.downscaling.cellwise import with_draws
 from scalefuse.downscaling.coarse_stage import Solution
@@ -273,8 +272,7 @@ def as_dataset(solution: Solution, with_sd: bool) -> xr.Dataset:
         return render((step, window), scene, with_sd)[:, *[None] * len(sizes)]
 
     name = f"downscale-{uuid.uuid4().hex}"
-    tiles = dask.array.map_blocks(tile, name=name, chunks=chunks, meta=np.empty(0), dtype=float)
-    fields = watched(xr.DataArray(tiles)).data
+    fields = dask.array.map_blocks(tile, name=name, chunks=chunks, meta=np.empty(0), dtype=float)
     if problem.sites is None and not any(
         covariate.array.chunks for covariate in scene.covariates.values()
     ):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from scalefuse.arrays import Floats, Times
-from scalefuse.cluster.lazy_watch import shared_by_tasks
+from scalefuse.cluster.lazy import shared_by_tasks
 from scalefuse.cluster.runner import Runner
 from scalefuse.eof.covariates import Covariates
 from scalefuse.eof.interpolators import Interpolator, Points

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.cluster.lazy_watch import shared_by_tasks
+from scalefuse.cluster.lazy import shared_by_tasks
 from scalefuse.transfer.blocks import Blocks, Window
 from scalefuse.transfer.grouping import BlocksLike, on_same_cells, resolve_blocks
 from scalefuse.transfer.user_models import Fields, Model, apply_model, as_dataset, refuse_cells

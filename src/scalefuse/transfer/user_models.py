@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from scalefuse.arrays import Array, Floats
-from scalefuse.cluster.lazy_watch import watched
 from scalefuse.errors import InputError, unknown_name
 
 Model: TypeAlias = Callable[..., Any]
@@ -114,7 +113,7 @@ def refuse_cells(array: xr.DataArray, bad: Callable[[Floats], Any], cure: str) -
         return chunk
 
     labelled = array.assign_coords(labels_of(array))
-    return watched(array.copy(data=labelled.map_blocks(check, template=labelled).data))
+    return array.copy(data=labelled.map_blocks(check, template=labelled).data)
 
 
 def by_keyword(model: Model, name: str = _UNNAMED) -> Model:
@@ -157,7 +156,7 @@ def apply_model(model: Model, fields: Fields, *, along: str | None = None) -> xr
     inputs = inputs.chunk({**inputs.chunksizes, **({along: -1} if along else {})})
     template = next(iter(inputs.data_vars.values())).astype(float).rename(None)
     output = inputs.map_blocks(on_chunk, template=template.drop_attrs(deep=False))
-    return watched(output.drop_vars(unlabelled))
+    return output.drop_vars(unlabelled)
 
 
 def _apply_in_memory(model: Model, inputs: xr.Dataset, along: str | None) -> xr.DataArray:

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from scalefuse.arrays import Array, Floats
-from scalefuse.cluster.lazy_watch import watched
 from scalefuse.downscaling.limits import Limits, LimitsLike
 from scalefuse.errors import InputError
 from scalefuse.transfer import axes
@@ -95,7 +94,7 @@ def equal_area_spline(
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {dim: len(new) - 1}},
     )
-    estimate = described_as(watched(estimate).transpose(*coarse.dims), coarse)
+    estimate = described_as(estimate.transpose(*coarse.dims), coarse)
     return xr.Dataset({"estimate": estimate}, {dim: axes.labels_between(new)})
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from scalefuse.arrays import Floats
-from scalefuse.cluster.lazy_watch import on_any_worker, shared_by_tasks
+from scalefuse.cluster.lazy import on_any_worker, shared_by_tasks
 from scalefuse.fusion.model.spec import Variable
 from scalefuse.fusion.predict.batches import predict_batch
 from scalefuse.fusion.predict.outputs import (
