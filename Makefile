@@ -9,7 +9,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-com
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(PYTEST_OPTIONS)
 
 .PHONY: demo test lint docs reference figures benchmarks test-system test-kubernetes \
-	test-bounds test-install test-oldest
+	test-hosts test-bounds test-install test-oldest
 
 demo: $(VENV)/.has-core
 	$(BIN)/scalefuse demo --out scalefuse-demo
@@ -31,6 +31,17 @@ test-kubernetes: $(VENV)/.has-test $(KUBERNETES)/bin/kube-apiserver
 $(KUBERNETES)/bin/kube-apiserver: | $(BIN)/python
 	micromamba create --yes --quiet --prefix $(abspath $(KUBERNETES)) --channel conda-forge \
 		kubernetes-server kubernetes-client etcd
+
+# SEAWEEDFS is a folder whose bin has the S3 server `weed`; by default conda-forge's.
+# The test makes its hosts inside a network of its own, which reaches nothing else.
+SEAWEEDFS ?= $(VENV)/seaweedfs
+
+test-hosts: $(VENV)/.has-test $(SEAWEEDFS)/bin/weed
+	PATH="$(abspath $(SEAWEEDFS))/bin:$$PATH:/usr/sbin" unshare --map-root-user --net --mount \
+		$(BIN)/python -m pytest $(PYTEST_OPTIONS) -m hosts tests/cluster/test_hosts.py
+
+$(SEAWEEDFS)/bin/weed: | $(BIN)/python
+	micromamba create --yes --quiet --prefix $(abspath $(SEAWEEDFS)) --channel conda-forge seaweedfs
 
 # Small tests that between them call every kernel. One process, so that each compiles once;
 # lightly optimised, and into a cache of their own.

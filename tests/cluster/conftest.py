@@ -6,10 +6,10 @@ from scalefuse.job.steps import reporting
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("markexpr") != "kubernetes":
-        left_out = [item for item in items if item.get_closest_marker("kubernetes")]
-        config.hook.pytest_deselected(items=left_out)
-        items[:] = [item for item in items if not item.get_closest_marker("kubernetes")]
+    unasked = {"kubernetes", "hosts"} - {config.getoption("markexpr")}
+    left_out = [item for item in items if any(map(item.get_closest_marker, unasked))]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(autouse=True)
