@@ -70,12 +70,9 @@ def sum_places(partition: Partition, request: SumsRequest, places: PlaceIndex) -
     to_places = sparse.csr_array((np.ones(len(own)), (own, place[own])), (len(place), len(used)))
     on_places = factor.matrix @ to_places
     by_place = on_places.T.tocsr()
-    local, shape = (by_place @ on_places).tocoo(), (len(places), len(places))
-    numbers = used.astype(np.int32)
-    between = sparse.csr_array((local.data, (numbers[local.row], numbers[local.col])), shape)
-    at_places = np.zeros((len(places), len(sums.products)))
-    at_places[used] = by_place @ factor.times(request.columns(partition.rows))
-    return PlaceSums(sums, between, at_places)
+    between = (by_place @ on_places).sorted_indices()
+    at_used = by_place @ factor.times(request.columns(partition.rows))
+    return PlaceSums(sums, len(places), used, between, at_used)
 
 
 def sum_derivatives(partition: Partition, request: SumsRequest, solution: Solution) -> Sums:

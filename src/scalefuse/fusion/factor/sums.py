@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from scalefuse.arrays import Floats
+from scalefuse.arrays import Floats, Ints
 from scalefuse.fusion.covariance.covariances import SINGLE_PRECISION_PIVOT
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.trend import Trend, invert_information
@@ -83,16 +83,57 @@ class Sums:
 
 @dataclass(frozen=True)
 class PlaceSums:
-    """Sums without derivatives, and what the terms say of the effects Z that last at places."""
+    """Sums without derivatives, and what the terms say of the effects Z that last at places.
+
+    Only the places that the terms touch have rows, or each partition would cost as much as all.
+    """
 
     sums: Sums
-    between_places: Any
-    """`Z' Q Z`, sparse."""
-    at_places: Floats
-    """`Z' Q Y`."""
+    places: int
+    used: Ints
+    """Ascending."""
+    between_used: Any
+    """Compressed rows, with ascending columns."""
+    at_used: Floats
+
+    @property
+    def between_places(self) -> Any:
+        """`Z' Q Z`, sparse."""
+        return self._between(self.used, self.places)
+
+    @property
+    def at_places(self) -> Floats:
+        """`Z' Q Y`."""
+        return self._at(self.used, self.places)
 
     def __add__(self, other: Self) -> Self:
-        return type(self)(*(value + getattr(other, name) for name, value in vars(self).items()))
+        used = np.union1d(self.used, other.used)
+        mine, theirs = ((np.searchsorted(used, part.used), len(used)) for part in (self, other))
+        between = self._between(*mine) + other._between(*theirs)
+        at = self._at(*mine) + other._at(*theirs)
+        return type(self)(self.sums + other.sums, self.places, used, between, at)
+
+    def __sizeof__(self) -> int:
+        """Tells Dask what moving or spilling it costs."""
+        matrix = self.between_used
+        return matrix.data.nbytes + matrix.indices.nbytes + self.at_used.nbytes
+
+    def _between(self, numbers: Ints, count: int) -> Any:
+        """Among `count` places, of which the used ones have these numbers."""
+        matrix = self.between_used
+        if count == len(numbers):
+            return matrix
+        starts = np.zeros(count + 1, matrix.indptr.dtype)
+        starts[numbers + 1] = matrix.indptr[1:]
+        columns = numbers.astype(np.int32)[matrix.indices]
+        return type(matrix)((matrix.data, columns, np.maximum.accumulate(starts)), (count, count))
+
+    def _at(self, numbers: Ints, count: int) -> Floats:
+        if count == len(numbers):
+            return self.at_used
+        spread = np.zeros((count, self.at_used.shape[1]))
+        spread[numbers] = self.at_used
+        return spread
 
 
 @dataclass(frozen=True)
