@@ -11,7 +11,7 @@ from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.neighbors.ordering import has_records
 from scalefuse.fusion.neighbors.tree import Tree
-from scalefuse.fusion.rows.places import PlaceIndex, distinct_places
+from scalefuse.fusion.rows.places import PlaceIndex, distinct_places, place_keys
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import Rows
 from scalefuse.thresholds import READINGS_PER_PLACE
@@ -99,24 +99,41 @@ def sources_to_ask(parameters: p.Parameters, store: ObservationStore) -> tuple[i
 def gather_places(
     sources: tuple[int, ...], store: ObservationStore, runner: Runner
 ) -> Places | None:
-    """None if they have so few readings each that neighbours serve as well."""
+    """None if they have so few readings each that neighbours serve as well.
+
+    Many blocks have a place, so the keys come first, and its row from the earliest of them alone.
+    """
     most, parts = store.summary.counts[list(sources)].sum() / READINGS_PER_PLACE, []
-    for found in filter(None, runner.each(_places_in, store.blocks, store, sources)):
-        parts.append(found)
-        if sum(map(len, parts)) > 2 * len(parts[0]):  # seldom, so that the work stays linear
-            parts = [_distinct(parts)]
-            if len(parts[0]) > most:
+    listed = distinct = 0
+    for block, keys in enumerate(runner.each(_keys_in, store.blocks, store, sources)):
+        parts.append(np.stack([keys, np.full(len(keys), block)]))
+        listed += len(keys)
+        if listed > 2 * distinct:  # seldom, so that the work stays linear
+            parts = [_earliest(parts)]
+            listed = distinct = parts[0].shape[1]
+            if distinct > most:
                 return None
-    rows = _distinct(parts) if parts else None
-    return Places.of(rows, store) if rows and len(rows) <= most else None
+    keys, blocks = _earliest(parts)
+    if not 0 < len(keys) <= most:
+        return None
+    by_block = np.argsort(blocks, kind="stable")
+    asked, starts = np.unique(blocks[by_block], return_index=True)
+    wanted = zip(asked.tolist(), np.split(keys[by_block], starts[1:]), strict=True)
+    rows = Rows.join(runner.map(_places_in, wanted, store))
+    return Places.of(rows.take(np.argsort(rows.key)), store)
 
 
-def _places_in(block: int, store: ObservationStore, sources: tuple[int, ...]) -> Rows | None:
+def _keys_in(block: int, store: ObservationStore, sources: tuple[int, ...]) -> Ints:
     rows = store.read(block)
-    own = np.flatnonzero(np.isin(rows.source, sources))
-    return distinct_places(rows.take(own))[0] if len(own) else None
+    return np.unique(place_keys(rows)[np.isin(rows.source, sources)])
 
 
-def _distinct(parts: list[Rows]) -> Rows:
-    rows = Rows.join(parts)
-    return rows.take(np.unique(rows.key, return_index=True)[1])
+def _earliest(parts: list[Ints]) -> Ints:
+    """Of rows of keys and of blocks: each key once, ascending, with its first block."""
+    pairs = np.hstack(parts)
+    return pairs[:, np.unique(pairs[0], return_index=True)[1]]
+
+
+def _places_in(wanted: tuple[int, Ints], store: ObservationStore) -> Rows:
+    rows = store.read(wanted[0])
+    return distinct_places(rows.take(np.flatnonzero(np.isin(place_keys(rows), wanted[1]))))[0]

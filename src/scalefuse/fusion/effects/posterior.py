@@ -7,13 +7,14 @@ or -1 at places that lie far apart. With a probe for each place they are exact.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from scalefuse.arrays import Floats
-from scalefuse.fusion.effects.lanczos import powers
+from scalefuse.arrays import Floats, Ints
+from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.effects.lanczos import groups_of, powers
 from scalefuse.fusion.effects.places import Places
 from scalefuse.fusion.factor.factor import Factor, sparse_times
 from scalefuse.fusion.factor.sums import Derivatives
@@ -21,21 +22,38 @@ from scalefuse.fusion.rows.hashing import hash_columns
 
 _SCALING_ROUNDS, _SCALING_PROBES = 3, 16
 _TOLERANCE, _TOLERANCE_IF_EXACT = 1e-4, 1e-9
+_FEWEST_SHARED_OUT = 20_000
+"""Places. More than a fit's patches have, whose many small solves stay with the client."""
 
 
-def probes_of(places: Places, count: int) -> Floats:
+@dataclass(frozen=True)
+class Probes:
+    """Columns of which just one is not 0 at each place."""
+
+    column: Ints
+    sign: Floats
+    count: int
+
+    def dense(self, start: int = 0, stop: int | None = None) -> Floats:
+        stop = self.count if stop is None else stop
+        found = np.zeros((len(self.column), stop - start))
+        own = np.flatnonzero((self.column >= start) & (self.column < stop))
+        found[own, self.column[own] - start] = self.sign[own]
+        return found
+
+
+def probes_of(places: Places, count: int) -> Probes:
     """About so many columns. No probe serves two sources, and sparse sources get more than their
     share, since each of their places counts for more."""
-    sizes, blocks = np.array(list(map(len, places.groups))), []
+    sizes, column = np.array(list(map(len, places.groups))), np.empty(len(places), np.int64)
+    first = 0
     for number in reversed(range(len(sizes))):
-        share = np.sqrt(sizes[number]) / np.sqrt(sizes[: number + 1]).sum()
-        fair = max(round(count * share), count - sizes[:number].sum(), 1)
+        share, left = np.sqrt(sizes[number]) / np.sqrt(sizes[: number + 1]).sum(), count - first
+        fair = max(round(left * share), left - sizes[:number].sum(), 1)
         own, taken = places.groups[number], int(min(sizes[number], fair))
-        blocks.append(np.zeros((len(places), taken)))
-        signs = hash_columns(places.rows.key[own]) % 2 * 2 - 1
-        blocks[-1][own, np.arange(len(own)) % taken] = signs
-        count -= taken
-    return np.hstack(blocks)
+        column[own] = first + np.arange(len(own)) % taken
+        first += taken
+    return Probes(column, hash_columns(places.rows.key) % 2 * 2 - 1.0, first)
 
 
 class Solved(NamedTuple):
@@ -48,39 +66,89 @@ class Solved(NamedTuple):
 
 
 @dataclass(frozen=True)
+class _System:
+    """All that it takes to apply A. It goes to workers without the table of places."""
+
+    order: Ints
+    prior: Factor
+    from_terms: Any
+
+    def coloured(self, columns: Floats) -> Floats:
+        return self.prior.solve(self.order, columns)
+
+    def whitened(self, columns: Floats) -> Floats:
+        return self.prior.solve(self.order, columns, transposed=True)
+
+    def terms_times(self, columns: Floats) -> Floats:
+        terms = self.from_terms
+        return sparse_times(terms.indptr, terms.indices, terms.data, columns)
+
+    def of_terms(self, columns: Floats) -> Floats:
+        return self.whitened(self.terms_times(self.coloured(columns)))
+
+    def scaled(self, scale: Floats, columns: Floats) -> Floats:
+        columns = scale * columns
+        return scale * (columns + self.of_terms(columns))
+
+
+def _solve_group(
+    own: slice, system: _System, scale: Floats, evidence: Floats, probes: Probes, tolerance: float
+) -> tuple[Floats, Floats]:
+    """For these columns among those of the scaled `evidence`, followed by the probes."""
+    count = evidence.shape[1]
+    probed = probes.dense(max(own.start - count, 0), max(own.stop - count, 0))
+    exponents = np.where(np.arange(own.start, own.stop) < count, -1, -0.5)
+    found, logarithms = powers(
+        partial(system.scaled, scale), np.hstack([evidence[:, own], probed]), exponents, tolerance
+    )
+    return system.coloured(scale * found), logarithms
+
+
+@dataclass(frozen=True)
 class Posterior:
     places: Places
     prior: Factor
     """B."""
     from_terms: Any
     """M."""
-    probes: Floats
+    probes: Probes
+    runner: Runner | None = None
+    """Shares out the columns of a large `solve`. No bit depends on that."""
 
     def solve(self, evidence: Floats) -> Solved:
         """`evidence` is `Z'QY`, for any columns Y."""
-        scale, count = self._scale, evidence.shape[1]
-        columns = np.hstack([scale * self._whitened(evidence), self.probes])
-        exponents = np.repeat([-1, -0.5], [count, self.probes.shape[1]])
-        found, logarithms = powers(self._scaled, columns, exponents, self._tolerance)
-        means, root = np.hsplit(self._coloured(scale * found), [count])
+        system, scale, (places, count) = self._system, self._scale, evidence.shape
+        shared = system, scale, scale * system.whitened(evidence), self.probes, self._tolerance
+        width = count + self.probes.count
+        groups = groups_of(places, width)
+        if self.runner and places >= _FEWEST_SHARED_OUT:
+            parts = self.runner.stream(_solve_group, groups, *shared)
+        else:
+            parts = (_solve_group(own, *shared) for own in groups)
+        found, logarithms = np.empty((places, width)), np.empty(width)
+        for own, part in zip(groups, parts, strict=True):
+            found[:, own], logarithms[own] = part
+        means, root = np.hsplit(found, [count])
         return Solved(means, root, float(logarithms[count:].sum() - 2 * np.log(scale).sum()))
 
     def means(self, evidence: Floats) -> Floats:
-        return self._coloured(self._inverse_times(self._whitened(evidence)))
+        return self._system.coloured(self._inverse_times(self._system.whitened(evidence)))
 
     def explained(self, evidence: Floats, means: Floats) -> Floats:
         """What the effects take from `Y'QY`; in a form that squares the solver's error."""
         whitened, cross = self.prior.times(means), evidence.T @ means
-        return cross + cross.T - means.T @ self.terms_times(means) - whitened.T @ whitened
+        of_terms = self._system.terms_times(means)
+        return cross + cross.T - means.T @ of_terms - whitened.T @ whitened
 
     def derivatives(self, solved: Solved, residual: Floats, slopes: Floats) -> Derivatives:
         """By the parameters whose `slopes` the prior's weights have. The information is the
         average of the observed and the expected, which needs one solve for each."""
         linear, count = len(residual), slopes.shape[1]
         # The prior's own root is subtracted, so that the probes' error shrinks with the evidence.
-        columns = np.hstack([solved.means[:, :linear], solved.root, self._coloured(self.probes)])
+        of_prior = self._system.coloured(self.probes.dense())
+        columns = np.hstack([solved.means[:, :linear], solved.root, of_prior])
         means, spread = np.hsplit(self.prior.times(columns), [linear])
-        spread = spread * np.repeat([2, -2], self.probes.shape[1])
+        spread = spread * np.repeat([2, -2], self.probes.count)
         by_log_variances, by_products = np.empty(count), np.empty((linear, linear, count))
         pushed, pulled = np.empty((2, len(self.places), count))
         for k in range(count):
@@ -89,47 +157,33 @@ class Posterior:
             by_log_variances[k] = np.einsum("ij,ij->", of_spread, spread)
             by_products[..., k] = of_means.T @ means + means.T @ of_means
             pushed[:, k], pulled[:, k] = of_means @ residual, change.matrix.T @ (means @ residual)
-        working = pushed + self._whitened(pulled)
-        information = working.T @ self._inverse_times(self._of_terms(working))
+        working = pushed + self._system.whitened(pulled)
+        information = working.T @ self._inverse_times(self._system.of_terms(working))
         return Derivatives(by_log_variances, by_products, (information + information.T) / 4)
-
-    def terms_times(self, columns: Floats) -> Floats:
-        terms = self.from_terms
-        return sparse_times(terms.indptr, terms.indices, terms.data, columns)
 
     @property
     def is_exact(self) -> bool:
-        return self.probes.shape[1] == len(self.places)
+        return self.probes.count == len(self.places)
 
     @property
     def _tolerance(self) -> float:
         return _TOLERANCE_IF_EXACT if self.is_exact else _TOLERANCE
 
     @cached_property
+    def _system(self) -> _System:
+        return _System(self.places.order, self.prior, self.from_terms)
+
+    @cached_property
     def _scale(self) -> Floats:
         """By Ruiz's equilibration. The prior's terms are like wavelets, so this suffices."""
-        scale, probes = np.ones((len(self.places), 1)), probes_of(self.places, _SCALING_PROBES)
+        scale = np.ones((len(self.places), 1))
+        probes = probes_of(self.places, _SCALING_PROBES).dense()
         for _ in range(_SCALING_ROUNDS):
-            image = scale * self._system(scale * probes)
+            image = self._system.scaled(scale, probes)
             scale = scale / np.sqrt(np.linalg.norm(image, axis=1, keepdims=True))
         return scale
 
-    def _coloured(self, columns: Floats) -> Floats:
-        return self.prior.solve(self.places.order, columns)
-
-    def _whitened(self, columns: Floats) -> Floats:
-        return self.prior.solve(self.places.order, columns, transposed=True)
-
-    def _of_terms(self, columns: Floats) -> Floats:
-        return self._whitened(self.terms_times(self._coloured(columns)))
-
-    def _system(self, columns: Floats) -> Floats:
-        return columns + self._of_terms(columns)
-
-    def _scaled(self, columns: Floats) -> Floats:
-        return self._scale * self._system(self._scale * columns)
-
     def _inverse_times(self, columns: Floats) -> Floats:
-        exponents = np.full(columns.shape[1], -1.0)
-        found, _ = powers(self._scaled, self._scale * columns, exponents, self._tolerance)
-        return self._scale * found
+        exponents, scale = np.full(columns.shape[1], -1.0), self._scale
+        operator = partial(self._system.scaled, scale)
+        return scale * powers(operator, scale * columns, exponents, self._tolerance)[0]
