@@ -1,18 +1,23 @@
 """The solver for lasting effects, against dense algebra. All data are simulated."""
 
 import copy
+from dataclasses import replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 import pytest
 import structured_reference as dense
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import linalg
+from scipy import linalg, sparse
 
 import scalefuse as sf
+from scalefuse.cluster.connect import connect
+from scalefuse.fusion.effects import lanczos
 from scalefuse.fusion.effects.lanczos import powers
 from scalefuse.fusion.factor.factor import Factor
-from scalefuse.fusion.factor.sums import SumsRequest
+from scalefuse.fusion.factor.sums import PlaceSums, SumsRequest
 from scalefuse.fusion.fit.fitting import fit_store
 from scalefuse.fusion.fit.journal import Journal
 from scalefuse.fusion.likelihood.evaluation import Likelihood
@@ -123,6 +128,41 @@ def test_probes_hardly_move_the_effects_or_their_uncertainty(wide_world, runner)
     assert rms(np.linalg.norm(solved.root, axis=1) / sd - 1) < 0.06
     exact = np.linalg.slogdet(precision)[1] - 2 * np.linalg.slogdet(prior)[1]
     assert solved.log_determinant == pytest.approx(exact, abs=1)
+
+
+def test_no_bit_depends_on_where_the_columns_are_solved_or_on_the_basis_kept(
+    wide_world, runner, monkeypatch
+):
+    fitted = fit(wide_world)
+    likelihood = Planner(runner, fitted.store, fitted.setup.model).likelihood(fitted.parameters)
+    posterior, evidence = likelihood.posterior(
+        SumsRequest(fitted.parameters, fitted.trend, None), 56
+    )
+    monkeypatch.setattr(lanczos, "_ENTRIES_AT_ONCE", 1)
+    expected = posterior.solve(evidence)
+    monkeypatch.setattr("scalefuse.fusion.effects.posterior._FEWEST_SHARED_OUT", 1)
+    with connect(workers=2) as cluster:
+        for kept in (1, 200_000, 10**9):
+            monkeypatch.setattr(lanczos, "_MOST_KEPT_BYTES", kept)
+            np.testing.assert_equal(replace(posterior, runner=cluster).solve(evidence), expected)
+
+
+@quick
+@given(SEEDS, st.integers(1, 30))
+def test_sums_at_some_places_add_up_as_dense_ones(seed, places):
+    random, parts = np.random.default_rng(seed), []
+    between, at = np.zeros((places, places)), np.zeros((places, 2))
+    for share in random.uniform(-0.2, 1.2, 4):
+        used = np.flatnonzero(random.random(places) < share)
+        own = random.normal(size=(len(used),) * 2) * (random.random((len(used),) * 2) < 0.3)
+        parts.append(
+            PlaceSums(1, places, used, sparse.csr_array(own), random.random((len(used), 2)))
+        )
+        between[np.ix_(used, used)] += own
+        at[used] += parts[-1].at_used
+    total = reduce(add, parts)
+    np.testing.assert_array_equal(total.between_places.toarray(), between)
+    np.testing.assert_array_equal(total.at_places, at)
 
 
 def test_a_fit_resumes_from_any_stage(ingested, runner, monkeypatch):

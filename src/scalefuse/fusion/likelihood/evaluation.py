@@ -245,7 +245,8 @@ class Likelihood:
         assert self.lasting is not None
         priors = self._beside.submit(self.lasting.prior, request.parameters)
         found = self.evidence(request)
-        return self.lasting.posterior(priors.result()[0], found, probes), found.at_places
+        posterior = self.lasting.posterior(priors.result()[0], found, probes)
+        return replace(posterior, runner=self.runner), found.at_places
 
     def _in_two_passes(self, request: SumsRequest) -> Sums | None:
         """A separable model's gradient is one reverse pass, from the best residual."""
@@ -264,7 +265,7 @@ class Likelihood:
         found, (prior, slopes) = self.evidence(request), priors.result()
         if not _is_sound(found.sums):
             return None
-        posterior = lasting.posterior(prior, found)
+        posterior = replace(lasting.posterior(prior, found), runner=self.runner)
         try:
             solved = posterior.solve(found.at_places)
             sums = replace(
