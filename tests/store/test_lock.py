@@ -1,6 +1,5 @@
 import json
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -64,9 +63,10 @@ def test_a_dead_holder_is_cleared(folder, holder):
     assert (folder / ".scalefuse/locks").children() == []
 
 
-def test_a_holder_that_was_taken_for_dead_stops(folder):
-    with occupy(folder) as held, pytest.raises(InputError, match="taken over"):
-        for _ in range(1000):
-            (folder / ".scalefuse/locks").remove()
-            time.sleep(0.02)
+def test_a_holder_that_was_taken_for_dead_stops(folder, monkeypatch):
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 3600)  # as if it had been suspended
+    with occupy(folder) as held:
+        held.check()
+        (folder / ".scalefuse/locks").remove()
+        with pytest.raises(InputError, match="taken over"):
             held.check()

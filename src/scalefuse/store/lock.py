@@ -54,7 +54,8 @@ class Lock:
 
     def check(self) -> None:
         """Stop a run that fell silent for so long that another took its place."""
-        if self._lost:
+        # Just after a suspension or a cut, no beat has yet found out.
+        if self._lost or not self._own.exists():
             raise InputError(f"another run has taken over {self._out}. Let that one finish.")
 
     def _acquire(self) -> None:
