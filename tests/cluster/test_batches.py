@@ -2,13 +2,16 @@
 
 import math
 import time
+from collections import Counter
 
+import cloudpickle
 import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster, wait
+from distributed import Client, LocalCluster, get_worker, wait
 
 from scalefuse.cluster import batches
+from scalefuse.cluster.cache import Cache
 from scalefuse.cluster.connect import connect
 from scalefuse.cluster.dask_runner import DaskRunner
 from scalefuse.cluster.runner import thread_runner
@@ -52,7 +55,9 @@ def test_a_thousand_cores_get_a_few_equal_tasks_each():
     assert len(batches.split(list(range(len(work))), 1000, work, memory=2e9)) == 2000
 
 
-def test_each_worker_holds_its_share_of_the_batches():
+@pytest.fixture
+def two():
+    """Workers that leave each task where it was sent."""
     keys = {"host": "127.0.0.1", "protocol": "tcp://", "processes": False}
     ports = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
@@ -60,10 +65,50 @@ def test_each_worker_holds_its_share_of_the_batches():
         LocalCluster(n_workers=2, threads_per_worker=1, **keys, **ports) as cluster,
         Client(cluster) as client,
     ):
-        # One slow item would leave all the others to the second worker.
-        held = DaskRunner(client).hold_batches(time.sleep, [0.5] + [0] * 19)
-        wait(held)
-        assert sorted(map(len, client.has_what().values())) == [10, 10]
+        yield client
+
+
+def where(*_):
+    return [get_worker().address]
+
+
+def test_each_worker_holds_its_share_of_the_batches(two):
+    # One slow item would leave all the others to the second worker.
+    held = DaskRunner(two).hold_batches(time.sleep, [0.5] + [0] * 19)
+    wait(held)
+    assert sorted(map(len, two.has_what().values())) == [10, 10]
+
+
+def test_a_large_argument_of_a_round_comes_once_and_moves_no_partition(two):
+    runner, large, sent = DaskRunner(two), np.random.default_rng(0).random(2_000_000), []
+    for worker in two.cluster.workers.values():
+
+        def measured(compute=worker.stream_handlers["compute-task"], **message):
+            sent.append(len(cloudpickle.dumps(message["run_spec"])))
+            return compute(**message)
+
+        worker.stream_handlers["compute-task"] = measured
+    held = runner.hold_batches(where, list(range(20)))
+    assert runner.total(where, held, large) == runner.total(list, held)
+    assert large.nbytes < sum(sent) < 2 * large.nbytes
+
+
+def test_a_few_tasks_with_a_large_argument_are_spread(two):
+    found = DaskRunner(two).map(where, range(4), np.ones(20_000_000))
+    assert sorted(Counter(address for (address,) in found).values()) == [2, 2]
+
+
+def test_on_many_cores_streamed_items_share_tasks(two):
+    runner, before = DaskRunner(two, expected_cores=60), two.cluster.scheduler.n_tasks
+    assert runner.map(pow, range(1603), 2) == [n**2 for n in range(1603)]
+    assert two.cluster.scheduler.n_tasks - before == 201
+
+
+def test_a_value_beyond_a_caches_budget_is_kept_until_the_next():
+    cache, made = Cache(waits=False, megabytes=1), []
+    for key in "aabba":
+        cache(key, lambda key=key: made.append(key) or np.empty(1 << 20))
+    assert made == ["a", "b", "a"]
 
 
 @pytest.mark.filterwarnings("error:Sending large graph")

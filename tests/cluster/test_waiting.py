@@ -58,6 +58,37 @@ def test_a_run_that_loses_its_workers_says_so_and_stops(own, caplog):
     assert "never retrieved" not in caplog.text
 
 
+def ending_workers(client, count):
+    """So many in turn are lost without warning when they are given a task. Returns those."""
+    client.cluster.scale(8)
+    client.wait_for_workers(8)
+    scheduler, ended = client.cluster.scheduler, []
+    for worker in client.cluster.workers.values():
+
+        def end(worker=worker, compute=worker.stream_handlers["compute-task"], **message):
+            if len(ended) == count:
+                return compute(**message)
+            ended.append(worker.address)
+            return worker.loop.add_callback(scheduler.remove_worker, ended[-1], stimulus_id="test")
+
+        worker.stream_handlers["compute-task"] = end
+    return ended
+
+
+def test_a_task_is_not_blamed_for_workers_that_end_together(own):
+    ended = ending_workers(own, 4)
+    with connect() as found:
+        assert found.total(abs, found.hold_batches(int, ["-3"])) == 3
+    assert len(ended) == 4
+
+
+def test_a_task_that_ends_every_worker_is_given_up(own):
+    ended = ending_workers(own, 8)
+    with connect() as found, pytest.raises(InputError, match="ended several workers in turn"):
+        found.map(abs, [-1])
+    assert len(ended) == 6
+
+
 def test_a_lazy_result_computes_on_the_users_cluster(own, job):
     probes = sf.Source(path=str(job.parent / "probes-000.csv"), value="sm")
     fitted = sf.fit({"probes": probes}, domain=sf.Domain(crs="local"), workers=1)

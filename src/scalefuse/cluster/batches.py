@@ -20,6 +20,7 @@ _CORES_PER_ITEM, _ITEMS_ON_FEW_CORES = 7, 4
 """So tasks also grow with the number of cores."""
 _BYTES_PER_ITEM, _SHARE_OF_MEMORY = 13e6, 0.5
 """A batch spills whole, so it must fit into that share of a core's memory."""
+_MOST_STREAMED = 8
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,12 @@ def split(
     cuts = np.searchsorted(done, done[-1] * np.arange(1, count) / count, side="right")
     edges = sorted({0, *cuts.tolist(), len(items)})
     return [Batch(start, items[start:stop]) for start, stop in pairwise(edges)]
+
+
+def streamed_together(items: int, cores: int) -> int:
+    """How many items share a task whose results go to the client. On few cores, none do."""
+    fitting = min(cores // _CORES_PER_ITEM, items // (_TASKS_PER_CORE * cores))
+    return max(min(fitting, _MOST_STREAMED), 1)
 
 
 def apply(batch: Batch, task: Callable[..., Any], *shared: Any) -> Batch:

@@ -28,9 +28,11 @@ class Cache:
         """If it `waits`, a thread waits for a value that another is making, rather than make it.
 
         That deadlocks if the waiting thread holds a lock which the making needs.
+        A value beyond the budget takes all of it: the largest are the dearest to make again.
         """
+        budget = megabytes << 20
         self._get = cached(
-            LRUCache(megabytes << 20, getsizeof=lambda value: value.nbytes + _BYTES_PER_ENTRY),
+            LRUCache(budget, getsizeof=lambda value: min(value.nbytes + _BYTES_PER_ENTRY, budget)),
             key=lambda key, _: key,
             lock=(guard := threading.Condition()),
             condition=guard if waits else None,

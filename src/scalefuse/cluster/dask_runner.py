@@ -1,13 +1,15 @@
 """Tasks on a Dask cluster."""
 
 import math
+import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import chain, groupby, pairwise
+from operator import is_not
 from typing import Any
 
 import dask
@@ -17,7 +19,7 @@ from distributed.protocol.pickle import dumps, loads
 
 from scalefuse.cluster import batches
 from scalefuse.cluster.runner import Result, Runner
-from scalefuse.cluster.watch import AGAIN, Watch, workers_of
+from scalefuse.cluster.watch import AGAIN, Watch, ask_scheduler, workers_of
 from scalefuse.cluster.worker_memory import tending_worker
 from scalefuse.errors import InputError
 
@@ -26,7 +28,10 @@ _TASKS_PER_GATHER = 4
 _GATHERS_AHEAD, _FEWEST_TASKS_AHEAD = 4, 256
 """Later tasks are not yet submitted, so they take no memory in the client or the scheduler."""
 _JOINED_AT_ONCE = 32
-_MOST_BYTES_WITH_A_TASK, _MOST_BYTES_WITH_A_ROUND = 1 << 13, 1 << 20
+_MOST_BYTES_WITH_A_TASK, _MOST_BYTES_WITH_A_ROUND = 1 << 13, 1 << 23
+_TASKS_PER_CORE_TO_QUEUE = 2
+"""Dask spreads a larger group of tasks itself. A smaller one it sends to where its inputs are."""
+_SECOND_CHANCES, _SECONDS_FOR_NEWS = 2, 10.0
 
 
 class _Parcel:
@@ -80,26 +85,34 @@ class DaskRunner(Runner):
 
         Left to Dask, whoever planned fastest would hold most, and every round would wait for it.
         """
-        threads = self._count_cores()
+        self._count_cores()
         parts = batches.split(items, self.cores, work, self._memory_per_core)
-        if len(parts) < self.cores or sum(threads.values()) < self.cores:
+        if not self.cores <= min(len(parts), len(self._seats)):
             return self.hold(batches.apply, parts, task, *shared)
-        submit = self._submitter(batches.apply, parts, (task, *shared))
-        edges = (len(parts) * n // self.cores for n in accumulate(threads.values(), initial=0))
-        return [
-            future
-            for address, run in zip(threads, pairwise(edges), strict=True)
-            for future in submit(range(*run), workers=[address], allow_other_workers=True)
-        ]
+        submit = self._submitter(batches.apply, parts, (task, *shared), self._spread(len(parts)))
+        return submit(range(len(parts)))
 
     def stream(
         self, task: Callable[..., Result], items: list[Any], *shared: Any
     ) -> Iterator[Result]:
+        size = batches.streamed_together(len(items), self.cores)
+        if size == 1 or isinstance(items[0], Future):
+            yield from self._stream(task, items, shared, 1)
+            return
+        parts = [batches.Batch(n, items[n : n + size]) for n in range(0, len(items), size)]
+        with closing(self._stream(batches.apply, parts, (task, *shared), size)) as results:
+            for batch in results:
+                yield from batch.values
+
+    def _stream(
+        self, task: Callable[..., Result], items: list[Any], shared: tuple[Any, ...], size: int
+    ) -> Generator[Result, None, None]:
+        """Each of the items stands for `size` of the caller's."""
         if not items:
             return
         submit, numbers = self._submitter(task, items, shared), range(len(items))
-        at_once = _TASKS_PER_GATHER * self.cores
-        ahead = max(_GATHERS_AHEAD * at_once, _FEWEST_TASKS_AHEAD)
+        at_once = _TASKS_PER_GATHER * self.cores // size
+        ahead = max(_GATHERS_AHEAD * at_once, _TASKS_PER_GATHER * self.cores, _FEWEST_TASKS_AHEAD)
         waiting: deque[Future] = deque()
         try:
             while waiting or numbers:
@@ -116,7 +129,7 @@ class DaskRunner(Runner):
     ) -> Iterator[list[batches.Branch]]:
         """Each worker joins its own; then they join each other's, until few are left."""
         sums = self.hold(batches.add_up, held, task, *shared)
-        shares = min(self._workers, len(sums) // 2)
+        shares = min(len(set(self._seats)) or 1, len(sums) // 2)
         while len(sums) > 2 * _JOINED_AT_ONCE:
             edges = pairwise(len(sums) * n // shares for n in range(shares + 1))
             runs = [
@@ -129,31 +142,56 @@ class DaskRunner(Runner):
             shares = 1
         return iter(self._gather(sums))
 
-    def _count_cores(self) -> dict[str, int]:
-        """Also returns those of each worker that takes tasks."""
+    def _count_cores(self) -> None:
+        """Each core that takes tasks is a seat, under its worker's address."""
         workers = (workers_of(self.client) or {}).items()
-        threads = {address: w["nthreads"] for address, w in workers if w["status"] == "running"}
-        self.cores, self._workers = max(self.cores, sum(threads.values())), len(threads) or 1
+        running = ([a] * w["nthreads"] for a, w in workers if w["status"] == "running")
+        self._seats = list(chain.from_iterable(running))
+        self.cores = max(self.cores, len(self._seats))
         self._memory_per_core = min(
             ((w["memory_limit"] or math.inf) / w["nthreads"] for _, w in workers), default=math.inf
         )
-        return threads
+
+    def _spread(self, tasks: int) -> list[str | None]:
+        """A worker for each, in runs as long as its share of the cores."""
+        return [self._seats[n * len(self._seats) // tasks] for n in range(tasks)]
+
+    def _homes(self, items: list[Any]) -> list[str | None] | None:
+        """For tasks that Dask would crowd onto the worker that first has their large argument."""
+        if isinstance(items[0], Future):
+            self._gather(items, fetch=False)
+            holders = ask_scheduler(self.client, "who_has", keys=[item.key for item in items]) or {}
+            return [min(holders.get(item.key, ()), default=None) for item in items]
+        if len(items) > _TASKS_PER_CORE_TO_QUEUE * self.cores:
+            return None
+        self._count_cores()
+        return self._spread(len(items)) if self._seats else None
 
     def _submitter(
-        self, task: Callable[..., Any], items: list[Any], shared: tuple[Any, ...]
-    ) -> Callable[..., list[Future]]:
-        """What submits the tasks of the items with these numbers."""
+        self,
+        task: Callable[..., Any],
+        items: list[Any],
+        shared: tuple[Any, ...],
+        homes: list[str | None] | None = None,
+    ) -> Callable[[range], list[Future]]:
+        """What submits the tasks of the items with these numbers, each to its home if it can."""
         named = shared[0] if task in (batches.apply, batches.add_up) else task
         name = f"{getattr(named, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
-        constants = [_wrap(argument) for argument in (task, *shared)]
-        if not isinstance(items[0], Future):  # those tasks must follow their items alone
-            constants = [self._sent_once(constant, len(items)) for constant in constants]
+        wrapped = [_wrap(argument) for argument in (task, *shared)]
+        constants = [self._sent_once(argument, len(items)) for argument in wrapped]
+        if homes is None and any(map(is_not, constants, wrapped)):
+            homes = self._homes(items)
 
-        def submit(numbers: range, **placing: Any) -> list[Future]:
-            own, keys = [_wrap(items[n]) for n in numbers], [(name, n) for n in numbers]
-            with self._submitting():  # if `pure`, Dask would hash every task's arguments
-                repeated = ([constant] * len(own) for constant in constants)
-                return self.client.map(_call, own, *repeated, key=keys, pure=False, **placing)
+        def submit(numbers: range) -> list[Future]:
+            futures = []
+            for home, together in groupby(numbers, lambda n: homes[n] if homes else None):
+                run = list(together)
+                own, keys = [_wrap(items[n]) for n in run], [(name, n) for n in run]
+                placing = {"workers": [home], "allow_other_workers": True} if home else {}
+                with self._submitting():  # if `pure`, Dask would hash every task's arguments
+                    arguments = own, *([constant] * len(own) for constant in constants)
+                    futures += self.client.map(_call, *arguments, key=keys, pure=False, **placing)
+            return futures
 
         return submit
 
@@ -168,21 +206,40 @@ class DaskRunner(Runner):
         with self._submitting():
             return self.client.submit(_delivered, argument, key=(f"shared-{uuid.uuid4().hex}", 0))
 
-    def _gather(self, futures: list[Future]) -> list[Any]:
+    def _gather(self, futures: list[Future], *, fetch: bool = True) -> list[Any]:
+        """Without `fetch`, it only waits for them."""
+
         async def gather() -> Any:
             # Giving up in the middle of Dask's own wait would print a traceback for each future.
             for future in futures:
                 if future.status != "finished" and await future.exception():
-                    break
-            return await self.client.gather(futures, asynchronous=True)
+                    return await self.client.gather(futures, asynchronous=True)
+            return await self.client.gather(futures, asynchronous=True) if fetch else []
 
         try:
             with self._explaining_losses():
+                for _ in range(_SECOND_CHANCES):
+                    with suppress(KilledWorker):
+                        return list(self._watch.result(gather()))
+                    self._try_again(futures)
                 return list(self._watch.result(gather()))
         except BaseException:
             for future in futures:
                 future.release()
             raise
+
+    def _try_again(self, futures: list[Future]) -> None:
+        """When many workers end together, Dask passes tasks from one to the next, and blames them.
+
+        A task that does end its worker fails again at the first loss.
+        """
+        self._watch.until_all_workers_answer()
+        failed = [future for future in futures if future.status == "error"]
+        # The client's own `retry` fails over inputs whose futures it no longer has.
+        ask_scheduler(self.client, "retry", keys=[future.key for future in failed])
+        deadline = time.monotonic() + _SECONDS_FOR_NEWS
+        while any(f.status == "error" for f in failed) and time.monotonic() < deadline:
+            time.sleep(0.02)
 
     @contextmanager
     def _submitting(self) -> Iterator[None]:

@@ -15,6 +15,7 @@ SCHEDULER_PORT = 8786
 _KIND = {"apiVersion": "kubernetes.dask.org/v1", "kind": "DaskCluster"}
 _USER = 10001
 _SCHEDULER_MEMORY = 4 * 10**9
+"""Or a worker's, if that is more: what every worker is sent passes through the scheduler."""
 _IDLE_SECONDS = 1800
 """Without a client, after which the operator deletes the cluster."""
 _PORTS = {"tcp-comm": SCHEDULER_PORT, "http-dashboard": 8787}
@@ -83,7 +84,7 @@ def _worker_pod(cluster: Cluster, name: str) -> dict[str, Any]:
 def _scheduler_pod(cluster: Cluster, name: str) -> dict[str, Any]:
     arguments = ["dask", "scheduler", "--host", "0.0.0.0", "--port", str(SCHEDULER_PORT)]
     arguments += ["--no-dashboard", "--dashboard-address", f"0.0.0.0:{_PORTS['http-dashboard']}"]
-    pod = _pod(cluster, name, arguments, 1, _SCHEDULER_MEMORY)
+    pod = _pod(cluster, name, arguments, 1, max(_SCHEDULER_MEMORY, cluster.memory_bytes))
     pod["containers"][0] |= {
         "ports": [
             {"name": label, "containerPort": port, "protocol": "TCP"}

@@ -18,7 +18,7 @@ from scalefuse.progress import log
 AGAIN = "then run the same command again: finished work is kept"
 _SECONDS_BETWEEN_CHECKS, _SECONDS_OF_A_STANDSTILL = 5.0, 60.0
 _SECONDS_FOR_AN_ANSWER, _SECONDS_BETWEEN_REMINDERS = 30.0, 900.0
-_SECONDS_TO_START = 60.0
+_SECONDS_TO_START, _SECONDS_TO_NOTICE = 60.0, 120.0
 
 
 def seconds_of(duration: str) -> float:
@@ -83,6 +83,15 @@ class Watch:
             self._said = self._since - _SECONDS_BETWEEN_REMINDERS + _SECONDS_TO_START
         while not self.check():
             time.sleep(min(self.pause, 0.05 + (time.monotonic() - self._since) / 10))
+
+    def until_all_workers_answer(self) -> None:
+        """Dask goes on listing a lost worker for a while, and giving it tasks."""
+        before, deadline = workers_of(self._client) or {}, time.monotonic() + _SECONDS_TO_NOTICE
+        while time.monotonic() < deadline and any(
+            worker["last_seen"] == before.get(address, {}).get("last_seen")
+            for address, worker in (workers_of(self._client) or {}).items()
+        ):
+            time.sleep(0.5)
 
     def result(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
         pending = started(self._client, coroutine)
