@@ -57,7 +57,7 @@ _ARGUMENTS = {
     fill_slopes: "i2 Lookup l1 d2",
     add_weights: "i2 Lookup d2 d3 d2 d1 d1",
     sum_conditionals: "i2 i2 d1 Lookup r2 d2 l1 d2 d3 d3 d2 d1 d3 d2 d1 d1",
-    products_by_place: "i2 d2 l1 d2 d2 l1 i1 d1",
+    products_by_place: "i2 d2 l1 d2 d2 i1 i1 d1",
     sum_point_conditionals: "i2 d2 b0 d2 d3 l2 l2 d3 d2 d4 d3 d1 d3 d1 d2",
     multiply: "l1 i1 d1 d2 d2",
     solve_factor: "l1 l1 i1 d1 b0 d2",

@@ -100,8 +100,8 @@ class Record:
     @cached_property
     def identity(self) -> tuple[int, ...]:
         """Of all that the sums over nodes take from it."""
-        arrays = self.places.nodes, self.places.key, self.pairs.left, self.pairs.right
-        return self.pairs.by_outlines, *(hash(array.tobytes()) for array in arrays)
+        sides = (hash(side.tobytes()) for side in (self.pairs.left, self.pairs.right))
+        return self.pairs.by_outlines, *self.places.identity, *sides
 
 
 def _keep_their_loadings(rows: Rows, places: Rows, place: Ints, parameters: p.Parameters) -> bool:
@@ -244,9 +244,7 @@ def _in_space(
     sums = partial(_sums_over_nodes, record.places, record.pairs, parameters, free, single)
     if not unknowns:
         return sums()
-    loadings = parameters.loadings(record.places).values()
-    numbers = (a.tobytes() for a in (parameters.components, parameters.sources, free, *loadings))
-    key = single, parameters.kinds, parameters.tangent_point, record.identity, *numbers
+    key = single, parameters.identity, record.identity, free.tobytes()
     found = _kept(key, lambda: _Sums(*(array.copy() for array in sums())))
     return found.of_pairs, found.columns
 

@@ -1,10 +1,13 @@
 """One partition's sums: prepares the arrays for the kernels, and calls them."""
 
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from scalefuse.arrays import Array, Floats, Ints
+from scalefuse.cluster.cache import Cache
 from scalefuse.fusion.covariance.by_place import ByPlace, Entries, is_separable
 from scalefuse.fusion.covariance.covariances import SINGLE_PRECISION_PIVOT, Covariances
 from scalefuse.fusion.covariance.workspace import round_up, scratch
@@ -37,6 +40,7 @@ _MOST_POINT_COLUMNS = 24
 _ENTRIES_IN_CACHE = 30_000
 _SAMPLED_IN_ALL, _FEWEST_SAMPLED, _MOST_SAMPLED = 2400, 100, 600
 """Terms for the information. The last two are for each partition."""
+_factors = Cache(waits=False, megabytes=96)
 
 
 def sum_partition(partition: Partition, request: SumsRequest) -> Sums:
@@ -51,7 +55,16 @@ def sum_plainly(partition: Partition, request: SumsRequest) -> Sums:
     return _sum_terms(partition, plain, data, next_wanted=request.unknowns)
 
 
-def factorise(partition: Partition, request: SumsRequest) -> tuple[Sums, Factor]:
+class Factorised(NamedTuple):
+    sums: Sums
+    factor: Factor
+
+    @property
+    def nbytes(self) -> int:
+        return self.factor.nbytes
+
+
+def factorise(partition: Partition, request: SumsRequest) -> Factorised:
     """The sums of the variances alone, and the factor, with a column for each of the rows."""
     (terms, size), count = partition.members.shape, len(partition.rows)
     weights, plain = np.empty((terms, 1, size)), replace(request, unknowns=None)
@@ -59,32 +72,30 @@ def factorise(partition: Partition, request: SumsRequest) -> tuple[Sums, Factor]
         partition, plain, np.empty((count, 0)), weights=weights, next_wanted=request.unknowns
     )
     columns = np.maximum(partition.members, 0).ravel()  # padding has no weight
-    return sums, Factor(np.arange(terms + 1) * size, columns, weights.ravel(), count)
+    return Factorised(sums, Factor(np.arange(terms + 1) * size, columns, weights.ravel(), count))
 
 
 def sum_places(partition: Partition, request: SumsRequest, places: PlaceIndex) -> PlaceSums:
     """The first of two passes: what the terms say of the effects at these places."""
     from scipy import sparse
 
-    (sums, factor), (used, place) = factorise(partition, request), _local_places(places, partition)
-    data, members, linear = (
-        request.columns(partition.rows),
-        partition.members,
-        1 + len(request.trend),
-    )
-    whitened, own = factor.times(in_panels(data)), slice(data.shape[1])
-    local, starts = np.zeros((len(used), whitened.shape[1])), np.empty(len(used) + 1, np.int64)
+    if request.unknowns:
+        sums, factor = factorise(partition, request)
+    else:  # a fit's last passes and a prediction's first differ only in the trend
+        key = request.parameters.identity, request.single_precision, request.jitter
+        sums, factor = _factors((partition.identity, key), partial(factorise, partition, request))
+    data, members = request.columns(partition.rows), partition.members
+    (used, place), whitened = _local_places(places, partition), factor.times(in_panels(data))
+    at_used, starts = np.zeros((len(used), whitened.shape[1])), np.empty(len(used) + 1, np.int32)
     most = min(len(used) ** 2, members.size * members.shape[1])
-    columns, values = np.empty(most, np.int32), np.empty(most)
+    columns, values = scratch("columns", most, np.int32), scratch("between", most)
     weights = factor.weights.reshape(members.shape)
-    products_by_place(members, weights, place, whitened, local, starts, columns, values)
-    at_places = np.zeros((len(places), data.shape[1]))
-    at_places[used] = local[:, own]
-    first = starts[np.searchsorted(used, np.arange(len(places) + 1))].astype(np.int32)
-    entries = values[: starts[-1]].copy(), used.astype(np.int32)[columns[: starts[-1]]], first
-    products = whitened[:, own].T @ whitened[:, own]
-    sums = replace(sums, products=products, by_products=np.empty((linear, linear, 0)))
-    return PlaceSums(sums, sparse.csr_array(entries, (len(places),) * 2), at_places)
+    products_by_place(members, weights, place, whitened, at_used, starts, columns, values)
+    entries = values[: starts[-1]].copy(), columns[: starts[-1]].copy(), starts
+    whitened, linear = whitened[:, : data.shape[1]], 1 + len(request.trend)
+    sums = replace(sums, products=whitened.T @ whitened, by_products=np.empty((linear, linear, 0)))
+    between = sparse.csr_array(entries, (len(used),) * 2)
+    return PlaceSums(sums, len(places), used, between, at_used[:, : data.shape[1]].copy())
 
 
 def sum_derivatives(partition: Partition, request: SumsRequest, solution: Solution) -> Sums:

@@ -54,6 +54,11 @@ class Partition:
         return Pairs.within(self.rows, self.members, self.by_outlines)
 
     @cached_property
+    def identity(self) -> Hashable:
+        """Of all that the sets' covariances take from it."""
+        return self.by_outlines, hash(self.members.tobytes()), self.rows.identity
+
+    @cached_property
     def places(self) -> tuple[Ints, Ints]:
         """The keys of the rows' distinct places, and which each row has."""
         return np.unique(place_keys(self.rows), return_inverse=True)

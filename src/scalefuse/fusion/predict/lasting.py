@@ -5,6 +5,7 @@ the places. So `g = a - Z'w` is what the prediction still needs of the effects: 
 means add `g' means` to it, and their uncertainty adds the squares of `g' root` to its variance.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -111,9 +112,5 @@ class LastingPart:
         site = np.where(known.elsewhere(targets) & ~is_here, -1, targets.site)
         return Reach.of(self.places, replace(targets, site=site), self.parameters)
 
-    def _key(self, targets: Rows) -> tuple[object, ...]:
-        model, places = self.parameters, self.places.rows
-        arrays = model.components, model.sources, places.key, places.nodes[0], places.offsets[-1:]
-        of_targets = targets.nodes, targets.offsets, targets.source, targets.site
-        hashes = (hash(array.tobytes()) for array in (*arrays, *of_targets))
-        return "reach", model.kinds, model.tangent_point, *hashes
+    def _key(self, targets: Rows) -> Hashable:
+        return "reach", self.parameters.identity, self.places.identity, targets.identity
