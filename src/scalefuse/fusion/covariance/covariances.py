@@ -167,9 +167,12 @@ class Covariances:
             records[:-1, at.AMPLITUDE + j] *= np.repeat(loading, rows.node_counts)
         return records
 
-    def of_pairs(self, rows: Rows, records: Floats, pairs: Pairs) -> tuple[Floats, Floats]:
+    def of_pairs(
+        self, rows: Rows, records: Floats, pairs: Pairs, noise: Floats | None = None
+    ) -> tuple[Floats, Floats]:
         """Each pair's covariance as observations, and its derivatives; in scratch memory."""
         width, count = lanes(self.dtype), len(self.components)
+        noise = self.noise(rows) if noise is None else noise
         columns = round_up(len(self.unknowns or ()), width)
         values = scratch("values", len(pairs.left))
         jacobian = scratch("jacobian", (len(pairs.left), columns), self.dtype)
@@ -186,7 +189,7 @@ class Covariances:
         nodes = max(2 * int(rows.node_counts.max()), OFFSETS + 3)
         pair_covariances(
             order, first_far, pairs.left, pairs.right,
-            records, centres, shapes, rows.offsets, rows.source, rows.site, self.noise(rows),
+            records, centres, shapes, rows.offsets, rows.source, rows.site, noise,
             self.components, self.tables, self.sources, *self.columns,
             values, jacobian,
             scratch("packs", nodes * records.shape[1] * width, self.dtype),

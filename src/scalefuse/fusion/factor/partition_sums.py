@@ -9,7 +9,7 @@ import numpy as np
 from scalefuse.arrays import Array, Floats, Ints
 from scalefuse.cluster.cache import Cache
 from scalefuse.fusion.covariance.by_place import ByPlace, Entries, is_separable
-from scalefuse.fusion.covariance.covariances import SINGLE_PRECISION_PIVOT, Covariances
+from scalefuse.fusion.covariance.covariances import SINGLE_PRECISION_PIVOT, Covariances, Pairs
 from scalefuse.fusion.covariance.workspace import round_up, scratch
 from scalefuse.fusion.factor.conditionals import (
     CERTAIN,
@@ -25,7 +25,7 @@ from scalefuse.fusion.model.unknowns import Unknowns
 from scalefuse.fusion.neighbors.partition import Partition
 from scalefuse.fusion.rows.places import PlaceIndex
 from scalefuse.kernels.covariance.correlation import RUN_ROWS
-from scalefuse.kernels.layout import AMPLITUDE, SITE
+from scalefuse.kernels.layout import AMPLITUDE, FIRST_PAIR, SITE
 from scalefuse.kernels.vecchia.point_conditionals import (
     DATA,
     NOISE,
@@ -41,6 +41,7 @@ _ENTRIES_IN_CACHE = 30_000
 _SAMPLED_IN_ALL, _FEWEST_SAMPLED, _MOST_SAMPLED = 2400, 100, 600
 """Terms for the information. The last two are for each partition."""
 _factors = Cache(waits=False, megabytes=96)
+_noiseless = Cache(waits=False, megabytes=384)
 
 
 def sum_partition(partition: Partition, request: SumsRequest) -> Sums:
@@ -173,7 +174,10 @@ def _sum_terms(
         jitter=request.jitter,
     ):
         pairs, entries = partition.pairs()
-        values, jacobian = covariances.of_pairs(rows, covariances.records(rows), pairs)
+        if count or partition.origin is None:
+            values, jacobian = covariances.of_pairs(rows, covariances.records(rows), pairs)
+        else:
+            values, jacobian = _in_a_round(partition, pairs, covariances), None
         sums = conditionals(
             members, Entries(entries, values), data,
             effects=effects, jacobian=jacobian, count=count, linear=linear, vectors=weights,
@@ -181,6 +185,22 @@ def _sum_terms(
         if sums.least_pivot > SINGLE_PRECISION_PIVOT:
             break
     return sums
+
+
+def _in_a_round(partition: Partition, pairs: Pairs, covariances: Covariances) -> Floats:
+    """The pairs' covariances. Rounds change only the noise, so the rest is kept."""
+    rows = partition.rows
+
+    def without_noise() -> Floats:
+        found = covariances.of_pairs(rows, covariances.records(rows), pairs, np.zeros(len(rows)))
+        return found[0].astype(covariances.dtype)
+
+    key = partition.origin, covariances.parameters.identity, covariances.dtype
+    values = scratch("values", len(pairs.left))
+    values[:] = _noiseless(key, without_noise)
+    own = FIRST_PAIR + np.flatnonzero(pairs.left[FIRST_PAIR:] == pairs.right[FIRST_PAIR:])
+    values[own] += covariances.noise(rows)[pairs.left[own]]
+    return values
 
 
 def _suits_point_kernel(request: SumsRequest) -> bool:

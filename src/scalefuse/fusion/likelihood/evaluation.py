@@ -311,7 +311,7 @@ def _reworked(
 ) -> Result:
     if isinstance(held, Rows):
         return task(working.put_into(held), *shared)
-    return task(held.with_rows(working.put_into(held.rows)), *shared)
+    return task(held.reworked(working), *shared)
 
 
 def _is_sound(sums: Sums) -> bool:

@@ -2,8 +2,8 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,24 @@ from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.greedy import most_telling
 from scalefuse.fusion.neighbors.ordering import Ranking
 from scalefuse.fusion.neighbors.search import NeighborSearch
-from scalefuse.fusion.rows.places import place_keys
+from scalefuse.fusion.rows.places import PlaceIndex, place_keys
+from scalefuse.fusion.rows.working import Working
 from scalefuse.kernels.search.nearest import ID, RANK
 from scalefuse.store.observations import ROW_BITS, ObservationStore
 from scalefuse.store.rows import Rows
 
 _SAMPLE_RUN = 256
 _chosen = Cache(waits=False, megabytes=64)
+_numbered = Cache(waits=False, megabytes=192)
+
+
+class _Numbered(NamedTuple):
+    pairs: Pairs
+    entries: Ints
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.pairs.left.nbytes + self.entries.nbytes
 
 
 @dataclass(frozen=True)
@@ -34,6 +45,8 @@ class Partition:
     """Per term, its neighbours and then its own row, ascending and padded in front with -1."""
     by_outlines: bool = False
     """That of its `Pairs`."""
+    origin: Hashable = None
+    """The identity of a partition that this one repeats with other values, as in a round."""
 
     @classmethod
     def of_sets(cls, store: ObservationStore, ids: Ints) -> Self:
@@ -50,8 +63,25 @@ class Partition:
         return len(self.rows.nodes) == len(self.rows)
 
     def pairs(self) -> tuple[Pairs, Ints]:
-        """Found anew each time: keeping them would triple the memory to save a tenth."""
-        return Pairs.within(self.rows, self.members, self.by_outlines)
+        """Keeping them triples the memory, which only rounds repay."""
+        find = partial(Pairs.within, self.rows, self.members, self.by_outlines)
+        if self.origin is None:
+            return find()
+
+        def copied() -> _Numbered:
+            pairs, entries = find()
+            pairs = replace(pairs, left=pairs.left.copy(), right=pairs.right.copy())
+            return _Numbered(pairs, entries.copy())
+
+        return _numbered(self.origin, copied)
+
+    def numbers_in(self, index: PlaceIndex) -> Ints:
+        """Of its rows' names. Rounds ask again and again."""
+        asked, numbers = vars(self).get("_numbers", (None, None))
+        if asked != index.identity:
+            numbers = index.find(self.rows.names)
+            vars(self)["_numbers"] = index.identity, numbers
+        return cast(Ints, numbers)
 
     @cached_property
     def identity(self) -> Hashable:
@@ -71,9 +101,11 @@ class Partition:
             vars(self)["_record"] = record
         return record
 
-    def with_rows(self, rows: Rows) -> Self:
-        """For the same rows with other values. What is known of their places is kept."""
-        changed, record = replace(self, rows=rows), None
+    def reworked(self, working: Working) -> Self:
+        """With these values. What is known of its places is kept."""
+        rows = working.put_into(self.rows, self.numbers_in(working.index))
+        changed, record = replace(self, rows=rows, origin=self.identity), None
+        vars(changed)["_numbers"] = working.index.identity, self.numbers_in(working.index)
         if self.rows.time.min() < self.rows.time.max():
             vars(changed)["places"], record = self.places, self.record
         vars(changed)["_record"] = record and replace(record, rows=rows)

@@ -70,7 +70,8 @@ def _of_part(
     wanted: PlaceIndex,
 ) -> Surprises:
     rows = held if isinstance(held, Rows) else held.rows
-    number, sums = wanted.find(rows.names), np.zeros((4, len(rows)))
+    number = wanted.find(rows.names) if isinstance(held, Rows) else held.numbers_in(wanted)
+    sums = np.zeros((4, len(rows)))
     residual = rows.latent - request.trend.mean(rows, request.parameters)
     if isinstance(held, Rows):
         precision = _exact_precision(rows, request)

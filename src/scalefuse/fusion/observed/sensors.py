@@ -4,6 +4,7 @@ Each station's reading is set against its cavity. A sound one follows Student's 
 heavy as the source's own, and a wrong one a far wider law. A run of equal readings is judged whole.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -193,22 +194,27 @@ def _is_stuck(readings: pd.DataFrame, z: Floats) -> Bools:
 
 def _is_spike(z: Floats, spread: float) -> Bools:
     """Wrong readings follow Cauchy's law, as wide as the `spread` of all. The rest is fitted."""
-    from scipy import stats
-
-    wrong = stats.cauchy(0, max(spread, thresholds.LEAST_WIDTH_OF_SPIKES))
+    width = max(spread, thresholds.LEAST_WIDTH_OF_SPIKES)
     some, fits = z[:: len(z) // _MOST_FOR_A_LAW + 1], []
     for degrees in _DEGREES:
-        scale, share, if_wrong = 1.0, thresholds.SPIKE_SHARE, wrong.pdf(some)
+        scale, share, if_wrong = 1.0, thresholds.SPIKE_SHARE, np.exp(_log_student(some, 1, width))
         for _ in range(_LAW_ROUNDS):  # of the EM algorithm
-            if_sound = (1 - share) * stats.t.pdf(some, degrees, 0, scale)
+            if_sound = (1 - share) * np.exp(_log_student(some, degrees, scale))
             weight = if_sound / (total := if_sound + share * if_wrong)
             tamed = weight * (degrees + 1) / (degrees + (some / scale) ** 2)
             scale = max(np.sqrt(tamed @ some**2 / weight.sum()), _LEAST_SCALE)
             share = max(1 - weight.mean(), thresholds.SPIKE_SHARE)
         fits.append((np.log(total).sum(), degrees, scale, share))
     _, degrees, scale, share = max(fits)
-    odds = np.log(share / (1 - share)) + wrong.logpdf(z) - stats.t.logpdf(z, degrees, 0, scale)
+    odds = np.log(share / (1 - share)) + _log_student(z, 1, width) - _log_student(z, degrees, scale)
     return np.asarray(odds > np.log(thresholds.ODDS_OF_A_SPIKE)) & (np.abs(z) > thresholds.ODD)
+
+
+def _log_student(z: Floats, degrees: float, scale: float) -> Floats:
+    """The log density. Importing `scipy.stats` would take longer than all the judging."""
+    height = math.lgamma((degrees + 1) / 2) - math.lgamma(degrees / 2)
+    height -= math.log(scale * math.sqrt(degrees * math.pi))
+    return height - (degrees + 1) / 2 * np.log1p((z / scale) ** 2 / degrees)
 
 
 def _is_convicted(run: pd.Series, evidence: Floats | pd.Series) -> Bools:

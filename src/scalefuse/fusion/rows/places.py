@@ -1,6 +1,8 @@
 """The distinct places of rows, whatever their times."""
 
+import hashlib
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -38,6 +40,10 @@ class PlaceIndex:
 
     def __len__(self) -> int:
         return len(self.keys)
+
+    @cached_property
+    def identity(self) -> bytes:
+        return hashlib.sha256(self.keys.tobytes() + self.numbers.tobytes()).digest()
 
     def find(self, wanted: Ints) -> Ints:
         """The number of each key, or -1."""

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from scalefuse.arrays import Floats
+from scalefuse.arrays import Floats, Ints
 from scalefuse.fusion.rows.places import NO_PLACES, PlaceIndex
 from scalefuse.store.rows import Rows
 
@@ -27,8 +27,9 @@ class Working:
     def digest(self) -> str:
         return hashlib.sha256(self.latent.tobytes() + self.error_variance.tobytes()).hexdigest()
 
-    def put_into(self, rows: Rows) -> Rows:
-        number = self.index.find(rows.names)
+    def put_into(self, rows: Rows, number: Ints | None = None) -> Rows:
+        """`number` is each row's in the index, if that is known."""
+        number = self.index.find(rows.names) if number is None else number
         if not len(own := np.flatnonzero(number >= 0)):
             return rows
         latent, variance = rows.latent.copy(), rows.error_variance.copy()
