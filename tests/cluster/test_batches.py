@@ -98,6 +98,14 @@ def test_a_few_tasks_with_a_large_argument_are_spread(two):
     assert sorted(Counter(address for (address,) in found).values()) == [2, 2]
 
 
+def test_workers_have_room_within_their_limits(two):
+    for worker in two.cluster.scheduler.workers.values():
+        worker.memory_limit = 1000
+    runner = DaskRunner(two)
+    assert runner.has_room(100, 12, 250)
+    assert not runner.has_room(200, 12, 250) and not runner.has_room(100, 12, 350)
+
+
 def test_on_many_cores_streamed_items_share_tasks(two):
     runner, before = DaskRunner(two, expected_cores=60), two.cluster.scheduler.n_tasks
     assert runner.map(pow, range(1603), 2) == [n**2 for n in range(1603)]

@@ -1,6 +1,7 @@
 """Tasks on a Dask cluster."""
 
 import math
+import pickle
 import time
 import uuid
 from collections import deque
@@ -10,12 +11,12 @@ from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from itertools import chain, groupby, pairwise
 from operator import is_not
-from typing import Any
+from typing import Any, SupportsIndex
 
 import dask
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
-from distributed.protocol.pickle import dumps, loads
+from distributed.protocol.pickle import dumps
 
 from scalefuse.cluster import batches
 from scalefuse.cluster.runner import Result, Runner
@@ -32,20 +33,24 @@ _MOST_BYTES_WITH_A_TASK, _MOST_BYTES_WITH_A_ROUND = 1 << 13, 1 << 23
 _TASKS_PER_CORE_TO_QUEUE = 2
 """Dask spreads a larger group of tasks itself. A smaller one it sends to where its inputs are."""
 _SECOND_CHANCES, _SECONDS_FOR_NEWS = 2, 10.0
+_FREE_SHARE = 0.5
+"""Of a worker's memory, beside its partitions and caches."""
 
 
 class _Parcel:
     """Keeps Dask from searching a value for tasks, and from logging its credentials."""
 
     def __init__(self, pickled: bytes) -> None:
-        self.pickled = pickled
+        self.pickled = memoryview(pickled)
 
     @cached_property
     def value(self) -> Any:
-        return loads(self.pickled)
+        return pickle.loads(self.pickled)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Parcel, (self.pickled,)
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        """As a buffer, a large one is not copied each time that Dask pickles it."""
+        is_small = len(self.pickled) <= _MOST_BYTES_WITH_A_TASK or int(protocol) < 5
+        return _Parcel, (bytes(self.pickled) if is_small else pickle.PickleBuffer(self.pickled),)
 
     def __sizeof__(self) -> int:
         return len(self.pickled)
@@ -86,7 +91,8 @@ class DaskRunner(Runner):
         Left to Dask, whoever planned fastest would hold most, and every round would wait for it.
         """
         self._count_cores()
-        parts = batches.split(items, self.cores, work, self._memory_per_core)
+        memory = min((limit / threads for limit, threads in self._sizes), default=math.inf)
+        parts = batches.split(items, self.cores, work, memory)
         if not self.cores <= min(len(parts), len(self._seats)):
             return self.hold(batches.apply, parts, task, *shared)
         submit = self._submitter(batches.apply, parts, (task, *shared), self._spread(len(parts)))
@@ -103,6 +109,15 @@ class DaskRunner(Runner):
         with closing(self._stream(batches.apply, parts, (task, *shared), size)) as results:
             for batch in results:
                 yield from batch.values
+
+    def has_room(self, shared: int, tasks: int, each: int) -> bool:
+        """A worker keeps the arguments both pickled and not."""
+        self._count_cores()
+        busy = min(tasks / self.cores, 1)
+        return all(
+            2 * shared + math.ceil(busy * threads) * each < _FREE_SHARE * limit
+            for limit, threads in self._sizes
+        )
 
     def _stream(
         self, task: Callable[..., Result], items: list[Any], shared: tuple[Any, ...], size: int
@@ -129,7 +144,7 @@ class DaskRunner(Runner):
     ) -> Iterator[list[batches.Branch]]:
         """Each worker joins its own; then they join each other's, until few are left."""
         sums = self.hold(batches.add_up, held, task, *shared)
-        shares = min(len(set(self._seats)) or 1, len(sums) // 2)
+        at_once, shares = len(sums), min(len(set(self._seats)) or 1, len(sums) // 2)
         while len(sums) > 2 * _JOINED_AT_ONCE:
             edges = pairwise(len(sums) * n // shares for n in range(shares + 1))
             runs = [
@@ -139,8 +154,10 @@ class DaskRunner(Runner):
             ]
             with self._explaining_losses():
                 sums = self.client.map(batches.join, runs, key="join", pure=False)
-            shares = 1
-        return iter(self._gather(sums))
+            at_once = shares = 1  # joined sums can be large, and pass through the scheduler
+        while sums:
+            yield from self._gather(sums[:at_once])
+            del sums[:at_once]
 
     def _count_cores(self) -> None:
         """Each core that takes tasks is a seat, under its worker's address."""
@@ -148,9 +165,7 @@ class DaskRunner(Runner):
         running = ([a] * w["nthreads"] for a, w in workers if w["status"] == "running")
         self._seats = list(chain.from_iterable(running))
         self.cores = max(self.cores, len(self._seats))
-        self._memory_per_core = min(
-            ((w["memory_limit"] or math.inf) / w["nthreads"] for _, w in workers), default=math.inf
-        )
+        self._sizes = {(w["memory_limit"] or math.inf, w["nthreads"]) for _, w in workers}
 
     def _spread(self, tasks: int) -> list[str | None]:
         """A worker for each, in runs as long as its share of the cores."""

@@ -73,6 +73,10 @@ class Runner(ABC):
         """`hold` for `total`, with several items to a task. `work` is each one's relative cost."""
         return self.hold(batches.apply, batches.split(items, self.cores, work), task, *shared)
 
+    def has_room(self, shared: int, tasks: int, each: int) -> bool:
+        """Whether workers can bear so many bytes of arguments, and of `each` task's own."""
+        return True
+
     def total(self, task: Callable[..., Result], held: list[Any], *shared: Any) -> Result:
         """The sum of `task(value, *shared)` over the values from `hold_batches`.
 

@@ -16,6 +16,7 @@ _ENTRIES_AT_ONCE = 40_000
 """Columns go through in groups that stay in the cache, and keep the basis small."""
 _MOST_KEPT_BYTES = 1 << 30
 """Of a group's basis. The vectors beyond are worked out a second time, to the same bits."""
+_WORKING_VECTORS = 12
 _EXHAUSTED = 1e-13
 
 Operator = Callable[[Floats], Floats]
@@ -33,6 +34,11 @@ def groups_of(rows: int, columns: int) -> list[slice]:
     """Of columns that go through together. No group depends on another."""
     width = PANEL * max(_ENTRIES_AT_ONCE // (PANEL * rows), 1)
     return [slice(first, min(first + width, columns)) for first in range(0, columns, width)]
+
+
+def bytes_of_a_group(rows: int) -> int:
+    """At most, for so many rows that it is one panel wide."""
+    return _MOST_KEPT_BYTES + _WORKING_VECTORS * rows * PANEL * 8
 
 
 def powers(

@@ -14,7 +14,7 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.cluster.runner import Runner
-from scalefuse.fusion.effects.lanczos import groups_of, powers
+from scalefuse.fusion.effects.lanczos import bytes_of_a_group, groups_of, powers
 from scalefuse.fusion.effects.places import Places
 from scalefuse.fusion.factor.factor import Factor, sparse_times
 from scalefuse.fusion.factor.sums import Derivatives
@@ -73,6 +73,10 @@ class _System:
     prior: Factor
     from_terms: Any
 
+    @property
+    def nbytes(self) -> int:
+        return self.prior.nbytes + self.from_terms.data.nbytes + self.from_terms.indices.nbytes
+
     def coloured(self, columns: Floats) -> Floats:
         return self.prior.solve(self.order, columns)
 
@@ -113,7 +117,7 @@ class Posterior:
     """M."""
     probes: Probes
     runner: Runner | None = None
-    """Shares out the columns of a large `solve`. No bit depends on that."""
+    """Takes the columns of a large `solve`, if it has room. No bit depends on that."""
 
     def solve(self, evidence: Floats) -> Solved:
         """`evidence` is `Z'QY`, for any columns Y."""
@@ -121,8 +125,9 @@ class Posterior:
         shared = system, scale, scale * system.whitened(evidence), self.probes, self._tolerance
         width = count + self.probes.count
         groups = groups_of(places, width)
-        if self.runner and places >= _FEWEST_SHARED_OUT:
-            parts = self.runner.stream(_solve_group, groups, *shared)
+        runner = self.runner if places >= _FEWEST_SHARED_OUT else None
+        if runner and runner.has_room(system.nbytes, len(groups), bytes_of_a_group(places)):
+            parts = runner.stream(_solve_group, groups, *shared)
         else:
             parts = (_solve_group(own, *shared) for own in groups)
         found, logarithms = np.empty((places, width)), np.empty(width)
