@@ -8,7 +8,7 @@ NAMES = (
     "startup", "kernels", "continent", "heaton", "orderings", "approximation", "calibration",
     "scaling", "reading", "networks", "downscaling", "intervals", "league", "scheduling",
     "conus", "release", "few_sites", "campaigns", "grid_cases", "grid_growth", "rain",
-    "effects", "drought", "mornings",
+    "effects", "drought", "mornings", "projection",
 )  # fmt: skip
 
 
