@@ -1,14 +1,15 @@
 """The default job across test hosts, over TLS and on a real S3 server: `make test-hosts`."""
 
 import json
+import signal
 import socket
 import subprocess
+import time
 from contextlib import ExitStack, suppress
 
 import fsspec
 import numpy as np
 import pandas as pd
-import psutil
 import pytest
 import xarray as xr
 from cluster.cases import START, results, wait_until
@@ -25,6 +26,8 @@ pytestmark = pytest.mark.hosts
 WORKERS = ("worker-1", "worker-2", "worker-3")
 KEY, SECRET = "test-key-id", "test/secret-5c1"
 SCHEDULER, STORE, OUT = "tls://scheduler:8786", "https://store:8443", "s3://soil/out"
+COMMAND = ["scalefuse", "run", "s3://soil/case/job.toml", "--out", OUT, "--scheduler", SCHEDULER]
+SECONDS_WITHOUT_THE_STORE = 45
 SIDE, DAYS, STATIONS, PIXEL, CELLS_PER_PIXEL = 28, 16, 30, 36_000, 4
 JOB = """
 [domain]
@@ -45,7 +48,7 @@ multiplicative_bias = "estimate"
 path = "sites.csv"
 
 [targets.map]
-resolution = "12 km"
+resolution = "18 km"
 bounds = [0, 0, 1008000, 1008000]
 """
 
@@ -157,43 +160,74 @@ def is_partition(key):
     return "build_partition" in str(key)
 
 
-def test_a_host_is_cut_off_in_mid_fit_and_the_map_is_the_local_one(hosts, s3, onlooker, tmp_path):
-    job = write_grid_case(tmp_path / "case")
-    scalefuse.run(job, out=tmp_path / "local", workers=1)
-    s3.put(f"{job.parent}/", "soil/case", recursive=True)
-    command = ["scalefuse", "run", "s3://soil/case/job.toml", "--out", OUT]
-    run = hosts.start("client", *command, "--scheduler", SCHEDULER)
+def suspended_in_mid_fit(job, entries, hosts, s3, onlooker):
+    """A run whose journal has more than so many entries; and a worker that holds a partition.
 
-    def holder_in_mid_fit():
-        """The client is left suspended, so that it cannot let go of the partitions first."""
+    While its client is suspended, it cannot let go of the partition.
+    """
+    s3.put(f"{job.parent}/", "soil/case", recursive=True)
+    run = hosts.start("client", *COMMAND)
+
+    def holder():
         assert run.poll() is None, hosts.log("client")
         with suppress(FileNotFoundError):
-            if len(json.loads(s3.cat_file(f"{OUT}/.scalefuse/checkpoint.json"))["journal"]) > 3:
-                psutil.Process(run.pid).suspend()
+            journal = json.loads(s3.cat_file(f"{OUT}/.scalefuse/checkpoint.json"))["journal"]
+            if len(journal) > entries:
+                run.send_signal(signal.SIGSTOP)
                 for address, keys in onlooker.has_what().items():
                     if any(map(is_partition, keys)):
                         return address
-                psutil.Process(run.pid).resume()
+                run.send_signal(signal.SIGCONT)
         return None
 
-    lost = wait_until(holder_in_mid_fit, 900, 0.5)
-    names = {address: w["name"] for address, w in onlooker.scheduler_info()["workers"].items()}
-    hosts.cut_off(names[lost])
+    address = wait_until(holder, 900, 0.1)
     assert not s3.exists(f"{OUT}/model.json")
-    psutil.Process(run.pid).resume()
+    return run, address
 
-    other = hosts.start("other-client", *command, "--workers", 1)
+
+def fetched(s3, folder):
+    s3.get(OUT, str(folder), recursive=True)
+    assert (folder / "report.html").exists() and not s3.find(f"{OUT}/.scalefuse/locks")
+    return results(folder)
+
+
+def test_a_worker_is_cut_off_in_mid_fit_and_then_the_store(hosts, s3, onlooker, tmp_path):
+    job = write_grid_case(tmp_path / "case")
+    scalefuse.run(job, out=tmp_path / "local", workers=1)
+    run, lost = suspended_in_mid_fit(job, 3, hosts, s3, onlooker)
+    names = {address: w["name"] for address, w in onlooker.scheduler_info()["workers"].items()}
+    assert all(address.startswith("tls://") for address in names)
+    hosts.cut_off(names[lost])
+    run.send_signal(signal.SIGCONT)
+
+    other = hosts.start("other-client", *COMMAND)
     assert other.wait(300) == 2 and "in use by another run" in hosts.log("other-client")
+
+    wait_until(lambda: lost not in onlooker.nthreads(), pause=0.5)
+    hosts.cut_off("store")
+    time.sleep(SECONDS_WITHOUT_THE_STORE)
+    assert run.poll() is None, hosts.log("client")
+    hosts.join_again("store")
 
     assert run.wait(1800) == 0, hosts.log("client")
     assert "Traceback" not in hosts.log("client")
     (removal,) = (e for _, e in onlooker.get_events("all") if e["action"] == "remove-worker")
     assert removal["worker"] == lost and not removal["expected"]
     assert any(map(is_partition, removal["lost-computed-tasks"]))
-    assert all(address.startswith("tls://") for address in names)
-    print({host: hosts.traffic(host) for host in hosts.addresses})
+    print("bytes sent and received:", {host: hosts.traffic(host) for host in hosts.addresses})
+    assert fetched(s3, tmp_path / "fetched") == results(tmp_path / "local")
 
-    s3.get(OUT, str(tmp_path / "fetched"), recursive=True)
-    assert results(tmp_path / "fetched") == results(tmp_path / "local")
-    assert (tmp_path / "fetched/report.html").exists()
-    assert not s3.find(f"{OUT}/.scalefuse/locks")
+
+def test_another_host_takes_over_from_a_client_that_is_cut_off(
+    hosts, s3, onlooker, job, expected, tmp_path
+):
+    run, _ = suspended_in_mid_fit(job, 0, hosts, s3, onlooker)
+    hosts.cut_off("client")
+    run.send_signal(signal.SIGCONT)
+    assert hosts.start("other-client", *COMMAND).wait(900) == 0, hosts.log("other-client")
+    written = s3.find(OUT, detail=True)
+
+    hosts.join_again("client")
+    assert run.wait(900) == 2 and "Traceback" not in hosts.log("client"), hosts.log("client")
+    assert s3.find(OUT, detail=True) == written
+    assert fetched(s3, tmp_path / "fetched") == expected
