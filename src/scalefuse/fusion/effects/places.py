@@ -1,5 +1,6 @@
 """The table of places that have an effect, and the part of a model that those effects carry."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -8,6 +9,7 @@ import numpy as np
 
 from scalefuse.arrays import Bools, Ints
 from scalefuse.cluster.runner import Runner
+from scalefuse.fusion.covariance.covariances import gains_from_outlines
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.neighbors.ordering import has_records
 from scalefuse.fusion.neighbors.tree import Tree
@@ -22,6 +24,8 @@ class Places:
     rows: Rows
     """Source by source, those with the most places first; within each, near places together."""
     of_all_sources: bool
+    by_outlines: bool = False
+    """That of their `Pairs`."""
 
     @classmethod
     def of(cls, rows: Rows, store: ObservationStore) -> Self:
@@ -29,10 +33,15 @@ class Places:
         sources = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
         groups = (np.flatnonzero(rows.source == source) for source in sources)
         order = np.concatenate([own[Tree.of(rows.centre[own]).ids] for own in groups])
-        return cls(rows.take(order), len(sources) == int(np.count_nonzero(store.summary.counts)))
+        of_all = len(sources) == int(np.count_nonzero(store.summary.counts))
+        return cls(rows.take(order), of_all, gains_from_outlines(store.summary.nodes))
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @cached_property
+    def identity(self) -> Hashable:
+        return self.by_outlines, self.rows.identity
 
     @cached_property
     def index(self) -> PlaceIndex:

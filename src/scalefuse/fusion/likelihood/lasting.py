@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from scalefuse.arrays import Floats
+from scalefuse.cluster.cache import Cache
 from scalefuse.fusion.effects.places import Places
 from scalefuse.fusion.effects.posterior import Posterior, probes_of
 from scalefuse.fusion.effects.prior import Sets, factor_of, sets_of_places
@@ -19,6 +20,8 @@ from scalefuse.fusion.factor.sums import Derivatives, PlaceSums, SumsRequest
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.model.unknowns import Unknowns
 from scalefuse.thresholds import PROBES_IN_FITTING
+
+_priors = Cache(waits=False, megabytes=32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,11 @@ class Lasting:
         self, parameters: p.Parameters, unknowns: Unknowns | None = None
     ) -> tuple[Factor, Floats]:
         count, lasting = len(self.places), self.places.split(parameters)[0]
-        return factor_of(self.sets, np.arange(count), count, lasting, unknowns)
+        if unknowns:
+            return factor_of(self.sets, np.arange(count), count, lasting, unknowns)
+        key = self.places.identity, lasting.identity
+        factor = _priors(key, lambda: factor_of(self.sets, np.arange(count), count, lasting)[0])
+        return factor, np.empty((len(factor.weights), 0))
 
     def posterior(
         self, prior: Factor, found: PlaceSums, probes: int = PROBES_IN_FITTING

@@ -1,5 +1,6 @@
 """A partition: one block's Vecchia terms, with all the rows that they need."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -8,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from scalefuse.arrays import Ints
+from scalefuse.cluster.cache import Cache
 from scalefuse.fusion.covariance.by_place import Record, is_separable
-from scalefuse.fusion.covariance.covariances import Pairs
+from scalefuse.fusion.covariance.covariances import Pairs, gains_from_outlines
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.greedy import most_telling
@@ -21,6 +23,7 @@ from scalefuse.store.observations import ROW_BITS, ObservationStore
 from scalefuse.store.rows import Rows
 
 _SAMPLE_RUN = 256
+_chosen = Cache(waits=False, megabytes=64)
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Partition:
     """In the order of their ranks."""
     members: Ints
     """Per term, its neighbours and then its own row, ascending and padded in front with -1."""
+    by_outlines: bool = False
+    """That of its `Pairs`."""
 
     @classmethod
     def of_sets(cls, store: ObservationStore, ids: Ints) -> Self:
@@ -36,7 +41,9 @@ class Partition:
         distinct, members = np.unique(ids, return_inverse=True)
         padded = int(distinct[0] < 0)
         members = np.sort(members.reshape(ids.shape).astype(np.int32) - padded, axis=1)
-        return cls(store.gather(distinct[padded:]), members)
+        return cls(
+            store.gather(distinct[padded:]), members, gains_from_outlines(store.summary.nodes)
+        )
 
     @property
     def is_of_points(self) -> bool:
@@ -44,7 +51,12 @@ class Partition:
 
     def pairs(self) -> tuple[Pairs, Ints]:
         """Found anew each time: keeping them would triple the memory to save a tenth."""
-        return Pairs.within(self.rows, self.members)
+        return Pairs.within(self.rows, self.members, self.by_outlines)
+
+    @cached_property
+    def identity(self) -> Hashable:
+        """Of all that the sets' covariances take from it."""
+        return self.by_outlines, hash(self.members.tobytes()), self.rows.identity
 
     @cached_property
     def places(self) -> tuple[Ints, Ints]:
@@ -54,7 +66,7 @@ class Partition:
     @property
     def record(self) -> Record | None:
         """Kept for the next evaluation, unless it would outweigh the partition."""
-        record = vars(self).get("_record") or Record.of(self.rows, self.members)
+        record = vars(self).get("_record") or Record.of(self.rows, self.members, self.by_outlines)
         if record and record.number.nbytes < self.rows.nbytes:
             vars(self)["_record"] = record
         return record
@@ -99,6 +111,11 @@ class Plan:
     def nearest(cls, metric: Metric, neighbors: int) -> Self:
         return cls(neighbors, (Candidates(metric, neighbors),))
 
+    @property
+    def identity(self) -> Hashable:
+        guide = self.guide and self.guide.identity
+        return self.neighbors, self.candidates, self.sampled_terms, guide
+
     def is_like(self, other: Self, steps: int) -> bool:
         """Whether their metrics differ by so many steps at most; for 0, their guides too.
 
@@ -116,7 +133,25 @@ class Plan:
         return replace(self, neighbors=factor * self.neighbors, candidates=candidates)
 
 
+@dataclass(frozen=True)
+class _Chosen:
+    ids: Ints
+    members: Ints
+
+    @property
+    def nbytes(self) -> int:
+        return self.ids.nbytes + self.members.nbytes
+
+
 def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> Partition:
+    """A prediction that follows a fit mostly has the same plan, so the choice is kept."""
+    key = store.identity, block, ranking.name, ranking.metric, plan.identity
+    chosen = _chosen(key, lambda: _choose(block, store, ranking, plan))
+    outlined = gains_from_outlines(store.summary.nodes)
+    return Partition(store.gather(chosen.ids), chosen.members, outlined)
+
+
+def _choose(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> _Chosen:
     # In the order of a tree, near terms follow each other and share their pairs.
     tree = NeighborSearch(store, plan.candidates[0].metric, ranking).tree(block)
     own = tree.tags[_sample(len(tree.points), plan.sampled_terms)]
@@ -130,16 +165,19 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
         )
     ids, ranks = np.concatenate([*lists, own.T[[ID, RANK], :, None]], axis=2)
     members, distinct = numbered_by_rank(ids, ranks)
-    rows = store.gather(distinct)
     if plan.guide is not None:
+        rows = store.gather(distinct)
         terms, candidates = members[:, -1].copy(), np.ascontiguousarray(members[:, :-1])
-        chosen = most_telling(rows, terms, candidates, plan.guide, plan.neighbors)
-        members = np.column_stack([chosen, terms])
-        members, used = numbered_by_rank(members, members)
-        rows = rows.take(used)
+        members = np.column_stack(
+            [most_telling(rows, terms, candidates, plan.guide, plan.neighbors), terms]
+        )
         if is_separable(plan.guide):  # a site's terms share their few pairs of places
-            members = members[np.argsort(pd.factorize(rows.site[members[:, -1]])[0], kind="stable")]
-    return Partition(rows, np.sort(members.astype(np.int32), axis=1))
+            members = members[np.argsort(pd.factorize(rows.site[terms])[0], kind="stable")]
+        is_used = np.zeros(len(rows) + 1, bool)
+        is_used[members] = True
+        members = np.append(np.cumsum(is_used[:-1]) - 1, -1)[members]
+        distinct = distinct[is_used[:-1]]
+    return _Chosen(distinct, np.sort(members.astype(np.int32), axis=1))
 
 
 def numbered_by_rank(ids: Ints, ranks: Ints) -> tuple[Ints, Ints]:
