@@ -95,6 +95,14 @@ class Location:
         )
         return f"{inner}/".startswith(f"{outer.rstrip('/')}/")
 
+    def patient(self) -> Self:
+        """Rides out some two minutes without S3. Until that has answered, a typo is likelier."""
+        config = self.storage_options.get("config_kwargs") or {}
+        if not self.url.startswith("s3://") or "AWS_MAX_ATTEMPTS" in os.environ:
+            return self
+        config = {"retries": {"mode": "standard", "total_max_attempts": 15}, **config}
+        return type(self)(self.url, {**self.storage_options, "config_kwargs": config})
+
     def filesystem(self) -> tuple[fsspec.AbstractFileSystem, str]:
         """The filesystem and the path within it."""
         if self.is_local:

@@ -12,6 +12,7 @@ from cluster.cases import START, edit, results, write_days
 from cluster.crashes import Killed
 
 import scalefuse as sf
+from scalefuse.job.steps.run import open_run
 from scalefuse.location import Location
 
 pytestmark = pytest.mark.system
@@ -106,18 +107,21 @@ def test_a_targets_raster_is_reached_by_its_storage_options(
     xr.testing.assert_equal(found, fitted.predict(like=satellite))
 
 
-def test_replacing_and_appending_through_a_kill(cli, job, tmp_path, s3, bucket, monkeypatch):
+def test_replacing_and_appending_through_a_kill(
+    cli, job, tmp_path, s3, bucket, options, monkeypatch
+):
     local, remote = tmp_path / "local", f"{bucket}/out"
     cli("run", job, "--out", remote)
     write_days(job.parent, [8])
-    copy = s3.copy
+    run_s3 = Location.of(remote, options).patient().filesystem()[0]
+    copy = run_s3.copy
 
     def copy_half(sources, targets):
         copy(sources[::2], targets[::2])
         raise Killed
 
     with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(s3, "copy", copy_half)
+        patch.setattr(run_s3, "copy", copy_half)
         cli("run", job, "--out", remote)
     assert not s3.exists(f"{remote}/observations.zarr/zarr.json")
     for folder in (local, remote):
@@ -126,6 +130,16 @@ def test_replacing_and_appending_through_a_kill(cli, job, tmp_path, s3, bucket, 
     for folder in (local, remote):
         assert cli("run", job, "--out", folder, "--append").status == 0
     assert results(download(s3, remote, tmp_path / "fetched")) == results(local)
+
+
+def test_a_run_retries_for_longer_unless_told_how(job, bucket):
+    def attempts():
+        with open_run(str(job), f"{bucket}/out") as run:
+            return run.out.filesystem()[0].s3.meta.config.retries.get("total_max_attempts")
+
+    assert attempts() == 15
+    edit(job, "{ key", "{ config_kwargs = { retries = { total_max_attempts = 2 } }, key")
+    assert attempts() == 2
 
 
 def test_a_foreign_prefix_and_a_missing_bucket(cli, job, s3, bucket):

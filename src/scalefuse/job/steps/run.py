@@ -27,7 +27,7 @@ from scalefuse.location import Location
 from scalefuse.phrases import counted
 from scalefuse.progress import log
 from scalefuse.store.drafts import Drafts
-from scalefuse.store.folder import PRIVATE, occupy
+from scalefuse.store.folder import PRIVATE, check_folder, occupy
 from scalefuse.store.lock import Lock
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.versions import FITTING_METHOD, read_attributes, read_json
@@ -294,6 +294,8 @@ def open_run(
     parsed = read_job(location)
     parsed = parsed.model_copy(update={"updates": parsed.updates.model_copy(update=updates)})
     folder = Location.of(out, parsed.output.storage_options)
+    check_folder(folder)
+    folder = folder.patient()
     # The cluster stops before the lock is released.
     with _stopping_on_sigterm(), occupy(folder) as lock, naming(location), ExitStack() as stack:
         choice = {"workers": workers, "scheduler": scheduler, "cluster": parsed.cluster}
