@@ -28,11 +28,13 @@ class Hosts:
         self._mount("-t", "tmpfs", "none", "/run")  # where `ip` keeps its namespaces
         ip("link", "set", "lo", "up")
         ip("link", "add", "name", "switch", "up", "type", "bridge")
+        stack.callback(ip, "link", "delete", "dev", "switch")
         ip("address", "add", f"{_SUBNET}.1/24", "dev", "switch")
         for name, address in self.addresses.items():
             ip("netns", "add", name)
             stack.callback(ip, "netns", "delete", name)
             ip("link", "add", "name", name, "type", "veth", "peer", "name", "eth0", "netns", name)
+            stack.callback(ip, "link", "delete", "dev", name)
             ip("link", "set", "dev", name, "master", "switch", "up")
             ip("-n", name, "address", "add", f"{address}/24", "dev", "eth0")
             for link in ("lo", "eth0"):
