@@ -73,7 +73,9 @@ def test_powers_of_an_operator(seed, size, decades):
     random = np.random.default_rng(seed)
     axes, values = linalg.qr(random.normal(size=(size, size)))[0], np.logspace(0, decades, size)
     columns, exponents = random.normal(size=(size, 3)) * [1, 1, 0], np.array([-1, -0.5, -1])
-    found, logarithms = powers(((axes * values) @ axes.T).dot, columns, exponents, 1e-10)
+    found, logarithms = powers(
+        ((axes * values) @ axes.T).dot, columns, exponents, np.full(len(exponents), 1e-10)
+    )
     along = axes.T @ columns
     np.testing.assert_allclose(found, axes @ (values[:, None] ** exponents * along), atol=1e-7)
     np.testing.assert_allclose(logarithms, np.log(values) @ along**2, atol=1e-6)
@@ -81,7 +83,7 @@ def test_powers_of_an_operator(seed, size, decades):
 
 def test_an_operator_that_is_not_positive_names_the_cure():
     with pytest.raises(sf.InputError, match="error_variance above 0"):
-        powers(np.diag([1.0, -1.0]).dot, np.array([[1.0], [2.0]]), np.array([-1]), 1e-6)
+        powers(np.diag([1.0, -1.0]).dot, np.array([[1.0], [2.0]]), np.array([-1]), np.array([1e-6]))
 
 
 @settings(quick, max_examples=8)

@@ -28,13 +28,19 @@ from scalefuse.kernels.covariance.pairs import index_pairs, order_by_size, use_s
 from scalefuse.kernels.covariance.records import fill_records
 from scalefuse.kernels.kriging.by_place import TargetLookup, number_target_pairs
 from scalefuse.kernels.kriging.tiles import ByNodes, krige_tiles
+from scalefuse.kernels.search.distinct import keep_distinct, number_distinct
 from scalefuse.kernels.search.maxmin import order_maxmin
-from scalefuse.kernels.search.nearest import box_is_needed, improve_nearest, keep_distinct
+from scalefuse.kernels.search.nearest import box_is_needed, improve_nearest
 from scalefuse.kernels.search.tree import build_tree, points_in_boxes
 from scalefuse.kernels.vecchia.conditionals import sum_conditionals
 from scalefuse.kernels.vecchia.greedy import choose_greedily
 from scalefuse.kernels.vecchia.point_conditionals import sum_point_conditionals
-from scalefuse.kernels.vecchia.sparse import multiply, products_by_place, solve_factor
+from scalefuse.kernels.vecchia.sparse import (
+    multiply,
+    products_at_entries,
+    products_by_place,
+    solve_factor,
+)
 
 # An argument is a letter and its dimensions: double, single, long or int, or `r` for the real type
 # in use. Or it is one of the `_TUPLES`.
@@ -43,10 +49,11 @@ _ARGUMENTS = {
     box_is_needed: "d2 l0 l0 d2 l1 d2",
     improve_nearest: "d2 l2 l2 d2 l2 d2 l1 l0 d2 l3",
     keep_distinct: "l3 l3",
+    number_distinct: "l3 i2",
     order_maxmin: "d2 l1 l2 d2 l0 l1",
     points_in_boxes: "d2 l2 d2 d2 l1 l1",
     fill_records: "d2 l1 l1 l1 d1 d2 d2 d2 r2",
-    choose_greedily: "l1 l2 s2 d1 d2 d3 s1 s2 s2 l2",
+    choose_greedily: "l1 i2 s2 d1 d2 d3 s1 s2 s2 l2",
     index_pairs: "i2 l0 i2 i1 i1",
     use_stand_ins: "i1 i1 d2",
     order_by_size: "i1 i1 l1 d2 d0 i1",
@@ -60,6 +67,7 @@ _ARGUMENTS = {
     products_by_place: "i2 d2 l1 d2 d2 i1 i1 d1",
     sum_point_conditionals: "i2 d2 b0 d2 d3 l2 l2 d3 d2 d4 d3 d1 d3 d1 d2",
     multiply: "l1 i1 d1 d2 d2",
+    products_at_entries: "l1 i1 d2 d2 d1",
     solve_factor: "l1 l1 i1 d1 b0 d2",
     number_target_pairs: "i2 l1 l1 l1 i2 i2",
     krige_tiles: "i2 i2 d1 Lookup l1 l1 d2 l1 l1 d1 TargetLookup ByNodes l1 d0 d2 d3 d2 d2 l1 d2",

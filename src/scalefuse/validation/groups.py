@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, spatial
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.cluster.runner import Runner
@@ -57,6 +56,8 @@ def group_sites(
     store: ObservationStore, sources: list[int], within: float | None, runner: Runner
 ) -> LinkedSites | Lattice:
     """So many sites that they would not fit on the client are grouped by small cells instead."""
+    from scipy import sparse, spatial
+
     sites: Ints = np.empty(0, np.int64)
     places: Floats = np.empty((0, 3))
     for more_sites, more_places in runner.stream(_placed_sites, list(store.blocks), store, sources):

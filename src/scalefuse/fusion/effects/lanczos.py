@@ -42,24 +42,24 @@ def bytes_of_a_group(rows: int) -> int:
 
 
 def powers(
-    operator: Operator, columns: Floats, exponents: Floats, tolerance: float
+    operator: Operator, columns: Floats, exponents: Floats, tolerances: Floats
 ) -> tuple[Floats, Floats]:
     """`A^e b` for each column b and its exponent e; and each `b' log(A) b`."""
     found, logarithms = np.empty(columns.shape), np.empty(columns.shape[1])
     for own in groups_of(*columns.shape):
         found[:, own], logarithms[own] = _of_group(
-            operator, columns[:, own], exponents[own], tolerance
+            operator, columns[:, own], exponents[own], tolerances[own]
         )
     return found, logarithms
 
 
 def _of_group(
-    operator: Operator, columns: Floats, exponents: Floats, tolerance: float
+    operator: Operator, columns: Floats, exponents: Floats, tolerances: Floats
 ) -> tuple[Floats, Floats]:
     from scipy.linalg import eigh_tridiagonal
 
     lengths = np.linalg.norm(columns, axis=0)
-    kept, diagonal, beside = _tridiagonal(operator, _over(columns, lengths), tolerance)
+    kept, diagonal, beside = _tridiagonal(operator, _over(columns, lengths), tolerances)
     weights, logarithms = np.empty(diagonal.shape), np.empty(len(lengths))
     for k, exponent in enumerate(exponents):
         values, vectors = eigh_tridiagonal(diagonal[:, k], beside[:-1, k])
@@ -74,7 +74,7 @@ def _of_group(
 
 
 def _tridiagonal(
-    operator: Operator, first: Floats, tolerance: float
+    operator: Operator, first: Floats, tolerances: Floats
 ) -> tuple[list[Floats], Floats, Floats]:
     """Until every column's relative residual, as of conjugate gradients, is within tolerance.
 
@@ -92,7 +92,7 @@ def _tridiagonal(
         pivot = diagonal[-1] - beside[-1] ** 2 / pivot
         beside.append(np.where(length > _EXHAUSTED * along, length, 0))
         residual *= beside[-1] / np.abs(pivot)
-        if residual.max() < tolerance:
+        if (residual < tolerances).all():
             return kept, np.array(diagonal), np.array(beside[1:])
         latest = [latest[-1], _over(image, beside[-1])]
         if len(kept) * first.nbytes < _MOST_KEPT_BYTES:

@@ -16,12 +16,13 @@ from scalefuse.arrays import Floats, Ints
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.effects.lanczos import bytes_of_a_group, groups_of, powers
 from scalefuse.fusion.effects.places import Places
-from scalefuse.fusion.factor.factor import Factor, sparse_times
+from scalefuse.fusion.factor.factor import Factor, in_panels, sparse_times
 from scalefuse.fusion.factor.sums import Derivatives
 from scalefuse.fusion.rows.hashing import hash_columns
 
 _SCALING_ROUNDS, _SCALING_PROBES = 3, 16
 _TOLERANCE, _TOLERANCE_IF_EXACT = 1e-4, 1e-9
+_SLACK_FOR_PROBES = 30.0
 _FEWEST_SHARED_OUT = 20_000
 """Places. More than a fit's patches have, whose many small solves stay with the client."""
 
@@ -96,14 +97,17 @@ class _System:
 
 
 def _solve_group(
-    own: slice, system: _System, scale: Floats, evidence: Floats, probes: Probes, tolerance: float
+    own: slice, system: _System, scale: Floats, evidence: Floats, probes: Probes, tolerances: Floats
 ) -> tuple[Floats, Floats]:
     """For these columns among those of the scaled `evidence`, followed by the probes."""
     count = evidence.shape[1]
     probed = probes.dense(max(own.start - count, 0), max(own.stop - count, 0))
     exponents = np.where(np.arange(own.start, own.stop) < count, -1, -0.5)
     found, logarithms = powers(
-        partial(system.scaled, scale), np.hstack([evidence[:, own], probed]), exponents, tolerance
+        partial(system.scaled, scale),
+        np.hstack([evidence[:, own], probed]),
+        exponents,
+        tolerances[own],
     )
     return system.coloured(scale * found), logarithms
 
@@ -122,7 +126,8 @@ class Posterior:
     def solve(self, evidence: Floats) -> Solved:
         """`evidence` is `Z'QY`, for any columns Y."""
         system, scale, (places, count) = self._system, self._scale, evidence.shape
-        shared = system, scale, scale * system.whitened(evidence), self.probes, self._tolerance
+        tolerances = self._tolerance * np.repeat([1, self._slack], [count, self.probes.count])
+        shared = system, scale, scale * system.whitened(evidence), self.probes, tolerances
         width = count + self.probes.count
         groups = groups_of(places, width)
         runner = self.runner if places >= _FEWEST_SHARED_OUT else None
@@ -151,24 +156,31 @@ class Posterior:
         linear, count = len(residual), slopes.shape[1]
         # The prior's own root is subtracted, so that the probes' error shrinks with the evidence.
         of_prior = self._system.coloured(self.probes.dense())
-        columns = np.hstack([solved.means[:, :linear], solved.root, of_prior])
-        means, spread = np.hsplit(self.prior.times(columns), [linear])
-        spread = spread * np.repeat([2, -2], self.probes.count)
-        by_log_variances, by_products = np.empty(count), np.empty((linear, linear, count))
+        roots, effects = np.hstack([solved.root, of_prior]), in_panels(solved.means[:, :linear])
+        spread = self.prior.times(roots) * np.repeat([2, -2], self.probes.count)
+        by_log_variances = self.prior.slopes_of_trace(spread, roots) @ slopes
+        means, by_products = (
+            self.prior.times(effects)[:, :linear],
+            np.empty((linear, linear, count)),
+        )
         pushed, pulled = np.empty((2, len(self.places), count))
         for k in range(count):
             change = replace(self.prior, weights=slopes[:, k].copy())
-            of_means, of_spread = np.hsplit(change.times(columns), [linear])
-            by_log_variances[k] = np.einsum("ij,ij->", of_spread, spread)
+            of_means = change.times(effects)[:, :linear]
             by_products[..., k] = of_means.T @ means + means.T @ of_means
             pushed[:, k], pulled[:, k] = of_means @ residual, change.matrix.T @ (means @ residual)
         working = pushed + self._system.whitened(pulled)
-        information = working.T @ self._inverse_times(self._system.of_terms(working))
+        information = working.T @ self._inverse_times(self._system.of_terms(working), self._slack)
         return Derivatives(by_log_variances, by_products, (information + information.T) / 4)
 
     @property
     def is_exact(self) -> bool:
         return self.probes.count == len(self.places)
+
+    @property
+    def _slack(self) -> float:
+        """On the tolerance, for what the probes' own error dwarfs."""
+        return 1.0 if self.is_exact else _SLACK_FOR_PROBES
 
     @property
     def _tolerance(self) -> float:
@@ -188,7 +200,8 @@ class Posterior:
             scale = scale / np.sqrt(np.linalg.norm(image, axis=1, keepdims=True))
         return scale
 
-    def _inverse_times(self, columns: Floats) -> Floats:
+    def _inverse_times(self, columns: Floats, slack: float = 1.0) -> Floats:
         exponents, scale = np.full(columns.shape[1], -1.0), self._scale
         operator = partial(self._system.scaled, scale)
-        return scale * powers(operator, scale * columns, exponents, self._tolerance)[0]
+        tolerances = np.full(len(exponents), slack * self._tolerance)
+        return scale * powers(operator, scale * columns, exponents, tolerances)[0]

@@ -8,7 +8,7 @@ import numpy as np
 from scalefuse.arrays import Floats, Ints
 from scalefuse.fusion.covariance.workspace import round_up
 from scalefuse.geometry.supports import offsets_of
-from scalefuse.kernels.vecchia.sparse import PANEL, multiply, solve_factor
+from scalefuse.kernels.vecchia.sparse import PANEL, multiply, products_at_entries, solve_factor
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,12 @@ class Factor:
     def times(self, dense: Floats) -> Floats:
         return sparse_times(self.starts, self.columns, self.weights, dense)
 
+    def slopes_of_trace(self, left: Floats, right: Floats) -> Floats:
+        """Of the sum of `left * times(right)`, by each weight."""
+        slopes = np.empty(len(self.weights))
+        products_at_entries(self.starts, self.columns, in_panels(left), in_panels(right), slopes)
+        return slopes
+
     def precision_times(self, dense: Floats) -> Floats:
         return self.matrix.T @ self.times(dense)
 
@@ -63,5 +69,8 @@ def sparse_times(starts: Ints, columns: Ints, values: Floats, dense: Floats) -> 
 
 def in_panels(dense: Floats) -> Floats:
     """Padded with columns of zeros, as the kernels read it."""
-    missing = round_up(dense.shape[1], PANEL) - dense.shape[1]
-    return np.pad(dense, ((0, 0), (0, missing))) if missing else np.ascontiguousarray(dense)
+    if not dense.shape[1] % PANEL:
+        return np.ascontiguousarray(dense)
+    padded = np.zeros((len(dense), round_up(dense.shape[1], PANEL)))
+    padded[:, : dense.shape[1]] = dense
+    return padded

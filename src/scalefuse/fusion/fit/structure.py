@@ -23,6 +23,7 @@ from scalefuse.progress import log, progress_bar
 _TRIAL_STEPS = 8
 _SCOUTED_TERMS = 2500
 _FAINT = 1e-4
+_LARGER_THAN_THE_FIRST, _FIRST_TOLERANCE = 6, 10.0
 
 Move = tuple[p.Parameters, float]
 """Another structure, and what it must gain beside the price of its parameters."""
@@ -110,6 +111,7 @@ def choose_structure(listed: Problem) -> Candidate | None:
     terms = min(size, len(problem.store))
     with progress_bar("Choosing the structure", None):
         sample = terms if terms < len(problem.store) else None
+        problem = _from_a_better_start(problem, terms // _LARGER_THAN_THE_FIRST)
         likelihood = problem.likelihood(problem.start.parameters, sample)
         best = Candidate.settled(
             problem, likelihood, MOST_ROUGH_STEPS, ROUGH_TOLERANCE * dispersion**0.5
@@ -125,6 +127,15 @@ def choose_structure(listed: Problem) -> Candidate | None:
                 best = best.or_better(*move)
         best = _with_changing_slopes(best, terms)
     return None if best.problem.given.same_numbers(listed.given) else best
+
+
+def _from_a_better_start(problem: Problem, terms: int) -> Problem:
+    """The first steps only find the size of things, for which so many terms do as well."""
+    if terms < _SCOUTED_TERMS:
+        return problem
+    likelihood = problem.likelihood(problem.start.parameters, terms)
+    found = Candidate.settled(problem, likelihood, _TRIAL_STEPS, _FIRST_TOLERANCE)
+    return replace(problem, first=found.parameters)
 
 
 def with_few_neighbors(planner: Planner) -> Planner:

@@ -19,12 +19,13 @@ from scalefuse.fusion.neighbors.ordering import Ranking
 from scalefuse.fusion.neighbors.search import NeighborSearch
 from scalefuse.fusion.rows.places import PlaceIndex, place_keys
 from scalefuse.fusion.rows.working import Working
+from scalefuse.kernels.search.distinct import number_distinct
 from scalefuse.kernels.search.nearest import ID, RANK
 from scalefuse.store.observations import ROW_BITS, ObservationStore
 from scalefuse.store.rows import Rows
 
 _SAMPLE_RUN = 256
-_chosen = Cache(waits=False, megabytes=64)
+_found, _chosen = Cache(waits=False, megabytes=64), Cache(waits=False, megabytes=64)
 _numbered = Cache(waits=False, megabytes=192)
 
 
@@ -143,11 +144,6 @@ class Plan:
     def nearest(cls, metric: Metric, neighbors: int) -> Self:
         return cls(neighbors, (Candidates(metric, neighbors),))
 
-    @property
-    def identity(self) -> Hashable:
-        guide = self.guide and self.guide.identity
-        return self.neighbors, self.candidates, self.sampled_terms, guide
-
     def is_like(self, other: Self, steps: int) -> bool:
         """Whether their metrics differ by so many steps at most; for 0, their guides too.
 
@@ -176,14 +172,20 @@ class _Chosen:
 
 
 def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> Partition:
-    """A prediction that follows a fit mostly has the same plan, so the choice is kept."""
-    key = store.identity, block, ranking.name, ranking.metric, plan.identity
-    chosen = _chosen(key, lambda: _choose(block, store, ranking, plan))
+    """A plan mostly repeats the last one's candidates, and a prediction its whole choice."""
+    key = store.identity, block, ranking.name, ranking.metric, plan.candidates, plan.sampled_terms
+
+    def choose() -> _Chosen:
+        find = partial(_candidates, block, store, ranking, plan)
+        return _choose(_found(key, find) if plan.guide else find(), store, plan)
+
+    chosen = _chosen((key, plan.neighbors, plan.guide and plan.guide.identity), choose)
     outlined = gains_from_outlines(store.summary.nodes)
     return Partition(store.gather(chosen.ids), chosen.members, outlined)
 
 
-def _choose(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> _Chosen:
+def _candidates(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> _Chosen:
+    """Each term's, and last its own row."""
     # In the order of a tree, near terms follow each other and share their pairs.
     tree = NeighborSearch(store, plan.candidates[0].metric, ranking).tree(block)
     own = tree.tags[_sample(len(tree.points), plan.sampled_terms)]
@@ -195,11 +197,18 @@ def _choose(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -
                 wanted.metric.scale(centres), own[:, RANK], count, wanted.per_site or count
             )
         )
-    ids, ranks = np.concatenate([*lists, own.T[[ID, RANK], :, None]], axis=2)
-    members, distinct = numbered_by_rank(ids, ranks)
+    lists.append(own.T[[ID, RANK], :, None])
+    members = np.empty((len(own), sum(each.shape[2] for each in lists)), np.int32)
+    ids, ranks = number_distinct(np.concatenate(lists, axis=2), members)
+    order = np.lexsort([ids, ranks])
+    return _Chosen(ids[order], np.append(np.argsort(order), -1).astype(np.int32)[members])
+
+
+def _choose(found: _Chosen, store: ObservationStore, plan: Plan) -> _Chosen:
+    members, distinct = found.members, found.ids
     if plan.guide is not None:
         rows = store.gather(distinct)
-        terms, candidates = members[:, -1].copy(), np.ascontiguousarray(members[:, :-1])
+        terms, candidates = members[:, -1].astype(np.int64), np.ascontiguousarray(members[:, :-1])
         members = np.column_stack(
             [most_telling(rows, terms, candidates, plan.guide, plan.neighbors), terms]
         )
@@ -210,16 +219,6 @@ def _choose(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -
         members = np.append(np.cumsum(is_used[:-1]) - 1, -1)[members]
         distinct = distinct[is_used[:-1]]
     return _Chosen(distinct, np.sort(members.astype(np.int32), axis=1))
-
-
-def numbered_by_rank(ids: Ints, ranks: Ints) -> tuple[Ints, Ints]:
-    """Each id's number, or -1 for padding; and the id that has each number."""
-    codes, distinct = pd.factorize(ids.ravel())
-    rank = np.empty(len(distinct), np.int64)
-    rank[codes] = ranks.ravel()
-    order = np.lexsort([distinct, rank])
-    padded = int(distinct[order[0]] < 0)
-    return (np.argsort(order) - padded)[codes].reshape(ids.shape), distinct[order[padded:]]
 
 
 def _sample(terms: int, wanted: int | None) -> Ints:

@@ -11,7 +11,8 @@ from scalefuse.fusion.neighbors.block_index import BlockIndex
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.ordering import Ranking
 from scalefuse.fusion.neighbors.tree import Tree
-from scalefuse.kernels.search.nearest import ID, SITE, box_is_needed, improve_nearest, keep_distinct
+from scalefuse.kernels.search.distinct import keep_distinct
+from scalefuse.kernels.search.nearest import ID, SITE, box_is_needed, improve_nearest
 from scalefuse.store.observations import ROW_BITS, ObservationStore
 
 NO_LIMIT = np.iinfo(np.int64).max

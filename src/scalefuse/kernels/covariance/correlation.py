@@ -97,6 +97,12 @@ def correlate(
     space = repeat(run, components[j, at.PER_SQUARE_METRE])
     per_day, separable = components[j, at.PER_SQUARE_DAY], components[j, at.SEPARABLE] != 0
     time = repeat(run, 0.0 if separable else per_day)
+    if family == at.EXPONENTIAL and separable and not slopes:
+        time = repeat(run, per_day)
+        for n in range(0, end, lanes):
+            distance = sqrt(load(run, n) * space) + sqrt(load(run, row + n) * time)
+            store(run, VALUE * row + n, decay(distance))
+        return
     if family == at.EXPONENTIAL and not slopes:
         for n in range(0, end, lanes):
             distance = sqrt(load(run, n) * space + load(run, row + n) * time)

@@ -10,8 +10,6 @@ from scalefuse.kernels.simd import load, store
 ID, RANK, SITE = range(3)
 _PACK = 8
 """Long lists are shifted so many slots at a time."""
-_GOLDEN = 0x61C8864680B583EB
-"""For Fibonacci hashing."""
 
 
 @kernel
@@ -118,21 +116,3 @@ def _worst_if_full(lists: Ints, count: int, site: int, per_site: int) -> int:
     while lists[SITE, slot] != site:
         slot -= 1
     return slot
-
-
-@kernel
-def keep_distinct(found: Ints, kept: Ints) -> None:
-    """The first of each query's ids that differ, and their ranks; shapes (2, queries, slots)."""
-    bits = int(np.log2(found.shape[2])) + 3
-    ids, asked_by = np.empty(1 << bits, np.int64), np.full(1 << bits, -1)
-    for q in range(found.shape[1]):
-        count = 0
-        for n in range(found.shape[2]):
-            own = found[ID, q, n]
-            slot = (own * _GOLDEN >> 64 - bits) & (len(ids) - 1)
-            while asked_by[slot] == q and ids[slot] != own:
-                slot = (slot + 1) & (len(ids) - 1)
-            if own >= 0 and asked_by[slot] != q and count < kept.shape[2]:
-                ids[slot], asked_by[slot] = own, q
-                kept[ID, q, count], kept[RANK, q, count] = own, found[RANK, q, n]
-                count += 1

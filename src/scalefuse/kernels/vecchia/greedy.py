@@ -88,16 +88,23 @@ def _with_candidates(
     lanes, fields = lanes_of(records), records.shape[1]
     for slot in range(slots):
         store(column, slot * lanes, repeat(run, 0.0))
+    is_stale = True
     for j in range(len(components)):
         own = records[row, at.AMPLITUDE + j]
+        is_stale |= components[j, at.NEW_SHAPE] != 0
         if own == 0:
             continue
         plane, axis = plane_map(components, j, run), int(components[j, at.FIRST_AXIS])
-        for slot in range(slots):
+        x0, y0, z0, t0 = (
+            records[row, axis],
+            records[row, at.Y],
+            records[row, at.Z],
+            records[row, at.TIME],
+        )
+        for slot in range(slots * is_stale):
             x, y, z, time = position(packs, slot * fields * lanes, axis)
-            dx, dy = x - records[row, axis], y - records[row, at.Y]
-            dz, dt = z - records[row, at.Z], time - records[row, at.TIME]
-            store_separation(run, slot * lanes, plane, dx, dy, dz, dt)
+            store_separation(run, slot * lanes, plane, x - x0, y - y0, z - z0, time - t0)
+        is_stale = False
         correlate(run, slots, components, tables, j, False)
         for slot in range(slots):
             n, other = slot * lanes, load(packs, (slot * fields + at.AMPLITUDE + j) * lanes)

@@ -1,13 +1,38 @@
 """Sparse matrices applied to many columns at once. A dense row is a whole number of panels."""
 
+from typing import Any
+
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.kernels.compile import kernel
-from scalefuse.kernels.simd import element, load, repeat, store
+from scalefuse.kernels.compile import inlined, kernel
+from scalefuse.kernels.simd import element, load, repeat, store, sum_of_lanes
 from scalefuse.kernels.vecchia.set_factors import LANES
 
 PANEL = 2 * LANES
+
+
+@inlined
+def _row_times(
+    begin: int, end: int, columns: Ints, values: Floats, dense: Floats, first: int
+) -> tuple[Any, Any]:
+    """These entries times the panel from column `first` on; in turns, to keep four sums going."""
+    width = dense.shape[1]
+    a = b = c = d = repeat(dense, 0.0)
+    for entry in range(begin, end - 1, 2):
+        one, other = (
+            element(columns, entry) * width + first,
+            element(columns, entry + 1) * width + first,
+        )
+        a += load(dense, one) * element(values, entry)
+        b += load(dense, one + LANES) * element(values, entry)
+        c += load(dense, other) * element(values, entry + 1)
+        d += load(dense, other + LANES) * element(values, entry + 1)
+    if (end - begin) % 2:
+        one = element(columns, end - 1) * width + first
+        a += load(dense, one) * element(values, end - 1)
+        b += load(dense, one + LANES) * element(values, end - 1)
+    return a + c, b + d
 
 
 @kernel
@@ -16,13 +41,25 @@ def multiply(starts: Ints, columns: Ints, values: Floats, dense: Floats, product
     width = dense.shape[1]
     for row in range(len(starts) - 1):
         for first in range(0, width, PANEL):
-            low = high = repeat(dense, 0.0)
-            for entry in range(starts[row], starts[row + 1]):
-                other = columns[entry] * width + first
-                low += load(dense, other) * values[entry]
-                high += load(dense, other + LANES) * values[entry]
+            low, high = _row_times(starts[row], starts[row + 1], columns, values, dense, first)
             store(product, row * width + first, low)
             store(product, row * width + first + LANES, high)
+
+
+@kernel
+def products_at_entries(
+    starts: Ints, columns: Ints, left: Floats, right: Floats, products: Floats
+) -> None:
+    """`left right'`, only where a matrix in compressed rows has entries."""
+    width = left.shape[1]
+    for row in range(len(starts) - 1):
+        for entry in range(starts[row], starts[row + 1]):
+            one, other = row * width, element(columns, entry) * width
+            low = high = repeat(left, 0.0)
+            for n in range(0, width, PANEL):
+                low += load(left, one + n) * load(right, other + n)
+                high += load(left, one + n + LANES) * load(right, other + n + LANES)
+            products[entry] = sum_of_lanes(low + high)
 
 
 @kernel
@@ -38,17 +75,16 @@ def solve_factor(
         for first in range(0, width, PANEL):
             own = row * width + first
             low, high = load(dense, own), load(dense, own + LANES)
-            for entry in range(starts[row], starts[row] if transposed else last):
-                other = columns[entry] * width + first
-                low -= load(dense, other) * values[entry]
-                high -= load(dense, other + LANES) * values[entry]
+            if not transposed:
+                known = _row_times(starts[row], last, columns, values, dense, first)
+                low, high = low - known[0], high - known[1]
             low, high = low * scale, high * scale
             store(dense, own, low)
             store(dense, own + LANES, high)
             for entry in range(starts[row], last if transposed else starts[row]):
-                other = columns[entry] * width + first
-                store(dense, other, load(dense, other) - low * values[entry])
-                store(dense, other + LANES, load(dense, other + LANES) - high * values[entry])
+                other, value = element(columns, entry) * width + first, element(values, entry)
+                store(dense, other, load(dense, other) - low * value)
+                store(dense, other + LANES, load(dense, other + LANES) - high * value)
 
 
 @kernel
