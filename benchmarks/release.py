@@ -75,7 +75,7 @@ def _long_coarse_map(data: Path, _: Path) -> Job:
     """84 cells of one degree on each of 731 days."""
     files, bounds = data / "league/conus-scan-smap", [-96, 31, -84, 38]
     return {
-        "variable": _SOIL | {"transform": "logit"},
+        "variable": _SOIL,
         "domain": {"step": "1 d", "bounds": bounds},
         "sources": {
             "stations": {"path": str(files / "scan_daily.csv.gz"), "value": "sm"},

@@ -83,8 +83,8 @@ SLIGHT_BEND = 0.01
 """Of an estimate's distance from the nearest limit. If the transform moves an area's average by
 less, its points may vary twice as much as expected, or not at all, and it is right within that."""
 DOUBT_OF_A_KNOWN_BEND = 0.2
-"""The share of it that counts against that, where the variance within is the posterior's. Only its
-skewness is then missed, which moves a bend of 5 % by up to 0.5 %."""
+"""The share that counts against that, of a bend which comes from the lasting effects' posterior.
+Only its skewness, and its chance likeness to the day's pattern, are then missed."""
 EVEN_STEEPNESS = 0.15
 """Root mean square, about 1. Parts that differ less move the sd of their average by about 1 %."""
 

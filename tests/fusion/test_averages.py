@@ -223,3 +223,35 @@ def test_a_job_writes_and_extends_quantiles_and_probabilities(cli, tmp_path):
 def test_impossible_levels_are_refused(keys, cause):
     with pytest.raises(sf.InputError, match=cause):
         sf.Target(resolution="1 km", **keys)
+
+
+def test_a_cell_over_a_known_pattern_is_the_mean_of_its_points(monkeypatch):
+    """Its bend is 3 % or so, which the prior alone would not tell well enough."""
+    rng, days = np.random.default_rng(0), pd.date_range("2020-03-01", periods=8)
+    x, y = rng.uniform(0, 2e5, (2, 250))
+    pattern = np.linalg.cholesky(0.3 * np.exp(-cdist(*[np.c_[x, y]] * 2) / 1e5)) @ rng.normal(
+        size=250
+    )
+    table = pd.DataFrame({"x": np.tile(x, 8), "y": np.tile(y, 8), "time": np.repeat(days, 250)})
+    table["value"] = np.exp(np.tile(pattern, 8) + rng.normal(0, 0.1, len(table)))
+    covariance = [
+        {"variance": 0.3, "range": "100 km", "time_range": "inf"},
+        {"variance": 0.01, "range": "150 km", "time_range": "2 d", "form": "separable"},
+    ]
+    fitted = sf.fit(
+        {"s": sf.Source(path=table, value="value", error_variance=0.01, site_variance=0)},
+        variable=sf.Variable(transform="log"),
+        domain=sf.Domain(crs="local", step="1 d"),
+        model=sf.Model(covariance=covariance),
+    )
+    keys = {"resolution": "40 km", "bounds": (0, 0, 2e5, 2e5)}
+    quick = fitted.predict(**keys).compute()
+    monkeypatch.setattr("scalefuse.thresholds.SLIGHT_BEND", 0)
+    split = fitted.predict(**keys).compute()
+    monkeypatch.setattr("scalefuse.thresholds.SLIGHT_BEND", 1)
+    by_the_prior = fitted.predict(**keys).compute()
+    missed, else_missed = (np.abs(m.estimate / split.estimate - 1) for m in (quick, by_the_prior))
+    assert (missed > 0).mean() > 0.5
+    assert np.sqrt((missed**2).mean()) < 0.004
+    assert missed.max() < 0.012 < 0.04 < else_missed.max()
+    assert np.abs(quick.sd / split.sd - 1).max() < 0.08

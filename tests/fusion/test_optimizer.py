@@ -31,3 +31,25 @@ def test_a_last_step_without_derivatives_ends_as_near_the_maximum_and_stays_ther
         assert last.evaluation.log_likelihood > -tolerance
         assert len(list(scoring.climb(last, tolerance, 50))) == 1
     assert "plain" in calls
+
+
+def test_steps_follow_a_valley_along_which_two_amounts_keep_their_sum():
+    """The sum is known to 0.1 %, the share of each only to 10 %."""
+    mixing, best = np.array([[1e3, 1e3], [10, 0]]), np.array([0.8, 0.2])
+
+    def of_logarithms(vector):
+        missed, slopes = mixing @ (best - np.exp(vector)), mixing * np.exp(vector)
+        information = slopes.T @ slopes
+        return Evaluation(-missed @ missed / 2, missed @ slopes, information, None, information)
+
+    def steps(amounts):
+        limits = np.full(2, -9.0), np.full(2, 9.0), np.ones(2), np.zeros(2, bool)
+        scoring, first = (
+            Scoring(of_logarithms, Region(*limits, amounts=amounts)),
+            np.log([0.1, 0.9]),
+        )
+        *_, last = scoring.climb(Progress(first, of_logarithms(first)), 1e-6, 500)
+        np.testing.assert_allclose(np.exp(last.vector), best, atol=1e-3)
+        return last.steps
+
+    assert steps(np.eye(2)) <= 5 < 15 < steps(None)
