@@ -68,19 +68,25 @@ def _found(setup: Setup) -> list[list[InputFile]]:
     return [list(input_files([section])) for section in sections]
 
 
-def origin_of(setup: Setup) -> dict[str, Any]:
-    """All that the observations depend on. The store keeps it."""
+def origin_of(setup: Setup, *, appended: bool = False) -> dict[str, Any]:
+    """All that the observations depend on. The store keeps it.
+
+    That of an `appended` store opens no file, and does not grow with their number.
+    """
     found = _found(setup)
-    names = (str(file) for files in found for file in files)
-    return {
+    files = [file for some in found for file in some]
+    origin = {
         "method": READING_METHOD,
         "rows": dependencies.row_settings(setup),
         "moments": setup.learns_effects and bool(setup.model.mean),
         "reading": dependencies.reading_settings(setup),
-        "files": _of_found(found),
         "covariates": fingerprint(_stamps(found[len(setup.sources) :])),
-        "file_names": sorted(fingerprint(name)[:12] for name in names),
     }
+    if appended:
+        stamps = fingerprint(_stamps(found), [file.status_time for file in files])
+        return origin | {"appended": True, "stamps": stamps}
+    names = sorted(fingerprint(str(file))[:12] for file in files)
+    return origin | {"files": _of_found(found), "file_names": names}
 
 
 def has_same_inputs(made: Mapping[str, Any], origin: Mapping[str, Any], setup: Setup) -> bool:
@@ -89,6 +95,8 @@ def has_same_inputs(made: Mapping[str, Any], origin: Mapping[str, Any], setup: S
         return False
     if made.get("moments", origin["moments"]) != origin["moments"]:
         return False
+    if "stamps" in made:
+        return bool(made["stamps"] == origin.get("stamps"))
     if "file_names" not in made:
         stamps = [[(str(file), _stamp_of_0_1(file)) for file in files] for files in _found(setup)]
         return bool(made["files"] == fingerprint(stamps))

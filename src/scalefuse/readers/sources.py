@@ -141,20 +141,25 @@ def _field_readers(groups: list[Group], request: ReadRequest) -> list[FieldReade
 def open_source(
     options: SourceOptions,
     *,
-    is_wanted: Callable[[InputFile, list[InputFile]], bool] = lambda *_: True,
+    is_known: Callable[[InputFile, list[InputFile]], bool] = lambda *_: False,
+    note: Callable[[InputFile, list[InputFile]], None] = lambda *_: None,
     **how: Any,
 ) -> list[Piece]:
     """Plan the reading of a source, looking at names and headers only.
 
-    `how` are the fields of a `ReadRequest`. `is_wanted` is asked of each file, and told which
-    files it is read with.
+    `how` are the fields of a `ReadRequest`. A file that `is_known` is passed over, and `note` is
+    told of each, known or not. Both also get the files that it is read with.
     """
     request = ReadRequest(SourceOptions.for_workers(options), **how)
-    items, site_tables = _whole_items(options), [file for file, _ in _site_files(options)]
+    site_tables = [file for file, _ in _site_files(options)]
+    items = _whole_items(options, lambda file: is_known(file, site_tables))
 
     def is_read(item: _Item) -> bool:
+        if isinstance(item.file, InMemory):
+            return True
         flags = [item.array.flags[1]] if item.array and item.array.flags else []
-        return isinstance(item.file, InMemory) or is_wanted(item.file, site_tables + flags)
+        note(item.file, site_tables + flags)
+        return not is_known(item.file, site_tables + flags)
 
     families = (list(alike) for _, alike in groupby(filter(is_read, items), _family))
     return [Piece(tuple(some), request) for alike in families for some in _batches(alike, request)]
@@ -165,7 +170,9 @@ def read_source(options: SourceOptions, **how: Any) -> list[Readings]:
     return [piece.read() for piece in open_source(options, **how)]
 
 
-def _whole_items(options: SourceOptions) -> list[_Item]:
+def _whole_items(
+    options: SourceOptions, is_known: Callable[[InputFile], bool] = lambda _: False
+) -> list[_Item]:
     data: Any = options.path
     if isinstance(data, pd.DataFrame | pd.Series):
         rows = table_files.PART_ROWS
@@ -173,7 +180,7 @@ def _whole_items(options: SourceOptions) -> list[_Item]:
         return [_Item(InMemory(data.iloc[at : at + rows]), table_files.CSV) for at in starts]
     if is_in_memory(data):
         return [_Item(whole := InMemory(data), NETCDF, ArrayFile(whole))]
-    files = dict(data_files(data, options))
+    files = dict(data_files(data, options, is_known=is_known))
     if options.sites is not None and not is_in_memory(options.sites) and len(files) > 1:
         site_tables = {str(file) for file, _ in _site_files(options)}
         files = {file: kind for file, kind in files.items() if str(file) not in site_tables}

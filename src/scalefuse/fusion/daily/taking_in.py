@@ -52,7 +52,8 @@ def _taken_in(
     pieces = [
         piece for n in map(numbers.index, names) for piece in files[n].plan(setup, n, features)
     ]
-    update = Update(setup, store, {"covariates": None}, features, Archive(), files, pieces)
+    origin = {"covariates": None}
+    update = Update(setup, store, origin, origin, features, Archive(), files, pieces)
     store = update.carry_out(runner).amended(origin={}, archive=None)
     after = store.description.sources
     if unlike := [name for name in names if before[name].shape not in (None, after[name].shape)]:

@@ -3,7 +3,7 @@
 import os
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -60,11 +60,15 @@ class FileList:
                 return []
             source = source.model_copy(update={"path": paths})
 
-        def is_new(file: InputFile, read_with: list[InputFile]) -> bool:
-            context = fingerprint(READING_METHOD, setup.domain.end, [*map(_stamp, read_with)])
-            key, stamp = self.name_of(file), f"{_stamp(file)} {context}"
-            self.present[key] = stamp
-            return (self.known or {}).get(key) != stamp
+        @cache
+        def context(*read_with: InputFile) -> str:
+            return fingerprint(READING_METHOD, setup.domain.end, [*map(stamp_of, read_with)])
+
+        @cache
+        def entry(file: InputFile, *read_with: InputFile) -> tuple[str, str]:
+            return self.name_of(file), f"{stamp_of(file)} {context(*read_with)}"
+
+        known = (self.known or {}).items()
 
         pieces = open_source(
             source,
@@ -73,7 +77,8 @@ class FileList:
             labels=features.columns,
             default_crs=setup.default_crs,
             beside=self.places,
-            is_wanted=is_new,
+            is_known=lambda file, read_with: entry(file, *read_with) in known,
+            note=lambda file, read_with: self.present.update([entry(file, *read_with)]),
         )
         return [
             SourcePiece(f"{number}-{n}", number, piece, self._stamped(piece))
@@ -106,12 +111,11 @@ def _wanted_columns(source: Source, covariate_columns: list[str]) -> list[str]:
     return sorted({*covariate_columns, *own})
 
 
-def _stamp(file: InputFile) -> str:
-    """A local file's status time also shows a rewrite that kept its size and its date."""
+def stamp_of(file: InputFile) -> str:
+    """It changes whenever the content may have."""
     if file.is_zarr:
         return fingerprint(file.chunk_stamps())
-    location = file.location
-    return fingerprint(file.stamp, location.is_local and Path(location.url).stat().st_ctime_ns)
+    return fingerprint(file.stamp, file.location.is_local and file.status_time)
 
 
 def is_unchanged(name: str, stamp: str, home: Location) -> bool:
@@ -120,7 +124,7 @@ def is_unchanged(name: str, stamp: str, home: Location) -> bool:
         return False
     path = os.path.normpath(Path(home.url, name))
     with suppress(InputError):
-        return _stamp(find_files(path, FileOptions(path=path))[0]) == stamp.partition(" ")[0]
+        return stamp_of(find_files(path, FileOptions(path=path))[0]) == stamp.partition(" ")[0]
     return False
 
 

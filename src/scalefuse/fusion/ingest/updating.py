@@ -1,7 +1,6 @@
 """Take whatever is new or revised in the sources' files into a store."""
 
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -45,13 +44,21 @@ class Update:
     setup: Setup
     store: ObservationStore
     origin: dict[str, Any]
+    """The store's, if its rows change."""
+    unchanged_origin: dict[str, Any]
     features: Features
     archive: Archive
     files: list[FileList]
     pieces: list[SourcePiece]
 
     @classmethod
-    def plan(cls, setup: Setup, store: ObservationStore, origin: Mapping[str, Any]) -> "Update":
+    def plan(
+        cls,
+        setup: Setup,
+        store: ObservationStore,
+        origin: dict[str, Any],
+        unchanged_origin: dict[str, Any],
+    ) -> "Update":
         if not store.description.temporal:
             raise InputError("the observations have no times to append to. Leave out --append.")
         features, archive = Features.of(setup, store.description), store.archive()
@@ -62,16 +69,12 @@ class Update:
             for n in sources
         ]
         pieces = [piece for n in sources for piece in files[n].plan(setup, n, features)]
-        return cls(setup, store, dict(origin), features, archive, files, pieces)
+        return cls(setup, store, origin, unchanged_origin, features, archive, files, pieces)
 
     @property
     def is_idle(self) -> bool:
         """Whether the job and every file are as they were."""
-        return not self.pieces and self._unchanged_origin == self.store.origin
-
-    @property
-    def _unchanged_origin(self) -> dict[str, Any]:
-        return self.origin | ({"appended": True} if "appended" in self.store.origin else {})
+        return not self.pieces and self.unchanged_origin == self.store.origin
 
     def carry_out(
         self, runner: Runner, *, reread: int | None = None, drop_days: bool = False
@@ -123,7 +126,7 @@ class Update:
             blocks, changed = splice.carry_out(old, runner)
             if since is not None and not drop_days:
                 names = list(self.setup.sources)
-                stored = Contents(store.location, names, self.origin, old, before)
+                stored = Contents(store.location, names, self.unchanged_origin, old, before)
                 coming = replace(stored, blocks=blocks, archive=archive)
                 replacement = Replacement(store, stored, coming, self.setup)
                 replacement.refuse_losses(changed, runner, _AFTER_REREADING)
@@ -199,7 +202,7 @@ class Update:
         for finding in findings:
             if finding not in store.findings:
                 log.warning(finding)
-        origin = self.origin | {"appended": True} if len(changed) else self._unchanged_origin
+        origin = self.origin if len(changed) else self.unchanged_origin
         is_same = origin == store.origin and revisions == store.revisions()
         if is_same and not (len(changed) or self.pieces):
             log.info("%s is up to date.", store.location.name)

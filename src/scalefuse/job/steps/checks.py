@@ -103,7 +103,7 @@ def row_limit(job: Setup) -> Callable[[int], None]:
 def warn_of_changed_inputs(job: Job, store: ObservationStore) -> None:
     """Predicting needs only the store, so sources that are gone are no fault."""
     with suppress(InputError):
-        now = fingerprints.origin_of(job)
+        now = fingerprints.origin_of(job, appended="stamps" in store.origin)
         if store.origin and not fingerprints.has_same_inputs(store.origin, now, job):
             log.warning(
                 "the job's inputs have changed since %s was made, and are not used. "

@@ -3,7 +3,7 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 from scalefuse.cluster.runner import Runner
@@ -26,6 +26,7 @@ from scalefuse.job.steps.runners import Runners, are_small, has_small_sources, i
 from scalefuse.location import Location
 from scalefuse.phrases import counted
 from scalefuse.progress import log
+from scalefuse.readers.base.files import listing_once
 from scalefuse.store.drafts import Drafts
 from scalefuse.store.folder import PRIVATE, occupy
 from scalefuse.store.lock import Lock
@@ -134,17 +135,11 @@ class Run:
     def append_observations(self) -> ObservationStore:
         """Take into the store whatever is new or revised in the sources' files."""
         store = self._stored() or ObservationStore.open(self.out / _STORE)
-        origin, updates = fingerprints.origin_of(self.job), self.job.updates
-        free = ["domain.end", *(f"sources.{name}.drop_wild" for name in self.job.sources)]
-        before, now = (
-            made.get("rows", {}) | made.get("reading", {}) | dict.fromkeys(free)
-            for made in (store.origin, origin)
-        )
-        if difference := first_difference(before, now):
-            raise InputError(
-                f"{store.location} was made {difference}. Restore the job, or leave out --append."
-            )
-        update = Update.plan(self.job, store, origin)
+        with listing_once():
+            appended, updates = fingerprints.origin_of(self.job, appended=True), self.job.updates
+            origin = appended if "appended" in store.origin else fingerprints.origin_of(self.job)
+            self._refuse_other_settings(store, origin)
+            update = Update.plan(self.job, store, appended, origin)
         # A store without an archive knows no single file, but may know them all together.
         is_whole = "appended" not in store.origin and "method" not in store.origin
         if (update.is_idle and not updates.reread) or (
@@ -157,6 +152,17 @@ class Run:
         is_light = are_small(list(files)) and is_small(updating.recent_nodes(store, updates.reread))
         runner = self._runners.get(small=is_light)
         return update.carry_out(runner, reread=updates.reread, drop_days=updates.drop_days)
+
+    def _refuse_other_settings(self, store: ObservationStore, origin: Mapping[str, Any]) -> None:
+        free = ["domain.end", *(f"sources.{name}.drop_wild" for name in self.job.sources)]
+        before, now = (
+            made.get("rows", {}) | made.get("reading", {}) | dict.fromkeys(free)
+            for made in (store.origin, origin)
+        )
+        if difference := first_difference(before, now):
+            raise InputError(
+                f"{store.location} was made {difference}. Restore the job, or leave out --append."
+            )
 
     def fit(self, store: ObservationStore, *, by_latest_method: bool = False) -> FittedModel:
         check_model_file(self.out / _MODEL)
@@ -255,6 +261,10 @@ class Run:
 
     def everything(self, *, append: bool = False) -> None:
         """With `append`: new observations and new layers, from the saved model."""
+        with listing_once() if append else nullcontext():  # a fit may outlast the files
+            self._everything(append)
+
+    def _everything(self, append: bool) -> None:
         from scalefuse.job.steps.reporting import write_report
 
         self.check_targets()

@@ -1,6 +1,7 @@
 """Tell each file's format, and pick the data out of folders and archives."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 from scalefuse.errors import InputError, listing
@@ -29,9 +30,16 @@ def split_name(text: str) -> tuple[str, str | None]:
 
 
 def data_files(
-    paths: Any, options: FileOptions, *, only_tables: bool = False
+    paths: Any,
+    options: FileOptions,
+    *,
+    only_tables: bool = False,
+    is_known: Callable[[InputFile], bool] = lambda _: False,
 ) -> list[tuple[InputFile, Format]]:
-    """The files to read with their formats, leaving out the side files of downloads."""
+    """The files to read with their formats, leaving out the side files of downloads.
+
+    One that `is_known` will not be read, so its name tells its format while all others' do.
+    """
     files, stated = find_files(paths, options), FORMATS.get(options.format or "")
     by_name = {file: format_by_name(file) for file in files if not file.named}
     usable = {
@@ -51,7 +59,14 @@ def data_files(
             f"{files[0].location}: no file here is in a format that can be read for this: "
             f"{listing(file.name for file in files)}. Name the file, or give its format."
         )
-    return [(file, stated or _format_of(file)) for file in chosen]
+    if stated:
+        return [(file, stated) for file in chosen]
+    guessed = {file: by_name.get(file) or format_by_name(file) or FORMATS["csv"] for file in chosen}
+    seen = {file: _format_of(file) for file in chosen if not is_known(file)}
+    if all(kind is guessed[file] for file, kind in seen.items()):
+        return list(guessed.items())
+    # Some formats choose among their files, and must then know them all.
+    return [(file, seen.get(file) or _format_of(file)) for file in chosen]
 
 
 def format_by_name(file: InputFile) -> Format | None:

@@ -8,13 +8,15 @@ import io
 import os
 import posixpath
 import re
+import stat
 import sys
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -34,6 +36,7 @@ _SIGNS_OF_CHANGE = ("size", "mtime", "ETag", "LastModified", "updated")
 _OTHER_SIGNS = ("etag", "Last-Modified", "last_modified", "modify", "Content-MD5", "Digest")
 UNLISTED = "unlisted"
 """The stamp of a Zarr store on a server that does not list its files."""
+_listings: ContextVar[dict[str, list["InputFile"]] | None] = ContextVar("listings", default=None)
 
 
 class NoFiles(InputError):
@@ -53,6 +56,8 @@ class InputFile:
     named: bool = True
     """Whether the user named it, rather than a folder, zip or glob that holds it."""
     is_zarr: bool = False
+    status_time: int | None = field(default=None, compare=False)
+    """Of a local file, in nanoseconds. It also shows a rewrite that kept the size and the date."""
 
     def __str__(self) -> str:
         return f"{self.location}/{self.member}" if self.member else str(self.location)
@@ -97,6 +102,8 @@ class InputFile:
     def companions(self) -> dict[str, "InputFile"]:
         """The files that belong to it, such as a shapefile's .dbf, by their suffix."""
         kinds = [kind for kind in FORMATS.values() if kind.companions and kind.has_name(self.name)]
+        if not kinds:
+            return {}
         stem, found = (self.member or self.location.url)[: -len(self.suffix)], {}
         for suffix in (one for kind in kinds for s in kind.companions for one in (s, s.upper())):
             if self.member:
@@ -207,18 +214,36 @@ def _archive(location: Location, stamp: str) -> zipfile.ZipFile:
     return zipfile.ZipFile(location.url if location.is_local else open_location(location))
 
 
+@contextmanager
+def listing_once() -> Iterator[None]:
+    """Inside, a path stands for the files that it had when it was first looked at."""
+    token = _listings.set(_listings.get() or {})
+    try:
+        yield
+    finally:
+        _listings.reset(token)
+
+
 def find_files(paths: Any, options: FileOptions) -> list[InputFile]:
     """Every file that the paths stand for, with zips opened out, in a fixed order."""
     found: dict[tuple[str, str | None], InputFile] = {}
+    listings = {} if (kept := _listings.get()) is None else kept
     for path in paths if isinstance(paths, list) else [paths]:
         location = Location.of(path, options.storage_options)
-        with blaming(location), _reaching(location):
-            for file in _expand(location, options.max_unpacked_gb * 1e9):
-                beside = [] if file.member else file.companions().values()
-                stamp = " ".join(one.stamp for one in (file, *beside))
-                whole = replace(file, stamp=stamp) if beside else file
-                found.setdefault((file.location.url, file.member), whole)
+        key = repr((location.url, options.storage_options, options.max_unpacked_gb))
+        if key not in listings:
+            with blaming(location), _reaching(location):
+                files = _expand(location, options.max_unpacked_gb * 1e9)
+                listings[key] = list(map(_stamped_with_companions, files))
+        for file in listings[key]:
+            found.setdefault((file.location.url, file.member), file)
     return list(found.values())
+
+
+def _stamped_with_companions(file: InputFile) -> InputFile:
+    if file.member or not (beside := file.companions().values()):
+        return file
+    return replace(file, stamp=" ".join(one.stamp for one in (file, *beside)))
 
 
 def paths_with_files(paths: Any, options: FileOptions) -> dict[Any, list[InputFile]]:
@@ -278,13 +303,17 @@ def _stored_files(location: Location, most_bytes: float) -> list[InputFile]:
         return [InputFile(location, 0, UNLISTED, most_bytes, is_zarr=True)] * is_zarr
     if location.is_local:  # a folder's own name may hold brackets
         base = next(parent for parent in Path(path).parents if parent.is_dir())
-        names = sorted(str(p) for p in base.glob(str(Path(path).relative_to(base))) if p.exists())
-        matches = [filesystem.info(name) for name in names]
-    else:
-        matches = [info for _, info in sorted(filesystem.glob(path, detail=True).items())]
+        names, found = sorted(map(str, base.glob(str(Path(path).relative_to(base))))), []
+        for match in (one for one in map(Location, names) if not _is_hidden(one.url)):
+            try:
+                found += _walk(match, {}, most_bytes, named=False)
+            except OSError:
+                if Path(match.url).exists():  # else it is a link to nothing, or has just gone
+                    raise
+        return found
     return [
         file
-        for info in matches
+        for _, info in sorted(filesystem.glob(path, detail=True).items())
         if not _is_hidden(info["name"])
         for file in _walk(_sibling(location, info["name"]), info, most_bytes, named=False)
     ]
@@ -305,13 +334,16 @@ def _walk(
     location: Location, info: dict[str, Any], most_bytes: float, *, named: bool
 ) -> list[InputFile]:
     filesystem, path = location.filesystem()
-    if location.is_local and info.get("islink"):
-        info = filesystem.info(os.path.realpath(path))
+    if location.is_local:
+        status = os.stat(path)  # noqa: PTH116  # a Path costs more than the call
+        kind = "directory" if stat.S_ISDIR(status.st_mode) else "file"
+        info = {"type": kind, "size": status.st_size, "mtime": status.st_mtime}
     if info["type"] != "directory" and not location.name.endswith(".zarr"):
         if "://" in path and not info.keys() & {*_SIGNS_OF_CHANGE[1:], *_OTHER_SIGNS}:
             info = filesystem.info(path)  # a web page's listing gives only names
         stamp = " ".join([_stamp(info), *_other_signs(location, info)])
-        return [InputFile(location, info["size"] or 0, stamp, most_bytes, named=named)]
+        size, changed = info["size"] or 0, status.st_ctime_ns if location.is_local else None
+        return [InputFile(location, size, stamp, most_bytes, named=named, status_time=changed)]
     children = sorted(filesystem.ls(path, detail=True), key=lambda child: child["name"])
     if any(PurePosixPath(child["name"]).name in _ZARR_MARKS for child in children):
         stamp = " ".join(_stamp(child) for child in children)
