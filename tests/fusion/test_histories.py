@@ -164,8 +164,19 @@ def test_a_map_has_them_too_and_a_run_keeps_its_table(cli, tmp_path):
         assert grid.percentile.units == "%" and 0 <= grid.percentile.min() < grid.percentile.max()
         assert np.isfinite(grid[["anomaly_sd", "probability_below_p20"]].to_dataarray()).all()
     assert "probability_above_0.5" in pd.read_csv(tmp_path / "out/spots.csv")
-    refused = cli("simulate", tmp_path / "job.toml", "--out", tmp_path / "out")
-    assert refused.status == 2 and "a target with a filter has no draws" in refused.err
+
+
+@pytest.mark.parametrize(("over_time", "span"), [(None, None), ("sum", "5 d")])
+def test_a_draw_of_a_filter_is_the_filter_of_a_draw(over_time, span):
+    fitted, spots = fit("log", over_time=over_time), world()[1][:4]
+    keys = {"filter": "8 d", "baseline": BASELINE, "span": span, "start": DATES[80]}
+    found = sf.simulate(fitted, spots, draws=5, thresholds=1.2, workers=1, **keys)
+    plain = sf.simulate(fitted, spots, draws=5, workers=1).draws.value.values.reshape(5, DAYS, 4)
+    expected = (filtering(8) @ plain)[:, 80:]
+    expected = expected.reshape(5, 2, 5, 4).sum(axis=2) if span else expected
+    np.testing.assert_allclose(found.draws.value, expected.reshape(5, -1), rtol=1e-3)
+    chances = fitted.predict(spots, thresholds=1.2, **keys)["probability_above_1.2"]
+    np.testing.assert_allclose(found.exceedance["probability_above_1.2"], chances, atol=1e-9)
 
 
 def test_two_years_take_the_season_out():

@@ -31,6 +31,9 @@ def simulate(
     ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    append: Annotated[
+        bool, typer.Option("--append", help="Keep the draws' earlier layers, and continue them.")
+    ] = False,
 ) -> None:
     """Draw joint fields from DIR/model.json, into DIR/simulation/NAME/ for each target."""
     from scalefuse.job.steps.run import open_run
@@ -39,4 +42,4 @@ def simulate(
 
     options = Draws(draws=draws, seed=seed, thresholds=threshold or [])
     with open_run(job, out, workers=workers, scheduler=scheduler) as run:
-        simulate_job(run, target or [], options, basins, basins_crs)
+        simulate_job(run, target or [], options, basins, basins_crs, append=append)

@@ -8,7 +8,7 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
-from scalefuse.arrays import Array, Floats, Times
+from scalefuse.arrays import Array, Floats
 from scalefuse.errors import InputError
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
@@ -50,7 +50,7 @@ class Basins:
         return sparse.csr_array((area * to_ground[cell], (cell, basin)), shape)
 
     def summarise(
-        self, totals: Floats, areas: Floats, times: Times | None, thresholds: Sequence[float]
+        self, totals: Floats, areas: Floats, times: Array | None, thresholds: Sequence[float]
     ) -> pd.DataFrame:
         """A row per time and basin."""
         layer, basin = np.indices(areas.shape).reshape(2, -1)

@@ -1,15 +1,16 @@
 """Write an ensemble of draws, with exceedance probabilities and basin totals."""
 
-from dataclasses import dataclass
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-import zarr
 from pydantic import Field
 
-from scalefuse.arrays import Floats
+from scalefuse.arrays import Array, Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
 from scalefuse.fusion.predict.batches import law_of
@@ -22,13 +23,14 @@ from scalefuse.progress import progress_bar
 from scalefuse.readers import Sites
 from scalefuse.settings import ONE_OR_MANY, Settings
 from scalefuse.simulation.basins import Basins, probability_name
-from scalefuse.simulation.conditional import standard_draws
-from scalefuse.store.csv import write_table
-from scalefuse.store.resume import check_replaceable, empty_store
+from scalefuse.simulation.conditional import VALUES_AT_ONCE, Sampler
+from scalefuse.simulation.prior import Frame
 from scalefuse.targets.batches import Batch, GridTarget, TableTarget
-from scalefuse.targets.maps import MapWriter, Region, open_map
+from scalefuse.targets.maps import MapWriter, Region, chunk_slices, last_root, open_map
+from scalefuse.targets.tables import times_as_text, write_after
 
-_VALUES_PER_TASK, _MOST_DRAWS_PER_TASK, _TABLE_VALUES_AT_ONCE = 4_000_000, 128, 30_000_000
+_MOST_DRAWS_PER_TASK, _TABLE_VALUES_AT_ONCE = 128, 30_000_000
+_CHECKSUM = "table_checksum"
 
 
 class Draws(Settings):
@@ -80,8 +82,12 @@ class Simulation:
 class Simulator:
     """Writes `draws.zarr`; for a grid `totals.csv` and `exceedance.zarr`, else `rows.csv`."""
 
-    def __init__(self, fitted: FittedModel, options: Draws, runner: Runner) -> None:
+    def __init__(
+        self, fitted: FittedModel, options: Draws, runner: Runner, frame: Frame | None = None
+    ) -> None:
         self.options, self.runner, self.predictor = options, runner, Predictor.of(fitted, runner)
+        frame = frame or Frame.of(fitted.store.summary)
+        self.sampler = Sampler(self.predictor, frame, options.seed)
         variable = fitted.variable
         self.described: dict[str, Any] = {"long_name": f"posterior draw of {variable.name}"}
         self.described |= {"units": variable.units} if variable.units else {}
@@ -95,10 +101,6 @@ class Simulator:
 
     def check(self, target: GridTarget | TableTarget, polygons: Sites | None) -> None:
         """Refuse what cannot be done, before anything is replaced."""
-        if target.extras.is_filtered:
-            raise InputError(
-                "a target with a filter has no draws. Simulate one without, and filter each draw."
-            )
         if isinstance(target, GridTarget):
             Basins.of(polygons, target.grid)
         size = int(np.prod(target.shape)) if isinstance(target, GridTarget) else len(target.table)
@@ -108,99 +110,143 @@ class Simulator:
                 "values. Take fewer draws, or a smaller target."
             )
 
+    def can_extend(self, target: GridTarget | TableTarget, folder: Location) -> bool:
+        """Whether the files that go with the draws are as they were written."""
+        is_grid = isinstance(target, GridTarget)
+        if is_grid and self.thresholds and not last_root(folder / "exceedance.zarr"):
+            return False
+        table = folder / ("totals.csv" if is_grid else "rows.csv")
+        written = last_root(folder / "draws.zarr")["attributes"].get(_CHECKSUM)
+        return table.exists() and zlib.crc32(table.read_bytes()) == written
+
     def write(
-        self, target: GridTarget | TableTarget, folder: Location, polygons: Sites | None
+        self,
+        target: GridTarget | TableTarget,
+        folder: Location,
+        polygons: Sites | None,
+        *,
+        kept: int = 0,
+        attributes: Mapping[str, Any] | None = None,
     ) -> Simulation:
-        for name in ("exceedance.zarr", "rows.csv", "totals.csv"):
+        """The folder's first so many layers are `kept`. The draws are finished last."""
+        for name in () if kept else ("exceedance.zarr", "rows.csv", "totals.csv"):
             (folder / name).remove()
+        described = map_attributes(self.variable, target.as_seen_by) | {"seed": self.options.seed}
+        described |= attributes or {}
         if isinstance(target, TableTarget):
-            return self._table(target, folder)
-        return self._grid(target, folder, Basins.of(polygons, target.grid))
+            return self._table(target, folder, kept, described)
+        return self._grid(target, folder, Basins.of(polygons, target.grid), kept, described)
 
-    def _attributes(self, as_seen_by: str | None) -> dict[str, object]:
-        return map_attributes(self.variable, as_seen_by) | {"seed": self.options.seed}
+    def _map(
+        self,
+        location: Location,
+        target: GridTarget,
+        kept: int,
+        variables: dict[str, dict[str, Any]],
+        attributes: Mapping[str, Any],
+        *,
+        leading: dict[str, Array],
+        **layout: Any,
+    ) -> MapWriter:
+        if target.times is not None:
+            if kept:
+                periods = target.times, None
+                return MapWriter.reopen(location, periods, variables, attributes, kept=kept)
+            leading = leading | {"time": target.times}
+        return MapWriter.create(
+            location, target.grid, variables, leading=leading, attributes=attributes, **layout
+        )
 
-    def _grid(self, target: GridTarget, folder: Location, basins: Basins) -> Simulation:
+    def _grid(
+        self,
+        target: GridTarget,
+        folder: Location,
+        basins: Basins,
+        kept: int,
+        attributes: Mapping[str, Any],
+    ) -> Simulation:
         chunks, count = grid_chunks(target, self.predictor.maker), self.options.draws
-        times = {} if target.times is None else {"time": target.times}
-        at_once = int(np.clip(_VALUES_PER_TASK // np.prod(chunks), 1, _MOST_DRAWS_PER_TASK))
-        writer = MapWriter.create(
+        at_once = int(np.clip(VALUES_AT_ONCE // np.prod(chunks), 1, _MOST_DRAWS_PER_TASK))
+        writer = self._map(
             folder / "draws.zarr",
-            target.grid,
+            target,
+            kept,
             {"value": self.described},
-            leading={"draw": np.arange(count)} | times,
+            attributes,
+            leading={"draw": np.arange(count)},
             chunks=(-(-count // -(-count // at_once)), *chunks),
-            attributes=self._attributes(target.as_seen_by),
             dtype="float32",
         )
-        regions, layers = writer.regions(), len(times.get("time", [0]))
-        totals = np.zeros((count, layers, len(basins.table)))
+        regions, times = writer.regions(kept), target.times
+        totals = np.zeros((count, 1 if times is None else len(times) - kept, len(basins.table)))
         areas = np.zeros(totals.shape[1:])
-        shared = (target, self.predictor, self.options.seed, writer, basins)
         with progress_bar(f"Simulating {folder.name}", len(regions)) as advance:
-            sums = self.runner.stream(_write_draws, regions, *shared)
-            for region, (total, area) in zip(regions, sums, strict=True):
-                period = region[1] if times else slice(None)
-                totals[region[0], period] += total
-                areas[period] += area * (region[0].start == 0)
+            sums = self.runner.stream(_write_draws, regions, target, self.sampler, writer, basins)
+            for (draws, layers, *_), (total, area) in zip(regions, sums, strict=True):
+                period = slice(layers.start - kept, layers.stop - kept)
+                period = slice(None) if times is None else period
+                totals[draws, period] += total
+                areas[period] += area * (draws.start == 0)
                 advance()
-        writer.finish()
-        table = basins.summarise(totals, areas, target.times, self.thresholds)
-        write_table(table, folder / "totals.csv")
-        exceedance = self._exceedance_map(target, folder) if self.thresholds else None
-        return Simulation(open_map(writer.location), exceedance, table)
+        later = times_as_text(times)[kept:] if kept and times is not None else times
+        table = basins.summarise(totals, areas, later, self.thresholds)
+        exceedance = self._exceedance_map(target, folder, kept) if self.thresholds else None
+        checksum = write_after(table, folder / "totals.csv", kept * len(basins.table))
+        return Simulation(_finished(writer, checksum), exceedance, table)
 
-    def _exceedance_map(self, target: GridTarget, folder: Location) -> xr.Dataset:
+    def _exceedance_map(self, target: GridTarget, folder: Location, kept: int) -> xr.Dataset:
         meaning = f"probability that {self.variable.name} exceeds the threshold"
-        times = {} if target.times is None else {"time": target.times}
-        writer = MapWriter.create(
+        writer = self._map(
             folder / "exceedance.zarr",
-            target.grid,
+            target,
+            kept,
             {"probability": {"long_name": meaning, "units": "1"}},
-            leading={"threshold": np.array(self.thresholds)} | times,
+            map_attributes(self.variable, target.as_seen_by),
+            leading={"threshold": np.array(self.thresholds)},
             chunks=(len(self.thresholds), *grid_chunks(target, self.predictor.maker)),
-            attributes=map_attributes(self.variable, target.as_seen_by),
         )
         shared = (target, self.predictor, self.thresholds, writer)
-        self.runner.map(_write_exceedance, writer.regions(), *shared, label="Exceedance")
+        self.runner.map(_write_exceedance, writer.regions(kept), *shared, label="Exceedance")
         writer.finish()
         return open_map(writer.location)
 
-    def _table(self, target: TableTarget, folder: Location) -> Simulation:
+    def _table(
+        self, whole: TableTarget, folder: Location, kept: int, attributes: Mapping[str, Any]
+    ) -> Simulation:
         """The table is on the client already; a few draws of it at a time join it there."""
-        location, count, size = folder / "draws.zarr", self.options.draws, len(target.table)
-        at_once = int(np.clip(_TABLE_VALUES_AT_ONCE // size, 1, min(count, _MOST_DRAWS_PER_TASK)))
+        count, size = self.options.draws, len(whole.table)
+        target = whole.layers(slice(kept, None)) if kept else whole
+        rows = slice(size - len(target.table), size)
+        at_once = np.clip(_TABLE_VALUES_AT_ONCE // size, 1, min(count, _MOST_DRAWS_PER_TASK))
         parts = table_parts(target, self.predictor)
         batches, back = list(map(target.batch, parts)), np.argsort(np.concatenate(parts))
-        check_replaceable(location, "map")
-        empty_store(location)
-        array = zarr.create_array(
-            (location / "value").zarr_store(),
-            shape=(count, size),
-            chunks=(at_once, min(size, 65_536)),
-            dtype="float32",
-            fill_value=np.nan,
-            dimension_names=("draw", "row"),
-            attributes=self.described,
+        writer = MapWriter.of_rows(
+            folder / "draws.zarr",
+            {"value": self.described},
+            {"draw": count, "row": size},
+            (int(at_once), min(size, 65_536)),
+            attributes,
+            kept=kept,
         )
-        for first in range(0, count, at_once):
-            draws = range(first, min(first + at_once, count))
-            found = self.runner.map(_draws, batches, self.predictor, self.options.seed, draws)
-            array[first : draws.stop] = np.hstack(found)[:, back]
-        attributes = self._attributes(target.whole.as_seen_by)
-        MapWriter(location, array.shape, array.chunks, attributes).finish()
+        for draws in chunk_slices(writer.shape, writer.chunks)[0]:
+            found = self.runner.map(_draws, batches, self.sampler, range(count)[draws])
+            writer.write((draws, rows), {"value": np.hstack(found)[:, back]})
         table = predict_table(target, self.predictor, self.runner)[0]
         if self.thresholds:
             found = self.runner.map(_exceedance, batches, self.predictor, self.thresholds)
             names = map(probability_name, self.thresholds)
             table = table.assign(**dict(zip(names, np.hstack(found)[:, back], strict=True)))
-        write_table(table, folder / "rows.csv")
-        return Simulation(open_map(location), table if self.thresholds else None, None)
+        checksum = write_after(table, folder / "rows.csv", rows.start)
+        return Simulation(_finished(writer, checksum), table if self.thresholds else None, None)
 
 
-def _draws(batch: Batch, predictor: Predictor, seed: int, draws: range) -> Floats:
-    """In the user's units, by each target's own law."""
-    return law_of(batch, predictor).at(standard_draws(batch, predictor, seed, draws))
+def _finished(writer: MapWriter, checksum: int) -> xr.Dataset:
+    replace(writer, attributes={**writer.attributes, _CHECKSUM: checksum}).finish()
+    return open_map(writer.location)
+
+
+def _draws(batch: Batch, sampler: Sampler, draws: range) -> Floats:
+    return sampler.values(batch, draws)
 
 
 def _exceedance(batch: Batch, predictor: Predictor, thresholds: list[float]) -> Floats:
@@ -208,15 +254,10 @@ def _exceedance(batch: Batch, predictor: Predictor, thresholds: list[float]) -> 
 
 
 def _write_draws(
-    region: Region,
-    target: GridTarget,
-    predictor: Predictor,
-    seed: int,
-    writer: MapWriter,
-    basins: Basins,
+    region: Region, target: GridTarget, sampler: Sampler, writer: MapWriter, basins: Basins
 ) -> tuple[Floats, Floats]:
     draws, shape = range(region[0].start, region[0].stop), _shape(region)
-    values = _draws(target.batch(region[1:]), predictor, seed, draws)
+    values = sampler.values(target.batch(region[1:]), draws)
     writer.write(region, {"value": values.reshape(shape)})
     by_cell = values.reshape(len(draws), -1, shape[-2] * shape[-1])
     return basins.sums(target.grid.window(*region[-2:]), by_cell)

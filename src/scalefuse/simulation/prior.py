@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -21,6 +22,8 @@ _TIMES_AT_ONCE = 64
 _FIELD, _ERROR, _SITE, _NEW_SITE, _COEFFICIENTS, _EFFECTS = range(6)
 _INSTANT = 1e-7
 """In days; stands for a time range of 0."""
+_NEGLIGIBLE = 1e-13
+"""Of the greatest eigenvalue."""
 _SITE_LATTICE = 1e4
 """In ranges: the side of a cube in which sites are scattered, to make them independent."""
 
@@ -41,11 +44,26 @@ class _Waves:
 
 
 @dataclass(frozen=True)
+class Frame:
+    """What the waves take from the observations. Draws that are extended must keep it."""
+
+    centre: list[float]
+    diagonal: float
+    """In metres."""
+    is_on_a_plane: bool
+
+    @classmethod
+    def of(cls, summary: Summary) -> Self:
+        centre = (summary.low + summary.high)[SPACE] / 2
+        return cls(centre.tolist(), float(np.linalg.norm(summary.sides)), summary.is_on_a_plane)
+
+
+@dataclass(frozen=True)
 class Prior:
-    """Draw number d depends on the parameters, the data's box, the seed and d alone."""
+    """Draw number d depends on the parameters, the frame, the seed and d alone."""
 
     parameters: p.Parameters
-    summary: Summary
+    frame: Frame
     seed: int
     draws: range
     first_field: int = 0
@@ -67,7 +85,7 @@ class Prior:
         weights = parameters.weights_at_nodes(rows) * rows.node_weights[:, None] * loadings[owner]
         wanted = np.flatnonzero(weights.any(axis=0) & (True if part is None else part[0]))
         for per_site in sorted({parameters.kinds[j].per_site for j in wanted}):
-            centres = rows.node_centres - self._origin
+            centres = rows.node_centres - [*self.frame.centre, 0]
             if per_site:
                 centres[:, SPACE] = _scattered(rows.site)[owner]
             for nodes, places, starts, days, times in _by_place(centres):
@@ -91,18 +109,23 @@ class Prior:
         self._add_noise(sums, _NEW_SITE, rows.site, variance)
         return sums.T
 
-    def coefficient_errors(self, covariance: Floats) -> Floats:
-        """Shape (coefficients, draws)."""
-        values, vectors = np.linalg.eigh(covariance)
-        return self._normal(_COEFFICIENTS, vectors * np.sqrt(np.maximum(values, 0)))
-
-    def effect_errors(self, root: Floats) -> Floats:
-        """From a root of the lasting effects' posterior covariance; shape (places, draws)."""
-        return self._normal(_EFFECTS, root)
-
-    def _normal(self, stream: int, root: Floats) -> Floats:
-        normal = [self._random(stream, d).standard_normal(root.shape[1]) for d in self.draws]
+    def coefficient_errors(self, root: Floats) -> Floats:
+        """From a root of their covariance; shape (coefficients, draws)."""
+        normal = [self._random(_COEFFICIENTS, d).standard_normal(len(root)) for d in self.draws]
         return root @ np.transpose(normal)
+
+    def effect_errors(self, root: Floats, keys: Ints) -> Floats:
+        """From a root of the lasting effects' posterior covariance; shape (places, draws).
+
+        That root turns with the places' order. The symmetric one, on noise that goes by their
+        `keys`, changes only as much as the covariance does when days and places are added.
+        """
+        noise = np.zeros((len(self.draws), len(keys)))
+        self._add_noise(noise, _EFFECTS, keys, np.ones(len(keys)))
+        values, vectors = np.linalg.eigh(root.T @ root)
+        counts = values > _NEGLIGIBLE * values[-1]
+        vectors = vectors[:, counts]
+        return root @ (vectors / np.sqrt(values[counts]) @ (vectors.T @ (root.T @ noise.T)))
 
     def _random(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
@@ -113,10 +136,6 @@ class Prior:
             salts = self._random(stream, draw).integers(2**62, size=2)
             u, v = (hash_columns(labels ^ salt, labels) / 2.0**KEY_BITS for salt in salts)
             total += np.sqrt(-2 * variance * np.log(u + 2.0**-KEY_BITS)) * np.cos(2 * np.pi * v)
-
-    @property
-    def _origin(self) -> Floats:
-        return (self.summary.low + self.summary.high) / 2
 
     @cached_property
     def _waves(self) -> list[list[_Waves]]:
@@ -134,7 +153,7 @@ class Prior:
             raise InputError(
                 f"a covariance of kind {kind.family!r} cannot be simulated. Use a Matern."
             )
-        ranges = float(np.linalg.norm(self.summary.sides) / row[p.RANGE]) or 1.0
+        ranges = float(self.frame.diagonal / row[p.RANGE]) or 1.0
         band = 0.3 / max(ranges, 1), float(np.clip(1e4 / ranges, 100, 1e7))
         frequency, phase, amplitude = random_waves(random, WAVES, row[p.SMOOTHNESS], band)
         if kind.separable:  # the spectrum of an exponential in time is Cauchy's
@@ -146,8 +165,8 @@ class Prior:
         axes[:2, :2] = p.plane_transform(row[p.STRETCH], row[p.SHEAR])
         if self.parameters.tangent_point is not None:
             axes = axes @ p.tangent_axes(self.parameters.tangent_point)
-        elif not self.summary.is_on_a_plane:  # the bands lie in the data's tangent plane
-            axes = np.linalg.svd(self._origin[None, SPACE])[2][::-1]
+        elif not self.frame.is_on_a_plane:  # the bands lie in the data's tangent plane
+            axes = np.linalg.svd([self.frame.centre])[2][::-1]
         turns = frequency / (2 * np.pi)
         return _Waves(
             np.ascontiguousarray((turns[:, :3] @ axes).T / row[p.RANGE]),

@@ -10,6 +10,7 @@ from scalefuse.arrays import Array, Bools, Floats, Ints, Times
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.supports import count_steps, spread_over
+from scalefuse.targets.tables import times_as_text
 from scalefuse.targets.weights import Timeline
 
 
@@ -27,6 +28,12 @@ class Extras:
     @property
     def is_filtered(self) -> bool:
         return self.timeline is not None and self.timeline.time_constant is not None
+
+    @property
+    def filter_alone(self) -> Self:
+        """All that the values themselves depend on."""
+        timeline = self.timeline if self.is_filtered else None
+        return type(self)(timeline=timeline and replace(timeline, baseline=None))
 
     @property
     def comparisons(self) -> list[str]:
@@ -138,11 +145,13 @@ class TableTarget:
         return self.whole.as_seen_by
 
     def layers(self, chosen: slice) -> Self:
+        """Their time column is text, so that they can be written after the others."""
         assert self.times is not None
         rows = np.arange(len(self.table)).reshape(len(self.times), -1)[chosen].ravel()
-        index, durations = self.index, self.durations
+        table, index, durations = self.table.iloc[rows], self.index, self.durations
+        table.isetitem(-1, times_as_text(self.times)[rows // (len(self.table) // len(self.times))])
         return type(self)(
-            self.table.iloc[rows],
+            table,
             self.whole.take(rows),
             None if index is None else index[rows],
             self.times[chosen],

@@ -34,6 +34,7 @@ _COMPRESSOR = {
     "configuration": {"cname": "lz4", "clevel": 3, "shuffle": "shuffle"},
 }
 _LAST_ROOT = "last-root.json"
+_TIME_AXIS = -3
 TIME_BOUNDS = "time_bnds"
 
 Region = tuple[slice, ...]
@@ -77,7 +78,7 @@ class MapWriter:
         fingerprint = fingerprint and f"{fingerprint} {chunks}"
         if not (location / ROOT).exists() and (receipts := earlier_attempt(location, fingerprint)):
             return replace(writer, receipts=receipts)
-        empty_store(location)
+        _clear(location)
         for name, (values, described) in axes.items():
             create_array(location, name, (name,), described, data=values, chunks=values.shape)
         if ends is not None:
@@ -93,7 +94,7 @@ class MapWriter:
     def reopen(
         cls,
         location: Location,
-        periods: tuple[Times, Times],
+        periods: tuple[Times, Times | None],
         variables: Mapping[str, Mapping[str, Any]],
         attributes: Mapping[str, Any],
         *,
@@ -103,22 +104,44 @@ class MapWriter:
 
         It does not open again until finished.
         """
-        root = last_root(location) | {"times": last_times(location).astype(np.int64).tolist()}
-        root["attributes"]["settled_layers"] = kept
-        mark_unfinished(location)
-        (location / UNFINISHED / _LAST_ROOT).write_bytes(json.dumps(root).encode())
-        (location / ROOT).remove()
+        root = _unfinish(location, kept, times=last_times(location).astype(np.int64).tolist())
         _write_times(location, *periods)
         for name in _variables(root):
-            with (location / name).writing():
-                array = _open(location, name)
-                array.resize((len(periods[0]), *array.shape[1:]))
-                array.update_attributes(dict(variables.get(name, {})))
+            array = _resized(location, name, _TIME_AXIS, len(periods[0]), variables.get(name, {}))
         return cls(location, array.shape, array.chunks, attributes)
 
-    def regions(self) -> list[Region]:
-        """One for each chunk."""
-        return list(product(*chunk_slices(self.shape, self.chunks)))
+    @classmethod
+    def of_rows(
+        cls,
+        location: Location,
+        variables: Mapping[str, Mapping[str, Any]],
+        sizes: Mapping[str, int],
+        chunks: tuple[int, ...],
+        attributes: Mapping[str, Any],
+        *,
+        kept: int = 0,
+    ) -> Self:
+        """In single precision, with a table's rows as the last axis. It may keep some layers."""
+        shape = tuple(sizes.values())
+        if kept:
+            _unfinish(location, kept)
+            for name, described in variables.items():
+                chunks = _resized(location, name, -1, shape[-1], described).chunks
+            return cls(location, shape, chunks, attributes)
+        check_replaceable(location, "map")
+        _clear(location)
+        layout = {"shape": shape, "chunks": chunks, "dtype": "float32", "fill_value": np.nan}
+        for name, described in variables.items():
+            create_array(location, name, tuple(sizes), described, **layout)
+        return cls(location, shape, chunks, attributes)
+
+    def regions(self, first_layer: int = 0) -> list[Region]:
+        """One for each chunk, or for what it has from that time on."""
+        along = chunk_slices(self.shape, self.chunks)
+        if first_layer:
+            later = (part for part in along[_TIME_AXIS] if part.stop > first_layer)
+            along[_TIME_AXIS] = [slice(max(part.start, first_layer), part.stop) for part in later]
+        return list(product(*along))
 
     def write(self, region: Region, values: Mapping[str, Array]) -> None:
         for name, block in values.items():
@@ -188,12 +211,41 @@ def last_times(location: Location) -> Times:
     return np.array(times, np.int64).astype("datetime64[ns]")
 
 
-def _write_times(location: Location, starts: Times, ends: Times) -> None:
+def _clear(location: Location) -> None:
+    """A root that an interrupted extension set aside must not pass for the new map's."""
+    (location / UNFINISHED / _LAST_ROOT).remove()
+    empty_store(location)
+
+
+def _unfinish(location: Location, kept: int, **more: Any) -> dict[str, Any]:
+    """Set the root aside, with the number of layers that an interruption will leave sound."""
+    root = last_root(location) | more
+    root["attributes"]["settled_layers"] = kept
+    mark_unfinished(location)
+    (location / UNFINISHED / _LAST_ROOT).write_bytes(json.dumps(root).encode())
+    (location / ROOT).remove()
+    return root
+
+
+def _resized(
+    location: Location, name: str, axis: int, size: int, described: Mapping[str, Any]
+) -> Any:
+    with (location / name).writing():
+        array = _open(location, name)
+        shape = list(array.shape)
+        shape[axis] = size
+        array.resize(tuple(shape))
+        array.update_attributes(dict(described))
+    return array
+
+
+def _write_times(location: Location, starts: Times, ends: Times | None) -> None:
     values, described = _encode_axis(starts)
-    described |= {"bounds": TIME_BOUNDS}
+    described |= {} if ends is None else {"bounds": TIME_BOUNDS}
     create_array(location, "time", ("time",), described, data=values, chunks=values.shape)
-    bounds = np.column_stack([values, _encode_axis(ends)[0]])
-    create_array(location, TIME_BOUNDS, ("time", "nv"), {}, data=bounds, chunks=bounds.shape)
+    if ends is not None:
+        bounds = np.column_stack([values, _encode_axis(ends)[0]])
+        create_array(location, TIME_BOUNDS, ("time", "nv"), {}, data=bounds, chunks=bounds.shape)
 
 
 def _variables(root: Mapping[str, Any]) -> list[str]:

@@ -105,6 +105,18 @@ class Weights:
         return cls(steps, spans @ filters, own, list(of_peers), normals @ filters)
 
 
+def scale_for(weights: Any, known: Floats) -> Floats:
+    """The steps that are `known`, by place, stand for all. It is 0 where they are too few."""
+    share = known @ weights.T
+    return np.divide(1, share, out=0 * share, where=share >= thresholds.LEAST_KNOWN_WEIGHT)
+
+
+def weighted_means(weights: Any, values: Floats, known: Floats) -> Floats:
+    """By place and row of the weights."""
+    scale = scale_for(weights, known)
+    return np.where(scale > 0, np.nan_to_num(values) @ weights.T * scale, np.nan)
+
+
 def _rows(counts: Ints, steps: Ints, weights: Floats | None = None) -> tuple[Ints, Any]:
     used, columns = np.unique(steps, return_inverse=True)
     weights = np.ones(len(steps)) if weights is None else weights

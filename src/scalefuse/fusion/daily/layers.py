@@ -101,14 +101,8 @@ def splice_map(
     variables = describe_layers(target, fitted.variable, step)
     names = [name for name in variables if (location / name).children()]  # 0.1.0 had no site_sd
     writer = MapWriter.reopen(location, periods, variables, attributes, kept=first)
-    regions = [
-        (slice(max(layers.start, first), layers.stop), *cells)
-        for layers, *cells in writer.regions()
-        if layers.stop > first
-    ]
-    runner.map(
-        _copy_region, regions, tail, first, writer, names, label=f"Extending {location.name}"
-    )
+    label = f"Extending {location.name}"
+    runner.map(_copy_region, writer.regions(first), tail, first, writer, names, label=label)
     writer.finish()
 
 

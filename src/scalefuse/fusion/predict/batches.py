@@ -68,7 +68,9 @@ def _moments(batch: Batch, predictor: Predictor) -> tuple[Moments, Floats, Count
 
 
 def law_of(batch: Batch, predictor: Predictor) -> Law:
-    return law_from(moments_of(batch, predictor)[0], batch, predictor)
+    """Under the filter, if there is one."""
+    plain = replace(batch, extras=batch.extras.filter_alone)
+    return law_from(_moments(plain, predictor)[0], batch, predictor)
 
 
 def law_from(found: Moments, batch: Batch, predictor: Predictor) -> Law:

@@ -19,7 +19,7 @@ from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.rows.hashing import hash_columns, hash_places, hash_sites
 from scalefuse.store.rows import Rows
 from scalefuse.targets.batches import Batch
-from scalefuse.targets.weights import Timeline, Weights
+from scalefuse.targets.weights import Timeline, Weights, scale_for, weighted_means
 
 _DAY = np.timedelta64(1, "D")
 
@@ -30,10 +30,12 @@ def over_time(batch: Batch, predictor: Predictor) -> tuple[Moments, Floats]:
     Totals are still means over their steps.
     """
     extras = batch.extras
-    assert extras.timeline is not None
     moments = Moments.unknown(len(batch.place))
     compared = np.full((len(extras.comparisons), len(batch.place)), np.nan)
-    for entries, history, cell in _histories(batch, extras.timeline, predictor):
+    for group in groups_of(batch, 2 * predictor.kriging.targets_at_once):
+        if not (history := History.of(group, predictor)):
+            continue
+        entries, cell = group.entries, group.cells
         own = history.moments(history.weights.own)
         moments.put(entries, own.take(np.ravel_multi_index(cell, history.shape)))
         if extras.comparisons:
@@ -47,11 +49,30 @@ def _places_of(batch: Batch) -> Ints:
     return hash_columns(hash_sites("", places, batch.names), places, *batch.columns.values())
 
 
-def _histories(
-    batch: Batch, timeline: Timeline, predictor: Predictor
-) -> Iterator[tuple[Ints, "History", tuple[Ints, Ints]]]:
-    """A few places at a time: their entries, and the place and the layer of each."""
-    assert batch.time is not None
+@dataclass(frozen=True)
+class Group:
+    """Some places of a batch, with layers that lie whole steps apart."""
+
+    places: Batch
+    origin: np.datetime64
+    weights: Weights
+    entries: Ints
+    """Those of the batch that it stands for."""
+    cells: tuple[Ints, Ints]
+    """The place and the layer of each."""
+
+    @property
+    def steps(self) -> Batch:
+        """Each place in turn, at every step that is weighed."""
+        timeline = self.places.extras.timeline
+        assert timeline is not None
+        return _at_times(self.places, self.origin + self.weights.steps * timeline.step)
+
+
+def groups_of(batch: Batch, most_steps: int) -> Iterator[Group]:
+    """As few places at a time as have about so many steps together."""
+    timeline = batch.extras.timeline
+    assert batch.time is not None and timeline is not None
     usable = ~np.isnat(batch.time) & (True if batch.kept is None else batch.kept[batch.place])
     phase, places = (batch.time - timeline.observed[0]) % timeline.step, _places_of(batch)
     periods = np.column_stack([batch.time.astype(np.int64), batch.step_counts(timeline.step)])
@@ -63,12 +84,11 @@ def _histories(
         # In the batch's order, in which near places follow each other and share their tiles.
         _, first, place = np.unique(places[entries], return_index=True, return_inverse=True)
         first, place = np.sort(first), np.argsort(np.argsort(first))[place]
-        at_once = max(2 * predictor.kriging.targets_at_once // len(weights.steps), 1)
+        at_once = max(most_steps // len(weights.steps), 1)
         for start in range(0, len(first), at_once):
             some = batch.take(entries[first[start : start + at_once]])
-            if history := History.of(some, times[0], weights, predictor):
-                own = np.flatnonzero((place >= start) & (place < start + at_once))
-                yield entries[own], history, (place[own] - start, layer[own])
+            own = np.flatnonzero((place >= start) & (place < start + at_once))
+            yield Group(some, times[0], weights, entries[own], (place[own] - start, layer[own]))
 
 
 def _at_times(places: Batch, times: Times) -> Batch:
@@ -90,16 +110,12 @@ class History:
     """In days."""
 
     @classmethod
-    def of(
-        cls, places: Batch, origin: np.datetime64, weights: Weights, predictor: Predictor
-    ) -> Self | None:
+    def of(cls, group: Group, predictor: Predictor) -> Self | None:
         """None if nothing can be predicted there."""
+        places, origin, weights = group.places, group.origin, group.weights
         timeline, shape = places.extras.timeline, (len(places.place), len(weights.steps))
         assert timeline is not None
-        batch, step = (
-            _at_times(places, origin + weights.steps * timeline.step),
-            timeline.step / _DAY,
-        )
+        batch, step = group.steps, timeline.step / _DAY
         nodes, entries, _ = predictor.nodes(batch)
         if not len(entries):
             return None
@@ -190,13 +206,10 @@ class History:
         return np.divide(sd, latent_sd, out=0 * self._known, where=latent_sd > 0), self._known
 
     def _scale(self, weights: Any) -> Floats:
-        """The steps that are known stand for all. It is 0 where they are too few."""
-        share = self._known @ weights.T
-        return np.divide(1, share, out=0 * share, where=share >= thresholds.LEAST_KNOWN_WEIGHT)
+        return scale_for(weights, self._known)
 
     def _mean(self, weights: Any, values: Floats) -> Floats:
-        scale = self._scale(weights)
-        return np.where(scale > 0, np.nan_to_num(values) @ weights.T * scale, np.nan)
+        return weighted_means(weights, values, self._known)
 
 
 def _usual_covariances(

@@ -17,6 +17,7 @@ from scalefuse.arrays import Floats, Ints
 from scalefuse.fusion.covariance.covariances import Covariances
 from scalefuse.fusion.model.parameters import SITE_VARIANCE
 from scalefuse.fusion.model.trend import invert_information
+from scalefuse.fusion.predict.kriging import Blended
 from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.geometry.supports import count_within
 from scalefuse.store.rows import DAY, WEIGHT, Rows
@@ -25,16 +26,26 @@ LAGS = np.array(thresholds.LAGS_OF_ERRORS)
 _ROWS_AT_ONCE, _VALUES_AT_ONCE = 32, 500_000
 
 
+def inflation_of(rows: Rows, kriged: Blended, predictor: Predictor) -> Floats:
+    """The factor on each row's variance that allows for an estimated covariance."""
+    known, allowed = predictor.variances(rows, kriged)
+    return np.divide(allowed, known, out=np.ones(len(rows)), where=known > 0)
+
+
+def root_of_coefficients(predictor: Predictor) -> Floats:
+    """R, where `R R'` is the covariance of their errors."""
+    values, vectors = np.linalg.eigh(invert_information(predictor.linear_information)[0])
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
 def latent_with_errors(
     rows: Rows, predictor: Predictor, notes: Counter[str]
 ) -> tuple[Floats, Floats, Floats]:
     """What `Predictor.latent` gives; of its variance, the tiles' share; the others' loadings."""
     kriged = predictor.kriging.blend(rows, predictor.tiles(rows))
     mean, sd = predictor.finish(rows, kriged, notes)
-    known, allowed = predictor.variances(rows, kriged)
-    inflation = np.divide(allowed, known, out=np.ones(len(rows)), where=known > 0)
-    values, vectors = np.linalg.eigh(invert_information(predictor.linear_information)[0])
-    parts = [kriged.unexplained_design @ (vectors * np.sqrt(np.maximum(values, 0)))]
+    inflation = inflation_of(rows, kriged, predictor)
+    parts = [kriged.unexplained_design @ root_of_coefficients(predictor)]
     parts += [] if kriged.of_effects is None else [kriged.of_effects]
     loadings = np.hstack(parts) * np.sqrt(inflation)[:, None]
     of_tiles = inflation * np.maximum(kriged.of_tiles - _of_lasting_gaps(rows, predictor), 0)

@@ -8,9 +8,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from scalefuse.arrays import Times
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
@@ -36,10 +33,12 @@ from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.store.csv import csv_text
 from scalefuse.store.drafts import Drafts
+from scalefuse.store.observations import ObservationStore
 from scalefuse.store.resume import check_replaceable, earlier_attempt, empty_store, new_attempt
 from scalefuse.store.versions import PREDICTING_METHOD, fingerprint, read_attributes
 from scalefuse.targets.batches import GridTarget, TableTarget
 from scalefuse.targets.maps import is_whole_map, last_root
+from scalefuse.targets.tables import times_as_text
 
 _FEWEST_ROWS_TO_RESUME = 200_000
 _LONGEST_HEADER = 1 << 20
@@ -79,6 +78,21 @@ def _is_our_table(table: Location) -> bool:
     """By the columns that some release ends with; or by its receipt, though that may be deleted."""
     has_header = _HEADER_END.search(table.read_bytes(0, _LONGEST_HEADER))
     return bool(has_header or Drafts(table.parent).made_from(table.name))
+
+
+def extent_of(
+    job: Job, name: str, target: GridTarget | TableTarget, store: ObservationStore, model: bytes
+) -> dict[str, Any]:
+    """What an update needs to know of a result, to tell which of its layers can stay."""
+    asked = job.targets[name]
+    definition = fingerprints.of_definition(asked, job), fingerprints.of_files([asked])
+    # Times are all written alike, with or without their hours.
+    first = [] if target.times is None else times_as_text(target.times)[:1].tolist()
+    return {
+        "definition": fingerprint(definition, model.decode(), PREDICTING_METHOD, first),
+        "settled_layers": layers.settled_layers(target, store, job),
+        "revision": next((last["name"] for last in store.revisions()[-1:]), ""),
+    }
 
 
 @dataclass
@@ -197,9 +211,6 @@ class TargetWriter:
             first := self._table_layers_to_keep(name, target, overturned)
         ):
             later = target.layers(slice(first, None))
-            # The times are written as in the whole table, though the last may all be midnights.
-            times = pd.Series(target.times).astype(str)[first:].to_numpy()
-            later.table.isetitem(-1, np.repeat(times, len(later.table) // len(times)))
             content = spliced(
                 (self.drafts.out / file).read_bytes(),
                 len(target.table) - len(later.table),
@@ -215,16 +226,8 @@ class TargetWriter:
 
     def _extent(self, name: str, target: TableTarget) -> dict[str, Any]:
         """What a map has in its attributes, a table has in a receipt."""
-        asked, store = self.job.targets[name], self.fitted.store
-        model = self.drafts.latest("model.json").read_bytes().decode()
-        definition = fingerprints.of_definition(asked, self.job), fingerprints.of_files([asked])
-        # Times are all written alike, with or without their hours.
-        first = [] if target.times is None else pd.Series(target.times).astype(str)[:1].tolist()
-        return {
-            "definition": fingerprint(definition, model, PREDICTING_METHOD, first),
-            "settled_layers": layers.settled_layers(target, store, self.job),
-            "revision": next((last["name"] for last in store.revisions()[-1:]), None),
-        }
+        model = self.drafts.latest("model.json").read_bytes()
+        return extent_of(self.job, name, target, self.fitted.store, model)
 
     def _table_layers_to_keep(self, name: str, target: TableTarget, overturned: Times) -> int:
         """The last is always predicted, since it brings the warnings."""

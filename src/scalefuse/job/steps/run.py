@@ -4,6 +4,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 from scalefuse.cluster.runner import Runner
@@ -214,13 +215,7 @@ class Run:
 
     def predict(self, fitted: FittedModel, targets: Targets, *, append: bool = False) -> None:
         """With `append`, a map that exists keeps its layers before the first change."""
-        nodes = int(updating.store_at_work(fitted).summary.nodes)
-        writer = TargetWriter(
-            self.job,
-            fitted,
-            self._drafts,
-            lambda predictions: self._runners.get(small=is_small(nodes, predictions)),
-        )
+        writer = TargetWriter(self.job, fitted, self._drafts, partial(self.runner_of, fitted))
         is_judged = fitted.treatment.watch is None or fitted.treatment.seen == fitted.store.identity
         left_out = suspect_readings(fitted, None if is_judged else writer.runner_for(0))
         for warning in () if is_judged else in_words(left_out):
@@ -251,13 +246,17 @@ class Run:
         fitted = self.saved_model()
         checks.warn_of_changed_inputs(self.job, fitted.store)
         targets = self.targets(fitted.store)
-        self.predict(self._up_to_date(fitted) if append else fitted, targets, append=append)
+        self.predict(self.up_to_date(fitted) if append else fitted, targets, append=append)
 
-    def _up_to_date(self, fitted: FittedModel) -> FittedModel:
+    def up_to_date(self, fitted: FittedModel) -> FittedModel:
         return updating.brought_up_to_date(self.job, fitted, self.out, self._runner_for)
 
     def _runner_for(self, nodes: int) -> Runner:
         return self._runners.get(small=is_small(nodes))
+
+    def runner_of(self, fitted: FittedModel, predictions: int = 0) -> Runner:
+        nodes = int(updating.store_at_work(fitted).summary.nodes)
+        return self._runners.get(small=is_small(nodes, predictions))
 
     def everything(self, *, append: bool = False) -> None:
         """With `append`: new observations and new layers, from the saved model."""
@@ -272,7 +271,7 @@ class Run:
         if append:
             self.saved_model()  # refuses before anything is added
             targets = self.targets(self.append_observations())
-            fitted = self._up_to_date(self.saved_model())
+            fitted = self.up_to_date(self.saved_model())
             self.predict(fitted, targets, append=True)
         else:
             with self.together():
@@ -282,8 +281,7 @@ class Run:
             fitted = self.saved_model()
             updating.forget_an_earlier_models_score(self.out)
         self._drafts.folder.remove()
-        runner = self._runner_for(int(updating.store_at_work(fitted).summary.nodes))
-        write_report(self.job, fitted, self.out, runner)
+        write_report(self.job, fitted, self.out, self.runner_of(fitted))
 
 
 @contextmanager

@@ -3,30 +3,20 @@
 import csv
 import io
 
-import numpy as np
-
 from scalefuse.fusion.predict.outputs import AS_ABOVE, NO_WARNINGS
+from scalefuse.targets.tables import cut_lines
 
 
 def spliced(old: bytes, rows: int, new: bytes) -> bytes:
     """The first so many `rows` of one CSV, then all of another, whose warnings go to the top."""
-    header, first, others = _cut(old, [1, 2, rows + 1])
-    _, top, later = _cut(new, [1, 2, None])
+    header, first, others = cut_lines(old, [1, 2, rows + 1])
+    _, top, later = cut_lines(new, [1, 2, None])
     first_cells, top_cells = (next(csv.reader(io.StringIO(row.decode()))) for row in (first, top))
     marks = [NO_WARNINGS, AS_ABOVE]
     stale, mark = reversed(marks) if top_cells[-1] == NO_WARNINGS else marks
     others = others.replace(f",{stale}\n".encode(), f",{mark}\n".encode())
     first, top = _row([*first_cells[:-1], top_cells[-1]]), _row([*top_cells[:-1], mark])
     return b"".join([header, first, others, top, later])
-
-
-def _cut(text: bytes, counts: list[int | None]) -> list[bytes]:
-    """After so many lines each. A line break within quotes ends none."""
-    codes = np.frombuffer(text, np.uint8)
-    breaks, quotes = (np.flatnonzero(codes == ord(sign)) for sign in '\n"')
-    ends = breaks[np.searchsorted(quotes, breaks) % 2 == 0] + 1
-    stops = [len(text) if count is None else int(ends[count - 1]) for count in counts]
-    return [text[start:stop] for start, stop in zip([0, *stops], stops, strict=False)]
 
 
 def _row(cells: list[str]) -> bytes:
