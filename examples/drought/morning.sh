@@ -10,4 +10,5 @@ scalefuse run "$job" --out "$out" --append "$@"
 scalefuse export "$out/map.zarr" --out "$out/today.tif" --time last \
     --value percentile --value anomaly --value anomaly_sd --value probability_below_p20
 scalefuse export "$out/map.zarr" --out "$out/today.png" \
-    --value percentile --value probability_below_p20 --boundaries "$(dirname "$job")/region.geojson"
+    --value percentile --value probability_below_p20 \
+    --boundaries coast --boundaries "$(dirname "$job")/region.geojson"

@@ -142,3 +142,23 @@ def test_a_picture_that_cannot_be_drawn_is_refused(cli, tmp_path, monkeypatch, w
     (tmp_path / "sites.csv").write_text("lon,lat\n1,2\n")
     outcome = cli("export", "map.zarr", "--out", *words)
     assert outcome.status == 2 and cause in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("side", "words", "has_coast"),
+    [(3, [], True), (3, ["none"], False), (1.7, [], False), (1.7, ["coast"], True)],
+)
+def test_a_wide_picture_has_the_coast(cli, tmp_path, monkeypatch, side, words, has_coast):
+    from scalefuse.report import pictures
+
+    drawn, edges = [], np.linspace(0, side, 4)
+    monkeypatch.setattr(pictures, "save_figure", lambda figure, _: drawn.append(figure))
+    write_map(tmp_path / "map.zarr", Grid("EPSG:4326", -156.2 + edges, 18.8 + edges))
+    options = [f"--boundaries={word}" for word in words]
+    assert cli("export", tmp_path / "map.zarr", "--out", tmp_path / "m.png", *options).status == 0
+    lines = drawn[0].axes[0].collections[1].get_segments()
+    assert bool(lines) == has_coast
+    if has_coast:
+        x, y = np.vstack(lines).T * side / 100
+        south_point = -156.2 + x[y.argmax()], 18.8 + side - y.max()
+        assert south_point == pytest.approx((-155.68, 18.91), abs=0.07)  # of Hawaii

@@ -35,7 +35,8 @@ def export(
         list[str] | None,
         typer.Option(
             metavar="FILE",
-            help="Coastlines, borders or basins to draw on a picture; repeat for more.",
+            help="Borders or basins to draw on a picture, coast, or none; repeat for more.",
+            show_default="coast, on a map of 200 km or more",
         ),
     ] = None,
 ) -> None:

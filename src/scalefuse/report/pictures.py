@@ -1,4 +1,4 @@
-"""One layer of a stored map as a picture to publish, with the user's boundaries."""
+"""One layer of a stored map as a picture to publish, with coasts or the user's boundaries."""
 
 import textwrap
 from collections.abc import Sequence
@@ -13,12 +13,13 @@ from matplotlib.figure import Figure
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError, naming
 from scalefuse.figures import plain, save_figure
-from scalefuse.geometry.crs import LOCAL, is_geographic, reproject, short_crs
+from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic, reproject, short_crs
 from scalefuse.geometry.grid import Grid, edges_from_centres
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.readers import TargetOptions, read_table
 from scalefuse.report.cartography import Sheet
+from scalefuse.report.coastline import NARROWEST_MAP, coastline
 from scalefuse.report.figures import draw_layer, map_panels
 from scalefuse.report.images import DRY_TO_WET, SPREADS, VALUES, Scale
 from scalefuse.style import styled
@@ -27,6 +28,7 @@ from scalefuse.targets.export import at_time, open_for_export
 _CLASSES = (0, 2, 5, 10, 20, 30, 70, 80, 90, 95, 98, 100)
 """Of percentiles: the US Drought Monitor's D4 to D0, and their mirror image."""
 _TITLE_LENGTH = 42
+_COAST, _NONE = "coast", "none"
 _PIECES = 50
 """Into which a straight line across the map is cut, so that it can bend."""
 
@@ -49,8 +51,7 @@ def write_picture(
         raise InputError("a picture needs one grid of at least 2 by 2 cells. Export to .nc.")
     y, x = (edges_from_centres(layer[axis].to_numpy()) for axis in layer[names[0]].dims)
     sheet = Sheet(Grid(short_crs(layer["crs"].attrs["crs_wkt"]), x, y))
-    lines = [line for path in boundaries for line in _lines(path, sheet)]
-    save_figure(_figure(layer.compute(), sheet, lines), out)
+    save_figure(_figure(layer.compute(), sheet, _boundaries(boundaries, sheet)), out)
     log.info("Wrote %s", out)
 
 
@@ -84,15 +85,28 @@ def _scale(name: str, values: Floats) -> Scale:
     return Scale.spanning(VALUES, values)
 
 
-def _lines(path: str, sheet: Sheet) -> list[Floats]:
+def _boundaries(names: Sequence[str], sheet: Sheet) -> list[Floats]:
+    """Without any names, the coast where it suits the map."""
+    lines, crs = [], sheet.grid.crs
+    if not names and crs != LOCAL and max(sheet.ground_size) >= NARROWEST_MAP:
+        return _lines(coastline(), LONLAT, sheet)
+    with naming("--boundaries"):
+        if _COAST in names and crs == LOCAL:
+            raise InputError("a map in local metres has no coast. Give a file in those metres.")
+        for name in (name for name in names if name != _NONE):
+            shapes = (coastline(), LONLAT) if name == _COAST else _read_lines(name, crs)
+            lines += (found := _lines(*shapes, sheet))
+            if not found and name != _COAST:
+                where = Location.of(name)
+                log.warning("--boundaries: nothing of %s lies on the map. Check its CRS.", where)
+    return lines
+
+
+def _lines(shapes: Any, crs: str, sheet: Sheet) -> list[Floats]:
     """In the sheet's positions. They are cut first, as far lands project to nonsense."""
     grid = sheet.grid
-    with naming("--boundaries"):
-        shapes, crs = _read_lines(path, grid.crs)
-        x, y = np.meshgrid(
-            *(np.linspace(e[0], e[-1], _PIECES) for e in (grid.x_edges, grid.y_edges))
-        )
-        x, y = reproject(x.ravel(), y.ravel(), grid.crs, crs)
+    x, y = np.meshgrid(*(np.linspace(e[0], e[-1], _PIECES) for e in (grid.x_edges, grid.y_edges)))
+    x, y = reproject(x.ravel(), y.ravel(), grid.crs, crs)
     seen = np.column_stack([x, y])[np.isfinite(x + y)]
     low, high = seen.min(axis=0), seen.max(axis=0)
     piece, found = (high - low).max() / _PIECES, []
@@ -102,10 +116,6 @@ def _lines(path: str, sheet: Sheet) -> list[Floats]:
         for line in shapely.get_parts(near[~shapely.is_empty(near)]):
             x, y = shapely.get_coordinates(line).T
             found.append(_placed(sheet, *reproject(x, y, crs, grid.crs)))
-    if not found:
-        log.warning(
-            "--boundaries: nothing of %s lies on the map. Check its CRS.", Location.of(path)
-        )
     return found
 
 
