@@ -121,6 +121,23 @@ def test_anomalies_and_filters_follow_the_joint_posterior(name, neighbors, days)
     assert found["probability_below_p20"][:, 10:70].mean() == pytest.approx(0.2, abs=0.01)
 
 
+def test_readings_part_the_errors_of_the_gaps_between_them():
+    rows = world()[0][lambda table: table.time.isin(DATES[::4])]
+    where = np.column_stack([rows.x, rows.y, (rows.time - DATES[0]).dt.days])
+    among = covariance(where, where) + NOISE * np.eye(len(rows))
+    among += OFFSET * np.equal.outer(*[rows.site.to_numpy()] * 2)
+    spots, model = world()[1][:4], fit().setup.model
+    source = sf.Source(rows, drop_wild=False, error_variance=NOISE, site_variance=OFFSET)
+    fitted = sf.fit(source, crs="local", step="1 d", covariance=model.covariance)
+    found = fitted.predict(spots, baseline=BASELINE, filter="8 d", end=DATES[-1]).compute()
+    weights = filtering(8) - filtering(8)[10:70].mean(axis=0)
+    for spot, own in enumerate(np.split(every_day(spots.to_numpy()), len(spots))):
+        cross = weights @ covariance(own, where)
+        exact = weights @ covariance(own, own) @ weights.T - cross @ np.linalg.solve(among, cross.T)
+        ratios = (found.anomaly_sd.values[spot :: len(spots)] / np.sqrt(exact.diagonal()))[10:72]
+        assert ratios.min() > 0.93 and ratios.max() < 1.2
+
+
 def test_they_are_weights_on_the_plain_estimates_whatever_else_is_predicted():
     plain, keys = by_spot(fit("log"))["estimate"], {"baseline": BASELINE, "filter": "4 d"}
     found, index = by_spot(fit("log"), thresholds="p30", **keys), plain @ filtering(4).T

@@ -132,6 +132,7 @@ class History:
             of_tiles.reshape(shape),
             _usual_covariances(places, origin, timeline, predictor),
             persistence.prior_covariances(rows, predictor, step),
+            is_markov=persistence.is_markov(predictor.parameters),
         )
         steps = Moments(*(values.reshape(shape) for values in vars(steps).values()))
         return cls(predictor, weights, steps, errors, rows, step)

@@ -3,7 +3,8 @@
 What comes from the lasting effects and the trend is known exactly, as loadings on shared normal
 variables. The tiles' own errors get one correlation in time for each place, which is worked out at
 a few times of the record. Whatever a step's variance has beyond theirs, as in a gap or a forecast,
-is as persistent as the process itself.
+is as persistent as the process itself, but for what readings between two steps take away: a
+process without memory beyond its value starts afresh at each.
 """
 
 from collections import Counter
@@ -15,7 +16,8 @@ import numpy as np
 from scalefuse import thresholds
 from scalefuse.arrays import Floats, Ints
 from scalefuse.fusion.covariance.covariances import Covariances
-from scalefuse.fusion.model.parameters import SITE_VARIANCE
+from scalefuse.fusion.model.families import FAMILIES
+from scalefuse.fusion.model.parameters import SITE_VARIANCE, SMOOTHNESS, Parameters
 from scalefuse.fusion.model.trend import invert_information
 from scalefuse.fusion.predict.kriging import Blended
 from scalefuse.fusion.predict.predictor import Predictor
@@ -23,6 +25,8 @@ from scalefuse.geometry.supports import count_within
 from scalefuse.store.rows import DAY, WEIGHT, Rows
 
 LAGS = np.array(thresholds.LAGS_OF_ERRORS)
+_KEPT_PER_STEP = np.array([0, *np.exp(-(0.5 ** np.arange(-1, 11))), 1])
+"""The decays whose mixture stands for a process's correlation in time."""
 _ROWS_AT_ONCE, _VALUES_AT_ONCE = 32, 500_000
 
 
@@ -95,6 +99,16 @@ def prior_covariances(rows: Rows, predictor: Predictor, step: float) -> Floats:
     return found.reshape(-1, len(rows)).T
 
 
+def is_markov(model: Parameters) -> bool:
+    """Whether every component that changes is exponential in time, or rougher."""
+    return all(
+        is_static or kind.separable or (FAMILIES[kind.family].is_matern and smoothness <= 0.5)
+        for kind, is_static, smoothness in zip(
+            model.kinds, model.static, model.components[:, SMOOTHNESS], strict=True
+        )
+    )
+
+
 def _earlier(rows: Rows, days: float) -> Rows:
     nodes, centre = rows.nodes.copy(), rows.centre.copy()
     nodes[:, DAY] -= days
@@ -127,20 +141,34 @@ class Errors:
     """The sd of the tiles' usual error, and of its excess: by part, place and step."""
     correlations: Floats
     """Of those two: by part, place, and lag from 0 up to the last of `LAGS`."""
+    decays: Floats | None
+    """If readings part the excess: its correlation as shares of `_KEPT_PER_STEP`, by place."""
 
     @classmethod
     def of(
-        cls, steps: Ints, loadings: Floats, of_tiles: Floats, usual: Floats, prior: Floats
+        cls,
+        steps: Ints,
+        loadings: Floats,
+        of_tiles: Floats,
+        usual: Floats,
+        prior: Floats,
+        *,
+        is_markov: bool,
     ) -> Self:
-        """The last two are each place's covariances at lag 0 and at the `LAGS`."""
+        """`usual` and `prior` are each place's covariances at lag 0 and at the `LAGS`."""
         from scipy.interpolate import PchipInterpolator
+        from scipy.optimize import nnls
 
         base = np.minimum(of_tiles, usual[:, :1])
         both = np.array([usual, prior])
         known = np.divide(both, both[..., :1], out=np.ones_like(both), where=both[..., :1] > 0)
         curves = PchipInterpolator(np.log1p([0, *LAGS]), np.clip(known, 0, 1), axis=2)
         correlations = curves(np.log1p(np.arange(min(LAGS[-1], np.ptp(steps)) + 1)))
-        return cls(steps, loadings, np.sqrt([base, of_tiles - base]), correlations)
+        decays = None
+        if is_markov:
+            basis = _KEPT_PER_STEP ** np.append(0, LAGS)[:, None]
+            decays = np.array([nnls(basis, own, maxiter=1000)[0] for own in known[1]])
+        return cls(steps, loadings, np.sqrt([base, of_tiles - base]), correlations, decays)
 
     def variances(self, slopes: Floats, *terms: tuple[Any, Floats]) -> Floats:
         """Of weighted sums of the errors times their `slopes`, by place and row.
@@ -172,10 +200,35 @@ class Errors:
         length = 2 * fft.next_fast_len(int(at[-1]) + 1, real=True)
         lags = np.minimum(np.arange(length), length - np.arange(length))
         spaced = np.zeros((*weights.shape[:2], length))
-        for size, correlation in zip(self.sizes, self.correlations, strict=True):
+        parts = list(zip(self.sizes, self.correlations, strict=True))
+        if self.decays is not None:
+            size, gaps = parts.pop()[0][places, None, used], np.diff(self.steps[used])
+            total += _of_parted(weights, size, gaps, self.decays[places])
+        for size, correlation in parts:
             spaced[..., at] = weights * size[places, None, used]
             spectrum = fft.rfft(correlation[places].take(lags, axis=1, mode="clip")).real
             spectrum[:, 1:-1] *= 2
             waves = fft.rfft(spaced)
             total += np.einsum("prf,pf->pr", waves.real**2 + waves.imag**2, spectrum) / length
         return total
+
+
+def _of_parted(weights: Floats, sizes: Floats, gaps: Ints, decays: Floats) -> Floats:
+    """The variance of sums of errors that share no more than the lesser of two neighbours has.
+
+    That is exact for the forecasts of a Markov process, and for the gaps between exact readings.
+    Only the steps that a row weighs count, so that it does not depend on what else is predicted.
+    """
+    terms, weighed = weights * sizes, np.where(weights != 0, np.arange(weights.shape[2]), 0)
+    last = np.take_along_axis(sizes, np.maximum.accumulate(weighed, axis=2), axis=2)
+    low, high = (pick(last[..., 1:], last[..., :-1]) for pick in (np.minimum, np.maximum))
+    shared = np.divide(low, high, out=np.ones_like(low), where=high > 0)
+    used = np.flatnonzero(decays.any(axis=0))
+    kept = (_KEPT_PER_STEP[used] ** gaps[:, None])[..., None, None]
+    terms, shared = (np.ascontiguousarray(np.moveaxis(each, 2, 0)) for each in (terms, shared))
+    earlier, products = np.zeros((2, len(used), *weights.shape[:2]))
+    for step in range(len(gaps)):
+        earlier += terms[step]
+        earlier *= kept[step] * shared[step]
+        products += earlier * terms[step + 1]
+    return np.square(terms).sum(axis=0) + 2 * np.einsum("kpr,pk->pr", products, decays[:, used])
