@@ -102,7 +102,7 @@ def test_a_targets_time_falls_into_its_step():
 
 
 def test_grids_on_disk_and_lazy_equal_direct_idw(command, monkeypatch):
-    monkeypatch.setattr("scalefuse.eof.outputs._TILE", 16)
+    monkeypatch.setattr("scalefuse.targets.maps._TILE", 16)
     monkeypatch.setattr("scalefuse.eof.outputs._VALUES_PER_CHUNK", 1000)
     maps = command(
         "--resolution", "10 m", "--bounds", "0,0,300,200", "--modes", "all", out="m.zarr"

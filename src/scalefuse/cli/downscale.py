@@ -9,6 +9,7 @@ from scalefuse.cli import networks, outputs, reading
 from scalefuse.cli.options import Crs, Scheduler, Workers
 from scalefuse.cli.reading import text_option
 from scalefuse.errors import InputError
+from scalefuse.targets.files import format_of, require_fitting, write_frame, write_map
 
 
 def downscale(
@@ -97,15 +98,15 @@ def downscale(
         draws=draws, coarse_sd=coarse_sd, seed=seed, crs=crs,
     )  # fmt: skip
     problem = files.open_problem(request)
-    outputs.require_fitting(out, on_grid=problem.sites is None)
+    require_fitting(out, on_grid=problem.sites is None)
     with_sd = draws is None and problem.scene.lattice is not None
     with files.solved(problem, request, workers=workers, scheduler=scheduler) as (found, runner):
         if problem.sites is None:
-            flat = outputs.format_of(out) not in ("zarr", None)
+            flat = format_of(out) not in ("zarr", None)
             write = partial(files.write_zarr, found, runner, with_sd=with_sd, flat=flat)
-            outputs.write_map(write, out, ["estimate", "sd"][: 1 + with_sd])
+            write_map(write, out, ["estimate", "sd"][: 1 + with_sd])
         else:
-            outputs.write_frame(files.site_table(found, with_sd=with_sd), out)
+            write_frame(files.site_table(found, with_sd=with_sd), out)
 
 
 def _coefficient(text: str) -> tuple[str, float]:

@@ -8,6 +8,7 @@ import typer
 from scalefuse.cli import networks, outputs, reading
 from scalefuse.cli.options import Crs, Scheduler, Workers
 from scalefuse.cli.reading import text_option
+from scalefuse.targets.files import require_fitting, write_frame, write_map
 
 
 def eof(
@@ -95,16 +96,16 @@ def eof(
         step=step,
         **keys,
     )
-    outputs.require_fitting(out, on_grid=model.on_grid)
+    require_fitting(out, on_grid=model.on_grid)
     cluster: dict[str, Any] = {"workers": workers, "scheduler": scheduler}
     if scores:
         found = model.cross_validate(folds=folds, scored_times=scored_times, seed=seed, **cluster)
     if model.on_grid:
-        outputs.write_map(lambda to: model.to_zarr(to.url, **cluster), out, ["estimate"])
+        write_map(lambda to: model.to_zarr(to.url, **cluster), out, ["estimate"])
     else:
-        outputs.write_frame(model.predict(**cluster), out)
+        write_frame(model.predict(**cluster), out)
     if scores:
-        outputs.write_frame(found, scores)
+        write_frame(found, scores)
         outputs.print_scores(found, to_error="-" in (out, scores))
     if plot:
         from scalefuse.figures import save_figure

@@ -8,6 +8,7 @@ import typer
 from scalefuse.cli import networks, outputs, reading
 from scalefuse.cli.options import Crs, Scheduler, Workers
 from scalefuse.cli.reading import text_option
+from scalefuse.targets.files import format_of, write_frame, write_map
 
 
 def upscale(
@@ -85,7 +86,7 @@ def upscale(
     from scalefuse import upscaling
 
     compare = compare or reference is not None or method == "all"
-    stem = out.rstrip("/").rpartition(".")[0] if outputs.format_of(out) else out
+    stem = out.rstrip("/").rpartition(".")[0] if format_of(out) else out
     scores = f"{stem}_scores.csv" if compare and out != "-" else None
     plot = plot or (f"{stem}.png" if scores else None)
     outputs.check_outputs([out, scores], plot, [table, sites, at, footprints, reference])
@@ -124,14 +125,14 @@ def upscale(
         series = comparison.series
     else:
         series = upscaling.upscale(table, method=method, **options)
-    if "grid" in series.attrs and outputs.format_of(out) in ("zarr", "netcdf", "geotiff"):
+    if "grid" in series.attrs and format_of(out) in ("zarr", "netcdf", "geotiff"):
         from scalefuse.upscaling.maps import write_maps
 
-        outputs.write_map(partial(write_maps, series), out, ("estimate", "sd"))
+        write_map(partial(write_maps, series), out, ("estimate", "sd"))
     else:
-        outputs.write_frame(series, out)
+        write_frame(series, out)
     if scores:
-        outputs.write_frame(comparison.scores, scores)
+        write_frame(comparison.scores, scores)
     if compare:
         outputs.print_scores(comparison.scores.drop(columns="reason"), to_error=out == "-")
     if plot:

@@ -18,6 +18,8 @@ from scalefuse.geometry.nodes import make_supports
 from scalefuse.geometry.overlap import outlines_in
 from scalefuse.readers import Sites
 from scalefuse.targets.choosing import choose_target
+from scalefuse.targets.footprints import mean_where_known
+from scalefuse.targets.tables import beside
 from scalefuse.transfer.means import block_mean
 from scalefuse.transfer.rasters import GriddedArray, raster_of, required_raster
 
@@ -68,8 +70,7 @@ def on_sites(maps: xr.Dataset, raster: GriddedArray, sites: Sites) -> xr.Dataset
         nodes = make_supports(places, float(np.nanmedian(places.width)) / _NODES_PER_AXIS)
         values = _in_cells(maps[["estimate"]], raster, nodes.x, nodes.y, nodes.crs)["estimate"]
         values = values.transpose(SITE, ...)
-        share = nodes.average(values.notnull().values * 1.0)
-        means = nodes.average(values.fillna(0).values) / np.where(share > 0, share, np.nan)
+        means = mean_where_known(nodes, values.values)
         found = xr.Dataset({"estimate": (values.dims, means, values.attrs)}).transpose(..., SITE)
     found = found.drop_vars(SITE, errors="ignore").compute()
     if found["estimate"].isnull().all():
@@ -89,6 +90,4 @@ def as_table(found: xr.Dataset, sites: Sites) -> pd.DataFrame:
     results = (
         found[names].reset_coords(drop=True).to_dataframe(found["estimate"].dims).reset_index()
     )
-    rows = results.pop(SITE)
-    own = sites.table.rename(columns={name: f"input_{name}" for name in results})
-    return pd.concat([own.iloc[rows].reset_index(drop=True), results], axis=1)
+    return beside(sites.table, results.pop(SITE).to_numpy(), results)

@@ -1,7 +1,7 @@
 """Rebuild estimates from interpolated patterns, as a table, lazy maps or Zarr."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,13 @@ from scalefuse.geometry.units import floor_times
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.readers import Sites
+from scalefuse.targets.footprints import mean_where_known
+from scalefuse.targets.maps import MapWriter, chunk_slices, plain_chunks
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from scalefuse.targets.maps import MapWriter
-
-_TILE = 256
+_POINTS_PER_TASK, _AREAS_PER_TASK = 65_536, 256
 _NODES_PER_AXIS = 16
 _VALUES_PER_CHUNK = 2**21
 _MOST_ROWS = 30_000_000
@@ -62,8 +62,7 @@ class PatternField:
         points = Footprints.of("point", nodes.x, nodes.y, nodes.crs)
         found = self.patterns_at(points, [np.repeat(c, nodes.counts) for c in columns])
         known = np.isfinite(found.sum(axis=1, keepdims=True))
-        share = nodes.average(known * 1.0)
-        return nodes.average(np.where(known, found, 0)) / np.where(share > 0, share, np.nan)
+        return mean_where_known(nodes, np.where(known, found, np.nan))
 
     def patterns_on(self, grid: Grid) -> Floats:
         """Shape (modes, rows, columns)."""
@@ -79,8 +78,7 @@ class PatternField:
         return [target.numbers(n) for n in self.covariates.columns if isinstance(target, Sites)]
 
     def chunks(self, grid: Grid) -> tuple[int, int, int]:
-        rows, columns = (min(size, _TILE) for size in grid.shape)
-        return _VALUES_PER_CHUNK // (rows * columns), rows, columns
+        return plain_chunks(grid, _VALUES_PER_CHUNK)
 
     @property
     def attributes(self) -> dict[str, str]:
@@ -98,8 +96,8 @@ def site_table(field: PatternField, sites: Sites, runner: Runner) -> pd.DataFram
             f"{len(sites)} sites at {count} times are too many rows. "
             "Give a longer step, or write a grid to Zarr."
         )
-    each = _TILE**2 if sites.footprints.shape == "point" else _TILE
-    shares = [slice(start, start + each) for start in range(0, len(sites), each)]
+    each = _POINTS_PER_TASK if sites.footprints.shape == "point" else _AREAS_PER_TASK
+    (shares,) = chunk_slices((len(sites),), (each,))
     parts = [(sites.footprints.take(rows), [c[rows] for c in columns]) for rows in shares]
     patterns = np.concatenate(runner.map(_patterns_at, parts, field))
     patterns_known = np.isfinite(patterns.sum(axis=1) + sites.footprints.x + sites.footprints.y)
@@ -141,7 +139,7 @@ def lazy_maps(field: PatternField, grid: Grid) -> "xr.Dataset":
         task = shared.patterns_on(dask.delayed(part, traverse=False))
         return da.from_delayed(task, (modes, *part.shape), float)
 
-    down, across = _tiles(grid)
+    down, across = chunk_slices(grid.shape, field.chunks(grid)[1:])
     patterns = da.block([[tile(rows, columns) for columns in across] for rows in down])
     in_time = field.chunks(grid)[0]
     mean = da.from_array(field.mean, in_time)
@@ -170,8 +168,6 @@ def lazy_maps(field: PatternField, grid: Grid) -> "xr.Dataset":
 
 
 def write_maps(field: PatternField, grid: Grid, location: Location, runner: Runner) -> None:
-    from scalefuse.targets.maps import MapWriter
-
     # Whatever can be refused is refused before an earlier map is cleared.
     field.columns_of(grid)
     field.patterns_on(grid.window(slice(1), slice(1)))
@@ -185,7 +181,7 @@ def write_maps(field: PatternField, grid: Grid, location: Location, runner: Runn
         attributes={"title": "EOF interpolation", "modes": field.coefficients.shape[1]},
     )
     _add_modes(field, grid, writer)
-    down, across = _tiles(grid)
+    down, across = chunk_slices(grid.shape, field.chunks(grid)[1:])
     # A task serves several chunks in time, as its patterns cost more than rebuilding one chunk.
     span = 8 * field.chunks(grid)[0]
     periods = [
@@ -197,31 +193,15 @@ def write_maps(field: PatternField, grid: Grid, location: Location, runner: Runn
     writer.finish()
 
 
-def _add_modes(field: PatternField, grid: Grid, writer: "MapWriter") -> None:
+def _add_modes(field: PatternField, grid: Grid, writer: MapWriter) -> None:
     """The series of the decomposition, and room for its patterns."""
-    from scalefuse.targets.maps import create_array
-
     modes, units = field.coefficients.shape[1], {"units": field.units} if field.units else {}
     dated, when = (("time",), slice(None)) if field.times is not None else ((), 0)
-    series: dict[str, Any] = {"spatial_mean": (dated, units, field.mean[when])}
+    writer.add_series("spatial_mean", dated, units, field.mean[when])
     if modes:
-        series["mode"] = ("mode",), {}, np.arange(modes, dtype=np.int32) + 1
-        series["coefficient"] = (*dated, "mode"), {}, field.coefficients[when]
-        described = units | {"grid_mapping": "crs", "coordinates": "crs"}
-        layout = {"shape": (modes, *grid.shape), "chunks": (1, *writer.chunks[-2:])}
-        axes = "mode", *grid.dimensions
-        create_array(
-            writer.location,
-            "pattern",
-            axes,
-            described,
-            dtype=float,
-            fill_value=np.nan,
-            **layout,
-        )
-    for name, (dimensions, described, values) in series.items():
-        data = np.asarray(values)
-        create_array(writer.location, name, dimensions, described, data=data, chunks=data.shape)
+        writer.add_series("mode", ("mode",), {}, np.arange(modes, dtype=np.int32) + 1)
+        writer.add_series("coefficient", (*dated, "mode"), {}, field.coefficients[when])
+        writer.add_layers("pattern", ("mode", *grid.dimensions), units, modes)
 
 
 def _spacing(places: Footprints) -> float:
@@ -232,12 +212,6 @@ def _spacing(places: Footprints) -> float:
 
 def _unchanged(field: PatternField) -> PatternField:
     return field
-
-
-def _tiles(grid: Grid) -> list[list[slice]]:
-    return [
-        [slice(at, min(at + _TILE, size)) for at in range(0, size, _TILE)] for size in grid.shape
-    ]
 
 
 def _patterns_at(part: tuple[Footprints, list[Floats]], field: PatternField) -> Floats:
@@ -251,7 +225,7 @@ def _rebuild(
 
 
 def _write_tile(
-    task: tuple[range, slice, slice], field: PatternField, grid: Grid, writer: "MapWriter"
+    task: tuple[range, slice, slice], field: PatternField, grid: Grid, writer: MapWriter
 ) -> None:
     period, rows, columns = task
     patterns, step = field.patterns_on(grid.window(rows, columns)), field.chunks(grid)[0]

@@ -14,6 +14,7 @@ from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.overlap import cut_by_cells, ground_areas, outlines_over, plane_areas
 from scalefuse.readers import Sites
+from scalefuse.targets.tables import beside
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,7 @@ class Basins:
         for threshold in thresholds:
             above = (means > threshold).mean(axis=0)
             columns[probability_name(threshold)] = np.where(area > 0, above, np.nan)
-        table = self.table.rename(columns={name: f"input_{name}" for name in columns})
-        return table.iloc[basin].reset_index(drop=True).assign(**columns)
+        return beside(self.table, basin, pd.DataFrame(columns))
 
 
 def probability_name(threshold: float) -> str:

@@ -19,6 +19,7 @@ from scalefuse.readers.base.detect import data_files, split_name
 from scalefuse.readers.base.options import CovariateOptions, TargetOptions
 from scalefuse.readers.rasters.raster_files import grid_of, open_raster
 from scalefuse.readers.tables.targets import Sites, read_sites
+from scalefuse.targets.footprints import crs_of_shapes, of_shapes, one_box
 
 
 def choose_target(
@@ -43,7 +44,7 @@ def choose_target(
         crs = crs_text(keys["at_crs"])
     elif resolution is not None and in_degrees(resolution) and crs != LOCAL:
         crs = crs if is_geographic(crs) else LONLAT
-    edges = _round(data, crs) if bounds is None else _checked(bounds, crs)
+    edges = _round(data, crs) if bounds is None else one_box(bounds, crs)
     if resolution is not None:
         return grid_of_resolution(resolution, edges, crs)
     target = read_target(at, crs, **keys)
@@ -118,8 +119,7 @@ def _sites_of_shapes(at: Any, own: str | None, crs: str, keys: dict[str, Any]) -
     elif isinstance(shapes, str | pd.DataFrame) or not np.any(shapely.is_geometry(shapes)):
         return None
     else:
-        stated = at.crs.to_wkt() if hasattr(getattr(at, "crs", None), "to_wkt") else None
-        places = _footprints_of(np.atleast_1d(np.asarray(shapes, object)), own or stated or crs)
+        places = of_shapes(at, own or crs_of_shapes(at) or crs)
         if isinstance(at, pd.DataFrame):
             table = pd.DataFrame(at.drop(columns=shapes.name)).reset_index(drop=True)
     if not len(table.columns):
@@ -133,32 +133,8 @@ def _sites_of_shapes(at: Any, own: str | None, crs: str, keys: dict[str, Any]) -
     return replace(sites, table=table, footprints=places)
 
 
-def _footprints_of(shapes: Any, crs: str) -> Footprints:
-    if not np.all(shapely.is_geometry(shapes)):
-        raise InputError("some of the shapes are missing or no Shapely objects. Remove them.")
-    if is_geographic(crs) and (np.abs(shapely.bounds(shapes)[:, 1::2]) > 90).any():
-        raise InputError("the shapes are not in longitude and latitude. Give their at_crs.")
-    if (shapely.get_type_id(shapes) == shapely.GeometryType.POINT).all():
-        return Footprints.of("point", shapely.get_x(shapes), shapely.get_y(shapes), crs)
-    if not np.all(shapely.is_valid(shapes) & (shapely.area(shapes) > 0)):
-        raise InputError("every polygon must be valid and have an area. Try shapely.make_valid.")
-    return Footprints.of_polygons(shapes, crs)
-
-
 def _round(data: Footprints, crs: str) -> Bounds:
     x, y = reproject(data.x, data.y, data.crs, crs)
     if is_geographic(crs) and np.ptp(x % 360) < np.ptp(x) - 1:  # over the date line
         x = x % 360
     return float(x.min()), float(y.min()), float(x.max()), float(y.max())
-
-
-def _checked(bounds: Any, crs: str) -> Bounds:
-    try:
-        west, south, east, north = np.asarray(bounds, float).ravel().tolist()
-    except (TypeError, ValueError):
-        raise InputError("bounds: a grid takes four numbers, X0,Y0,X1,Y1.") from None
-    in_range = not is_geographic(crs) or max(abs(south), abs(north)) <= 90
-    east += 360 * (is_geographic(crs) and west - east > 180)
-    if not (west < east and south < north and np.isfinite(bounds).all() and in_range):
-        raise InputError("bounds: give X0,Y0,X1,Y1 with X0 below X1 and Y0 below Y1.")
-    return west, south, east, north

@@ -34,7 +34,8 @@ _COMPRESSOR = {
     "configuration": {"cname": "lz4", "clevel": 3, "shuffle": "shuffle"},
 }
 _LAST_ROOT = "last-root.json"
-_TIME_AXIS = -3
+_TIME_AXIS, _TILE = -3, 256
+_ON_THE_GRID = {"grid_mapping": "crs", "coordinates": "crs"}
 TIME_BOUNDS = "time_bnds"
 
 Region = tuple[slice, ...]
@@ -80,14 +81,14 @@ class MapWriter:
             return replace(writer, receipts=receipts)
         _clear(location)
         for name, (values, described) in axes.items():
-            create_array(location, name, (name,), described, data=values, chunks=values.shape)
+            _create_array(location, name, (name,), described, data=values, chunks=values.shape)
         if ends is not None:
             _write_times(location, leading["time"], ends)
-        create_array(location, "crs", (), grid.cf_grid_mapping(), data=np.zeros((), "int32"))
+        _create_array(location, "crs", (), grid.cf_grid_mapping(), data=np.zeros((), "int32"))
         for name, own in variables.items():
-            described = {**own, "grid_mapping": "crs", "coordinates": "crs"}
+            described = {**own, **_ON_THE_GRID}
             layout = {"shape": shape, "chunks": chunks, "dtype": dtype, "fill_value": np.nan}
-            create_array(location, name, tuple(axes), described, compressors=_COMPRESSOR, **layout)
+            _create_array(location, name, tuple(axes), described, compressors=_COMPRESSOR, **layout)
         return replace(writer, receipts=new_attempt(location, fingerprint) if fingerprint else None)
 
     @classmethod
@@ -132,8 +133,25 @@ class MapWriter:
         _clear(location)
         layout = {"shape": shape, "chunks": chunks, "dtype": "float32", "fill_value": np.nan}
         for name, described in variables.items():
-            create_array(location, name, tuple(sizes), described, **layout)
+            _create_array(location, name, tuple(sizes), described, **layout)
         return cls(location, shape, chunks, attributes)
+
+    def add_series(
+        self, name: str, dimensions: tuple[str, ...], described: Mapping[str, Any], values: Any
+    ) -> None:
+        """A variable or an axis that is not on the grid."""
+        data = np.asarray(values)
+        _create_array(self.location, name, dimensions, described, data=data, chunks=data.shape)
+
+    def add_layers(
+        self, name: str, dimensions: tuple[str, ...], described: Mapping[str, Any], count: int
+    ) -> None:
+        """Room for a variable that has a leading axis of its own."""
+        layout = {"shape": (count, *self.shape[-2:]), "chunks": (1, *self.chunks[-2:])}
+        described = {**described, **_ON_THE_GRID}
+        _create_array(
+            self.location, name, dimensions, described, dtype=float, fill_value=np.nan, **layout
+        )
 
     def regions(self, first_layer: int = 0) -> list[Region]:
         """One for each chunk, or for what it has from that time on."""
@@ -159,6 +177,12 @@ class MapWriter:
         write_group(self.location, attributes, consolidated_metadata=consolidated)
         forget_attempt(self.location)
         (self.location / UNFINISHED).remove()
+
+
+def plain_chunks(grid: Grid, values: int) -> tuple[int, int, int]:
+    """Times, rows and columns for about so many values, where no cell costs more than another."""
+    rows, columns = (min(size, _TILE) for size in grid.shape)
+    return values // (rows * columns), rows, columns
 
 
 def chunk_slices(shape: tuple[int, ...], chunks: tuple[int, ...]) -> list[list[slice]]:
@@ -242,10 +266,10 @@ def _resized(
 def _write_times(location: Location, starts: Times, ends: Times | None) -> None:
     values, described = _encode_axis(starts)
     described |= {} if ends is None else {"bounds": TIME_BOUNDS}
-    create_array(location, "time", ("time",), described, data=values, chunks=values.shape)
+    _create_array(location, "time", ("time",), described, data=values, chunks=values.shape)
     if ends is not None:
         bounds = np.column_stack([values, _encode_axis(ends)[0]])
-        create_array(location, TIME_BOUNDS, ("time", "nv"), {}, data=bounds, chunks=bounds.shape)
+        _create_array(location, TIME_BOUNDS, ("time", "nv"), {}, data=bounds, chunks=bounds.shape)
 
 
 def _variables(root: Mapping[str, Any]) -> list[str]:
@@ -267,7 +291,7 @@ def _open(location: Location, name: str) -> Any:
     return array.with_config({"write_empty_chunks": True})
 
 
-def create_array(
+def _create_array(
     location: Location,
     name: str,
     dimensions: tuple[str, ...],

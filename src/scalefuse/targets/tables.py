@@ -1,13 +1,25 @@
-"""Tables that have a block of rows for each time, and grow by later times."""
+"""Results as tables: beside the targets' own columns, and growing by later times."""
 
 import zlib
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from scalefuse.arrays import Array, Times
+from scalefuse.arrays import Array, Ints, Times
 from scalefuse.location import Location
 from scalefuse.store.csv import csv_text
+
+
+def clear_of(table: pd.DataFrame, outputs: Iterable[str]) -> pd.DataFrame:
+    """Input columns that are named like an output are kept, as `input_sd` and so on."""
+    return table.rename(columns={name: f"input_{name}" for name in outputs})
+
+
+def beside(table: pd.DataFrame, rows: Ints | slice, results: pd.DataFrame) -> pd.DataFrame:
+    """These rows of the targets' table, and then the columns of the results."""
+    own = clear_of(table, results).iloc[rows]
+    return pd.concat([own.reset_index(drop=True), results.reset_index(drop=True)], axis=1)
 
 
 def times_as_text(times: Times) -> Array:

@@ -14,6 +14,7 @@ from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic, same_crs
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.overlap import equal_area_y, outlines_over
+from scalefuse.targets.footprints import polygons_of
 from scalefuse.transfer import axes
 from scalefuse.transfer.blocks import (
     AxisBlocks,
@@ -95,26 +96,6 @@ def _same_labels(one: Array, other: Array) -> bool:
     if one.dtype.kind in "iuf" and other.dtype.kind in "iuf" and len(one) > 1:
         return bool(np.abs(one * 1.0 - other).max() <= 0.01 * np.abs(np.diff(other * 1.0)).min())
     return np.array_equal(one, other)
-
-
-def polygons_of(blocks: Any, crs: str) -> Footprints:
-    """Shapely polygons are in `crs`; a GeoSeries or a GeoDataFrame has its own."""
-    if isinstance(blocks, Footprints):
-        outlines, crs = blocks.outlines, blocks.crs
-    else:
-        own = getattr(blocks, "crs", None)
-        outlines, crs = getattr(blocks, "geometry", blocks), own.to_wkt() if own else crs
-    outlines = np.atleast_1d(np.asarray(outlines, dtype=object))
-    for number, outline in enumerate(outlines):
-        if not isinstance(outline, shapely.Polygon | shapely.MultiPolygon):
-            raise InputError(
-                f"block {number} is a {type(outline).__name__}. Give blocks as a factor, a mapping "
-                "by dimension, a coarse DataArray, Zones, or shapely polygons."
-            )
-        if outline.is_empty or not outline.is_valid:
-            reason = "it is empty" if outline.is_empty else shapely.is_valid_reason(outline)
-            raise InputError(f"polygon {number} is not valid: {reason}. Try shapely.make_valid.")
-    return Footprints.of_polygons(outlines, crs)
 
 
 def grid_blocks(fine: xr.DataArray, under: GriddedArray, coarse: Any, over: GriddedArray) -> Blocks:

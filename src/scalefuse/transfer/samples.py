@@ -13,7 +13,8 @@ from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic, positions, repr
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geostat import Variogram, fit_variogram, sample_variogram
-from scalefuse.transfer.grouping import coords_on, polygons_of
+from scalefuse.targets.footprints import polygons_of
+from scalefuse.transfer.grouping import coords_on
 from scalefuse.transfer.rasters import GriddedArray, required_raster
 
 

@@ -20,7 +20,7 @@ from scalefuse.progress import log
 from scalefuse.readers import SourceOptions
 from scalefuse.readers.base.natural_limits import natural_limits
 from scalefuse.targets.choosing import choose_target
-from scalefuse.upscaling import targets
+from scalefuse.targets.footprints import described, disc_at, footprints_of, rectangles
 from scalefuse.upscaling.estimator import Tuning
 from scalefuse.upscaling.methods import METHODS, NO_SENSOR, NUMBERS, Series, run_methods
 from scalefuse.upscaling.precision import Precision, StatedErrors
@@ -168,9 +168,9 @@ def upscale(
         at = footprints if at is None else at
         target = choose_target(at, resolution, edges, network.points, crs, **keys)
         if target is not None:
-            named = targets.footprints_of(target, network.points)
+            named = footprints_of(target, network.points)
         else:
-            named = targets.rectangles(edges, crs) if disc is None else targets.disc_at(disc, crs)
+            named = rectangles(edges, crs) if disc is None else disc_at(disc, crs)
         affordable = _DRAWS_IN_ALL // (2 * len(record.times) * len(named)) * 2
         draws = draws or min(max(affordable, _FEWEST_DRAWS), _MOST_DRAWS)
         tuning = Tuning(variogram, nodes, as_printed, draws, seed)
@@ -186,7 +186,7 @@ def upscale(
     table[in_units] = np.clip(table[in_units].to_numpy(), *limits)
     table.attrs["notes"] = [f"{m}: {note}" for m, each in results.items() for note in _notes(each)]
     if isinstance(target, Grid):
-        table.attrs["grid"] = targets.described(target, network.points)
+        table.attrs["grid"] = described(target, network.points)
     is_listed = len(named) > 1 or target is not None
     return table.drop(columns=["footprint"] * (not is_listed) + ["method"] * (len(methods) == 1))
 

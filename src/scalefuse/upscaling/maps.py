@@ -5,10 +5,9 @@ import pandas as pd
 
 from scalefuse.geometry.grid import Grid
 from scalefuse.location import Location
-from scalefuse.targets.maps import MapWriter
+from scalefuse.targets.maps import MapWriter, plain_chunks
 from scalefuse.upscaling.methods import NUMBERS
 
-_TILE = 256
 _VALUES_PER_CHUNK = 2**20
 
 
@@ -28,13 +27,13 @@ def write_maps(series: pd.DataFrame, location: Location) -> None:
             # The first method has the plain names; the last row serves cells without a sensor.
             name = column if method == methods[0] else f"{column}_{method.replace('-', '_')}"
             tables[name] = np.vstack([table, np.full(len(times), np.nan)]).T
-    dated, tile = not times.isna().all(), [min(size, _TILE) for size in grid.shape]
+    dated = not times.isna().all()
     writer = MapWriter.create(
         location,
         grid,
         {name: {} for name in tables},
         leading={"time": times.to_numpy()} if dated else {},
-        chunks=(*[_VALUES_PER_CHUNK // (tile[0] * tile[1])] * dated, *tile),
+        chunks=plain_chunks(grid, _VALUES_PER_CHUNK)[1 - dated :],
         attributes={"title": f"Upscaled sensors {methods[0]}".strip()},
     )
     for region in writer.regions():

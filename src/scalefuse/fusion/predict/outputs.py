@@ -30,6 +30,7 @@ from scalefuse.progress import log
 from scalefuse.store.resume import map_once
 from scalefuse.targets.batches import Extras, GridTarget, TableTarget
 from scalefuse.targets.maps import MapWriter, Region
+from scalefuse.targets.tables import beside, clear_of
 from scalefuse.targets.weights import Weights
 
 _NODES_PER_TASK, _ROWS_PER_TASK, _TIMES_PER_CHUNK = 600_000, 12_000, 32
@@ -116,7 +117,7 @@ def with_fit_columns(table: pd.DataFrame, attributes: Mapping[str, Any]) -> pd.D
     warnings = " | ".join(attributes["warnings"].splitlines())
     cells = np.full(len(table), AS_ABOVE if warnings else NO_WARNINGS, object)
     cells[:1] = warnings or NO_WARNINGS
-    table = table.rename(columns={name: f"input_{name}" for name in FIT_COLUMNS})
+    table = clear_of(table, FIT_COLUMNS)
     return table.assign(converged=bool(attributes["converged"]), warnings=cells)
 
 
@@ -255,15 +256,12 @@ def predict_table(
         name: np.concatenate([p.values[name] for p in predictions])[back]
         for name in predictions[0].values
     }
-    table = without_clashes(target).reset_index(drop=True)
     notes = sum((prediction.notes for prediction in predictions), Counter[str]())
-    return pd.concat([table, pd.DataFrame(values)], axis=1), notes
+    return beside(target.table, slice(None), pd.DataFrame(values)), notes
 
 
 def without_clashes(target: TableTarget) -> pd.DataFrame:
-    """Input columns that are named like an output are kept, as `input_sd` and so on."""
-    outputs = *OUTPUTS, *target.extras.names
-    return target.table.rename(columns={name: f"input_{name}" for name in outputs})
+    return clear_of(target.table, [*OUTPUTS, *target.extras.names])
 
 
 def report_notes(name: str, notes: Counter[str]) -> list[str]:
