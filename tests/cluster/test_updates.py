@@ -1,6 +1,7 @@
 """What users do to their files between updates. The truth is one ingest of the final data."""
 
 import json
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -293,6 +294,41 @@ def test_only_changed_files_are_read_and_a_touched_one_changes_nothing(service, 
     assert read == ["day-1.csv"] and service.store.identity == before
 
 
+def test_an_update_opens_no_old_file_yet_sees_a_rewrite_of_the_same_size_and_date(
+    service, monkeypatch
+):
+    rows = network(range(4)).assign(value=lambda table: table.value.round() + 0.5)
+    for day in range(3):
+        service.write(rows[rows.time == date(day)], f"day-{day}")
+        service("ingest", *["--append"] * bool(day))
+    file, opened, plain = service.folder / "in/day-0.csv", set(), Path.open
+    was, rows.loc[0, "value"] = file.stat(), 1.3
+    service.write(rows[rows.time == date(0)], "day-0")
+    os.utime(file, ns=(was.st_atime_ns, was.st_mtime_ns))
+    assert file.stat().st_size == was.st_size
+    service.write(rows[rows.time == date(3)], "day-3")
+    monkeypatch.setattr(Path, "open", lambda *a, **k: opened.add(a[0].name) or plain(*a, **k))
+    service.append()
+    assert {name for name in opened if name.startswith("day")} == {"day-0.csv", "day-3.csv"}
+    service.assert_holds(rows)
+    assert "up to date" in service.append()
+
+
+def test_the_archive_joins_old_days_which_can_still_be_revised(service, monkeypatch):
+    monkeypatch.setattr("scalefuse.fusion.ingest.compacting._AT_ONCE", 3)
+    rows = network(range(10))
+    rows.loc[8, "value"] = np.nan
+    for day in range(10):
+        service.write(rows[rows.time == date(day)], f"day-{day}")
+        service("ingest", *["--append"] * bool(day))
+    assert [len(s.files) for s in service.store.archive().segments] == [3, 3, 1, 1, 1, 1]
+    assert service.store.description == service.anew(rows).store.description
+    rows.loc[7, "value"] = 1.5
+    service.delete("day-0")
+    service.append(rows[rows.time == date(1)].drop(9), "day-1")
+    service.assert_holds(rows.drop([8, 9]))
+
+
 def test_rows_wait_for_a_late_covariate_and_outlive_an_old_one(service):
     def cover(day):
         axes = {"time": [date(day)], "y": [2500.0, 7500], "x": [2500.0, 7500]}
@@ -421,6 +457,7 @@ def test_any_split_into_updates_leaves_the_store_of_one_ingest(
 
     written = {}
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("scalefuse.fusion.ingest.compacting._AT_ONCE", 2)
         for module in ("block_tree", "splicing"):
             patch.setattr(f"scalefuse.fusion.ingest.{module}.BLOCK_ROWS", block_rows)
         for number, (new, letter, then, pick) in enumerate(updates):

@@ -62,7 +62,7 @@ def archive_piece(
         pixel_size=float(np.median(footprints.size_in_metres()[1])) if len(readings) else 0.0,
         notes=readings.notes,
         files=dict(task.files),
-        dropped={file: +part.dropped for file, part in zip(files, parts, strict=True)},
+        dropped={f: +part.dropped for f, part in zip(files, parts, strict=True) if +part.dropped},
         days=np.empty((0, 3), np.int64),
         extremes=np.empty(0),
         over_time=readings.over_time,

@@ -108,7 +108,8 @@ def _trim(task: tuple[int, Ints], renewal: Renewal, renewed: set[str]) -> Segmen
     number, outliving = task
     segment, unchanged = renewal.old[number], renewal.present - renewed
     files = {name: stamp for name, stamp in segment.files.items() if name not in renewed}
-    trimmed = replace(segment, files=files, dropped={name: segment.dropped[name] for name in files})
+    dropped = {name: counts for name, counts in segment.dropped.items() if name in files}
+    trimmed = replace(segment, files=files, dropped=dropped)
     if not segment.rows:
         return trimmed
     readings = segment.read(renewal.store)

@@ -10,6 +10,7 @@ from scalefuse.arrays import Ints
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
 from scalefuse.fusion.ingest import pipeline
+from scalefuse.fusion.ingest.compacting import compacted
 from scalefuse.fusion.ingest.digests import differing_days, joined
 from scalefuse.fusion.ingest.gaps import kept_without, no_covariate
 from scalefuse.fusion.ingest.losses import Contents, Replacement
@@ -131,6 +132,7 @@ class Update:
                 replacement = Replacement(store, stored, coming, self.setup)
                 replacement.refuse_losses(changed, runner, _AFTER_REREADING)
             revisions = self._revisions(changed, since)
+            archive = compacted(archive, store.location, batch.name, runner)
             return self._finish(batch, archive, Listing.of(blocks), changed, revisions)
 
     def _revisions(self, changed: Ints, since: int | None) -> list[dict[str, str]]:
