@@ -242,6 +242,9 @@ def test_weights_add_up_and_never_look_ahead(seed, time_constant, is_seasonal):
         ({"thresholds": "p20"}, "Add baseline"),
         ({"thresholds": "p100", "baseline": BASELINE}, "between 0 and 100"),
         ({"thresholds": "20 %", "baseline": BASELINE}, '"p20"'),
+        ({"thresholds": [True]}, "finite number"),
+        ({"baseline": {"start": DATES[0], "end": DATES[9]}}, "give a start and an end"),
+        ({"mask": ""}, "no mask"),
         ({"filter": 20}, "not a duration"),
     ],
 )

@@ -1,4 +1,4 @@
-"""What makes an image a map: ticks, a scale bar and the name of the coordinate system."""
+"""What makes an image a map: colours, ticks, a scale bar and the name of the coordinate system."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +9,7 @@ from scalefuse.arrays import Floats
 from scalefuse.geometry.crs import LOCAL, is_geographic, metres_per_unit, parse_crs, wrap_longitude
 from scalefuse.geometry.grid import Grid
 from scalefuse.report.charts import ticks
+from scalefuse.report.images import DRY_TO_WET, SPREADS, VALUES, Scale
 
 _LONGEST_BAR, _KILOMETRES_FROM, _TICKS = 0.3, 3000.0, 4.5
 
@@ -80,6 +81,20 @@ class Sheet:
     def for_script(self) -> dict[str, Any]:
         name, size = self.unit
         return {"bounds": [edge / size for edge in self.grid.bounds], "unit": name}
+
+
+def scale_of(name: str, values: Floats) -> Scale:
+    """Percentiles and probabilities have the same colours every day."""
+    if name == "percentile":
+        return Scale(DRY_TO_WET, 0, 100)
+    if name.startswith("probability"):
+        return Scale(SPREADS, 0, 1)
+    if name == "anomaly":
+        most = Scale.spanning(DRY_TO_WET, np.abs(values), from_zero=True).high
+        return Scale(DRY_TO_WET, -most, most).over(values)
+    if name.endswith("sd"):  # from zero, one that hardly varies looks it
+        return Scale.spanning(SPREADS, values, from_zero=True)
+    return Scale.spanning(VALUES, values)
 
 
 def _degrees(at: float, axis: str) -> str:

@@ -15,11 +15,12 @@ from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.supports import count_within
 from scalefuse.geometry.units import as_days, as_timedelta, floor_times
 from scalefuse.location import Location
-from scalefuse.report.cartography import Sheet
-from scalefuse.report.images import SPREADS, VALUES, Scale
+from scalefuse.report.cartography import Sheet, scale_of
+from scalefuse.report.images import VALUES, Scale
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import DAY, SPACE, Rows
 from scalefuse.store.versions import ROOT, read_json
+from scalefuse.targets.batches import Extras, GridTarget
 from scalefuse.targets.maps import read_region
 from scalefuse.validation.splits import station_sources
 
@@ -37,7 +38,7 @@ class MapLayer:
     title: str
     images: list[str]
     scale: Scale
-    is_output: bool = False
+    has_units: bool = False
     is_stations: bool = False
 
 
@@ -69,20 +70,20 @@ class Projector:
     def of_map(
         self,
         name: str,
-        grid: Grid,
-        times: Times | None,
+        target: GridTarget,
         path: Location,
         *,
         share: int,
         since: np.datetime64 | None = None,
     ) -> Slides:
         """The frames are divided among `share` maps. They begin with the one that holds `since`."""
+        grid, times, titles = target.grid, target.times, _titles(target.extras)
         layers = np.arange(1 if times is None else len(times))
         first = 0 if times is None or since is None else np.searchsorted(times[1:], since, "right")
-        names = [name for name in _OUTPUTS if (path / name / ROOT).exists()]
+        names = [name for name in titles if (path / name / ROOT).exists()]
         shown, maps = self._read_map(grid, path, names, layers[first:], MOST_FRAMES // share)
         times = None if times is None else times[shown]
-        outputs = _outputs(names, maps)
+        outputs = _outputs({name: titles[name] for name in names}, maps)
         return self._with_inputs(name, grid, times, outputs, len(shown) < len(layers))
 
     def of_prediction(
@@ -91,7 +92,7 @@ class Projector:
         """From a lazy prediction of few times."""
         cells = dict(zip(grid.dimensions, map(_thinned, (grid.y_edges, grid.x_edges)), strict=True))
         maps = found[list(_OUTPUTS)].isel(cells).to_dataarray().to_numpy()
-        outputs = _outputs(list(_OUTPUTS), maps.reshape(len(maps), -1, *maps.shape[-2:]))
+        outputs = _outputs(_OUTPUTS, maps.reshape(len(maps), -1, *maps.shape[-2:]))
         return self._with_inputs(name, grid, times, outputs, thinned)
 
     def of_inputs(self) -> Slides:
@@ -184,13 +185,20 @@ class Projector:
         return {names[source]: frames[panel] for panel, source in enumerate(sources)}
 
 
-def _outputs(names: list[str], maps: Floats) -> list[MapLayer]:
-    # From zero, a standard deviation that hardly varies looks it.
-    scales = [Scale.spanning(SPREADS, frames, from_zero=True) for frames in maps[1:]]
-    scales.insert(0, Scale.spanning(VALUES, maps[0]))
+def _titles(extras: Extras) -> dict[str, str]:
+    """Of a baseline's chances, only the first is shown."""
+    titles = _OUTPUTS | ({"estimate": "Filtered estimate"} if extras.is_filtered else {})
+    if extras.comparisons:
+        titles |= {"anomaly": "Anomaly", "percentile": "Percentile"}
+    for level in extras.percentiles[:1]:
+        titles[f"probability_below_p{level:g}"] = f"Chance below percentile {level:g}"
+    return titles
+
+
+def _outputs(titles: dict[str, str], maps: Floats) -> list[MapLayer]:
     return [
-        _layer(_OUTPUTS[name], frames, scale, is_output=True)
-        for name, frames, scale in zip(names, maps, scales, strict=True)
+        _layer(title, frames, scale_of(name, frames), has_units=name in (*_OUTPUTS, "anomaly"))
+        for (name, title), frames in zip(titles.items(), maps, strict=True)
     ]
 
 

@@ -18,10 +18,9 @@ from scalefuse.geometry.grid import Grid, edges_from_centres
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.readers import TargetOptions, read_table
-from scalefuse.report.cartography import Sheet
+from scalefuse.report.cartography import Sheet, scale_of
 from scalefuse.report.coastline import NARROWEST_MAP, coastline
 from scalefuse.report.figures import draw_layer, map_panels
-from scalefuse.report.images import DRY_TO_WET, SPREADS, VALUES, Scale
 from scalefuse.style import styled
 from scalefuse.targets.export import at_time, open_for_export
 
@@ -61,7 +60,7 @@ def _figure(layer: xr.Dataset, sheet: Sheet, lines: list[Floats]) -> Figure:
     for axes, (name, array) in zip(panels, layer.data_vars.items(), strict=True):
         values, units = array.to_numpy(), array.attrs.get("units", "1")
         label, classes = plain("" if units == "1" else units), _CLASSES * (name == "percentile")
-        draw_layer(axes, sheet, values, _scale(str(name), values), label, classes)
+        draw_layer(axes, sheet, values, scale_of(str(name), values), label, classes)
         axes.add_collection(LineCollection(lines, colors="black", linewidths=0.6), autolim=False)
         title = textwrap.fill(str(array.attrs.get("long_name", name)), _TITLE_LENGTH)
         axes.set_title(plain(title), size="medium")
@@ -69,20 +68,6 @@ def _figure(layer: xr.Dataset, sheet: Sheet, lines: list[Floats]) -> Figure:
         when = str(np.datetime_as_string(layer["time"].to_numpy(), "m"))
         figure.suptitle(when.removesuffix("T00:00").replace("T", " "))
     return figure
-
-
-def _scale(name: str, values: Floats) -> Scale:
-    """Percentiles and probabilities have the same colours every day."""
-    if name == "percentile":
-        return Scale(DRY_TO_WET, 0, 100)
-    if name.startswith("probability"):
-        return Scale(SPREADS, 0, 1)
-    if name == "anomaly":
-        most = Scale.spanning(DRY_TO_WET, np.abs(values), from_zero=True).high
-        return Scale(DRY_TO_WET, -most, most).over(values)
-    if name.endswith("sd"):
-        return Scale.spanning(SPREADS, values, from_zero=True)
-    return Scale.spanning(VALUES, values)
 
 
 def _boundaries(names: Sequence[str], sheet: Sheet) -> list[Floats]:

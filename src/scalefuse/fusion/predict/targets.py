@@ -70,7 +70,7 @@ def _threshold(given: Any) -> float | str:
         if isinstance(given, str) and given.strip().lower().startswith("p"):
             if 0 < (level := float(given.strip()[1:])) < 100:
                 return f"p{level:g}"
-        elif math.isfinite(float(given)):
+        elif not isinstance(given, bool) and math.isfinite(float(given)):
             return float(given)
     raise ValueError(
         f"{given!r} is not allowed. Give a finite number in the variable's units, or a percentile "
@@ -79,13 +79,14 @@ def _threshold(given: Any) -> float | str:
 
 
 def _period(given: Any) -> Any:
-    if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != 2:
+    if isinstance(given, str | dict) or not hasattr(given, "__len__") or len(given) != 2:
         raise ValueError("give a start and an end, such as [2015-04-01, 2017-03-31].")
     return tuple(given)
 
 
 def _mask(given: Any) -> Any:
-    if isinstance(given, Number | dict) or (isinstance(given, str) and grid_name(given)):
+    names_no_file = isinstance(given, str) and (not given.strip() or grid_name(given))
+    if isinstance(given, Number | dict) or names_no_file:
         raise ValueError(f"{given!r} is no mask. Give a file of polygons, or a raster.")
     return given
 

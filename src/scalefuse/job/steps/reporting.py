@@ -101,8 +101,7 @@ def _slides(
     if fitted.carried:
         shown["since"] = fitted.carried.recent.summary.period[0].astype("M8[ns]")
     return [
-        projector.of_map(name, target.grid, target.times, out / f"{name}.zarr", **shown)
-        for name, target in maps
+        projector.of_map(name, target, out / f"{name}.zarr", **shown) for name, target in maps
     ] or [projector.of_inputs()]
 
 
