@@ -185,7 +185,10 @@ def as_of_the_first_release(out):
     root = out / "observations.zarr/zarr.json"
     group = json.loads(root.read_text())
     group["attributes"].pop("revisions", None)
-    del group["attributes"]["archive"], group["attributes"]["origin"]["file_names"]
+    origin = group["attributes"]["origin"]
+    origin["files"] = origin.pop("stamps", None) or origin["files"]
+    origin.pop("file_names", None)
+    del group["attributes"]["archive"]
     del group["attributes"]["origin"]["method"]
     shutil.rmtree(root.with_name("archive"))
     group["attributes"]["origin"]["release"] = "0.0.9"

@@ -127,6 +127,7 @@ def test_thirty_mornings_with_late_files_bad_sensors_and_kills(cli, service):
     assert scores.date.tolist() == DATES[FITTED:].astype(str).tolist()
     assert 0.88 < scores.coverage.mean() < 0.99 and scores.readings.min() == STATIONS - 1
     page = (out / "report.html").read_text()
+    assert all(f"<h4>{title}<" in page for title in ("Percentile", "Chance below percentile 20"))
     drifting = page.partition("Station that drifts")[2].partition("</table>")[0]
     assert drifting.count("<tr>") == 1 and DRIFTING in drifting
     assert "has not been checked" not in page and "was not fitted to just" not in page
