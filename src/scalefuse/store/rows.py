@@ -56,6 +56,12 @@ class Rows:
         return sum(getattr(self, field.name).nbytes for field in fields(self))
 
     @property
+    def identity(self) -> tuple[int, ...]:
+        """Of all that a covariance takes from them; within one process."""
+        arrays = self.source, self.site, self.error_variance, self.terms, self.moments
+        return tuple(hash(array.tobytes()) for array in (*arrays, self.offsets, self.nodes))
+
+    @property
     def names(self) -> Ints:
         """Each row's own hash, throughout a store."""
         return self.key ^ self.site

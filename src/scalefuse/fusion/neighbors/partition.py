@@ -1,26 +1,40 @@
 """A partition: one block's Vecchia terms, with all the rows that they need."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from scalefuse.arrays import Ints
+from scalefuse.cluster.cache import Cache
 from scalefuse.fusion.covariance.by_place import Record, is_separable
-from scalefuse.fusion.covariance.covariances import Pairs
+from scalefuse.fusion.covariance.covariances import Pairs, gains_from_outlines
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.greedy import most_telling
 from scalefuse.fusion.neighbors.ordering import Ranking
 from scalefuse.fusion.neighbors.search import NeighborSearch
-from scalefuse.fusion.rows.places import place_keys
+from scalefuse.fusion.rows.places import PlaceIndex, place_keys
+from scalefuse.fusion.rows.working import Working
 from scalefuse.kernels.search.nearest import ID, RANK
 from scalefuse.store.observations import ROW_BITS, ObservationStore
 from scalefuse.store.rows import Rows
 
 _SAMPLE_RUN = 256
+_chosen = Cache(waits=False, megabytes=64)
+_numbered = Cache(waits=False, megabytes=192)
+
+
+class _Numbered(NamedTuple):
+    pairs: Pairs
+    entries: Ints
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.pairs.left.nbytes + self.entries.nbytes
 
 
 @dataclass(frozen=True)
@@ -29,6 +43,10 @@ class Partition:
     """In the order of their ranks."""
     members: Ints
     """Per term, its neighbours and then its own row, ascending and padded in front with -1."""
+    by_outlines: bool = False
+    """That of its `Pairs`."""
+    origin: Hashable = None
+    """The identity of a partition that this one repeats with other values, as in a round."""
 
     @classmethod
     def of_sets(cls, store: ObservationStore, ids: Ints) -> Self:
@@ -36,15 +54,39 @@ class Partition:
         distinct, members = np.unique(ids, return_inverse=True)
         padded = int(distinct[0] < 0)
         members = np.sort(members.reshape(ids.shape).astype(np.int32) - padded, axis=1)
-        return cls(store.gather(distinct[padded:]), members)
+        return cls(
+            store.gather(distinct[padded:]), members, gains_from_outlines(store.summary.nodes)
+        )
 
     @property
     def is_of_points(self) -> bool:
         return len(self.rows.nodes) == len(self.rows)
 
     def pairs(self) -> tuple[Pairs, Ints]:
-        """Found anew each time: keeping them would triple the memory to save a tenth."""
-        return Pairs.within(self.rows, self.members)
+        """Keeping them triples the memory, which only rounds repay."""
+        find = partial(Pairs.within, self.rows, self.members, self.by_outlines)
+        if self.origin is None:
+            return find()
+
+        def copied() -> _Numbered:
+            pairs, entries = find()
+            pairs = replace(pairs, left=pairs.left.copy(), right=pairs.right.copy())
+            return _Numbered(pairs, entries.copy())
+
+        return _numbered(self.origin, copied)
+
+    def numbers_in(self, index: PlaceIndex) -> Ints:
+        """Of its rows' names. Rounds ask again and again."""
+        asked, numbers = vars(self).get("_numbers", (None, None))
+        if asked != index.identity:
+            numbers = index.find(self.rows.names)
+            vars(self)["_numbers"] = index.identity, numbers
+        return cast(Ints, numbers)
+
+    @cached_property
+    def identity(self) -> Hashable:
+        """Of all that the sets' covariances take from it."""
+        return self.by_outlines, hash(self.members.tobytes()), self.rows.identity
 
     @cached_property
     def places(self) -> tuple[Ints, Ints]:
@@ -54,14 +96,16 @@ class Partition:
     @property
     def record(self) -> Record | None:
         """Kept for the next evaluation, unless it would outweigh the partition."""
-        record = vars(self).get("_record") or Record.of(self.rows, self.members)
+        record = vars(self).get("_record") or Record.of(self.rows, self.members, self.by_outlines)
         if record and record.number.nbytes < self.rows.nbytes:
             vars(self)["_record"] = record
         return record
 
-    def with_rows(self, rows: Rows) -> Self:
-        """For the same rows with other values. What is known of their places is kept."""
-        changed, record = replace(self, rows=rows), None
+    def reworked(self, working: Working) -> Self:
+        """With these values. What is known of its places is kept."""
+        rows = working.put_into(self.rows, self.numbers_in(working.index))
+        changed, record = replace(self, rows=rows, origin=self.identity), None
+        vars(changed)["_numbers"] = working.index.identity, self.numbers_in(working.index)
         if self.rows.time.min() < self.rows.time.max():
             vars(changed)["places"], record = self.places, self.record
         vars(changed)["_record"] = record and replace(record, rows=rows)
@@ -99,6 +143,11 @@ class Plan:
     def nearest(cls, metric: Metric, neighbors: int) -> Self:
         return cls(neighbors, (Candidates(metric, neighbors),))
 
+    @property
+    def identity(self) -> Hashable:
+        guide = self.guide and self.guide.identity
+        return self.neighbors, self.candidates, self.sampled_terms, guide
+
     def is_like(self, other: Self, steps: int) -> bool:
         """Whether their metrics differ by so many steps at most; for 0, their guides too.
 
@@ -116,7 +165,25 @@ class Plan:
         return replace(self, neighbors=factor * self.neighbors, candidates=candidates)
 
 
+@dataclass(frozen=True)
+class _Chosen:
+    ids: Ints
+    members: Ints
+
+    @property
+    def nbytes(self) -> int:
+        return self.ids.nbytes + self.members.nbytes
+
+
 def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> Partition:
+    """A prediction that follows a fit mostly has the same plan, so the choice is kept."""
+    key = store.identity, block, ranking.name, ranking.metric, plan.identity
+    chosen = _chosen(key, lambda: _choose(block, store, ranking, plan))
+    outlined = gains_from_outlines(store.summary.nodes)
+    return Partition(store.gather(chosen.ids), chosen.members, outlined)
+
+
+def _choose(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> _Chosen:
     # In the order of a tree, near terms follow each other and share their pairs.
     tree = NeighborSearch(store, plan.candidates[0].metric, ranking).tree(block)
     own = tree.tags[_sample(len(tree.points), plan.sampled_terms)]
@@ -130,16 +197,19 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
         )
     ids, ranks = np.concatenate([*lists, own.T[[ID, RANK], :, None]], axis=2)
     members, distinct = numbered_by_rank(ids, ranks)
-    rows = store.gather(distinct)
     if plan.guide is not None:
+        rows = store.gather(distinct)
         terms, candidates = members[:, -1].copy(), np.ascontiguousarray(members[:, :-1])
-        chosen = most_telling(rows, terms, candidates, plan.guide, plan.neighbors)
-        members = np.column_stack([chosen, terms])
-        members, used = numbered_by_rank(members, members)
-        rows = rows.take(used)
+        members = np.column_stack(
+            [most_telling(rows, terms, candidates, plan.guide, plan.neighbors), terms]
+        )
         if is_separable(plan.guide):  # a site's terms share their few pairs of places
-            members = members[np.argsort(pd.factorize(rows.site[members[:, -1]])[0], kind="stable")]
-    return Partition(rows, np.sort(members.astype(np.int32), axis=1))
+            members = members[np.argsort(pd.factorize(rows.site[terms])[0], kind="stable")]
+        is_used = np.zeros(len(rows) + 1, bool)
+        is_used[members] = True
+        members = np.append(np.cumsum(is_used[:-1]) - 1, -1)[members]
+        distinct = distinct[is_used[:-1]]
+    return _Chosen(distinct, np.sort(members.astype(np.int32), axis=1))
 
 
 def numbered_by_rank(ids: Ints, ranks: Ints) -> tuple[Ints, Ints]:

@@ -1,6 +1,8 @@
 """The distinct places of rows, whatever their times."""
 
+import hashlib
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -39,12 +41,19 @@ class PlaceIndex:
     def __len__(self) -> int:
         return len(self.keys)
 
+    @cached_property
+    def identity(self) -> bytes:
+        return hashlib.sha256(self.keys.tobytes() + self.numbers.tobytes()).digest()
+
     def find(self, wanted: Ints) -> Ints:
         """The number of each key, or -1."""
         if not len(self):
             return np.full(len(wanted), -1)
+        order, numbers = np.argsort(wanted), np.empty(len(wanted), np.int64)
+        wanted = wanted[order]  # in a large index, ascending searches stay in the cache
         found = np.minimum(np.searchsorted(self.keys, wanted), len(self) - 1)
-        return np.where(self.keys[found] == wanted, self.numbers[found], -1)
+        numbers[order] = np.where(self.keys[found] == wanted, self.numbers[found], -1)
+        return numbers
 
 
 NO_PLACES = PlaceIndex.of(np.empty(0, np.int64))
