@@ -121,6 +121,23 @@ def test_anomalies_and_filters_follow_the_joint_posterior(name, neighbors, days)
     assert found["probability_below_p20"][:, 10:70].mean() == pytest.approx(0.2, abs=0.01)
 
 
+def test_readings_part_the_errors_of_the_gaps_between_them():
+    rows = world()[0][lambda table: table.time.isin(DATES[::4])]
+    where = np.column_stack([rows.x, rows.y, (rows.time - DATES[0]).dt.days])
+    among = covariance(where, where) + NOISE * np.eye(len(rows))
+    among += OFFSET * np.equal.outer(*[rows.site.to_numpy()] * 2)
+    spots, model = world()[1][:4], fit().setup.model
+    source = sf.Source(rows, drop_wild=False, error_variance=NOISE, site_variance=OFFSET)
+    fitted = sf.fit(source, crs="local", step="1 d", covariance=model.covariance)
+    found = fitted.predict(spots, baseline=BASELINE, filter="8 d", end=DATES[-1]).compute()
+    weights = filtering(8) - filtering(8)[10:70].mean(axis=0)
+    for spot, own in enumerate(np.split(every_day(spots.to_numpy()), len(spots))):
+        cross = weights @ covariance(own, where)
+        exact = weights @ covariance(own, own) @ weights.T - cross @ np.linalg.solve(among, cross.T)
+        ratios = (found.anomaly_sd.values[spot :: len(spots)] / np.sqrt(exact.diagonal()))[10:72]
+        assert ratios.min() > 0.93 and ratios.max() < 1.2
+
+
 def test_they_are_weights_on_the_plain_estimates_whatever_else_is_predicted():
     plain, keys = by_spot(fit("log"))["estimate"], {"baseline": BASELINE, "filter": "4 d"}
     found, index = by_spot(fit("log"), thresholds="p30", **keys), plain @ filtering(4).T
@@ -164,8 +181,19 @@ def test_a_map_has_them_too_and_a_run_keeps_its_table(cli, tmp_path):
         assert grid.percentile.units == "%" and 0 <= grid.percentile.min() < grid.percentile.max()
         assert np.isfinite(grid[["anomaly_sd", "probability_below_p20"]].to_dataarray()).all()
     assert "probability_above_0.5" in pd.read_csv(tmp_path / "out/spots.csv")
-    refused = cli("simulate", tmp_path / "job.toml", "--out", tmp_path / "out")
-    assert refused.status == 2 and "a target with a filter has no draws" in refused.err
+
+
+@pytest.mark.parametrize(("over_time", "span"), [(None, None), ("sum", "5 d")])
+def test_a_draw_of_a_filter_is_the_filter_of_a_draw(over_time, span):
+    fitted, spots = fit("log", over_time=over_time), world()[1][:4]
+    keys = {"filter": "8 d", "baseline": BASELINE, "span": span, "start": DATES[80]}
+    found = sf.simulate(fitted, spots, draws=5, thresholds=1.2, workers=1, **keys)
+    plain = sf.simulate(fitted, spots, draws=5, workers=1).draws.value.values.reshape(5, DAYS, 4)
+    expected = (filtering(8) @ plain)[:, 80:]
+    expected = expected.reshape(5, 2, 5, 4).sum(axis=2) if span else expected
+    np.testing.assert_allclose(found.draws.value, expected.reshape(5, -1), rtol=1e-3)
+    chances = fitted.predict(spots, thresholds=1.2, **keys)["probability_above_1.2"]
+    np.testing.assert_allclose(found.exceedance["probability_above_1.2"], chances, atol=1e-9)
 
 
 def test_two_years_take_the_season_out():
@@ -214,6 +242,9 @@ def test_weights_add_up_and_never_look_ahead(seed, time_constant, is_seasonal):
         ({"thresholds": "p20"}, "Add baseline"),
         ({"thresholds": "p100", "baseline": BASELINE}, "between 0 and 100"),
         ({"thresholds": "20 %", "baseline": BASELINE}, '"p20"'),
+        ({"thresholds": [True]}, "finite number"),
+        ({"baseline": {"start": DATES[0], "end": DATES[9]}}, "give a start and an end"),
+        ({"mask": ""}, "no mask"),
         ({"filter": 20}, "not a duration"),
     ],
 )

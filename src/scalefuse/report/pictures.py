@@ -1,4 +1,4 @@
-"""One layer of a stored map as a picture to publish, with the user's boundaries."""
+"""One layer of a stored map as a picture to publish, with coasts or the user's boundaries."""
 
 import textwrap
 from collections.abc import Sequence
@@ -13,20 +13,21 @@ from matplotlib.figure import Figure
 from scalefuse.arrays import Floats
 from scalefuse.errors import InputError, naming
 from scalefuse.figures import plain, save_figure
-from scalefuse.geometry.crs import LOCAL, is_geographic, reproject, short_crs
+from scalefuse.geometry.crs import LOCAL, LONLAT, is_geographic, reproject, short_crs
 from scalefuse.geometry.grid import Grid, edges_from_centres
 from scalefuse.location import Location
 from scalefuse.progress import log
 from scalefuse.readers import TargetOptions, read_table
-from scalefuse.report.cartography import Sheet
+from scalefuse.report.cartography import Sheet, scale_of
+from scalefuse.report.coastline import NARROWEST_MAP, coastline
 from scalefuse.report.figures import draw_layer, map_panels
-from scalefuse.report.images import DRY_TO_WET, SPREADS, VALUES, Scale
 from scalefuse.style import styled
 from scalefuse.targets.export import at_time, open_for_export
 
 _CLASSES = (0, 2, 5, 10, 20, 30, 70, 80, 90, 95, 98, 100)
 """Of percentiles: the US Drought Monitor's D4 to D0, and their mirror image."""
 _TITLE_LENGTH = 42
+_COAST, _NONE = "coast", "none"
 _PIECES = 50
 """Into which a straight line across the map is cut, so that it can bend."""
 
@@ -49,8 +50,7 @@ def write_picture(
         raise InputError("a picture needs one grid of at least 2 by 2 cells. Export to .nc.")
     y, x = (edges_from_centres(layer[axis].to_numpy()) for axis in layer[names[0]].dims)
     sheet = Sheet(Grid(short_crs(layer["crs"].attrs["crs_wkt"]), x, y))
-    lines = [line for path in boundaries for line in _lines(path, sheet)]
-    save_figure(_figure(layer.compute(), sheet, lines), out)
+    save_figure(_figure(layer.compute(), sheet, _boundaries(boundaries, sheet)), out)
     log.info("Wrote %s", out)
 
 
@@ -60,7 +60,7 @@ def _figure(layer: xr.Dataset, sheet: Sheet, lines: list[Floats]) -> Figure:
     for axes, (name, array) in zip(panels, layer.data_vars.items(), strict=True):
         values, units = array.to_numpy(), array.attrs.get("units", "1")
         label, classes = plain("" if units == "1" else units), _CLASSES * (name == "percentile")
-        draw_layer(axes, sheet, values, _scale(str(name), values), label, classes)
+        draw_layer(axes, sheet, values, scale_of(str(name), values), label, classes)
         axes.add_collection(LineCollection(lines, colors="black", linewidths=0.6), autolim=False)
         title = textwrap.fill(str(array.attrs.get("long_name", name)), _TITLE_LENGTH)
         axes.set_title(plain(title), size="medium")
@@ -70,29 +70,28 @@ def _figure(layer: xr.Dataset, sheet: Sheet, lines: list[Floats]) -> Figure:
     return figure
 
 
-def _scale(name: str, values: Floats) -> Scale:
-    """Percentiles and probabilities have the same colours every day."""
-    if name == "percentile":
-        return Scale(DRY_TO_WET, 0, 100)
-    if name.startswith("probability"):
-        return Scale(SPREADS, 0, 1)
-    if name == "anomaly":
-        most = Scale.spanning(DRY_TO_WET, np.abs(values), from_zero=True).high
-        return Scale(DRY_TO_WET, -most, most).over(values)
-    if name.endswith("sd"):
-        return Scale.spanning(SPREADS, values, from_zero=True)
-    return Scale.spanning(VALUES, values)
+def _boundaries(names: Sequence[str], sheet: Sheet) -> list[Floats]:
+    """Without any names, the coast where it suits the map."""
+    lines, crs = [], sheet.grid.crs
+    if not names and crs != LOCAL and max(sheet.ground_size) >= NARROWEST_MAP:
+        return _lines(coastline(), LONLAT, sheet)
+    with naming("--boundaries"):
+        if _COAST in names and crs == LOCAL:
+            raise InputError("a map in local metres has no coast. Give a file in those metres.")
+        for name in (name for name in names if name != _NONE):
+            shapes = (coastline(), LONLAT) if name == _COAST else _read_lines(name, crs)
+            lines += (found := _lines(*shapes, sheet))
+            if not found and name != _COAST:
+                where = Location.of(name)
+                log.warning("--boundaries: nothing of %s lies on the map. Check its CRS.", where)
+    return lines
 
 
-def _lines(path: str, sheet: Sheet) -> list[Floats]:
+def _lines(shapes: Any, crs: str, sheet: Sheet) -> list[Floats]:
     """In the sheet's positions. They are cut first, as far lands project to nonsense."""
     grid = sheet.grid
-    with naming("--boundaries"):
-        shapes, crs = _read_lines(path, grid.crs)
-        x, y = np.meshgrid(
-            *(np.linspace(e[0], e[-1], _PIECES) for e in (grid.x_edges, grid.y_edges))
-        )
-        x, y = reproject(x.ravel(), y.ravel(), grid.crs, crs)
+    x, y = np.meshgrid(*(np.linspace(e[0], e[-1], _PIECES) for e in (grid.x_edges, grid.y_edges)))
+    x, y = reproject(x.ravel(), y.ravel(), grid.crs, crs)
     seen = np.column_stack([x, y])[np.isfinite(x + y)]
     low, high = seen.min(axis=0), seen.max(axis=0)
     piece, found = (high - low).max() / _PIECES, []
@@ -102,10 +101,6 @@ def _lines(path: str, sheet: Sheet) -> list[Floats]:
         for line in shapely.get_parts(near[~shapely.is_empty(near)]):
             x, y = shapely.get_coordinates(line).T
             found.append(_placed(sheet, *reproject(x, y, crs, grid.crs)))
-    if not found:
-        log.warning(
-            "--boundaries: nothing of %s lies on the map. Check its CRS.", Location.of(path)
-        )
     return found
 
 

@@ -8,12 +8,13 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
-from scalefuse.arrays import Array, Floats, Times
+from scalefuse.arrays import Array, Floats
 from scalefuse.errors import InputError
 from scalefuse.geometry.footprints import Footprints
 from scalefuse.geometry.grid import Grid
 from scalefuse.geometry.overlap import cut_by_cells, ground_areas, outlines_over, plane_areas
 from scalefuse.readers import Sites
+from scalefuse.targets.tables import beside
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Basins:
         return sparse.csr_array((area * to_ground[cell], (cell, basin)), shape)
 
     def summarise(
-        self, totals: Floats, areas: Floats, times: Times | None, thresholds: Sequence[float]
+        self, totals: Floats, areas: Floats, times: Array | None, thresholds: Sequence[float]
     ) -> pd.DataFrame:
         """A row per time and basin."""
         layer, basin = np.indices(areas.shape).reshape(2, -1)
@@ -65,8 +66,7 @@ class Basins:
         for threshold in thresholds:
             above = (means > threshold).mean(axis=0)
             columns[probability_name(threshold)] = np.where(area > 0, above, np.nan)
-        table = self.table.rename(columns={name: f"input_{name}" for name in columns})
-        return table.iloc[basin].reset_index(drop=True).assign(**columns)
+        return beside(self.table, basin, pd.DataFrame(columns))
 
 
 def probability_name(threshold: float) -> str:

@@ -34,6 +34,8 @@ _COMPRESSOR = {
     "configuration": {"cname": "lz4", "clevel": 3, "shuffle": "shuffle"},
 }
 _LAST_ROOT = "last-root.json"
+_TIME_AXIS, _TILE = -3, 256
+_ON_THE_GRID = {"grid_mapping": "crs", "coordinates": "crs"}
 TIME_BOUNDS = "time_bnds"
 
 Region = tuple[slice, ...]
@@ -77,23 +79,23 @@ class MapWriter:
         fingerprint = fingerprint and f"{fingerprint} {chunks}"
         if not (location / ROOT).exists() and (receipts := earlier_attempt(location, fingerprint)):
             return replace(writer, receipts=receipts)
-        empty_store(location)
+        _clear(location)
         for name, (values, described) in axes.items():
-            create_array(location, name, (name,), described, data=values, chunks=values.shape)
+            _create_array(location, name, (name,), described, data=values, chunks=values.shape)
         if ends is not None:
             _write_times(location, leading["time"], ends)
-        create_array(location, "crs", (), grid.cf_grid_mapping(), data=np.zeros((), "int32"))
+        _create_array(location, "crs", (), grid.cf_grid_mapping(), data=np.zeros((), "int32"))
         for name, own in variables.items():
-            described = {**own, "grid_mapping": "crs", "coordinates": "crs"}
+            described = {**own, **_ON_THE_GRID}
             layout = {"shape": shape, "chunks": chunks, "dtype": dtype, "fill_value": np.nan}
-            create_array(location, name, tuple(axes), described, compressors=_COMPRESSOR, **layout)
+            _create_array(location, name, tuple(axes), described, compressors=_COMPRESSOR, **layout)
         return replace(writer, receipts=new_attempt(location, fingerprint) if fingerprint else None)
 
     @classmethod
     def reopen(
         cls,
         location: Location,
-        periods: tuple[Times, Times],
+        periods: tuple[Times, Times | None],
         variables: Mapping[str, Mapping[str, Any]],
         attributes: Mapping[str, Any],
         *,
@@ -103,22 +105,61 @@ class MapWriter:
 
         It does not open again until finished.
         """
-        root = last_root(location) | {"times": last_times(location).astype(np.int64).tolist()}
-        root["attributes"]["settled_layers"] = kept
-        mark_unfinished(location)
-        (location / UNFINISHED / _LAST_ROOT).write_bytes(json.dumps(root).encode())
-        (location / ROOT).remove()
+        root = _unfinish(location, kept, times=last_times(location).astype(np.int64).tolist())
         _write_times(location, *periods)
         for name in _variables(root):
-            with (location / name).writing():
-                array = _open(location, name)
-                array.resize((len(periods[0]), *array.shape[1:]))
-                array.update_attributes(dict(variables.get(name, {})))
+            array = _resized(location, name, _TIME_AXIS, len(periods[0]), variables.get(name, {}))
         return cls(location, array.shape, array.chunks, attributes)
 
-    def regions(self) -> list[Region]:
-        """One for each chunk."""
-        return list(product(*chunk_slices(self.shape, self.chunks)))
+    @classmethod
+    def of_rows(
+        cls,
+        location: Location,
+        variables: Mapping[str, Mapping[str, Any]],
+        sizes: Mapping[str, int],
+        chunks: tuple[int, ...],
+        attributes: Mapping[str, Any],
+        *,
+        kept: int = 0,
+    ) -> Self:
+        """In single precision, with a table's rows as the last axis. It may keep some layers."""
+        shape = tuple(sizes.values())
+        if kept:
+            _unfinish(location, kept)
+            for name, described in variables.items():
+                chunks = _resized(location, name, -1, shape[-1], described).chunks
+            return cls(location, shape, chunks, attributes)
+        check_replaceable(location, "map")
+        _clear(location)
+        layout = {"shape": shape, "chunks": chunks, "dtype": "float32", "fill_value": np.nan}
+        for name, described in variables.items():
+            _create_array(location, name, tuple(sizes), described, **layout)
+        return cls(location, shape, chunks, attributes)
+
+    def add_series(
+        self, name: str, dimensions: tuple[str, ...], described: Mapping[str, Any], values: Any
+    ) -> None:
+        """A variable or an axis that is not on the grid."""
+        data = np.asarray(values)
+        _create_array(self.location, name, dimensions, described, data=data, chunks=data.shape)
+
+    def add_layers(
+        self, name: str, dimensions: tuple[str, ...], described: Mapping[str, Any], count: int
+    ) -> None:
+        """Room for a variable that has a leading axis of its own."""
+        layout = {"shape": (count, *self.shape[-2:]), "chunks": (1, *self.chunks[-2:])}
+        described = {**described, **_ON_THE_GRID}
+        _create_array(
+            self.location, name, dimensions, described, dtype=float, fill_value=np.nan, **layout
+        )
+
+    def regions(self, first_layer: int = 0) -> list[Region]:
+        """One for each chunk, or for what it has from that time on."""
+        along = chunk_slices(self.shape, self.chunks)
+        if first_layer:
+            later = (part for part in along[_TIME_AXIS] if part.stop > first_layer)
+            along[_TIME_AXIS] = [slice(max(part.start, first_layer), part.stop) for part in later]
+        return list(product(*along))
 
     def write(self, region: Region, values: Mapping[str, Array]) -> None:
         for name, block in values.items():
@@ -136,6 +177,12 @@ class MapWriter:
         write_group(self.location, attributes, consolidated_metadata=consolidated)
         forget_attempt(self.location)
         (self.location / UNFINISHED).remove()
+
+
+def plain_chunks(grid: Grid, values: int) -> tuple[int, int, int]:
+    """Times, rows and columns for about so many values, where no cell costs more than another."""
+    rows, columns = (min(size, _TILE) for size in grid.shape)
+    return values // (rows * columns), rows, columns
 
 
 def chunk_slices(shape: tuple[int, ...], chunks: tuple[int, ...]) -> list[list[slice]]:
@@ -188,12 +235,41 @@ def last_times(location: Location) -> Times:
     return np.array(times, np.int64).astype("datetime64[ns]")
 
 
-def _write_times(location: Location, starts: Times, ends: Times) -> None:
+def _clear(location: Location) -> None:
+    """A root that an interrupted extension set aside must not pass for the new map's."""
+    (location / UNFINISHED / _LAST_ROOT).remove()
+    empty_store(location)
+
+
+def _unfinish(location: Location, kept: int, **more: Any) -> dict[str, Any]:
+    """Set the root aside, with the number of layers that an interruption will leave sound."""
+    root = last_root(location) | more
+    root["attributes"]["settled_layers"] = kept
+    mark_unfinished(location)
+    (location / UNFINISHED / _LAST_ROOT).write_bytes(json.dumps(root).encode())
+    (location / ROOT).remove()
+    return root
+
+
+def _resized(
+    location: Location, name: str, axis: int, size: int, described: Mapping[str, Any]
+) -> Any:
+    with (location / name).writing():
+        array = _open(location, name)
+        shape = list(array.shape)
+        shape[axis] = size
+        array.resize(tuple(shape))
+        array.update_attributes(dict(described))
+    return array
+
+
+def _write_times(location: Location, starts: Times, ends: Times | None) -> None:
     values, described = _encode_axis(starts)
-    described |= {"bounds": TIME_BOUNDS}
-    create_array(location, "time", ("time",), described, data=values, chunks=values.shape)
-    bounds = np.column_stack([values, _encode_axis(ends)[0]])
-    create_array(location, TIME_BOUNDS, ("time", "nv"), {}, data=bounds, chunks=bounds.shape)
+    described |= {} if ends is None else {"bounds": TIME_BOUNDS}
+    _create_array(location, "time", ("time",), described, data=values, chunks=values.shape)
+    if ends is not None:
+        bounds = np.column_stack([values, _encode_axis(ends)[0]])
+        _create_array(location, TIME_BOUNDS, ("time", "nv"), {}, data=bounds, chunks=bounds.shape)
 
 
 def _variables(root: Mapping[str, Any]) -> list[str]:
@@ -215,7 +291,7 @@ def _open(location: Location, name: str) -> Any:
     return array.with_config({"write_empty_chunks": True})
 
 
-def create_array(
+def _create_array(
     location: Location,
     name: str,
     dimensions: tuple[str, ...],

@@ -3,7 +3,8 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 from scalefuse.cluster.runner import Runner
@@ -26,6 +27,7 @@ from scalefuse.job.steps.runners import Runners, are_small, has_small_sources, i
 from scalefuse.location import Location
 from scalefuse.phrases import counted
 from scalefuse.progress import log
+from scalefuse.readers.base.files import listing_once
 from scalefuse.store.drafts import Drafts
 from scalefuse.store.folder import PRIVATE, check_folder, occupy
 from scalefuse.store.lock import Lock
@@ -134,17 +136,11 @@ class Run:
     def append_observations(self) -> ObservationStore:
         """Take into the store whatever is new or revised in the sources' files."""
         store = self._stored() or ObservationStore.open(self.out / _STORE)
-        origin, updates = fingerprints.origin_of(self.job), self.job.updates
-        free = ["domain.end", *(f"sources.{name}.drop_wild" for name in self.job.sources)]
-        before, now = (
-            made.get("rows", {}) | made.get("reading", {}) | dict.fromkeys(free)
-            for made in (store.origin, origin)
-        )
-        if difference := first_difference(before, now):
-            raise InputError(
-                f"{store.location} was made {difference}. Restore the job, or leave out --append."
-            )
-        update = Update.plan(self.job, store, origin)
+        with listing_once():
+            appended, updates = fingerprints.origin_of(self.job, appended=True), self.job.updates
+            origin = appended if "appended" in store.origin else fingerprints.origin_of(self.job)
+            self._refuse_other_settings(store, origin)
+            update = Update.plan(self.job, store, appended, origin)
         # A store without an archive knows no single file, but may know them all together.
         is_whole = "appended" not in store.origin and "method" not in store.origin
         if (update.is_idle and not updates.reread) or (
@@ -157,6 +153,17 @@ class Run:
         is_light = are_small(list(files)) and is_small(updating.recent_nodes(store, updates.reread))
         runner = self._runners.get(small=is_light)
         return update.carry_out(runner, reread=updates.reread, drop_days=updates.drop_days)
+
+    def _refuse_other_settings(self, store: ObservationStore, origin: Mapping[str, Any]) -> None:
+        free = ["domain.end", *(f"sources.{name}.drop_wild" for name in self.job.sources)]
+        before, now = (
+            made.get("rows", {}) | made.get("reading", {}) | dict.fromkeys(free)
+            for made in (store.origin, origin)
+        )
+        if difference := first_difference(before, now):
+            raise InputError(
+                f"{store.location} was made {difference}. Restore the job, or leave out --append."
+            )
 
     def fit(self, store: ObservationStore, *, by_latest_method: bool = False) -> FittedModel:
         check_model_file(self.out / _MODEL)
@@ -208,13 +215,7 @@ class Run:
 
     def predict(self, fitted: FittedModel, targets: Targets, *, append: bool = False) -> None:
         """With `append`, a map that exists keeps its layers before the first change."""
-        nodes = int(updating.store_at_work(fitted).summary.nodes)
-        writer = TargetWriter(
-            self.job,
-            fitted,
-            self._drafts,
-            lambda predictions: self._runners.get(small=is_small(nodes, predictions)),
-        )
+        writer = TargetWriter(self.job, fitted, self._drafts, partial(self.runner_of, fitted))
         is_judged = fitted.treatment.watch is None or fitted.treatment.seen == fitted.store.identity
         left_out = suspect_readings(fitted, None if is_judged else writer.runner_for(0))
         for warning in () if is_judged else in_words(left_out):
@@ -245,16 +246,24 @@ class Run:
         fitted = self.saved_model()
         checks.warn_of_changed_inputs(self.job, fitted.store)
         targets = self.targets(fitted.store)
-        self.predict(self._up_to_date(fitted) if append else fitted, targets, append=append)
+        self.predict(self.up_to_date(fitted) if append else fitted, targets, append=append)
 
-    def _up_to_date(self, fitted: FittedModel) -> FittedModel:
+    def up_to_date(self, fitted: FittedModel) -> FittedModel:
         return updating.brought_up_to_date(self.job, fitted, self.out, self._runner_for)
 
     def _runner_for(self, nodes: int) -> Runner:
         return self._runners.get(small=is_small(nodes))
 
+    def runner_of(self, fitted: FittedModel, predictions: int = 0) -> Runner:
+        nodes = int(updating.store_at_work(fitted).summary.nodes)
+        return self._runners.get(small=is_small(nodes, predictions))
+
     def everything(self, *, append: bool = False) -> None:
         """With `append`: new observations and new layers, from the saved model."""
+        with listing_once() if append else nullcontext():  # a fit may outlast the files
+            self._everything(append)
+
+    def _everything(self, append: bool) -> None:
         from scalefuse.job.steps.reporting import write_report
 
         self.check_targets()
@@ -262,7 +271,7 @@ class Run:
         if append:
             self.saved_model()  # refuses before anything is added
             targets = self.targets(self.append_observations())
-            fitted = self._up_to_date(self.saved_model())
+            fitted = self.up_to_date(self.saved_model())
             self.predict(fitted, targets, append=True)
         else:
             with self.together():
@@ -272,8 +281,7 @@ class Run:
             fitted = self.saved_model()
             updating.forget_an_earlier_models_score(self.out)
         self._drafts.folder.remove()
-        runner = self._runner_for(int(updating.store_at_work(fitted).summary.nodes))
-        write_report(self.job, fitted, self.out, runner)
+        write_report(self.job, fitted, self.out, self.runner_of(fitted))
 
 
 @contextmanager
