@@ -45,7 +45,8 @@ class Meter(Runner):
         for counts in self.by_task.values():
             found.update(counts)
         found["client seconds"] = time.process_time() - began - self._busy
-        found["read"] = after.read_chars - before.read_chars
+        # Without files, all that was read is these counters themselves.
+        found["read"] = (after.read_chars - before.read_chars) * bool(self._opened)
         found["written"] = after.write_chars - before.write_chars
         found["requests"] = self._opened
         if traced:

@@ -14,9 +14,11 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import scalefuse as sf
+from benchmarks import results
 from benchmarks.grid_cases import write_case
 from benchmarks.measuring import REFERENCE_DATA, require
 from benchmarks.metering import Meter
@@ -36,7 +38,7 @@ from scalefuse.fusion.predict.targets import resolve_target
 from scalefuse.job.schema import read_job
 from scalefuse.location import Location
 
-CASES = {"small": "56,16,90", "4 x places": "112,16,360", "a year": "40,365,45"}
+CASES = {"small": "56,16,90", "wide": "112,16,360", "year": "40,365,45"}
 """Pixels across, days and stations. Half of the pixels are seen each day."""
 MAP = {"bounds": (-576e3, 1224e3, 576e3, 2376e3), "start": "2024-05-01", "end": "2024-05-16"}
 """The middle 32 by 32 pixels."""
@@ -46,7 +48,7 @@ INGEST, LISTING, PLANNING, FITTING, PASS, SOLVE, PREDICTION = STEPS = (
     "ingest", "listing the places", "planning", "a step of the fit", "effects: the pass",
     "effects: the solve", "prediction",
 )  # fmt: skip
-SIZES = {"shared": "Arguments", "results": "Results", "read": "Read", "written": "Written"}
+SIZES = ("shared", "results", "read", "written")
 
 
 @dataclass(frozen=True)
@@ -61,17 +63,16 @@ class Measured:
         return self.steps[step][figure] * GLOBAL[unit] / self.units[unit]
 
 
-def fit(case: Path, meter: Meter) -> tuple[Estimates, SumsRequest]:
-    """The default fit, and the request of its last step."""
+def fit(case: Path, meter: Meter) -> tuple[Estimates, SumsRequest, dict[str, int]]:
+    """The default fit, the request of its last step, and how many steps and rounds it took."""
     job = read_job(Location.of(case / "job.toml"))
     store = ingest(job, Location.of(case / "fitted.zarr"), meter)
     spy = mock.patch.object(Likelihood, "evaluate", autospec=True, side_effect=Likelihood.evaluate)
     with meter.step() as found, spy as evaluate:
         fitted = fit_store(job, store, meter)
     steps = [call.args[1] for call in evaluate.call_args_list if call.args[1].unknowns]
-    kinds = fitted.parameters.kinds
-    print(f"The fit of the small case: {found['rounds']} rounds, {len(steps)} steps.", flush=True)
-    return fitted, [request for request in steps if request.parameters.kinds == kinds][-1]
+    alike = [request for request in steps if request.parameters.kinds == fitted.parameters.kinds]
+    return fitted, alike[-1], {"steps": len(steps), "rounds": found["rounds"]}
 
 
 def measure(case: Path, fitted: Estimates, request: SumsRequest, meter: Meter) -> Measured:
@@ -120,56 +121,30 @@ def measure(case: Path, fitted: Estimates, request: SumsRequest, meter: Meter) -
     return Measured(units, steps)
 
 
-def size(count: float) -> str:
-    """Less than a kilobyte is the process reading its own counters."""
-    unit = min(int(np.log10(max(count, 1)) // 3), 4)
-    return f"{float(f'{count / 1000**unit:.2g}'):g} {' kMGT'[unit]}B" if unit else "0"
-
-
-def print_table(heads: list[str], rows: list[list[object]]) -> None:
-    print(f"\n| {' | '.join(heads)} |\n|---|{'--:|' * (len(heads) - 1)}")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |")
-
-
-def print_measured(name: str, case: Measured) -> None:
-    print(f"\n{name}:", ", ".join(f"{count:,} {unit}" for unit, count in case.units.items()))
-    rows = [
-        [
-            step, found["rounds"], found["tasks"], *(size(found[figure]) for figure in SIZES),
-            found["requests"], f"{found['worker seconds']:.1f}", f"{found['client seconds']:.2f}",
-        ]
-        for step, found in case.steps.items()
-    ]  # fmt: skip
-    heads = ["Step", "Rounds", "Tasks", *SIZES.values(), "Requests", "Core-s", "Client, s"]
-    print_table(heads, rows)
-
-
-def print_projected(wide: Measured, year: Measured) -> None:
-    counts = {unit: count * PLACES / year.units["places"] for unit, count in year.units.items()}
-    print(
-        f"\nPROJECTION: {PLACES:,} places, {counts['observations']:.2g} observations in "
-        f"{counts['partitions']:.2g} partitions, {GLOBAL['predictions']:.2g} predictions"
-    )
-    rows = []
+def project(wide: Measured, year: Measured) -> dict[str, dict[str, float]]:
+    found = {}
     for step in STEPS:
         cores = year.steps[step]["tasks"] if step == SOLVE else CORES
-        # In the other steps the client's time goes to each task, and not to each place.
-        on_client = year.projected(step, "client seconds") * (step in (LISTING, FITTING, PASS))
-        sizes = (size(year.projected(step, f) * (year.steps[step][f] > 1000)) for f in SIZES)
-        on_workers = year.projected(step, "worker seconds") / cores
-        rows.append([step, *sizes, f"{on_workers:.1f}", f"{on_client:.0f}" if on_client else ""])
-    print_table(["Step", *SIZES.values(), "Workers, s", "Client, s"], rows)
+        found[step] = {figure: year.projected(step, figure) for figure in SIZES}
+        found[step]["seconds"] = year.projected(step, "worker seconds") / cores
+        if step in (LISTING, FITTING, PASS):  # elsewhere the client's time follows the tasks
+            found[step]["client seconds"] = year.projected(step, "client seconds")
     # Among the year's few places every partial sum is as large as the whole, which would mislead.
-    client = sum(wide.projected(step, "client memory") for step in (PASS, SOLVE))
-    client *= year.projected(SOLVE, "shared") / wide.projected(SOLVE, "shared")
-    print(f"\nThe partitions take {size(year.projected(PLANNING, 'held') / CORES)} a core.")
-    print(f"The pass and the solve take {size(client)} in the client.")
-    print(f"The store gets {sum(year.projected(s, 'requests') for s in STEPS):.1g} requests.")
+    memory = sum(wide.projected(step, "client memory") for step in (PASS, SOLVE))
+    memory *= year.projected(SOLVE, "shared") / wide.projected(SOLVE, "shared")
+    scale = PLACES / year.units["places"]
+    found["all"] = GLOBAL | {
+        "observations": year.units["observations"] * scale,
+        "partitions": year.units["partitions"] * scale,
+        "held": year.projected(PLANNING, "held") / CORES,
+        "client memory": memory,
+        "solve seconds": year.projected(SOLVE, "worker seconds"),
+    }
+    return found
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    _, record = results.parse(argparse.ArgumentParser(description=__doc__), "projection")
     require(REFERENCE_DATA / "acceptance", "the folder that holds make_grid_case.py")
     logging.getLogger("scalefuse").setLevel("ERROR")
     with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
@@ -177,11 +152,16 @@ def main() -> None:
         for name, case in CASES.items():
             write_case(folder / name, case, 101, with_best=False)
         meter = Meter(folder)
-        fitted, request = fit(folder / "small", meter)
+        fitted, request, whole_fit = fit(folder / "small", meter)
         found = {name: measure(folder / name, fitted, request, meter) for name in CASES}
-    for name, case in found.items():
-        print_measured(name, case)
-    print_projected(found["4 x places"], found["a year"])
+    tables = {name: case.steps | {"all": case.units} for name, case in found.items()}
+    tables["small"]["the whole fit"] = whole_fit
+    tables["PROJECTED"] = project(found["wide"], found["year"])
+    for name, rows in tables.items():
+        table = pd.DataFrame(rows).to_string(na_rep="", float_format="{:.3g}".format)
+        print(f"\n{name}\n{table}")
+        for row, figures in rows.items():
+            record(f"{name.lower()}: {row}", **figures)
 
 
 if __name__ == "__main__":
