@@ -93,6 +93,7 @@ def time_steps(
     job, out, seconds = read_job(Location.of(case / "job.toml")), Location.of(case), {}
     for earlier in ("observations.zarr", "map.zarr"):
         (out / earlier).remove()
+    give_back_memory()  # the client keeps what it worked out from equal observations
     runner.client.run(give_back_memory)
     store, seconds["ingest"] = timed(ingest, job, out / "observations.zarr", runner)
     fitted = read_model(Location.of(case.parent / "model.json"), store, job)

@@ -63,8 +63,8 @@ def radar_rain(jobs: Jobs) -> Figure:
         axes[name].set(xlim=(west, east), ylim=(south, north))
     caption(
         figure,
-        f"Eastern Germany and western Czechia, {_EAST - _WEST} by {_NORTH - _SOUTH} km, on 23 August 2021. "
-        "The inputs have the estimate's colours.\n"
+        f"Eastern Germany and western Czechia, {_EAST - _WEST} by {_NORTH - _SOUTH} km, "
+        "on 23 August 2021. The inputs have the estimate's colours.\n"
         "Data: Deutscher Wetterdienst (gauges and RADOLAN RY), through OpenSenseAction/mergeplg.",
     )
     return figure
