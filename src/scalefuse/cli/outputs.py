@@ -1,6 +1,5 @@
 """What the methods' commands check before they work, and print after."""
 
-from pathlib import Path
 from typing import Any
 
 import typer

@@ -202,10 +202,12 @@ class DaskRunner(Runner):
             for home, together in groupby(numbers, lambda n: homes[n] if homes else None):
                 run = list(together)
                 own, keys = [_wrap(items[n]) for n in run], [(name, n) for n in run]
-                placing = {"workers": [home], "allow_other_workers": True} if home else {}
+                placing: dict[str, Any] = {"workers": [home], "allow_other_workers": True}
                 with self._submitting():  # if `pure`, Dask would hash every task's arguments
                     arguments = own, *([constant] * len(own) for constant in constants)
-                    futures += self.client.map(_call, *arguments, key=keys, pure=False, **placing)
+                    futures += self.client.map(
+                        _call, *arguments, key=keys, pure=False, **(placing if home else {})
+                    )
             return futures
 
         return submit

@@ -245,7 +245,7 @@ def _in_space(
     if not unknowns:
         return sums()
     key = single, parameters.identity, record.identity, free.tobytes()
-    found = _kept(key, lambda: _Sums(*(array.copy() for array in sums())))
+    found = _kept(key, lambda: _Sums.copied(*sums()))
     return found.of_pairs, found.columns
 
 
@@ -253,6 +253,10 @@ def _in_space(
 class _Sums:
     of_pairs: Floats
     columns: Ints
+
+    @classmethod
+    def copied(cls, of_pairs: Floats, columns: Ints) -> "_Sums":
+        return cls(of_pairs.copy(), columns.copy())
 
     @property
     def nbytes(self) -> int:

@@ -42,8 +42,8 @@ def gains_from_single_precision(observations: int, nodes: int) -> bool:
     return nodes >= max(_FEWEST_NODES_FOR_SINGLE_PRECISION, 2 * observations)
 
 
-def gains_from_outlines(nodes: float) -> bool:
-    return bool(nodes >= _FEWEST_NODES_FOR_OUTLINES)
+def gains_from_outlines(nodes: int) -> bool:
+    return nodes >= _FEWEST_NODES_FOR_OUTLINES
 
 
 @dataclass(frozen=True)

@@ -195,7 +195,7 @@ def _in_a_round(partition: Partition, pairs: Pairs, covariances: Covariances) ->
         found = covariances.of_pairs(rows, covariances.records(rows), pairs, np.zeros(len(rows)))
         return found[0].astype(covariances.dtype)
 
-    key = partition.origin, covariances.parameters.identity, covariances.dtype
+    key = partition.origin, covariances.parameters.identity, np.dtype(covariances.dtype).str
     values = scratch("values", len(pairs.left))
     values[:] = _noiseless(key, without_noise)
     own = FIRST_PAIR + np.flatnonzero(pairs.left[FIRST_PAIR:] == pairs.right[FIRST_PAIR:])

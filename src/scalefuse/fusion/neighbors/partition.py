@@ -56,7 +56,7 @@ class Partition:
         padded = int(distinct[0] < 0)
         members = np.sort(members.reshape(ids.shape).astype(np.int32) - padded, axis=1)
         return cls(
-            store.gather(distinct[padded:]), members, gains_from_outlines(store.summary.nodes)
+            store.gather(distinct[padded:]), members, gains_from_outlines(int(store.summary.nodes))
         )
 
     @property
@@ -180,7 +180,7 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
         return _choose(_found(key, find) if plan.guide else find(), store, plan)
 
     chosen = _chosen((key, plan.neighbors, plan.guide and plan.guide.identity), choose)
-    outlined = gains_from_outlines(store.summary.nodes)
+    outlined = gains_from_outlines(int(store.summary.nodes))
     return Partition(store.gather(chosen.ids), chosen.members, outlined)
 
 

@@ -73,7 +73,9 @@ class TileKriging:
         """The weighted mean over each target's tiles."""
         own = self.lasting.own(targets) if self.lasting else None
         of_effects = own.effects if own else np.empty((len(targets), 0))
-        whole = sum(np.bincount(each.targets, each.weights, len(targets)) for each in all_tiles)
+        whole = np.zeros(len(targets))
+        for tiles in all_tiles:
+            whole += np.bincount(tiles.targets, tiles.weights, len(targets))
         sums, jittered = np.zeros((3 + len(self.trend), len(targets))), False
         entries = _SEPARABLE_ENTRIES_AT_ONCE if is_separable(self.parameters) else _ENTRIES_AT_ONCE
         for tiles in all_tiles:

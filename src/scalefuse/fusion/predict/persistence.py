@@ -49,9 +49,9 @@ def latent_with_errors(
     kriged = predictor.kriging.blend(rows, predictor.tiles(rows))
     mean, sd = predictor.finish(rows, kriged, notes)
     inflation = inflation_of(rows, kriged, predictor)
-    parts = [kriged.unexplained_design @ root_of_coefficients(predictor)]
-    parts += [] if kriged.of_effects is None else [kriged.of_effects]
-    loadings = np.hstack(parts) * np.sqrt(inflation)[:, None]
+    of_coefficients = kriged.unexplained_design @ root_of_coefficients(predictor)
+    of_effects = [] if kriged.of_effects is None else [kriged.of_effects]
+    loadings = np.hstack([of_coefficients, *of_effects]) * np.sqrt(inflation)[:, None]
     of_tiles = inflation * np.maximum(kriged.of_tiles - _of_lasting_gaps(rows, predictor), 0)
     # The rest is the place's own, and the same at every step.
     rest = np.sqrt(np.maximum(sd**2 - of_tiles - np.einsum("ij,ij->i", loadings, loadings), 0))

@@ -229,8 +229,8 @@ class Predictor:
 
     def changing_within(self, rows: Rows) -> Floats:
         """Likewise without the lasting effects, for targets of one instant."""
-        changing, own = self.kriging.parameters, np.arange(len(rows))
-        places = rows
+        changing, places = self.kriging.parameters, rows
+        own: Ints = np.arange(len(rows))
         if not (changing.is_mixed or changing.loadings(rows)):
             places, own = distinct_places(rows)
         each = np.arange(len(places))

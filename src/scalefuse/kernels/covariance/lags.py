@@ -33,7 +33,12 @@ class Lookup(NamedTuple):
 
 
 NO_LOOKUP = Lookup(
-    *np.empty((2, 0), np.int64), np.empty((0, 0), np.int32), *np.empty((2, 0, 0)), np.empty(0)
+    place=np.empty(0, np.int64),
+    ticks=np.empty(0, np.int64),
+    number=np.empty((0, 0), np.int32),
+    shares=np.empty((0, 0)),
+    fades=np.empty((0, 0)),
+    noise=np.empty(0),
 )
 
 

@@ -133,9 +133,9 @@ def products_by_place(
         for use in range(uses[a], uses[a + 1]):
             term, weight = element(term_of, use), element(weight_of, use)
             for n in range(ends[term], ends[term + 1]):
-                b = np.uint64(element(own, n))
-                row[b] += weight * element(summed, n)
-                is_used[b] = 1
+                other = np.uint64(element(own, n))
+                row[other] += weight * element(summed, n)
+                is_used[other] = 1
             for column in range(0, width, LANES):
                 added = load(whitened, term * width + column) * weight
                 store(at_places, a * width + column, load(at_places, a * width + column) + added)
