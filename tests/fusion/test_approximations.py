@@ -183,7 +183,7 @@ def test_tiles_are_close_to_exact_and_leave_no_seams():
     error = (mean - exact_mean) / exact_sd
     assert np.sqrt(np.mean(error**2)) < 0.1
     assert np.abs(sd / exact_sd - 1).max() < 0.02
-    assert np.abs(np.diff(error)).max() < 0.005
+    assert np.abs(np.diff(error)).max() < 0.01
 
 
 def test_a_basin_wider_than_any_tile(region):

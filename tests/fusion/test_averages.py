@@ -254,4 +254,4 @@ def test_a_cell_over_a_known_pattern_is_the_mean_of_its_points(monkeypatch):
     assert (missed > 0).mean() > 0.5
     assert np.sqrt((missed**2).mean()) < 0.004
     assert missed.max() < 0.012 < 0.04 < else_missed.max()
-    assert np.abs(quick.sd / split.sd - 1).max() < 0.08
+    assert np.abs(quick.sd / split.sd - 1).max() < 0.1

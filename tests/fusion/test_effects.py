@@ -61,7 +61,6 @@ def test_a_factor_acts_as_its_dense_matrix(seed, size, width):
     factor = Factor.of(columns, np.take_along_axis(matrix, columns, axis=1), size)
     vectors = random.normal(size=(size, width))
     np.testing.assert_allclose(factor.times(vectors), matrix @ vectors, atol=1e-12)
-    np.testing.assert_allclose(factor.precision_times(vectors), matrix.T @ matrix @ vectors, 1e-9)
     for transposed in (False, True):
         solved = factor.solve(order, vectors, transposed=transposed)
         np.testing.assert_allclose((matrix.T if transposed else matrix) @ solved, vectors, 1e-8)

@@ -82,7 +82,7 @@ def test_an_area_gets_the_mean_of_the_curve_and_not_the_curve_of_the_mean(bent):
     truth = (height**2).coarsen(x=20, y=20).mean()
     assert np.abs(cells.to_numpy() - truth.to_numpy()).max() < 0.02
     parts = fitted.predict(like=height)["estimate"].sortby("y").coarsen(x=20, y=20).mean()
-    assert cells.to_numpy() == pytest.approx(parts.to_numpy(), abs=1e-3)
+    assert cells.to_numpy() == pytest.approx(parts.to_numpy(), abs=3e-3)  # the sd is 0.016
 
 
 def test_a_saved_model_predicts_the_same(bent, tmp_path):

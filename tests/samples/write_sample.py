@@ -70,6 +70,14 @@ as_seen_by = "probes"
 [targets.fields]
 path = "fields.geojson"
 """
+LEARNED_JOB = """\
+# Simulated values, fitted on defaults: a curve, classes, a season, lasting effects and zeros.
+variable = { name = "snow depth", units = "cm", limits = [0, inf] }
+domain = { crs = "EPSG:32614", step = "1 d" }
+sources.stakes = { path = "stakes.csv", value = "depth" }
+model = { mean = ["height", "cover"] }
+targets.visits = { path = "visits.csv", quantiles = [0.9] }
+"""
 WEST, SOUTH = CORNER = np.array([500_000, 4_000_000])
 
 
@@ -103,12 +111,30 @@ def write_inputs(folder):
     (folder / "fields.geojson").write_text(json.dumps(fields) + "\n")
 
 
-if __name__ == "__main__":
-    folder = Path(sys.argv[1])
+def write_learned_inputs(folder):
+    rng, days = np.random.default_rng(0), pd.date_range("2021-01-01", "2022-12-31", freq="30D")
+    sites = pd.DataFrame(rng.integers(0, 40_000, (40, 2)) + CORNER, columns=["x", "y"])
+    sites = sites.assign(site=sites.index, height=rng.integers(500, 2500, 40))
+    sites = sites.assign(cover=["forest", "open"] * 20, own=rng.normal(0, 2, 40))
+    rows = pd.DataFrame({"time": days}).merge(sites, how="cross")
+    depth = 40 * np.cos(2 * np.pi * rows.time.dt.day_of_year / 365) + rows.pop("own")
+    depth += 60 - ((rows.height - 1800) / 150) ** 2 + 15 * (rows.cover == "open")
+    depth += 5 * np.sin(rows.x / 9e3 + rng.uniform(0, 7, len(days)).repeat(40))
+    rows["depth"] = (depth + rng.normal(0, 2, len(rows))).clip(0).round()
+    rows[rows.site >= 3].to_csv(folder / "stakes.csv", index=False)
+    rows[rows.site < 3][::7].drop(columns="depth").to_csv(folder / "visits.csv", index=False)
+
+
+def write(folder, job, write_its_inputs):
     folder.mkdir()
-    write_inputs(folder)
-    (folder / "job.toml").write_text(JOB.format(release=version("scalefuse")))
+    write_its_inputs(folder)
+    (folder / "job.toml").write_text(job)
     command = ["run", "job.toml", "--out", "out", "--workers", "1"]
     subprocess.run([sys.executable, "-m", "scalefuse", *command], cwd=folder, check=True)
     for name in ("report.html", ".scalefuse/inputs.json"):  # large; of this machine
         (folder / "out" / name).unlink(missing_ok=True)
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]), JOB.format(release=version("scalefuse")), write_inputs)
+    write(Path(sys.argv[1], "learned"), LEARNED_JOB, write_learned_inputs)

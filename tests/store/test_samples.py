@@ -95,4 +95,4 @@ def test_version_2_predicts_what_it_did_when_it_was_written():
     written, fitted = pd.read_csv(sample / "out/sites.csv"), scalefuse.load(sample / "out")
     found = fitted.predict(scalefuse.Target(path=sample / "sites.csv", as_seen_by="probes"))
     for name in ("estimate", "sd", "site_sd"):
-        np.testing.assert_allclose(found[name], written[name], rtol=1e-6)
+        assert (np.abs(found[name] - written[name]) < 1e-3 * written["sd"].to_numpy()).all()

@@ -17,6 +17,7 @@ from scalefuse.store.observations import ObservationStore
 from scalefuse.store.versions import FITTING_METHOD, VERSIONS, fingerprint
 
 SAMPLES = sorted((Path(__file__).parents[1] / "samples").glob("release-*"))
+LEARNED = [sample / "learned" for sample in SAMPLES if (sample / "learned").exists()]
 MAPS, TABLES = ("map", "pixels", "spans"), ("sites", "visits", "fields")
 
 
@@ -71,6 +72,14 @@ def test_the_stored_model_gives_every_target_again(sample, copy, command, step):
     assert model(copy) == model(sample)
     for name, written in estimates(sample).items():
         np.testing.assert_allclose(estimates(copy)[name], written, rtol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("folder", LEARNED, ids=lambda folder: folder.parent.name)
+def test_a_model_with_learned_effects_predicts_what_it_did(folder):
+    written, target = pd.read_csv(folder / "out/visits.csv"), folder / "visits.csv"
+    found = scalefuse.load(folder / "out").predict(scalefuse.Target(path=target))
+    assert (np.abs(found.latent_mean - written.latent_mean) < 0.05 * written.latent_sd).all()
+    np.testing.assert_allclose(found.latent_sd, written.latent_sd, rtol=0.02)
 
 
 @pytest.mark.parametrize("keeps_old_rows", [True, False])

@@ -218,6 +218,7 @@ class ByPlace:
         most = min(number.size, len(served) * members.shape[1]) + at.FIRST_PAIR
         sides = scratch("sides", (2, most), np.int32)
         count = number_target_pairs(members, record.place, offsets, place[served], number, sides)
+        sides[:, : at.FIRST_PAIR] = 0
         sides[1, :count] += len(record.places)
         felt = np.isin(parameters.owners, [p.PROCESS, *np.unique(places.source)])
         found, columns = _sums_over_nodes(

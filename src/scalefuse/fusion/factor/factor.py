@@ -48,9 +48,6 @@ class Factor:
         products_at_entries(self.starts, self.columns, in_panels(left), in_panels(right), slopes)
         return slopes
 
-    def precision_times(self, dense: Floats) -> Floats:
-        return self.matrix.T @ self.times(dense)
-
     def solve(self, order: Ints, dense: Floats, *, transposed: bool = False) -> Floats:
         """For a square factor, whose terms were conditioned in this `order`."""
         solved = in_panels(dense).copy()

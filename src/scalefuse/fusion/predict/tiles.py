@@ -20,6 +20,7 @@ from scalefuse.fusion.neighbors.search import NO_LIMIT, NeighborSearch, first_di
 from scalefuse.fusion.neighbors.tree import Tree
 from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.fusion.predict.lattice import TILE_RADIUS, Cells
+from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.geometry.supports import members_of, offsets_of
 from scalefuse.kernels.kriging.triangular import PANEL
 from scalefuse.kernels.search.nearest import ID
@@ -31,7 +32,7 @@ _THINNED = ((3, 0.15), (6, 0.1))
 """Halvings of the observations, and the share of a set taken from what is left. These far
 observations give the large-scale pattern, and the other side of a wide gap."""
 _PAIRED_SHARE = 0.15
-_NEAR_EACH_NODE, _MOST_FOR_A_WIDE_TARGET, _MOST_NODES_SEARCHED = 48, 3072, 512
+_NEAR_A_PROBE, _MOST_FOR_A_WIDE_TARGET, _MOST_PROBES, _MOST_QUARTERINGS = 48, 3072, 512, 5
 
 
 @dataclass(frozen=True)
@@ -175,19 +176,44 @@ class Tiler:
         squares = np.einsum("ij,ij->i", scaled, scaled)
         return np.sqrt(np.maximum.reduceat(squares, targets.offsets[:-1]))
 
+    def _probes(self, targets: Rows) -> tuple[Floats, Ints]:
+        """Points that stand for the nodes near them, target by target; and their offsets.
+
+        A target is quartered until each node lies among a probe's nearest few observations.
+        """
+        scale = self.search.metric.scale
+        owner = np.repeat(np.arange(len(targets)), targets.node_counts)
+        centres, sides = scale(targets.centre), np.maximum(self._radii(targets), 1e-6)
+        nodes, found = scale(targets.node_centres) - centres[owner], []
+        for halvings in range(_MOST_QUARTERINGS + 1):
+            cells = np.floor(nodes * (2**halvings / sides[owner, None]) + 1e-9).astype(np.int64)
+            keys = hash_columns(owner, *cells.T)
+            _, first, cell = np.unique(keys, return_index=True, return_inverse=True)
+            means = np.transpose([np.bincount(cell, axis) / np.bincount(cell) for axis in nodes.T])
+            probes, apart = centres[owner[first]] + means, nodes - means[cell]
+            reach = self.search.reach(probes, NO_LIMIT, _NEAR_A_PROBE // 4, _NEAR_A_PROBE // 12)
+            distances = np.column_stack([np.linalg.norm(apart, axis=1), np.abs(apart[:, DAY])])
+            is_left = (distances > reach[cell]).any(axis=1) & (halvings < _MOST_QUARTERINGS)
+            is_done = np.bincount(cell, is_left) == 0
+            found.append((owner[first][is_done], probes[is_done]))
+            nodes, owner = nodes[~is_done[cell]], owner[~is_done[cell]]
+            if not len(nodes):
+                break
+        owners, probes = map(np.concatenate, zip(*found, strict=True))
+        return probes[np.argsort(owners, kind="stable")], offsets_of(np.bincount(owners))
+
     def _wide_tiles(self, targets: Rows, wide: Ints) -> list[Tiles]:
-        """The usual set at the centre, then every node's nearest, second nearest, and so on."""
+        """The usual set at the centre, then every probe's nearest, second nearest, and so on."""
         if not len(wide):
             return []
         by_size: dict[int, list[tuple[int, Ints]]] = {}
         central = self._observations(self.search.metric.scale(targets.centre[wide]))
+        probes, offsets = self._probes(targets.take(wide))
         for number, target in enumerate(wide.tolist()):
-            nodes = targets.node_centres[targets.offsets[target] : targets.offsets[target + 1]]
-            if len(nodes) > _MOST_NODES_SEARCHED:
-                nodes = np.random.default_rng(0).choice(nodes, _MOST_NODES_SEARCHED, replace=False)
-            near = self.search.nearest(
-                self.search.metric.scale(nodes), NO_LIMIT, _NEAR_EACH_NODE, _NEAR_EACH_NODE // 3
-            )
+            own = probes[offsets[number] : offsets[number + 1]]
+            if len(own) > _MOST_PROBES:
+                own = np.random.default_rng(0).choice(own, _MOST_PROBES, replace=False)
+            near = self.search.nearest(own, NO_LIMIT, _NEAR_A_PROBE, _NEAR_A_PROBE // 3)
             lists = [central[:, [number]], near.transpose(0, 2, 1).reshape(2, 1, -1)]
             ids = first_distinct(lists, max(_MOST_FOR_A_WIDE_TARGET, self.size))[ID, 0]
             ids = _padded(ids[None, ids >= 0], 4 * PANEL)[0]
