@@ -35,6 +35,8 @@ CENSORED_TOLERANCE = 0.004
 """In log-likelihood, over the root of the number of rows. Rounds leave about as much unsettled."""
 CENSORED_ROWS = 40_000
 """The parameters come from about so many. The map uses them all."""
+SHARE_IN_ROUNDS = 0.4
+"""Of the neighbours, in an image of more rows. A row is predicted from its later terms too."""
 
 # The transform
 
@@ -175,7 +177,7 @@ WIDEST_FOR_ANISOTROPY = 7e6
 MOST_DISPERSION = 30.0
 """By which heavy tails may raise a price. A sample's kurtosis can rest on a few values."""
 ROUGH_NEIGHBORS = 12
-"""In records, where they are chosen greedily, the first few do most of the work."""
+"""In records, where they are chosen greedily, and in dense data, the first few do most work."""
 ROUGH_ROWS = 40_000
 """Of a record on which structures are compared. Beyond that the choice hardly changes."""
 CHOSEN_TOLERANCE = 0.1

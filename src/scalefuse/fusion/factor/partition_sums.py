@@ -41,7 +41,7 @@ _ENTRIES_IN_CACHE = 30_000
 _SAMPLED_IN_ALL, _FEWEST_SAMPLED, _MOST_SAMPLED = 2400, 100, 600
 """Terms for the information. The last two are for each partition."""
 _factors = Cache(waits=False, megabytes=96)
-_noiseless = Cache(waits=False, megabytes=384)
+_noiseless = Cache(waits=False, megabytes=160)
 
 
 def sum_partition(partition: Partition, request: SumsRequest) -> Sums:

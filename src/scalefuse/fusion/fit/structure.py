@@ -139,8 +139,9 @@ def _from_a_better_start(problem: Problem, terms: int) -> Problem:
 
 
 def with_few_neighbors(planner: Planner) -> Planner:
-    model = planner.model
-    if planner.is_exact or not has_records(planner.store) or model.neighbor_distance == "space":
+    model, store = planner.model, planner.store
+    suffice = has_records(store) or len(store) > thresholds.ROUGH_ROWS
+    if planner.is_exact or not suffice or model.neighbor_distance == "space":
         return planner
     return planner.with_neighbors(min(int(model.neighbors), thresholds.ROUGH_NEIGHBORS))
 

@@ -1,5 +1,6 @@
 """From a store and a model's settings to a likelihood that suits given parameters."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 from scalefuse import thresholds
@@ -11,7 +12,7 @@ from scalefuse.fusion.likelihood.lasting import Lasting
 from scalefuse.fusion.likelihood.patches import in_patches, spread_sample
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.spec import Model
-from scalefuse.fusion.neighbors.ordering import TIME, choose_ordering
+from scalefuse.fusion.neighbors.ordering import TIME, choose_ordering, has_records
 from scalefuse.fusion.neighbors.partition import Plan
 from scalefuse.fusion.neighbors.planning import Pitch, measure_pitches, plan_neighbors
 from scalefuse.store.observations import ObservationStore
@@ -42,6 +43,14 @@ class Planner:
 
     def with_neighbors(self, neighbors: int) -> "Planner":
         return replace(self, model=self.model.model_copy(update={"neighbors": neighbors}))
+
+    def for_rounds(self) -> "Planner":
+        """With fewer neighbours in a large image, where each round would pair all sets anew."""
+        if self.is_exact or has_records(self.store) or len(self.store) <= thresholds.CENSORED_ROWS:
+            return self
+        return self.with_neighbors(
+            math.ceil(thresholds.SHARE_IN_ROUNDS * int(self.model.neighbors))
+        )
 
     def lasting(self, parameters: Parameters) -> Lasting | None:
         """The places whose effects are integrated out."""

@@ -26,7 +26,7 @@ from scalefuse.store.rows import Rows
 
 _SAMPLE_RUN = 256
 _found, _chosen = Cache(waits=False, megabytes=64), Cache(waits=False, megabytes=64)
-_numbered = Cache(waits=False, megabytes=192)
+_numbered = Cache(waits=False, megabytes=416)
 
 
 class _Numbered(NamedTuple):

@@ -38,16 +38,19 @@ class Reworked(ObservationStore):
         return replace(self, summary=reduce(add, runner.each(_summarise, self.blocks, self)))
 
     def read(self, block: int) -> Rows:
-        return remembered((self.identity, "rows", block), lambda: self._read(block))
+        """Only the two columns that change are kept, or they would push the `whole` out."""
+        rows = self.whole.read(block)
+        latent, variance = remembered((self.identity, "rows", block), lambda: self._columns(rows))
+        return replace(rows, latent=latent, error_variance=variance)
 
     def site_names(self, block: int) -> Array:
         return self.whole.site_names(block)
 
-    def _read(self, block: int) -> Rows:
-        rows = self.whole.read(block)
+    def _columns(self, rows: Rows) -> Floats:
         if self.transform:
             rows = replace(rows, latent=on_scale(rows, self.transform))
-        return self.working.put_into(rows)
+        rows = self.working.put_into(rows)
+        return np.array([rows.latent, rows.error_variance])
 
 
 def span_of_censored(store: ObservationStore) -> tuple[float, float]:

@@ -118,6 +118,16 @@ class Cells:
             )
 
 
+def shortest_periods(charts: list[Cells], targets: int) -> tuple[Floats, Floats]:
+    """For each target, the first and the last day that all its cells serve."""
+    first, last = np.full(targets, -np.inf), np.full(targets, np.inf)
+    for cells in charts:
+        low, high = np.hsplit(cells.boxes, 2)
+        np.maximum.at(first, cells.target, low[cells.cell, DAY])
+        np.minimum.at(last, cells.target, high[cells.cell, DAY])
+    return first, last
+
+
 def _first_cells(points: Floats, sides: Floats, overlap: float) -> Floats:
     """The middles of those that hold any of the points."""
     scaled, found = points / np.where(sides > 0, sides, np.inf), [np.empty((0, 4))]

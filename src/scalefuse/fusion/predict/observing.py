@@ -114,7 +114,8 @@ def _observe(fitted: Estimates, runner: Runner) -> Observed:
     store, censored = on_the_scale(sound, fitted.scale, fitted.treatment.doubted, runner)
     if not censored:
         return Observed(store, store)
-    likelihood = Planner(runner, store, fitted.setup.model).likelihood(fitted.parameters)
+    planner = Planner(runner, store, fitted.setup.model).for_rounds()
+    likelihood = planner.likelihood(fitted.parameters)
     single = gains_from_single_precision(len(store), int(store.summary.nodes))
     request = SumsRequest(fitted.parameters, fitted.trend, None, single, fitted.jitter)
     censored, cavities = settle(censored, likelihood, request)

@@ -19,8 +19,9 @@ from scalefuse.fusion.neighbors.ordering import Ranking
 from scalefuse.fusion.neighbors.search import NO_LIMIT, NeighborSearch, first_distinct
 from scalefuse.fusion.neighbors.tree import Tree
 from scalefuse.fusion.predict.estimates import Estimates
-from scalefuse.fusion.predict.lattice import TILE_RADIUS, Cells
+from scalefuse.fusion.predict.lattice import TILE_RADIUS, Cells, shortest_periods
 from scalefuse.fusion.rows.hashing import hash_columns
+from scalefuse.fusion.rows.places import place_keys
 from scalefuse.geometry.supports import members_of, offsets_of
 from scalefuse.kernels.kriging.triangular import PANEL
 from scalefuse.kernels.search.nearest import ID
@@ -97,15 +98,23 @@ class Tiler:
         """Weights are not normalised. A target too wide for the lattice gets a set of its own."""
         metric, summary = self.search.metric, self.search.store.summary
         charts = list(Cells.each(targets.centre, metric, summary, self.overlap, self._reach))
-        total = sum(np.bincount(c.target, c.weights, len(targets)) for c in charts)
-        reach = sum(
-            np.bincount(c.target, c.weights * c.reach[c.cell, 0], len(targets)) for c in charts
-        )
-        wide = self._radii(targets) > TILE_RADIUS * reach / total
+        total, reach = np.zeros((2, len(targets)))
+        for c in charts:
+            total += np.bincount(c.target, c.weights, len(targets))
+            reach += np.bincount(c.target, c.weights * c.reach[c.cell, 0], len(targets))
+        radii, reach = self._radii(targets), reach / total
+        wide = radii > TILE_RADIUS * reach
         half_spans = (targets.last_days - targets.first_days) / 2 * metric.speed
         for c in charts:
             wide[c.target[half_spans[c.target] > TILE_RADIUS * c.reach[c.cell, 1]]] = True
-        found = self._wide_tiles(targets, np.flatnonzero(wide))
+        found = []
+        if len(own := np.flatnonzero(wide)):
+            first, last = (days[own] for days in shortest_periods(charts, len(targets)))
+            # A set that would still reach around the target serves it on all days of its cell.
+            is_shared = np.hypot(radii[own], (last - first) / 2 * metric.speed) <= reach[own]
+            is_shared &= half_spans[own] == 0
+            days = np.where(is_shared, (first + last) / 2, targets.days[own])
+            found = self._wide_tiles(_moved_to(days, targets.take(own)), own)
         for cells in charts:
             served = ~wide[cells.target] & (cells.weights > 0)
             used, counts = np.unique(cells.cell[served], return_counts=True)
@@ -202,31 +211,36 @@ class Tiler:
         owners, probes = map(np.concatenate, zip(*found, strict=True))
         return probes[np.argsort(owners, kind="stable")], offsets_of(np.bincount(owners))
 
-    def _wide_tiles(self, targets: Rows, wide: Ints) -> list[Tiles]:
+    def _wide_tiles(self, wide: Rows, numbers: Ints) -> list[Tiles]:
         """The usual set at the centre, then every probe's nearest, second nearest, and so on."""
-        if not len(wide):
-            return []
-        by_size: dict[int, list[tuple[int, Ints]]] = {}
-        central = self._observations(self.search.metric.scale(targets.centre[wide]))
-        probes, offsets = self._probes(targets.take(wide))
-        for number, target in enumerate(wide.tolist()):
-            own = probes[offsets[number] : offsets[number + 1]]
+        shapes = np.rint(self._radii(wide) * 1e3), wide.node_counts, wide.first_days, wide.last_days
+        keys = hash_columns(place_keys(wide), *shapes)
+        _, first, alike = np.unique(keys, return_index=True, return_inverse=True)
+        distinct, sets = wide.take(first), []
+        central = self._observations(self.search.metric.scale(distinct.centre))
+        probes, offsets = self._probes(distinct)
+        for number, own in enumerate(np.split(probes, offsets[1:-1])):
             if len(own) > _MOST_PROBES:
                 own = np.random.default_rng(0).choice(own, _MOST_PROBES, replace=False)
             near = self.search.nearest(own, NO_LIMIT, _NEAR_A_PROBE, _NEAR_A_PROBE // 3)
             lists = [central[:, [number]], near.transpose(0, 2, 1).reshape(2, 1, -1)]
             ids = first_distinct(lists, max(_MOST_FOR_A_WIDE_TARGET, self.size))[ID, 0]
-            ids = _padded(ids[None, ids >= 0], 4 * PANEL)[0]
-            by_size.setdefault(len(ids), []).append((target, ids))
-        return [
-            Tiles(
-                np.array([ids for _, ids in alike]),
-                np.arange(len(alike) + 1),
-                np.array([t for t, _ in alike]),
-                np.ones(len(alike)),
-            )
-            for alike in by_size.values()
-        ]
+            sets.append(_padded(ids[None, ids >= 0], 4 * PANEL)[0])
+        served, starts = numbers[np.argsort(alike, kind="stable")], offsets_of(np.bincount(alike))
+        sizes, found = np.array(list(map(len, sets))), []
+        for size in np.unique(sizes):
+            offsets, members = members_of(starts, same := np.flatnonzero(sizes == size))
+            observations = np.array([sets[number] for number in same])
+            found.append(Tiles(observations, offsets, served[members], np.ones(len(members))))
+        return found
+
+
+def _moved_to(days: Floats, rows: Rows) -> Rows:
+    centre, nodes = rows.centre.copy(), rows.nodes.copy()
+    nodes[:, DAY] -= np.repeat(rows.days, rows.node_counts)
+    nodes[:, DAY] += np.repeat(days, rows.node_counts)
+    centre[:, DAY] = days
+    return replace(rows, centre=centre, nodes=nodes)
 
 
 def _padded(observations: Ints, multiple: int = PANEL) -> Ints:
