@@ -213,6 +213,8 @@ AVERAGED_ROWS = 10_000
 """The draws are judged on about so many, since only a ratio is wanted of them."""
 CERTAIN_ENOUGH = 0.1
 """If no parameter's logarithm has a larger standard error, the allowance is under 1 %."""
+NEGLIGIBLE_ALLOWANCE = 1e-3
+"""Of the variance. If the first four draws add less, the others are spared."""
 WIDEST_POSTERIOR = 1.0
 """For a logarithm. Laplace's approximation says nothing that far from the maximum."""
 PLAUSIBLE = 2.0

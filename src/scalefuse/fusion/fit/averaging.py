@@ -23,7 +23,7 @@ from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.predict.tiles import Tiler, Tiles
 from scalefuse.store.rows import Rows
 
-_PROBES, _SET_SIZE = 48, 128
+_PROBES, _SET_SIZE, _FIRST_PAIRS = 48, 128, 2
 
 
 def allowance_for(
@@ -58,13 +58,14 @@ def allowance_for(
 
     normal = np.random.default_rng(0).standard_normal((len(root), thresholds.PARAMETER_DRAWS // 2))
     changes = (root @ (normal / np.sqrt(np.mean(normal**2, axis=1, keepdims=True)))).T
-    (mean, variance), drawn = (
-        predicted(0 * changes[0]),
-        np.array([predicted(c) for c in (*changes, *-changes)]),
-    )
-    mixture = drawn[:, 1] + (drawn[:, 0] - mean) ** 2
-    known = np.isfinite(mixture) & (variance > 0)
-    ratio = mixture[known].sum() / (known * variance)[known].sum() if known.any() else 1.0
+    (mean, variance), mixture = predicted(0 * changes[0]), np.empty((0, len(probes)))
+    for some in np.split(changes, [_FIRST_PAIRS]):
+        drawn = np.array([predicted(change) for change in (*some, *-some)])
+        mixture = np.vstack([mixture, drawn[:, 1] + (drawn[:, 0] - mean) ** 2])
+        known = np.isfinite(mixture) & (variance > 0)
+        ratio = mixture[known].sum() / (known * variance)[known].sum() if known.any() else 1.0
+        if known.all() and abs(ratio - 1) < thresholds.NEGLIGIBLE_ALLOWANCE:
+            break
     return Allowance(float(max(ratio, 1)) * _skew_of_the_scale(problem), *hidden)
 
 

@@ -13,6 +13,8 @@ from scalefuse.arrays import Bools, Floats
 from scalefuse.fusion.likelihood.evaluation import Evaluation
 
 _LARGEST_RADIUS, _SMALLEST_RADIUS = 4.0, 1e-7
+_WITHIN_A_STANDARD_ERROR = 0.5
+"""In log-likelihood. So near, the information is that of the maximum."""
 _SECANTS = 6
 _LEAST_KEPT, _STIFFENINGS = 0.25, 6
 
@@ -132,7 +134,8 @@ class Scoring:
     ) -> Progress | None:
         """If gains go on shrinking as they do, the one after this is below the tolerance."""
         vector, promised = self.region.propose(progress, curvature, progress.radius)
-        is_near = promised < 10 * tolerance and promised**2 < tolerance * progress.last_gain
+        is_near = promised < max(10 * tolerance, _WITHIN_A_STANDARD_ERROR)
+        is_near &= promised**2 < tolerance * progress.last_gain
         if self.evaluate_plainly is None or not is_near:
             return None
         here, there = progress.evaluation, self.evaluate_plainly(vector)
