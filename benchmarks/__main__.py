@@ -9,8 +9,8 @@ from benchmarks import results
 NAMES = (
     "startup", "kernels", "continent", "heaton", "orderings", "approximation", "calibration",
     "scaling", "reading", "networks", "downscaling", "intervals", "league", "scheduling",
-    "conus", "release", "few_sites", "campaigns", "grid_cases", "grid_growth", "rain",
-    "effects", "drought", "mornings", "projection",
+    "conus", "release", "few_sites", "campaigns", "grid_cases", "grid_growth", "grid_peer",
+    "rain", "effects", "drought", "mornings", "projection",
 )  # fmt: skip
 
 

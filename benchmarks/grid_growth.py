@@ -1,49 +1,70 @@
-"""Time and memory of the default job under 10,000 and 100,000 simulated pixels, for 20 days.
+"""Time and memory of the default job at ten times the pixels, and at ten times the days.
 
-The smaller job runs before and after the larger. The script fails beyond the limits below.
+The data are simulated. The smallest job runs before and after the others, each in a new process
+with two worker processes. The script fails if a cost grows by more than the limit below.
 """
 
 import argparse
+import logging
+import multiprocessing
 import sys
 import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+import scalefuse as sf
 from benchmarks import results
+from benchmarks.capped import capped_workers, peak_gigabytes
 from benchmarks.grid_cases import write_case
-from benchmarks.measuring import REFERENCE_DATA, command, require
+from benchmarks.measuring import REFERENCE_DATA, require
 
-SMALL, LARGE = "100,20,360", "317,20,3600"
-MOST_GROWTH, MOST_GIGABYTES = 12, 8
+CASES = {"small": "100,20,360", "wide": "317,20,3600", "long": "100,200,360"}
+"""Pixels across, days and stations."""
+WORKERS, MEMORY, MOST_GROWTH = 2, "4 GB", 12
 
 
-def run(folder: Path, case: str) -> pd.Series:
+def measure(case: Path) -> pd.Series:
     """Ingest, fit, prediction at the held-out points, and the report."""
-    out = Path(tempfile.mkdtemp(dir=folder))
-    cost = command("run", folder / case / "job.toml", "--out", out)
-    found, truth = pd.read_csv(out / "points.csv"), pd.read_csv(folder / case / "truth.csv")["sm"]
+    logging.getLogger("scalefuse").setLevel("ERROR")
+    out = Path(tempfile.mkdtemp(dir=case.parent))
+    with capped_workers(WORKERS, MEMORY) as runner:
+        began = time.perf_counter()
+        sf.run(case / "job.toml", out=out)
+        used = sum(runner.client.run(time.process_time).values()) + time.process_time()
+        costs = {
+            "seconds": time.perf_counter() - began,
+            "core_seconds": used,
+            "client": peak_gigabytes(),
+            "worker": max(runner.client.run(peak_gigabytes).values()),
+        }
+    found, truth = pd.read_csv(out / "points.csv"), pd.read_csv(case / "truth.csv")["sm"]
     rmse = np.sqrt(np.mean((found["estimate"] - truth) ** 2))
-    coverage = truth.between(found["lower"], found["upper"]).mean()
-    print(f"{case}: {cost}; RMSE {rmse:.4f}, coverage {coverage:.1%}", flush=True)
-    return pd.Series(vars(cost) | {"coverage": 100 * coverage})
+    coverage = 100 * truth.between(found["lower"], found["upper"]).mean()
+    return pd.Series(costs | {"rmse": rmse, "coverage": coverage})
+
+
+def in_a_new_process(case: Path) -> pd.Series:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure, case).result()
 
 
 def main() -> None:
     _, record = results.parse(argparse.ArgumentParser(description=__doc__), "grid_growth")
     require(REFERENCE_DATA / "acceptance", "the folder that holds make_grid_case.py")
     with tempfile.TemporaryDirectory() as scratch:
-        for case in (SMALL, LARGE):
-            write_case(Path(scratch) / case, case, 101, with_best=False)
-        before, large, after = (run(Path(scratch), case) for case in (SMALL, LARGE, SMALL))
-    small = (before + after) / 2
-    growth = (large / small).drop("coverage")
-    for row, figures in {"small": small, "large": large, "ratio": growth}.items():
-        record(row, **figures)
-    print("Growth:", ", ".join(f"{name} {factor:.1f}" for name, factor in growth.items()))
-    if growth.max() > MOST_GROWTH or large.gigabytes > MOST_GIGABYTES:
-        sys.exit(f"beyond {MOST_GROWTH} times, or {MOST_GIGABYTES} GB")
+        for name, case in CASES.items():
+            write_case(Path(scratch, name), case, 101, with_best=False)
+        found = pd.DataFrame({name: in_a_new_process(Path(scratch, name)) for name in CASES})
+        found["small"] = (found["small"] + in_a_new_process(Path(scratch, "small"))) / 2
+    print(found.to_string(float_format="{:.4g}".format))
+    for name, figures in found.items():
+        record(name, **figures)
+    if (found.max(axis=1) > MOST_GROWTH * found["small"]).any():
+        sys.exit(f"a cost grew more than {MOST_GROWTH} times")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import argparse
 import logging
 import tempfile
 import time
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -67,7 +68,7 @@ def main() -> None:
                 "coverage": 100 * np.mean(np.abs(error) < 1.959964 * found["sd"].to_numpy()),
             }
             print(name, ", ".join(f"{key} {value:.4g}" for key, value in figures.items()))
-            record(name, **figures)
+            record(name, **figures, version=version(name))
 
 
 if __name__ == "__main__":

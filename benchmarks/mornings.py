@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial.distance import cdist
 
+from benchmarks import results
 from benchmarks.measuring import command
 
 START, SIDE, PIXEL, FITTED_DAYS = pd.Timestamp("2019-01-01"), 360e3, 36e3, 20
@@ -66,8 +67,8 @@ def last_layer(out: Path) -> xr.Dataset:
         return found.isel(time=-1).load()
 
 
-def disagreement(job: Path, out: Path) -> str:
-    """Of the last layer with a prediction that passes over the whole record."""
+def disagreement(job: Path, out: Path) -> dict[str, float]:
+    """Of the last layer with a prediction that passes over the whole record; in sd."""
     whole, last = out.with_name("whole"), last_layer(out)
     shutil.copytree(out, whole)
     alone = job.with_name("last.toml")
@@ -81,9 +82,11 @@ def disagreement(job: Path, out: Path) -> str:
     truth = last_layer(whole)
     shutil.rmtree(whole)
     apart = (last.latent_mean - truth.latent_mean) / truth.latent_sd
-    sds = float(abs(last.latent_sd / truth.latent_sd - 1).max())
-    rms, most = float((apart**2).mean()) ** 0.5, float(abs(apart).max())
-    return f"rms {rms:.3f} sd, at most {most:.3f} sd; the sd itself by at most {sds:.1%}"
+    return {
+        "rms": float((apart**2).mean()) ** 0.5,
+        "most": float(abs(apart).max()),
+        "most_of_sd": float(abs(last.latent_sd / truth.latent_sd - 1).max()),
+    }
 
 
 def main() -> None:
@@ -93,7 +96,7 @@ def main() -> None:
     parser.add_argument("--rain", action="store_true")
     parser.add_argument("--tidy", action="store_true", help="delete the files once they are read")
     parser.add_argument("--folder", type=Path, help="a new folder that keeps the results")
-    arguments = parser.parse_args()
+    arguments, record = results.parse(parser, "mornings")
     days = simulated_days(arguments.stations, is_rain=arguments.rain)
     with tempfile.TemporaryDirectory() as temporary:
         folder = arguments.folder or Path(temporary)
@@ -116,11 +119,10 @@ def main() -> None:
         for length in arguments.days:
             run(length, "--append")
             costs.append(statistics.median(run(length + n, "--append") for n in (1, 2, 3)))
-            print(
-                f"after {length} days: {costs[-1]:.2f} CPU-s, {costs[-1] / costs[0]:.2f} times the "
-                f"first; from a whole prediction: {disagreement(job, out)}",
-                flush=True,
-            )
+            found = {"core_seconds": costs[-1], "ratio": costs[-1] / costs[0]}
+            found |= disagreement(job, out)
+            print(f"{length} days:", *(f"{name} {v:.3f}" for name, v in found.items()), flush=True)
+            record(str(length), **found)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: worker
-          image: scalefuse:0.3.0.dev0
+          image: scalefuse:0.3.0
           args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4",
                  --memory-limit, 8GiB, --no-dashboard, --dashboard-address, "127.0.0.1:0"]
           resources:
@@ -55,7 +55,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: scheduler
-          image: scalefuse:0.3.0.dev0
+          image: scalefuse:0.3.0
           args: [dask, scheduler, --host, 0.0.0.0, --port, "8786",
                  --no-dashboard, --dashboard-address, "0.0.0.0:8787"]
           resources:

@@ -26,7 +26,7 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           containers:
             - name: morning
-              image: scalefuse:0.3.0.dev0
+              image: scalefuse:0.3.0
               args: [sh, /data/morning.sh, /data/job.toml, /data/results, --workers, "4"]
               resources:
                 requests: {cpu: "4", memory: 8Gi}

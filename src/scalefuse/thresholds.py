@@ -169,7 +169,7 @@ PRICE = 3.0
 WORTH_SLOWNESS = 0.005
 """Per term: what the metric form must gain where it makes a job several times slower."""
 WORTH_ANISOTROPY = 0.001
-"""Per term. In a large job, a direction can be certain and still not matter."""
+"""Per term of a record. It repeats what is peculiar to its sites, which passes for a direction."""
 NODES_FOR_SLOWNESS = 100_000
 """From so many on, the metric form counts as slow."""
 WIDEST_FOR_ANISOTROPY = 7e6

@@ -4,11 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import tomli_w
 import xarray as xr
 
 import scalefuse as sf
 
+pytestmark = pytest.mark.system
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 SCRIPT = runpy.run_path(str(EXAMPLES / "run_job.py"))
 

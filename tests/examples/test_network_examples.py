@@ -27,6 +27,7 @@ def test_more_txson_stations_come_nearer_the_full_network(shared, printed, tmp_p
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.system
 def test_cook_farm_scores_each_interpolator_both_ways(shared, printed):
     lines = printed("eof_cookfarm.py", shared / "data/cookfarm")
     rmse = {tuple(line[:2]): float(line[3]) for line in lines if line[1] in ("eof", "direct")}

@@ -264,7 +264,8 @@ def _directions(best: Candidate, terms: int) -> Move | None:
         own = trial.start.unknowns.component_columns[group][:, [p.STRETCH, p.SHEAR]].ravel()
         gradient, information = evaluation.gradient[own], evaluation.information[np.ix_(own, own)]
         promised[group] = gradient @ invert_information(information)[0] @ gradient / 2
-    price, handicap = 2 * thresholds.PRICE, thresholds.WORTH_ANISOTROPY * terms
+    price = 2 * thresholds.PRICE
+    handicap = thresholds.WORTH_ANISOTROPY * terms * has_records(trial.store)
     wanted = promised > np.where(_lasts(trial), price, price * trial.dispersion + handicap)
     return (_anisotropic(best.problem.given, wanted), 0.0) if wanted.any() else None
 
