@@ -4,6 +4,7 @@ import argparse
 import tempfile
 import timeit
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numba
@@ -61,6 +62,7 @@ def main() -> None:
             0, fitted.store, Ranking("separate-random"), Plan.nearest(fitted.metric, 30)
         )
     rows, (pairs, _) = partition.rows, partition.pairs()
+    pairs = replace(pairs, by_outlines=False)  # or most pairs of nodes would never be visited
     node_pairs = int(
         (rows.node_counts[pairs.left] * rows.node_counts[pairs.right])[FIRST_PAIR:].sum()
     )

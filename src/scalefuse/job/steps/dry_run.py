@@ -30,7 +30,7 @@ from scalefuse.targets.batches import GridTarget, TableTarget
 _MOST_TRIED_PIECES = 4
 _ROWS_WITH_NEIGHBORS = 1.5
 """A partition's rows for each of its own."""
-_PROCESS_BYTES, _THREAD_BYTES = 1100e6, 250e6
+_PROCESS_BYTES, _THREAD_BYTES = 2100e6, 250e6
 """Libraries and full caches; and the scratch arrays of one task."""
 _MAP_BYTES_PER_VALUE, _CSV_BYTES_PER_VALUE = 7, 19
 
