@@ -1,6 +1,8 @@
 """Sums in a fixed tree, however the items are shared out."""
 
+import gc
 import math
+import pickle
 import time
 from collections import Counter
 
@@ -13,7 +15,7 @@ from distributed import Client, LocalCluster, get_worker, wait
 from scalefuse.cluster import batches
 from scalefuse.cluster.cache import Cache
 from scalefuse.cluster.connect import connect
-from scalefuse.cluster.dask_runner import DaskRunner
+from scalefuse.cluster.dask_runner import DaskRunner, _wrap
 from scalefuse.cluster.runner import thread_runner
 
 
@@ -126,3 +128,13 @@ def test_a_large_argument_arrives_without_a_warning(tasks):
         assert isinstance(runner, DaskRunner)
         assert runner.map(np.sum, [np.ones(2_000_000)]) == [2e6]
         assert runner.map(np.isin, [1.0] * tasks, np.ones(2_000_000)) == [True] * tasks
+
+
+def test_a_large_argument_travels_as_a_buffer_that_a_cycle_may_hold():
+    cycle = []
+    pickled = pickle.dumps(_wrap(bytes(10**5)), 5, buffer_callback=cycle.append)
+    assert len(pickled) < 1000
+    assert pickle.loads(pickled, buffers=cycle).value == bytes(10**5)
+    cycle.append(cycle)
+    del cycle
+    gc.collect()

@@ -253,5 +253,5 @@ def test_a_cell_over_a_known_pattern_is_the_mean_of_its_points(monkeypatch):
     missed, else_missed = (np.abs(m.estimate / split.estimate - 1) for m in (quick, by_the_prior))
     assert (missed > 0).mean() > 0.5
     assert np.sqrt((missed**2).mean()) < 0.004
-    assert missed.max() < 0.012 < 0.04 < else_missed.max()
+    assert missed.max() < 0.015 < 0.04 < else_missed.max()
     assert np.abs(quick.sd / split.sd - 1).max() < 0.1

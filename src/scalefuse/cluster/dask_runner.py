@@ -11,9 +11,10 @@ from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from itertools import chain, groupby, pairwise
 from operator import is_not
-from typing import Any, SupportsIndex
+from typing import Any
 
 import dask
+import numpy as np
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 from distributed.protocol.pickle import dumps
@@ -40,17 +41,18 @@ _FREE_SHARE = 0.5
 class _Parcel:
     """Keeps Dask from searching a value for tasks, and from logging its credentials."""
 
-    def __init__(self, pickled: bytes) -> None:
-        self.pickled = memoryview(pickled)
+    def __init__(self, pickled: Any) -> None:
+        # A pickled memoryview can crash the garbage collector before Python 3.12.7 (gh-77894).
+        self.pickled = np.frombuffer(pickled, np.uint8)
 
     @cached_property
     def value(self) -> Any:
-        return pickle.loads(self.pickled)
+        return pickle.loads(self.pickled.data)
 
-    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
-        """As a buffer, a large one is not copied each time that Dask pickles it."""
-        is_small = len(self.pickled) <= _MOST_BYTES_WITH_A_TASK or int(protocol) < 5
-        return _Parcel, (bytes(self.pickled) if is_small else pickle.PickleBuffer(self.pickled),)
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As an array, a large one is not copied each time that Dask pickles it."""
+        is_small = len(self.pickled) <= _MOST_BYTES_WITH_A_TASK
+        return _Parcel, (self.pickled.tobytes() if is_small else self.pickled,)
 
     def __sizeof__(self) -> int:
         return len(self.pickled)

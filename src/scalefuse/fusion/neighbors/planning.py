@@ -1,4 +1,4 @@
-"""Where to look for a term's neighbours: one rule for every design of data."""
+"""Where to look for a term's neighbours: among the nearest, or in records among several kinds."""
 
 from dataclasses import dataclass, replace
 from typing import Self
