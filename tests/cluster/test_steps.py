@@ -186,7 +186,7 @@ def test_a_dry_run_counts_and_writes_nothing(cli, job, out):
     assert lines["source probes"] == "96 observations"
     assert lines["observations"] == f"288, with {96 + 192 * 9:,} nodes"
     assert lines["partitions"].startswith("2,")
-    assert lines["map.zarr"].startswith("210 predictions (35 x 2 x 3) in 1 chunk")
+    assert lines["map.zarr"].startswith("210 predictions (35 x 2 x 3) in 2 chunks")
     assert {"memory to fit", "output size"} <= set(lines)
     assert not out.exists()
 

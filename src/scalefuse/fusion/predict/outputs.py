@@ -34,7 +34,7 @@ from scalefuse.targets.tables import beside, clear_of
 from scalefuse.targets.weights import Weights
 
 _NODES_PER_TASK, _ROWS_PER_TASK, _TIMES_PER_CHUNK = 600_000, 12_000, (32, 128)
-_TIMES_WITH_A_PAST = 128
+_TIMES_WITH_A_PAST, _FEWEST_LONG_CHUNKS = 128, 8
 _MEANINGS = {
     "estimate": "posterior mean of {}",
     "sd": "posterior standard deviation of {}",
@@ -139,9 +139,12 @@ def grid_chunks(target: GridTarget, maker: RowMaker) -> tuple[int, ...]:
     rows, columns = target.grid.shape
     cells = target.grid.footprints(np.arange(rows), np.zeros(rows, np.int64))
     nodes = int(_node_counts(cells, target.durations, maker).max())
-    # Tiles at a chunk's first and last days are solved twice, so a small map has long chunks.
-    layers = int(np.clip(_NODES_PER_TASK // (max(nodes, 4) * rows * columns), *_TIMES_PER_CHUNK))
-    times = () if target.times is None else (min(len(target.times), layers),)
+    times: tuple[int, ...] = ()
+    if target.times is not None:
+        # Tiles at a chunk's first and last days are solved twice, so a small map has long chunks.
+        fitting = _NODES_PER_TASK // (max(nodes, 4) * rows * columns)
+        layers = np.clip(min(fitting, len(target.times) // _FEWEST_LONG_CHUNKS), *_TIMES_PER_CHUNK)
+        times = (min(len(target.times), int(layers)),)
     steps = float(np.prod(times))
     if (timeline := target.extras.timeline) and target.times is not None:
         # Each chunk predicts its own past, which many layers had better share.
