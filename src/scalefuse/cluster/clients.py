@@ -1,5 +1,6 @@
 """A Dask client for each kind of cluster."""
 
+import asyncio
 import logging
 import os
 import time
@@ -49,6 +50,7 @@ _Started = tuple[Client, Callable[[], str]]
 @contextmanager
 def open_runner(cluster: Cluster) -> Iterator[DaskRunner]:
     """With at least one worker. What is started here is also stopped."""
+    logging.getLogger("distributed.client").addFilter(_is_no_cancellation)
     with ExitStack() as stack:
         try:
             if cluster.backend != "scheduler":
@@ -70,6 +72,11 @@ def open_runner(cluster: Cluster) -> Iterator[DaskRunner]:
         is_queued = cluster.backend in ("slurm", "kubernetes")
         cores = cluster.queued_workers * (cluster.cores or 1) if is_queued else 1
         yield DaskRunner(client, watch, cores)
+
+
+def _is_no_cancellation(record: logging.LogRecord) -> bool:
+    """A client that is closed while it reconnects would print a traceback before our message."""
+    return not isinstance(record.msg, asyncio.CancelledError)
 
 
 def _running(cluster: Cluster, stack: ExitStack) -> _Started:
