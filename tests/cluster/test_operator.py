@@ -172,9 +172,9 @@ def test_a_pending_scheduler_stops_the_run_with_the_cause(plane, job, out):
 
 
 def test_workers_that_fit_no_node_stop_the_run_with_the_cause(plane, job, out):
-    job.write_text(job.read_text() + SECTION + 'wait = "1 min"\nmemory = "1 TB"')
+    job.write_text(job.read_text() + SECTION + 'wait = "1 min"\ncores = 5000\nmemory = "1 GB"')
     log, status = run(job, out, env=user(plane))
-    assert status == 2 and re.search("2 worker pod.*Pending.*Insufficient memory", log), log
+    assert status == 2 and re.search("2 worker pod.*Pending.*Insufficient cpu", log), log
 
 
 def test_a_scheduler_that_crashes_stops_the_run_with_its_last_words(plane, job, out, monkeypatch):
