@@ -13,7 +13,7 @@ import numpy as np
 from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.cluster.cache import Cache
 from scalefuse.fusion.covariance.covariances import Covariances, Pairs
-from scalefuse.fusion.covariance.workspace import lanes, round_up, scratch
+from scalefuse.fusion.covariance.workspace import lanes, scratch, widened
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.model.unknowns import Unknowns
 from scalefuse.fusion.rows.places import distinct_places
@@ -282,7 +282,4 @@ def _sums_over_nodes(
 
 
 def _in_packs(table: Floats) -> Floats:
-    """Padded with columns of zeros."""
-    padded = np.zeros((len(table), round_up(table.shape[1], lanes(np.float64))))
-    padded[:, : table.shape[1]] = table
-    return padded
+    return widened(table, lanes(np.float64))

@@ -18,6 +18,7 @@ from scalefuse.kernels.covariance.pair_covariance import pair_covariances
 from scalefuse.kernels.covariance.pairs import index_pairs, order_by_size
 from scalefuse.kernels.covariance.records import fill_records
 from scalefuse.store.rows import SPACE, Rows
+from scalefuse.store.summary import Summary
 
 SINGULAR_PIVOT = 1e-13
 """A conditional variance below this share of the variance is rounding error."""
@@ -42,8 +43,8 @@ def gains_from_single_precision(observations: int, nodes: int) -> bool:
     return nodes >= max(_FEWEST_NODES_FOR_SINGLE_PRECISION, 2 * observations)
 
 
-def gains_from_outlines(nodes: int) -> bool:
-    return nodes >= _FEWEST_NODES_FOR_OUTLINES
+def gains_from_outlines(summary: Summary) -> bool:
+    return int(summary.nodes) >= _FEWEST_NODES_FOR_OUTLINES
 
 
 @dataclass(frozen=True)
@@ -178,13 +179,12 @@ class Covariances:
         jacobian = scratch("jacobian", (len(pairs.left), columns), self.dtype)
         order = scratch("order", len(pairs.left) - at.FIRST_PAIR, np.int32)
         outlined = len(rows) * (self.uses_outlines(pairs) and len(rows.nodes) > len(rows))
-        shapes = self.parameters.components[:, [p.STRETCH, p.SHEAR]]
-        ratios = (np.linalg.cond(p.plane_transform(*row)) for row in shapes if row.any())
-        apart = _RADII_FOR_OUTLINES * float(max(ratios, default=1.0)) ** _GROWTH_WITH_ANISOTROPY
         centres = scratch("centres", (outlined, records.shape[1]), self.dtype)
         shapes, zones = scratch("shapes", (outlined, width), self.dtype), np.empty((outlined, 4))
+        apart = 0.0
         if outlined:
             fill_outlines(records, rows.offsets, rows.node_weights.copy(), centres, shapes, zones)
+            apart = self._radii_for_outlines()
         first_far = order_by_size(pairs.left, pairs.right, rows.offsets, zones, apart, order)
         nodes = max(2 * int(rows.node_counts.max()), OFFSETS + 3)
         pair_covariances(
@@ -198,6 +198,11 @@ class Covariances:
             self.run(nodes // 2),
         )  # fmt: skip
         return values, jacobian
+
+    def _radii_for_outlines(self) -> float:
+        directions = self.parameters.components[:, [p.STRETCH, p.SHEAR]]
+        ratios = (np.linalg.cond(p.plane_transform(*row)) for row in directions if row.any())
+        return float(_RADII_FOR_OUTLINES * max(ratios, default=1.0) ** _GROWTH_WITH_ANISOTROPY)
 
     def run(self, packs: int = 0) -> Floats:
         """Room for a run of at least so many packs; by default, what stays in the fastest cache."""

@@ -10,7 +10,7 @@ import weakref
 import numpy as np
 from numpy.typing import DTypeLike
 
-from scalefuse.arrays import Array
+from scalefuse.arrays import Array, Floats
 from scalefuse.cluster.cache import when_memory_is_short
 from scalefuse.kernels.layout import PACK_BYTES
 
@@ -54,3 +54,12 @@ def lanes(dtype: DTypeLike) -> int:
 
 def round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
+
+
+def widened(table: Floats, multiple: int) -> Floats:
+    """With columns of zeros up to a multiple, and contiguous, as the kernels read it."""
+    if not table.shape[1] % multiple:
+        return np.ascontiguousarray(table)
+    padded = np.zeros((len(table), round_up(table.shape[1], multiple)))
+    padded[:, : table.shape[1]] = table
+    return padded

@@ -34,7 +34,7 @@ class Places:
         groups = (np.flatnonzero(rows.source == source) for source in sources)
         order = np.concatenate([own[Tree.of(rows.centre[own]).ids] for own in groups])
         of_all = len(sources) == int(np.count_nonzero(store.summary.counts))
-        return cls(rows.take(order), of_all, gains_from_outlines(int(store.summary.nodes)))
+        return cls(rows.take(order), of_all, gains_from_outlines(store.summary))
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.fusion.covariance.workspace import round_up
+from scalefuse.fusion.covariance.workspace import widened
 from scalefuse.geometry.supports import offsets_of
 from scalefuse.kernels.vecchia.sparse import PANEL, multiply, products_at_entries, solve_factor
 
@@ -65,9 +65,4 @@ def sparse_times(starts: Ints, columns: Ints, values: Floats, dense: Floats) -> 
 
 
 def in_panels(dense: Floats) -> Floats:
-    """Padded with columns of zeros, as the kernels read it."""
-    if not dense.shape[1] % PANEL:
-        return np.ascontiguousarray(dense)
-    padded = np.zeros((len(dense), round_up(dense.shape[1], PANEL)))
-    padded[:, : dense.shape[1]] = dense
-    return padded
+    return widened(dense, PANEL)

@@ -55,9 +55,7 @@ class Partition:
         distinct, members = np.unique(ids, return_inverse=True)
         padded = int(distinct[0] < 0)
         members = np.sort(members.reshape(ids.shape).astype(np.int32) - padded, axis=1)
-        return cls(
-            store.gather(distinct[padded:]), members, gains_from_outlines(int(store.summary.nodes))
-        )
+        return cls(store.gather(distinct[padded:]), members, gains_from_outlines(store.summary))
 
     @property
     def is_of_points(self) -> bool:
@@ -180,8 +178,7 @@ def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan:
         return _choose(_found(key, find) if plan.guide else find(), store, plan)
 
     chosen = _chosen((key, plan.neighbors, plan.guide and plan.guide.identity), choose)
-    outlined = gains_from_outlines(int(store.summary.nodes))
-    return Partition(store.gather(chosen.ids), chosen.members, outlined)
+    return Partition(store.gather(chosen.ids), chosen.members, gains_from_outlines(store.summary))
 
 
 def _candidates(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> _Chosen:
