@@ -30,7 +30,7 @@ from scalefuse.kernels.kriging.by_place import TargetLookup, number_target_pairs
 from scalefuse.kernels.kriging.tiles import ByNodes, krige_tiles
 from scalefuse.kernels.search.distinct import keep_distinct, number_distinct
 from scalefuse.kernels.search.maxmin import order_maxmin
-from scalefuse.kernels.search.nearest import box_is_needed, improve_nearest
+from scalefuse.kernels.search.nearest import Columns, box_is_needed, improve_nearest
 from scalefuse.kernels.search.tree import build_tree, points_in_boxes
 from scalefuse.kernels.vecchia.conditionals import sum_conditionals
 from scalefuse.kernels.vecchia.greedy import choose_greedily
@@ -47,9 +47,9 @@ from scalefuse.kernels.vecchia.sparse import (
 _ARGUMENTS = {
     build_tree: "d2 l1 l1 l1 l2 d2 l2",
     box_is_needed: "d2 l0 l0 d2 l1 d2",
-    improve_nearest: "d2 l2 l2 d2 l2 d2 l1 l0 d2 l3",
+    improve_nearest: "Columns d2 l1 l0 d2 l3",
     keep_distinct: "l3 l3",
-    number_distinct: "l3 i2",
+    number_distinct: "l3 l2 l0 i2 l0",
     order_maxmin: "d2 l1 l2 d2 l0 l1",
     points_in_boxes: "d2 l2 d2 d2 l1 l1",
     fill_records: "d2 l1 l1 l1 d1 d2 d2 d2 r2",
@@ -73,6 +73,7 @@ _ARGUMENTS = {
     krige_tiles: "i2 i2 d1 Lookup l1 l1 d2 l1 l1 d1 TargetLookup ByNodes l1 d0 d2 d3 d2 d2 l1 d2",
 }
 _TUPLES: dict[str, tuple[type, str]] = {
+    "Columns": (Columns, "d2 l2 l2 d2 l2"),
     "Lookup": (Lookup, "l1 l1 i2 d2 d2 d1"),
     "TargetLookup": (TargetLookup, "l1 d1 i2 d2 d1"),
     "ByNodes": (ByNodes, "i2 r2 l1 r2 l1 l1 d2 d3 r1 r2 r2 r2"),

@@ -50,12 +50,15 @@ def _shuffle(builder: Any, one: Any, other: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(one, other, mask)
 
 
+def _in_every_lane(builder: Any, scalar: Any, vector: ir.VectorType) -> Any:
+    first = builder.insert_element(ir.Constant(vector, None), scalar, _INT32(0))
+    return _shuffle(builder, first, first, [0] * vector.count)
+
+
 def _as_pack(context: Any, builder: Any, value: Any, given: Any, pack: Pack) -> Any:
     if isinstance(given, Pack):
         return value
-    scalar = context.cast(builder, value, given, pack.dtype)
-    first = builder.insert_element(ir.Constant(pack.vector, None), scalar, _INT32(0))
-    return _shuffle(builder, first, first, [0] * pack.lanes)
+    return _in_every_lane(builder, context.cast(builder, value, given, pack.dtype), pack.vector)
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, to: Any) -> Any:
@@ -98,6 +101,12 @@ def smaller(one: Any, other: Any) -> Any:
     raise NotImplementedError("only compiled code can call this")
 
 
+def unfused_product(one: Any, other: Any) -> Any:
+    """Rounded before any sum, whatever the processor."""
+    raise NotImplementedError("only compiled code can call this")
+
+
+_define_operator([unfused_product], lambda ir, a, b: ir.fmul(a, b))
 _define_operator([operator.add, operator.iadd], lambda ir, a, b: ir.fadd(a, b, flags=_FUSE))
 _define_operator([operator.sub, operator.isub], lambda ir, a, b: ir.fsub(a, b, flags=_FUSE))
 _define_operator([operator.mul, operator.imul], lambda ir, a, b: ir.fmul(a, b, flags=_FUSE))
@@ -235,14 +244,59 @@ def sums_of_packs(_: Any, packs: Any) -> Any:
     return packs.dtype(packs), lower
 
 
+def _as_bits(builder: Any, truths: Any) -> Any:
+    return builder.zext(builder.bitcast(truths, ir.IntType(truths.type.count)), ir.IntType(64))
+
+
 @intrinsic
 def any_positive(_: Any, pack: Any) -> Any:
     def lower(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        positive = builder.fcmp_ordered(">", values[0], _constant(pack.vector, 0.0))
-        bits = ir.IntType(pack.lanes)
-        return builder.icmp_unsigned("!=", builder.bitcast(positive, bits), bits(0))
+        bits = _as_bits(builder, builder.fcmp_ordered(">", values[0], _constant(pack.vector, 0.0)))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(pack), lower
+
+
+@intrinsic
+def lanes_at_most(_: Any, pack: Any, bound: Any) -> Any:
+    """A bit for each lane."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        bounds = _as_pack(context, builder, values[1], bound, pack)
+        return _as_bits(builder, builder.fcmp_ordered("<=", values[0], bounds))
+
+    return types.int64(pack, bound), lower
+
+
+@intrinsic
+def lanes_below(_: Any, array: Any, index: Any, limit: Any) -> Any:
+    """A bit for each of eight int64 elements."""
+    wholes = ir.VectorType(ir.IntType(64), 8)
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        own = builder.load(_address(context, builder, array, values[0], values[1], wholes), align=8)
+        limits = _in_every_lane(builder, values[2], wholes)
+        return _as_bits(builder, builder.icmp_signed("<", own, limits))
+
+    return types.int64(array, types.intp, types.int64), lower
+
+
+@intrinsic
+def count_if_less(_: Any, counts: Any, number: Any, pack: Any) -> Any:
+    """The `counts`, with 1 more in each lane where the `number` is less than the `pack`."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        numbers = _as_pack(context, builder, values[1], number, pack)
+        more = builder.fadd(values[0], _constant(pack.vector, 1.0))
+        return builder.select(builder.fcmp_ordered("<", numbers, values[2]), more, values[0])
+
+    return pack(counts, number, pack), lower
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """Its position. There must be one."""
+    return bits(bits), lambda _, builder, __, values: builder.cttz(values[0], cgutils.true_bit)
 
 
 @intrinsic

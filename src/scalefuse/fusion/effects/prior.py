@@ -7,7 +7,7 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.fusion.covariance.by_place import Entries
-from scalefuse.fusion.covariance.covariances import JITTER, Covariances
+from scalefuse.fusion.covariance.covariances import JITTER, SINGLE_PRECISION_PIVOT, Covariances
 from scalefuse.fusion.covariance.workspace import round_up
 from scalefuse.fusion.effects.places import Places
 from scalefuse.fusion.factor.conditionals import conditionals
@@ -45,18 +45,23 @@ class Sets:
             found.append(cls(terms, neighbors[part]))
         return found
 
-    def weights(self, lasting: Parameters, unknowns: Unknowns | None) -> tuple[Floats, Floats]:
+    def weights(
+        self, lasting: Parameters, unknowns: Unknowns | None, single: bool = False
+    ) -> tuple[Floats, Floats]:
         """Of each set's members, and their derivatives along a last axis."""
         rows, members, count = self.terms.rows, self.terms.members, len(unknowns or ())
-        covariances = Covariances(lasting, rows.centre[0], unknowns=unknowns, jitter=JITTER)
         pairs, entries = self.terms.pairs()
-        values, jacobian = covariances.of_pairs(rows, covariances.records(rows), pairs)
         weights = np.empty((len(members), 1, members.shape[1]))
         slopes = np.empty((*members.shape, round_up(count, LANES)))
-        conditionals(
-            members, Entries(entries, values), np.zeros((len(rows), 1)),
-            jacobian=jacobian, count=count, vectors=weights, slopes=slopes if count else None,
-        )  # fmt: skip
+        attempts = Covariances.attempts(lasting, rows, single, unknowns=unknowns, jitter=JITTER)
+        for covariances in attempts:
+            values, jacobian = covariances.of_pairs(rows, covariances.records(rows), pairs)
+            sums = conditionals(
+                members, Entries(entries, values), np.zeros((len(rows), 1)),
+                jacobian=jacobian, count=count, vectors=weights, slopes=slopes if count else None,
+            )  # fmt: skip
+            if sums.least_pivot > SINGLE_PRECISION_PIVOT:
+                break
         return weights[:, 0], slopes[..., :count]
 
 
@@ -95,14 +100,14 @@ def sets_of_places(places: Places) -> list[Sets]:
 
 
 def factor_of(
-    sets: list[Sets], own: Ints, width: int, lasting: Parameters, unknowns: Unknowns | None = None
+    sets: list[Sets], own: Ints, width: int, lasting: Parameters, unknowns: Unknowns | None = None, single: bool = False
 ) -> tuple[Factor, Floats]:
     """The factor, whose terms end in the columns `own`; and a row of derivatives per weight."""
     counts, columns, weights, slopes = [], [], [], []
     ends = np.split(own, np.cumsum([len(part.columns) for part in sets])[:-1])
     for part, last in zip(sets, ends, strict=True):
         every = np.column_stack([part.columns, last])
-        used, (found, changes) = every >= 0, part.weights(lasting, unknowns)
+        used, (found, changes) = every >= 0, part.weights(lasting, unknowns, single)
         counts.append(used.sum(axis=1))
         columns.append(every[used].astype(np.int32))
         weights.append(found[used])

@@ -40,7 +40,7 @@ _MOST_POINT_COLUMNS = 24
 _ENTRIES_IN_CACHE = 30_000
 _SAMPLED_IN_ALL, _FEWEST_SAMPLED, _MOST_SAMPLED = 2400, 100, 600
 """Terms for the information. The last two are for each partition."""
-_factors = Cache(waits=False, megabytes=96)
+_factors = Cache(waits=False, megabytes=160)
 _noiseless = Cache(waits=False, megabytes=160)
 
 

@@ -1,5 +1,6 @@
 """Learn the effects: one pass with every candidate's columns, and the rest from its sums."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -21,7 +22,7 @@ from scalefuse.progress import log
 _LEAST_FREEDOM_IN_A_CLIMB, _LEAST_FREEDOM = 0.3, 0.1
 _SLIGHT_NOISE = 1e-3
 _ALIKE = 1.5
-"""Priors that differ by less than this factor leave the covariance as it is."""
+"""Noise from gaps in the terms that differs by less than this factor leaves the fit as it is."""
 
 
 def with_effects(
@@ -35,28 +36,38 @@ def with_effects(
         return problem
     learn = partial(_learn, problem, likelihood, problem.unmoved(parameters), is_final)
     effects, gaps = problem.journal.recall(("effects", parameters, is_final), learn)
-    if effects is None or (not is_final and _are_alike(effects, gaps, problem)):
+    if effects is None:
         return problem
     given = replace(problem.given, gaps=gaps)
     return replace(problem, effects=effects, given=given, first=problem.unmoved(parameters))
 
 
-def _are_alike(effects: tuple[Effect, ...], gaps: Gaps | None, problem: Problem) -> bool:
+def _have_same_form(effects: list[Effect], gaps: Gaps | None, problem: Problem) -> bool:
     if problem.effects is None and problem.start.trend.slope_count:
         return False
     if gaps and problem.given.gaps and problem.candidates and (survey := problem.candidates.survey):
         before, now = (each.variance(survey.sample) for each in (problem.given.gaps, gaps))
         if not np.allclose(before, now, _ALIKE - 1, _SLIGHT_NOISE * problem.scales.variance):
             return False
-    old, new = (
-        {(e.shape, e.axis, e.owner): e.sd for e in own or ()} for own in (problem.effects, effects)
-    )
-    return old.keys() == new.keys() and all(1 / _ALIKE < old[k] / new[k] < _ALIKE for k in old)
+    return set(map(_name, effects)) == set(map(_name, problem.effects or ()))
+
+
+def _name(effect: Effect) -> Hashable:
+    return effect.shape, effect.axis, effect.owner
+
+
+def _evidence(effects: Sequence[Effect], every: Trend, information: Floats, score: Floats) -> float:
+    """The log-likelihood that their priors gain. The equations are of `every` candidate."""
+    own = {_name(effect): effect.sd for effect in effects}
+    sds = np.concatenate([np.full(len(e), own.get(_name(e), 0) / e.sd) for e, _ in every.blocks()])
+    system, pull = information * np.outer(sds, sds) + np.eye(len(sds)), sds * score
+    return float(pull @ np.linalg.solve(system, pull) - np.linalg.slogdet(system)[1]) / 2
 
 
 def _learn(
     problem: Problem, likelihood: Likelihood, parameters: Parameters, is_final: bool
 ) -> tuple[tuple[Effect, ...] | None, Gaps | None]:
+    """No effects if the problem's own serve as well."""
     candidates = problem.candidates
     assert candidates is not None
     units = [candidates.sizes[effect.owner][0] for effect in candidates.effects]
@@ -93,6 +104,10 @@ def _learn(
     mean = sds * (covariance @ (sds * score))
     squares = np.outer(mean, mean) + covariance * np.outer(sds, sds)
     gaps = _with_variances(candidates, trend, squares, parameters)
+    if not is_final and _have_same_form(kept, gaps, problem):
+        new, old = (_evidence(e, trend, information, score) for e in (kept, problem.effects or ()))
+        if abs(new - old) < thresholds.PRICE * problem.dispersion:
+            return None, None
     return tuple(sorted(kept, key=lambda effect: effect.owner)), gaps
 
 

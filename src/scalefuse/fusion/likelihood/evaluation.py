@@ -261,7 +261,7 @@ class Likelihood:
     def _integrated(self, lasting: Lasting, request: SumsRequest) -> tuple[Sums, Solved] | None:
         """The places' own work goes on beside the passes, where it can."""
         shares = Shares(lasting.places, request)
-        priors = self._beside.submit(lasting.prior, request.parameters, shares.of_prior)
+        priors = self._beside.submit(lasting.prior, request.parameters, shares.of_prior, request.single_precision)
         found, (prior, slopes) = self.evidence(request), priors.result()
         if not _is_sound(found.sums):
             return None

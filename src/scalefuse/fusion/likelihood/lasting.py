@@ -5,7 +5,7 @@ can express. So the Vecchia terms are those of what changes, given one effect pe
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -35,13 +35,13 @@ class Lasting:
         return sets_of_places(self.places)
 
     def prior(
-        self, parameters: p.Parameters, unknowns: Unknowns | None = None
+        self, parameters: p.Parameters, unknowns: Unknowns | None = None, single: bool = False
     ) -> tuple[Factor, Floats]:
         count, lasting = len(self.places), self.places.split(parameters)[0]
+        find = partial(factor_of, self.sets, np.arange(count), count, lasting, unknowns, single)
         if unknowns:
-            return factor_of(self.sets, np.arange(count), count, lasting, unknowns)
-        key = self.places.identity, lasting.identity
-        factor = _priors(key, lambda: factor_of(self.sets, np.arange(count), count, lasting)[0])
+            return find()
+        factor = _priors((self.places.identity, lasting.identity, single), lambda: find()[0])
         return factor, np.empty((len(factor.weights), 0))
 
     def posterior(

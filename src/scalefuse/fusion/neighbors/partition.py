@@ -12,6 +12,7 @@ from scalefuse.arrays import Ints
 from scalefuse.cluster.cache import Cache
 from scalefuse.fusion.covariance.by_place import Record, is_separable
 from scalefuse.fusion.covariance.covariances import Pairs, gains_from_outlines
+from scalefuse.fusion.covariance.workspace import scratch
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.greedy import most_telling
@@ -20,7 +21,7 @@ from scalefuse.fusion.neighbors.search import NeighborSearch
 from scalefuse.fusion.rows.places import PlaceIndex, place_keys
 from scalefuse.fusion.rows.working import Working
 from scalefuse.kernels.search.distinct import number_distinct
-from scalefuse.kernels.search.nearest import ID, RANK
+from scalefuse.kernels.search.tree import ID, RANK
 from scalefuse.store.observations import ROW_BITS, ObservationStore
 from scalefuse.store.rows import Rows
 
@@ -185,20 +186,19 @@ def _candidates(block: int, store: ObservationStore, ranking: Ranking, plan: Pla
     """Each term's, and last its own row."""
     # In the order of a tree, near terms follow each other and share their pairs.
     tree = NeighborSearch(store, plan.candidates[0].metric, ranking).tree(block)
-    own = tree.tags[_sample(len(tree.points), plan.sampled_terms)]
-    centres, lists = store.read(block).centre[own[:, ID] & (2**ROW_BITS - 1)], []
+    own = tree.tags[:, _sample(int(store.counts[block]), plan.sampled_terms)]
+    centres = store.read(block).centre[own[ID] & (2**ROW_BITS - 1)]
+    members = np.empty((len(centres), 1 + sum(each.count for each in plan.candidates)), np.int32)
+    distinct, first = scratch("distinct", (2, min(members.size, len(store))), np.int64), 0
+    count = number_distinct(own.T[..., None].copy(), distinct, 0, members, members.shape[1] - 1)
     for wanted in plan.candidates:
-        search, count = NeighborSearch(store, wanted.metric, ranking, wanted.areal), wanted.count
-        lists.append(
-            search.nearest(
-                wanted.metric.scale(centres), own[:, RANK], count, wanted.per_site or count
-            )
-        )
-    lists.append(own.T[[ID, RANK], :, None])
-    members = np.empty((len(own), sum(each.shape[2] for each in lists)), np.int32)
-    ids, ranks = number_distinct(np.concatenate(lists, axis=2), members)
+        search, queries = NeighborSearch(store, wanted.metric, ranking, wanted.areal), wanted.metric.scale(centres)
+        found = search.lists(queries, own[RANK], wanted.count, wanted.per_site or wanted.count)
+        count = number_distinct(found, distinct, count, members, first)
+        first += wanted.count
+    ids, ranks = distinct[:, :count]
     order = np.lexsort([ids, ranks])
-    return _Chosen(ids[order], np.append(np.argsort(order), -1).astype(np.int32)[members])
+    return _Chosen(ids[order], np.append(np.argsort(order), -1).astype(np.int32).take(members))
 
 
 def _choose(found: _Chosen, store: ObservationStore, plan: Plan) -> _Chosen:

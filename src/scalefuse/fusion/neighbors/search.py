@@ -12,7 +12,8 @@ from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.ordering import Ranking
 from scalefuse.fusion.neighbors.tree import Tree
 from scalefuse.kernels.search.distinct import keep_distinct
-from scalefuse.kernels.search.nearest import ID, SITE, box_is_needed, improve_nearest
+from scalefuse.kernels.search.nearest import Columns, box_is_needed, improve_nearest
+from scalefuse.kernels.search.tree import ID, SITE
 from scalefuse.store.observations import ROW_BITS, ObservationStore
 
 NO_LIMIT = np.iinfo(np.int64).max
@@ -41,16 +42,16 @@ class NeighborSearch:
     areal: bool | None = None
     """Search only the wider supports, or only the points; by default both."""
 
-    def tree(self, block: int) -> Tree:
+    def tree(self, block: int) -> Columns:
         def read() -> _Points:
             rows, ranks = self.store.read(block), self.ranking.of_block(self.store, block)
             return _Points(rows.centre, ranks, rows.site.copy())  # a view would keep its table
 
-        def build() -> Tree:
+        def build() -> Columns:
             key = self.store.identity, self.ranking.name, self.ranking.metric, block
             points = _remembered_points(key, read)
             centres = self.metric.scale(points.centres)
-            return Tree.of(centres, points.ranks, points.sites, block << ROW_BITS)
+            return Tree.of(centres, points.ranks, points.sites, block << ROW_BITS).columns
 
         return _remembered((self._key, block), build)
 
@@ -60,15 +61,19 @@ class NeighborSearch:
         Returns ids and ranks, shape (2, queries, count) padded with -1.
         A site gives more than `per_site` only where the other sites cannot fill the list.
         """
+        return self.lists(queries, limits, count, per_site).transpose(1, 0, 2)[:SITE]
+
+    def lists(self, queries: Floats, limits: Ints | int, count: int, per_site: int) -> Ints:
+        """The same as the search leaves them, of shape (queries, 3, count)."""
         limits = np.array(np.broadcast_to(limits, len(queries)), np.int64)
         if not self.store.summary.repeats.any():
             per_site = count
-        found = self._search(queries, limits, count, per_site)[0][:SITE]
+        found = self._search(queries, limits, count, per_site)[0]
         short = found[ID, :, -1] < 0
         if per_site < count and short.any():
             more = self._search(queries[short], limits[short], count, count)[0][:SITE]
-            found[:, short] = first_distinct([found[:, short], more], count)
-        return found
+            found[:SITE, short] = first_distinct([found[:SITE, short], more], count)
+        return found.transpose(1, 0, 2)
 
     def reach(self, queries: Floats, limit: int, count: int, per_site: int) -> Floats:
         """Two columns: how far `nearest` reaches, and how far in time at the sites that it caps."""
@@ -104,19 +109,7 @@ class NeighborSearch:
             if self.areal not in (None, self.store.areal[block]):
                 continue
             if box_is_needed(boxes, block, least_ranks[block], queries, limits, distances):
-                tree = self.tree(block)
-                improve_nearest(
-                    tree.points,
-                    tree.tags,
-                    tree.spans,
-                    tree.boxes,
-                    tree.labels,
-                    queries,
-                    limits,
-                    per_site,
-                    distances,
-                    found,
-                )
+                improve_nearest(self.tree(block), queries, limits, per_site, distances, found)
                 reach = distances[:, -1].max() * (1 + 1e-9)
         return found.transpose(1, 0, 2), distances
 

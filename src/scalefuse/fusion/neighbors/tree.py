@@ -1,16 +1,15 @@
 """The compiled k-d tree, as an object."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.kernels.search.maxmin import order_maxmin
-from scalefuse.kernels.search.nearest import ID, RANK, SITE, improve_nearest
-from scalefuse.kernels.search.tree import build_tree, points_in_boxes
-
-_LEAF_POINTS = 16
+from scalefuse.kernels.search.nearest import LEAF_POINTS, Columns, improve_nearest
+from scalefuse.kernels.search.tree import ID, RANK, SITE, build_tree, points_in_boxes
 
 
 @dataclass(frozen=True)
@@ -31,16 +30,22 @@ class Tree:
         tags = np.column_stack(
             [ids, ids if ranks is None else ranks, ids if sites is None else sites]
         )
-        nodes = 2 << ((len(points) - 1) // _LEAF_POINTS).bit_length()
+        nodes = 2 << ((len(points) - 1) // LEAF_POINTS).bit_length()
         points, order = np.array(points, float, order="C"), np.arange(len(points))
         spans, labels = np.zeros((2, nodes, 2), np.int64)
         boxes = np.zeros((nodes, 8))
         build_tree(points, tags[:, RANK].copy(), tags[:, SITE].copy(), order, spans, boxes, labels)
         return cls(points, tags[order], spans, boxes, labels)
 
-    @property
-    def nbytes(self) -> int:
-        return sum(array.nbytes for array in vars(self).values())
+    @cached_property
+    def columns(self) -> Columns:
+        """As the search for the nearest reads it."""
+        tables = self.points, self.tags, self.spans, self.boxes, self.labels
+        room = (np.zeros((table.shape[1], len(table) + LEAF_POINTS), table.dtype) for table in tables)
+        padded = Columns(*room)
+        for table, columns in zip(tables, padded, strict=True):
+            columns[:, : len(table)] = table.T
+        return padded
 
     @property
     def ids(self) -> Ints:
@@ -65,7 +70,7 @@ class Tree:
         """The ids of so many for each query, among those ranked below its limit; or -1."""
         distances = np.full((len(queries), count), np.inf)
         found = np.full((len(queries), 3, count), -1, np.int64)
-        improve_nearest(*vars(self).values(), queries, limits, count, distances, found)
+        improve_nearest(self.columns, queries, limits, count, distances, found)
         return found[:, ID]
 
     def maxmin_order(self, first_id: int) -> Ints:

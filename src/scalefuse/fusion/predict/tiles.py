@@ -24,7 +24,7 @@ from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.fusion.rows.places import place_keys
 from scalefuse.geometry.supports import members_of, offsets_of
 from scalefuse.kernels.kriging.triangular import PANEL
-from scalefuse.kernels.search.nearest import ID
+from scalefuse.kernels.search.tree import ID
 from scalefuse.store.rows import DAY, KEY_BITS, Rows
 
 _OVERLAP, _WIDE_OVERLAP = 0.125, 0.4

@@ -1,15 +1,47 @@
-"""Nearest neighbours among the points ranked before a query, one tree after another."""
+"""Nearest neighbours among the points ranked before a query, one tree after another.
+
+A node stands for its eight descendants three levels down, which are tested at once, as are a leaf's
+points. Those within reach wait in a pool, and join the list together.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.kernels.compile import inlined, kernel
-from scalefuse.kernels.search.tree import squared_distance, squared_gap
-from scalefuse.kernels.simd import load, store
+from scalefuse.kernels.compile import inlined, kernel, subroutine
+from scalefuse.kernels.search.lists import Pool, farthest_of_site, merge, new_pool
+from scalefuse.kernels.search.tree import RANK, SITE, squared_gap
+from scalefuse.kernels.simd import (
+    element,
+    lanes_at_most,
+    lanes_below,
+    larger,
+    load,
+    lowest_bit,
+    repeat,
+    store,
+    unfused_product,
+)
 
-ID, RANK, SITE = range(3)
-_PACK = 8
-"""Long lists are shifted so many slots at a time."""
+LANES, LEAF_POINTS = 8, 16
+_MOST_WAITING = 128
+_BEYOND_THE_LAST = 1.5
+"""A query first looks so far, in squares of the reach of the one before it."""
+
+
+class Columns(NamedTuple):
+    """A tree with its tables transposed, and each row padded by a leaf's worth."""
+
+    points: Floats
+    tags: Ints
+    spans: Ints
+    boxes: Floats
+    labels: Ints
+
+    @property
+    def nbytes(self) -> int:
+        return sum(table.nbytes for table in self)
 
 
 @kernel
@@ -25,94 +57,114 @@ def box_is_needed(
 
 @kernel
 def improve_nearest(
-    points: Floats,
-    tags: Ints,
-    spans: Ints,
-    boxes: Floats,
-    labels: Ints,
-    queries: Floats,
-    limits: Ints,
-    per_site: int,
-    distances: Floats,
-    found: Ints,
+    tree: Columns, queries: Floats, limits: Ints, per_site: int, distances: Floats, found: Ints
 ) -> None:
     """Merge this tree's points into each query's list; at most `per_site` may share a site.
 
-    `tags` has rows (id, rank, site). `found[q]` has the same three as rows, nearest first, and
-    `distances[q]` is squared, infinite in empty slots. Ties go to the lower rank, so the lists do
-    not depend on how the points are split into trees.
+    `found[q]` has rows of ids, ranks and sites, nearest first, and `distances[q]` is squared,
+    infinite in empty slots. Ties go to the lower rank, so the lists do not depend on how the points
+    are split into trees.
     """
-    wanted, first_leaf = distances.shape[1], len(spans) // 2
-    stack, gaps = np.empty(128, np.int64), np.empty(128)
-    capped = per_site < wanted
+    wanted, root, guess = distances.shape[1], tree.boxes.T[1:2].copy(), np.inf
+    pool = new_pool(wanted, min(3 * wanted, _MOST_WAITING) + LEAF_POINTS, per_site)
+    stack, gaps = np.empty(256, np.int64), np.empty(256 + LEAF_POINTS)
     for q in range(len(queries)):
-        stack[0], gaps[0], depth = 1, squared_gap(boxes, 1, queries, q), 1
-        if gaps[0] > distances[q, wanted - 1]:  # as for most queries, and views cost more than this
+        bound = distances[q, wanted - 1]
+        if squared_gap(root, 0, queries, q) > bound or tree.labels[0, 1] >= limits[q]:
             continue
-        limit, nearest, lists = limits[q], distances[q], found[q]
-        bound = nearest[wanted - 1]
-        count = wanted if bound < np.inf else np.searchsorted(nearest, np.inf)
-        while depth:
-            depth -= 1
-            node = stack[depth]
-            if gaps[depth] > bound:
-                continue
-            if capped and labels[node, 1] >= 0:
-                worst = _worst_if_full(lists, count, labels[node, 1], per_site)
-                if worst >= 0 and gaps[depth] > nearest[worst]:
-                    continue
-            if node < first_leaf:
-                near, far = 2 * node, 2 * node + 1
-                near_gap = squared_gap(boxes, near, queries, q)
-                far_gap = squared_gap(boxes, far, queries, q)
-                if far_gap < near_gap:
-                    near, far, near_gap, far_gap = far, near, far_gap, near_gap
-                stack[depth], gaps[depth] = far, far_gap
-                depth += labels[far, 0] < limit
-                stack[depth], gaps[depth] = near, near_gap
-                depth += labels[near, 0] < limit
-                continue
-            for i in range(np.uint64(spans[node, 0]), np.uint64(spans[node, 1])):
-                distance, rank = squared_distance(points, i, queries, q), tags[i, RANK]
-                if (distance > bound) | (rank >= limit):
-                    continue
-                slot = _worst_if_full(lists, count, tags[i, SITE], per_site) if capped else -1
-                if slot < 0:
-                    slot, count = min(count, wanted - 1), min(count + 1, wanted)
-                if not _precedes(distance, rank, nearest, lists, slot):
-                    continue
-                while slot >= _PACK and _precedes(distance, rank, nearest, lists, slot - _PACK):
-                    slot -= _PACK
-                    store(nearest, slot + 1, load(nearest, slot))
-                    for start in range(slot, 3 * wanted, wanted):
-                        store(lists, start + 1, load(lists, start))
-                while slot > 0 and _precedes(distance, rank, nearest, lists, slot - 1):
-                    to, source = np.uint64(slot), np.uint64(slot - 1)
-                    nearest[to] = nearest[source]
-                    for tag in range(3):
-                        lists[tag, to] = lists[tag, source]
-                    slot -= 1
-                nearest[slot] = distance
-                for tag in range(3):
-                    lists[tag, slot] = tags[i, tag]
-                bound = nearest[wanted - 1]
+        inner, outer = -1.0, guess if 2 * guess < bound else bound
+        while inner < bound:
+            ring = inner, outer
+            _search_ring(tree, queries[q], limits[q], ring, pool, stack, gaps, distances[q], found[q])
+            bound = distances[q, wanted - 1]
+            inner, outer = outer, bound
+        guess = _BEYOND_THE_LAST * bound
+
+
+@subroutine
+def _search_ring(
+    tree: Columns,
+    query: Floats,
+    limit: int,
+    ring: tuple[float, float],
+    pool: Pool,
+    stack: Ints,
+    gaps: Floats,
+    nearest: Floats,
+    lists: Ints,
+) -> None:
+    """Among the points beyond the first squared distance, and within the second."""
+    (inner, outer), wanted, first_leaf = ring, len(nearest), (tree.spans.shape[1] - LEAF_POINTS) // 2
+    filled = wanted if nearest[wanted - 1] < np.inf else _count_finite(nearest)
+    is_capped, top, own = pool.per_site < wanted, first_leaf, len(stack)
+    is_guessed = outer < nearest[wanted - 1]  # then the reach will hardly shrink
+    while top > LANES:
+        top //= LANES
+    if is_capped:
+        merge(pool, 0, tree.tags, filled, nearest, lists)
+    stack[0], gaps[0], depth, waiting = 0, 0.0, 1, 0
+    while depth:
+        depth -= 1
+        node, gap = element(stack, depth), element(gaps, depth)
+        if gap > outer:
+            continue
+        if is_capped and node and gap > farthest_of_site(pool, tree.labels[1, node], nearest):
+            continue
+        if node < first_leaf:
+            first, squares = LANES * node if node else top, repeat(gaps, 0.0)
+            for axis in range(4):
+                low = load(tree.boxes, axis * tree.boxes.shape[1] + first) - query[axis]
+                high = query[axis] - load(tree.boxes, (4 + axis) * tree.boxes.shape[1] + first)
+                apart = larger(larger(low, high), 0.0)
+                squares += unfused_product(apart, apart)
+            near = lanes_at_most(squares, outer) & lanes_below(tree.labels, first, limit)
+            near &= -1 if node else (1 << top) - 1
+            store(gaps, own, squares)
+            lowest = depth if is_capped or not is_guessed else own
+            while near:  # the nearest ends on top
+                k, slot = lowest_bit(near), depth
+                gap = element(gaps, own + k)
+                while slot > lowest and element(gaps, slot - 1) < gap:
+                    to, slot = np.uint64(slot), slot - 1
+                    stack[to], gaps[to] = element(stack, slot), element(gaps, slot)
+                stack[np.uint64(slot)], gaps[np.uint64(slot)] = first + k, gap
+                depth, near = depth + 1, near & (near - 1)
+            continue
+        start, near = element(tree.spans, node), 0
+        for half in (0, LANES):
+            squares = _squared_distances(tree.points, start + half, query)
+            within = lanes_at_most(squares, outer) & ~lanes_at_most(squares, inner)
+            earlier = lanes_below(tree.tags, RANK * tree.tags.shape[1] + start + half, limit)
+            near |= (within & earlier) << half
+            store(gaps, own + half, squares)
+        near &= (1 << (element(tree.spans, tree.spans.shape[1] + node) - start)) - 1
+        while near:
+            k, near = lowest_bit(near), near & (near - 1)
+            distance, slot = element(gaps, own + k), np.uint64(waiting)
+            pool.waiting_distances[slot], pool.waiting[slot] = distance, start + k
+            site = element(tree.tags, SITE * tree.tags.shape[1] + start + k) if is_capped else -1
+            waiting += distance <= farthest_of_site(pool, site, nearest)
+        would_bound = outer == np.inf and waiting > max(wanted - filled, wanted // 4)
+        if would_bound or waiting + LEAF_POINTS > len(pool.waiting):
+            filled, waiting = merge(pool, waiting, tree.tags, filled, nearest, lists), 0
+            outer = min(outer, nearest[wanted - 1])
+    if waiting:
+        merge(pool, waiting, tree.tags, filled, nearest, lists)
 
 
 @inlined
-def _precedes(distance: float, rank: int, nearest: Floats, lists: Ints, slot: int) -> bool:
-    other = nearest[np.uint64(slot)]
-    return distance < other or (distance == other and rank < lists[RANK, slot])
+def _count_finite(ascending: Floats) -> int:
+    count = 0
+    while ascending[count] < np.inf:
+        count += 1
+    return count
 
 
 @inlined
-def _worst_if_full(lists: Ints, count: int, site: int, per_site: int) -> int:
-    """The slot of the site's farthest point if it has its share, else -1."""
-    held = 0
-    for slot in range(count):
-        held += lists[SITE, np.uint64(slot)] == site
-    if held < per_site:
-        return -1
-    slot = count - 1
-    while lists[SITE, slot] != site:
-        slot -= 1
-    return slot
+def _squared_distances(points: Floats, first: int, query: Floats) -> Any:
+    """Unfused, so that every processor finds the same ties."""
+    squares = repeat(points, 0.0)
+    for axis in range(4):
+        apart = load(points, axis * points.shape[1] + first) - query[axis]
+        squares += unfused_product(apart, apart)
+    return squares

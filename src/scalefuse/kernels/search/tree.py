@@ -10,6 +10,9 @@ import numpy as np
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels.compile import inlined, kernel
 
+ID, RANK, SITE = range(3)
+"""A point's tags."""
+
 
 @kernel
 def build_tree(
