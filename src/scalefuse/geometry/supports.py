@@ -26,7 +26,8 @@ def count_within(counts: Ints) -> Ints:
 def members_of(offsets: Ints, rows: Ints) -> tuple[Ints, Ints]:
     """Offsets of the chosen runs laid end to end, and where their members are now."""
     counts = offsets[rows + 1] - offsets[rows]
-    return offsets_of(counts), np.repeat(offsets[rows], counts) + count_within(counts)
+    starts = offsets_of(counts)
+    return starts, np.repeat(offsets[rows] - starts[:-1], counts) + np.arange(starts[-1])
 
 
 def count_steps(duration: Array, step: np.timedelta64 | None) -> Ints:

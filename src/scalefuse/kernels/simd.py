@@ -214,16 +214,22 @@ def lane(_: Any, pack: Any, index: Any) -> Any:
     )
 
 
-@intrinsic
-def sum_of_lanes(_: Any, pack: Any) -> Any:
-    def lower(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        total, half = values[0], pack.lanes
-        while half := half // 2:
-            low, high = (_shuffle(builder, total, total, [*range(n, n + half)]) for n in (0, half))
-            total = builder.fadd(low, high)
-        return builder.extract_element(total, _INT32(0))
+def _across_lanes(join: Callable[[Any, Any, Any], Any]) -> Any:
+    def typed(_: Any, pack: Any) -> Any:
+        def lower(_: Any, builder: Any, __: Any, values: Any) -> Any:
+            total, half = values[0], pack.lanes
+            while half := half // 2:
+                parts = (_shuffle(builder, total, total, [*range(n, n + half)]) for n in (0, half))
+                total = join(builder, *parts)
+            return builder.extract_element(total, _INT32(0))
 
-    return pack.dtype(pack), lower
+        return pack.dtype(pack), lower
+
+    return intrinsic(typed)
+
+
+sum_of_lanes = _across_lanes(lambda ir, a, b: ir.fadd(a, b))
+largest_lane = _across_lanes(lambda ir, a, b: ir.select(ir.fcmp_ordered(">", a, b), a, b))
 
 
 @intrinsic

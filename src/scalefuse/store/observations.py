@@ -175,13 +175,14 @@ class ObservationStore:
             return np.full(self.counts[block], "", object)
         return read_site_names(self.location, self.names[block])
 
-    def gather(self, ids: Ints) -> Rows:
+    def gather(self, ids: Ints, *, as_points: bool = False) -> Rows:
         """The rows with these ids, in this order."""
         order = np.argsort(ids)
         blocks, starts = np.unique(ids[order] >> ROW_BITS, return_index=True)
         places = np.split(ids[order] & (2**ROW_BITS - 1), starts[1:])
-        parts = [self.read(int(b)).take(rows) for b, rows in zip(blocks, places, strict=True)]
-        return Rows.join(parts).take(np.argsort(order))
+        read = (self.read(b).as_points() if as_points else self.read(b) for b in blocks.tolist())
+        found = Rows.join([rows.take(own) for rows, own in zip(read, places, strict=True)])
+        return found if (np.diff(order) > 0).all() else found.take(np.argsort(order))
 
     def read_all(self) -> Rows:
         """Every row, in the order of their keys. For small stores."""

@@ -1,6 +1,6 @@
 """Observations or targets, ready for the kernels."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -111,6 +111,11 @@ class Rows:
         """Averaged over each row's nodes."""
         weighted = self.node_terms * self.node_weights[:, None]
         return np.add.reduceat(weighted, self.offsets[:-1], axis=0)
+
+    def as_points(self) -> Self:
+        """Each with one node, at its centre."""
+        nodes = np.column_stack([self.centre, np.ones(len(self)), self.mixing_terms])
+        return replace(self, nodes=nodes, offsets=np.arange(len(self) + 1))
 
     def take(self, rows: Ints) -> Self:
         offsets, nodes = members_of(self.offsets, rows)

@@ -245,23 +245,12 @@ def _in_space(
     sums = partial(_sums_over_nodes, record.places, record.pairs, parameters, free, single)
     if not unknowns:
         return sums()
-    key = single, parameters.identity, record.identity, free.tobytes()
-    found = _kept(key, lambda: _Sums.copied(*sums()))
-    return found.of_pairs, found.columns
 
+    def copied() -> tuple[Floats, Ints]:
+        of_pairs, columns = sums()
+        return of_pairs.copy(), columns
 
-@dataclass(frozen=True)
-class _Sums:
-    of_pairs: Floats
-    columns: Ints
-
-    @classmethod
-    def copied(cls, of_pairs: Floats, columns: Ints) -> "_Sums":
-        return cls(of_pairs.copy(), columns.copy())
-
-    @property
-    def nbytes(self) -> int:
-        return self.of_pairs.nbytes
+    return _kept.latest(record.identity, (single, parameters.identity, free.tobytes()), copied)
 
 
 def _sums_over_nodes(

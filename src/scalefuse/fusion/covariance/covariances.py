@@ -1,11 +1,13 @@
 """Covariances between supports: prepares the kernels' tables and calls them."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
+from scalefuse.cluster.cache import Cache
 from scalefuse.fusion.covariance.correlation_table import PARTS, correlation_table
 from scalefuse.fusion.covariance.workspace import lanes, round_up, scratch
 from scalefuse.fusion.model import parameters as p
@@ -36,6 +38,7 @@ _SHORTEST_TIME_RANGE = 1e-9
 """In days; it stands for 0."""
 _BETWEEN_SITES = 300.0
 """In ranges, for a component that is independent between them."""
+_tables = Cache(waits=False, megabytes=4)
 
 
 def gains_from_single_precision(observations: int, nodes: int) -> bool:
@@ -90,7 +93,9 @@ class Covariances:
         """Coordinates are taken from `origin`. With `unknowns`, derivatives come too."""
         self.origin, self.dtype, self.unknowns, self.jitter = origin, dtype, unknowns, jitter
         self.parameters, self.sources = parameters, parameters.sources
-        self.components, self.tables = _component_tables(parameters, unknowns)
+        free = None if unknowns is None else unknowns.of_components[:, p.SMOOTHNESS].tobytes()
+        tables = partial(_component_tables, parameters, unknowns)
+        self.components, self.tables = _tables((parameters.identity, free), tables)
 
     @classmethod
     def attempts(
@@ -103,7 +108,8 @@ class Covariances:
         jitter: float = 0.0,
     ) -> list[Self]:
         """Double precision, after single where that is allowed and the coordinates bear it."""
-        low, high = rows.centre.min(axis=0), rows.centre.max(axis=0)
+        axes = rows.centre.T.copy()
+        low, high = axes.min(axis=1), axes.max(axis=1)
         ranges = parameters.components[:, [p.RANGE, p.RANGE, p.RANGE, p.TIME_RANGE]]
         ranges[[kind.per_site for kind in parameters.kinds], SPACE] = np.inf
         single = single and bool(((high - low) / 2 <= _SINGLE_PRECISION_RANGES * ranges).all())

@@ -40,7 +40,7 @@ _MOST_POINT_COLUMNS = 24
 _ENTRIES_IN_CACHE = 30_000
 _SAMPLED_IN_ALL, _FEWEST_SAMPLED, _MOST_SAMPLED = 2400, 100, 600
 """Terms for the information. The last two are for each partition."""
-_factors = Cache(waits=False, megabytes=160)
+_factors = Cache(waits=False, megabytes=96)
 _noiseless = Cache(waits=False, megabytes=160)
 
 
@@ -84,7 +84,7 @@ def sum_places(partition: Partition, request: SumsRequest, places: PlaceIndex) -
         sums, factor = factorise(partition, request)
     else:  # a fit's last passes and a prediction's first differ only in the trend
         key = request.parameters.identity, request.single_precision, request.jitter
-        sums, factor = _factors((partition.identity, key), partial(factorise, partition, request))
+        sums, factor = _factors.latest(partition.identity, key, partial(factorise, partition, request))
     data, members = request.columns(partition.rows), partition.members
     (used, place), whitened = _local_places(places, partition), factor.times(in_panels(data))
     at_used, starts = np.zeros((len(used), whitened.shape[1])), np.empty(len(used) + 1, np.int32)
@@ -195,9 +195,9 @@ def _in_a_round(partition: Partition, pairs: Pairs, covariances: Covariances) ->
         found = covariances.of_pairs(rows, covariances.records(rows), pairs, np.zeros(len(rows)))
         return found[0].astype(covariances.dtype)
 
-    key = partition.origin, covariances.parameters.identity, np.dtype(covariances.dtype).str
+    key = covariances.parameters.identity, np.dtype(covariances.dtype).str
     values = scratch("values", len(pairs.left))
-    values[:] = _noiseless(key, without_noise)
+    values[:] = _noiseless.latest(partition.origin, key, without_noise)
     own = FIRST_PAIR + np.flatnonzero(pairs.left[FIRST_PAIR:] == pairs.right[FIRST_PAIR:])
     values[own] += covariances.noise(rows)[pairs.left[own]]
     return values

@@ -102,7 +102,9 @@ def _estimate(
     if setup.chooses_structure and (choice := choose_structure(problem)):
         fitted_on = planner.in_patches(choice.problem.given)
         problem = replace(choice.problem, planner=fitted_on, first=choice.parameters)
-        top = _climb_by_plans(_affordable(problem), choice.progress.vector, 0)
+        first = choice.progress.vector
+        del choice  # frees the workers' memory for the next plan
+        top = _climb_by_plans(_affordable(problem), first, 0)
     elif planner.is_exact or censored or not len(problem.start.unknowns):
         first = problem.start.unknowns.to_vector(problem.start.parameters)
         top = _climb_by_plans(_affordable(problem), first, 0)

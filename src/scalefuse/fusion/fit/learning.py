@@ -73,7 +73,7 @@ def _learn(
     units = [candidates.sizes[effect.owner][0] for effect in candidates.effects]
     scaled = (replace(e, sd=unit) for e, unit in zip(candidates.effects, units, strict=True))
     trend = replace(problem.start.trend, effects=tuple(scaled))
-    found = likelihood.evaluate(SumsRequest(parameters, trend, None, False, problem.jitter))
+    found = likelihood.equations(SumsRequest(parameters, trend, None, False, problem.jitter))
     if not np.isfinite(found.log_likelihood):
         return None, None
     information, score = _of_shrunk(found.joint_information, found.linear_step, trend)

@@ -106,6 +106,15 @@ class _Offsets:
     excess: Floats
     """The precision times the offsets' estimates."""
 
+    def voiding(self, is_out: Bools, pulls: Floats) -> tuple[Floats, Floats]:
+        """What each target's mean and variance gain. Both tables have a column for each place."""
+        out = np.argsort(~is_out, axis=1, kind="stable")[:, : is_out.sum(axis=1).max()]
+        is_own, pulls = (np.take_along_axis(table, out, 1) for table in (is_out, pulls))
+        precisions = self.precision[out[:, :, None], out[:, None]]
+        precisions = np.where(is_own[:, :, None] & is_own[:, None], precisions, np.eye(out.shape[1]))
+        levers = np.linalg.solve(precisions, (pulls * is_own)[..., None])[..., 0]
+        return (levers * self.excess[out]).sum(axis=1), (levers * pulls).sum(axis=1)
+
 
 @dataclass(frozen=True, kw_only=True)
 class _TrendWithOffsets(Trend):
@@ -134,7 +143,7 @@ def _predict(
         np.where(sets.observations < 0, sets.observations[:, :1], sets.observations),
         return_inverse=True,
     )
-    own = left_out.is_at(kriging.store.gather(ids), which, targets)
+    own = left_out.is_at(kriging.store.gather(ids, as_points=True), which, targets)
     tiles = replace(sets, observations=np.where(own, -1, sets.observations))
     new = replace(targets, site=hash_columns(targets.site))
     if offsets is None or kriging.lasting is None:
@@ -145,8 +154,6 @@ def _predict(
         kriged = replace(kriging, trend=trend, lasting=lasting).blend(new, [tiles])
         design, pulls = np.hsplit(kriged.unexplained_design, [len(kriging.trend)])
         kriged, every = replace(kriged, unexplained_design=design), np.arange(len(offsets.places))
-        for row, out in enumerate(left_out.is_at(offsets.places, every[None], targets)):
-            lever = np.linalg.solve(offsets.precision[np.ix_(out, out)], pulls[row, out])
-            kriged.mean[row] += lever @ offsets.excess[out]
-            kriged.variance[row] += lever @ pulls[row, out]
+        shift, variance = offsets.voiding(left_out.is_at(offsets.places, every[None], targets), pulls)
+        kriged = replace(kriged, mean=kriged.mean + shift, variance=kriged.variance + variance)
     return np.array(predictor.finish(new, kriged, Counter()))

@@ -107,8 +107,7 @@ def probes_between(store: ObservationStore, most: int) -> Rows:
         centre = own.centre.copy()
         centre[:, SPACE] += towards * moved[:, None]
         centre[3::4, DAY] += pitch.days
-        nodes = np.column_stack([centre, np.ones(count), own.mixing_terms])
-        parts.append(replace(own, centre=centre, nodes=nodes, offsets=np.arange(count + 1)))
+        parts.append(replace(own, centre=centre).as_points())
     rows, process = Rows.join(parts), len(store.summary.counts)
     nowhere, blank = np.full(len(rows), -1), np.zeros(len(rows))
     return replace(rows, source=np.full(len(rows), process), site=nowhere, error_variance=blank)

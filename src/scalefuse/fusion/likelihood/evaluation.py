@@ -211,12 +211,16 @@ class Likelihood:
     def evaluate(self, request: SumsRequest) -> Evaluation:
         return self.with_effects(request)[0]
 
-    def with_effects(self, request: SumsRequest) -> tuple[Evaluation, Solved | None]:
+    def equations(self, request: SumsRequest) -> Evaluation:
+        """Right only for the linear parameters, which need no probes."""
+        return self.with_effects(request, 1 if self.is_probed else PROBES_IN_FITTING)[0]
+
+    def with_effects(self, request: SumsRequest, probes: int = PROBES_IN_FITTING) -> tuple[Evaluation, Solved | None]:
         """Also the posterior of the lasting effects, if those are integrated out."""
         sums: Sums | None
         solved, by_place = None, not self.is_exact and is_separable(request.parameters)
         if self.lasting:
-            sums, solved = self._integrated(self.lasting, request) or (None, None)
+            sums, solved = self._integrated(self.lasting, request, probes) or (None, None)
         elif by_place and request.unknowns:
             sums = self._in_two_passes(request)
         else:
@@ -258,14 +262,14 @@ class Likelihood:
             sums, **self._derivatives(request, sums, NO_PLACES, nothing, nothing)._asdict()
         )
 
-    def _integrated(self, lasting: Lasting, request: SumsRequest) -> tuple[Sums, Solved] | None:
+    def _integrated(self, lasting: Lasting, request: SumsRequest, probes: int) -> tuple[Sums, Solved] | None:
         """The places' own work goes on beside the passes, where it can."""
         shares = Shares(lasting.places, request)
         priors = self._beside.submit(lasting.prior, request.parameters, shares.of_prior, request.single_precision)
         found, (prior, slopes) = self.evidence(request), priors.result()
         if not _is_sound(found.sums):
             return None
-        posterior = replace(lasting.posterior(prior, found), runner=self.runner)
+        posterior = replace(lasting.posterior(prior, found, probes), runner=self.runner)
         try:
             solved = posterior.solve(found.at_places)
             sums = replace(

@@ -41,7 +41,7 @@ class Lasting:
         find = partial(factor_of, self.sets, np.arange(count), count, lasting, unknowns, single)
         if unknowns:
             return find()
-        factor = _priors((self.places.identity, lasting.identity, single), lambda: find()[0])
+        factor = _priors.latest(self.places.identity, (lasting.identity, single), lambda: find()[0])
         return factor, np.empty((len(factor.weights), 0))
 
     def posterior(

@@ -13,6 +13,7 @@ from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.effects.places import Places
 from scalefuse.fusion.neighbors.search import NO_LIMIT
 from scalefuse.fusion.neighbors.tree import Tree
+from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.fusion.rows.places import distinct_places
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import DAY, KEY_BITS, Rows
@@ -37,10 +38,11 @@ class _Patches:
 
 
 def _distances(middles: Tree, rows: Rows) -> Floats:
-    centres = rows.centre.copy()
+    _, first, place = np.unique(hash_columns(*rows.places.T), return_index=True, return_inverse=True)
+    centres = rows.centre[first]
     centres[:, DAY] = 0
-    nearest = middles.nearest(centres, np.full(len(rows), NO_LIMIT), 1)[:, 0]
-    return np.linalg.norm(middles.points[np.argsort(middles.ids)][nearest] - centres, axis=1)
+    nearest = middles.nearest(centres, np.full(len(centres), NO_LIMIT), 1)[:, 0]
+    return np.linalg.norm(middles.points[np.argsort(middles.ids)][nearest] - centres, axis=1)[place]
 
 
 def in_patches(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from scalefuse.arrays import Floats
 from scalefuse.store.records import recorded
@@ -101,7 +102,8 @@ class Effect:
         """Averaged over each row's support."""
         if self.axis is None:
             if (rows.first_days == rows.last_days).all():
-                return self.at(rows.days)
+                which, days = pd.factorize(rows.days)
+                return self.at(days).take(which, axis=0)
             weighted = self.at(rows.nodes[:, DAY]) * rows.node_weights[:, None]
             return np.add.reduceat(weighted, rows.offsets[:-1], axis=0)
         if self.is_linear:

@@ -36,7 +36,8 @@ class BlockIndex:
 
         Among equals, the block whose middle is nearest comes first: it rules out most others.
         """
-        low, high, middle = queries.min(axis=0), queries.max(axis=0), queries.mean(axis=0)
+        axes = queries.T.copy()
+        low, high, middle = axes.min(axis=1), axes.max(axis=1), axes.mean(axis=1)
         waiting: list[tuple[float, float, int]] = []
         group_gaps = _squared_gaps(self.groups, low, high)
         for group in np.argsort(group_gaps):

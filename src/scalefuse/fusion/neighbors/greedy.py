@@ -16,26 +16,25 @@ _LEAST_NOISE = 2e-5
 """Of a row's variance: the choice is made in single precision."""
 
 
-def most_telling(
-    rows: Rows, terms: Ints, candidates: Ints, guide: p.Parameters, count: int
-) -> Ints:
-    """`count` rows for each term, or -1, as the model `guide` would choose them."""
-    nodes = np.column_stack([rows.centre, np.ones(len(rows)), rows.mixing_terms])
-    points = replace(rows, nodes=nodes, offsets=np.arange(len(rows) + 1))
+def most_telling(rows: Rows, candidates: Ints, guide: p.Parameters, count: int) -> Ints:
+    """`count` of each term's, or -1, as the model `guide` would choose them.
+
+    The rows are points, and the last of a term's `candidates` is its own.
+    """
     guide = _with_offsets_as_components(guide)
     unit = guide.components[:, p.VARIANCE].max()
     guide.components[:, p.VARIANCE] /= unit
-    covariances = Covariances(guide, rows.centre[terms[0]], np.float32)
-    records = covariances.records(points)
+    covariances = Covariances(guide, rows.centre[candidates[0, -1]], np.float32)
+    records = covariances.records(rows)
     signal = (records[:-1, AMPLITUDE : AMPLITUDE + len(guide.kinds)].astype(float) ** 2).sum(axis=1)
     variances = signal + np.maximum(covariances.noise(rows) / unit, _LEAST_NOISE * signal)
-    width = round_up(candidates.shape[1], lanes(np.float32))
-    chosen = np.empty((len(terms), count), np.int64)
+    width = round_up(candidates.shape[1] - 1, lanes(np.float32))
+    chosen = np.empty((len(candidates), count), np.int64)
     choose_greedily(
-        terms, candidates, records, variances, covariances.components, covariances.tables,
+        candidates, records, variances, covariances.components, covariances.tables,
         scratch("packs", width * records.shape[1], np.float32),
         covariances.run(width // lanes(np.float32)),
-        scratch("greedy", (count + 4, width), np.float32), chosen,
+        scratch("greedy", (count + 3, width), np.float32), chosen,
     )  # fmt: skip
     return chosen
 

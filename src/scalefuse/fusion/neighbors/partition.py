@@ -160,30 +160,26 @@ class Plan:
         return replace(self, neighbors=factor * self.neighbors, candidates=candidates)
 
 
-@dataclass(frozen=True)
-class _Chosen:
+class _Found(NamedTuple):
     ids: Ints
+    ranks: Ints
     members: Ints
-
-    @property
-    def nbytes(self) -> int:
-        return self.ids.nbytes + self.members.nbytes
+    """Positions among those, or -1: each term's candidates, and last its own row."""
 
 
 def build_partition(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> Partition:
     """A plan mostly repeats the last one's candidates, and a prediction its whole choice."""
     key = store.identity, block, ranking.name, ranking.metric, plan.candidates, plan.sampled_terms
 
-    def choose() -> _Chosen:
+    def choose() -> tuple[Ints, Ints]:
         find = partial(_candidates, block, store, ranking, plan)
         return _choose(_found(key, find) if plan.guide else find(), store, plan)
 
-    chosen = _chosen((key, plan.neighbors, plan.guide and plan.guide.identity), choose)
-    return Partition(store.gather(chosen.ids), chosen.members, gains_from_outlines(store.summary))
+    ids, members = _chosen((key, plan.neighbors, plan.guide and plan.guide.identity), choose)
+    return Partition(store.gather(ids), members, gains_from_outlines(store.summary))
 
 
-def _candidates(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> _Chosen:
-    """Each term's, and last its own row."""
+def _candidates(block: int, store: ObservationStore, ranking: Ranking, plan: Plan) -> _Found:
     # In the order of a tree, near terms follow each other and share their pairs.
     tree = NeighborSearch(store, plan.candidates[0].metric, ranking).tree(block)
     own = tree.tags[:, _sample(int(store.counts[block]), plan.sampled_terms)]
@@ -196,26 +192,23 @@ def _candidates(block: int, store: ObservationStore, ranking: Ranking, plan: Pla
         found = search.lists(queries, own[RANK], wanted.count, wanted.per_site or wanted.count)
         count = number_distinct(found, distinct, count, members, first)
         first += wanted.count
-    ids, ranks = distinct[:, :count]
-    order = np.lexsort([ids, ranks])
-    return _Chosen(ids[order], np.append(np.argsort(order), -1).astype(np.int32).take(members))
+    return _Found(distinct[ID, :count].copy(), distinct[RANK, :count].copy(), members)
 
 
-def _choose(found: _Chosen, store: ObservationStore, plan: Plan) -> _Chosen:
-    members, distinct = found.members, found.ids
+def _choose(found: _Found, store: ObservationStore, plan: Plan) -> tuple[Ints, Ints]:
+    """The ids of a partition's rows, and its members."""
+    ids, ranks, members = found
     if plan.guide is not None:
-        rows = store.gather(distinct)
-        terms, candidates = members[:, -1].astype(np.int64), np.ascontiguousarray(members[:, :-1])
-        members = np.column_stack(
-            [most_telling(rows, terms, candidates, plan.guide, plan.neighbors), terms]
-        )
+        rows, terms = store.gather(ids, as_points=True), members[:, -1].astype(np.int64)
+        members = np.column_stack([most_telling(rows, members, plan.guide, plan.neighbors), terms])
         if is_separable(plan.guide):  # a site's terms share their few pairs of places
             members = members[np.argsort(pd.factorize(rows.site[terms])[0], kind="stable")]
-        is_used = np.zeros(len(rows) + 1, bool)
-        is_used[members] = True
-        members = np.append(np.cumsum(is_used[:-1]) - 1, -1)[members]
-        distinct = distinct[is_used[:-1]]
-    return _Chosen(distinct, np.sort(members.astype(np.int32), axis=1))
+    is_used, numbers = np.zeros(len(ids) + 1, bool), np.full(len(ids) + 1, -1, np.int32)
+    is_used[members] = True
+    used = np.flatnonzero(is_used[:-1])
+    used = used[np.lexsort([ids[used], ranks[used]])]
+    numbers[used] = np.arange(len(used))
+    return ids[used], np.sort(numbers[members], axis=1)
 
 
 def _sample(terms: int, wanted: int | None) -> Ints:

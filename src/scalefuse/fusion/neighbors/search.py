@@ -24,17 +24,6 @@ _remembered_points = Cache(waits=True, megabytes=96)
 
 
 @dataclass(frozen=True)
-class _Points:
-    centres: Floats
-    ranks: Ints
-    sites: Ints
-
-    @property
-    def nbytes(self) -> int:
-        return self.centres.nbytes + self.ranks.nbytes + self.sites.nbytes
-
-
-@dataclass(frozen=True)
 class NeighborSearch:
     store: ObservationStore
     metric: Metric
@@ -43,15 +32,14 @@ class NeighborSearch:
     """Search only the wider supports, or only the points; by default both."""
 
     def tree(self, block: int) -> Columns:
-        def read() -> _Points:
+        def read() -> tuple[Floats, Ints, Ints]:
             rows, ranks = self.store.read(block), self.ranking.of_block(self.store, block)
-            return _Points(rows.centre, ranks, rows.site.copy())  # a view would keep its table
+            return rows.centre, ranks, rows.site.copy()  # a view would keep its table
 
         def build() -> Columns:
             key = self.store.identity, self.ranking.name, self.ranking.metric, block
-            points = _remembered_points(key, read)
-            centres = self.metric.scale(points.centres)
-            return Tree.of(centres, points.ranks, points.sites, block << ROW_BITS).columns
+            centres, ranks, sites = _remembered_points(key, read)
+            return Tree.of(self.metric.scale(centres), ranks, sites, block << ROW_BITS).columns
 
         return _remembered((self._key, block), build)
 

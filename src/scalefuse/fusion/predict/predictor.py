@@ -309,11 +309,11 @@ def _lasting_part(fitted: Estimates, runner: Runner | None) -> LastingPart | Non
     if fitted.lasting or not sources_to_ask(parameters, store):
         return fitted.lasting
 
-    def solve() -> _Kept:
+    def solve() -> list[LastingPart]:
         with nullcontext(runner) if runner else connect(small=True) as workers:
             planner = Planner(workers, store, fitted.setup.model, fitted.lasting_sources)
             if not planner.lasting(parameters):
-                return _Kept(None)
+                return []
             planner = planner.with_neighbors(
                 planner.neighbors_for_evidence(fitted.approximation_error)
             )
@@ -321,21 +321,12 @@ def _lasting_part(fitted: Estimates, runner: Runner | None) -> LastingPart | Non
             posterior, evidence = planner.likelihood(parameters).posterior(
                 request, thresholds.PROBES_IN_PREDICTION
             )
-            return _Kept(LastingPart.of(posterior.places, parameters, posterior.solve(evidence)))
+            return [LastingPart.of(posterior.places, parameters, posterior.solve(evidence))]
 
     numbers = parameters, *vars(trend).values(), fitted.jitter, fitted.approximation_error
     model = fitted.setup.model.model_dump(include={"neighbors", "ordering", "neighbor_distance"})
     key = fingerprint(store.identity, encode(numbers), model, fitted.lasting_sources)
-    return _solved(key, solve).part
-
-
-@dataclass(frozen=True)
-class _Kept:
-    part: LastingPart | None
-
-    @property
-    def nbytes(self) -> int:
-        return self.part.nbytes if self.part else 0
+    return next(iter(_solved(key, solve)), None)
 
 
 def default_tile_size(neighbors: int | str) -> int:

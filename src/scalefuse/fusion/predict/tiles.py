@@ -174,7 +174,7 @@ class Tiler:
         ids, which = np.unique(
             np.where(points[ID] < 0, points[ID, :, :1], points[ID]), return_inverse=True
         )
-        centres = search.metric.scale(search.store.gather(ids).centre)
+        centres = search.metric.scale(search.store.gather(ids, as_points=True).centre)
         partners = replace(search, areal=True).nearest(centres, NO_LIMIT, 1, 1)[:, which, 0]
         return np.concatenate([points, partners], axis=2)
 

@@ -39,10 +39,6 @@ class Columns(NamedTuple):
     boxes: Floats
     labels: Ints
 
-    @property
-    def nbytes(self) -> int:
-        return sum(table.nbytes for table in self)
-
 
 @kernel
 def box_is_needed(

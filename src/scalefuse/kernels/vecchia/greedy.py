@@ -8,20 +8,25 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.kernels import layout as at
-from scalefuse.kernels.compile import kernel, subroutine
+from scalefuse.kernels.compile import inlined, kernel, subroutine
 from scalefuse.kernels.covariance.correlation import (
+    IN_TIME,
+    SLOPE,
+    SLOPE_IN_TIME,
     VALUE,
     correlate,
     plane_map,
     position,
     store_separation,
 )
-from scalefuse.kernels.simd import lane, lanes_of, larger, load, repeat, rows_to_packs, store
+from scalefuse.kernels.simd import count_if_less, decay, lane, lanes_at_most, lanes_of, larger, largest_lane, load, lowest_bit, repeat, rows_to_packs, sqrt, store
+
+_DISTANCE, _LAG = SLOPE, SLOPE_IN_TIME
+"""Rows of a run. No slopes are wanted here."""
 
 
 @kernel
 def choose_greedily(
-    terms: Ints,
     candidates: Ints,
     records: Floats,
     variances: Floats,
@@ -32,18 +37,18 @@ def choose_greedily(
     work: Floats,
     chosen: Ints,
 ) -> None:
-    """Fill `chosen` with rows, or -1. `candidates` may repeat a row, and are padded with -1.
+    """Fill `chosen` with rows, or -1. `candidates` may repeat, or be -1; the last is the term.
 
     `variances` are the rows' own, with their noise. `work` has a row as long as the candidates for
-    each neighbour, and four more.
+    each neighbour, and three more.
     """
     lanes, fields, wanted = lanes_of(records), records.shape[1], chosen.shape[1]
     rows, starts = np.empty(work.shape[1], np.int64), np.empty(lanes, np.int64)
     last_term = np.full(len(records), -1, np.int64)
-    shared, variance, floor, score = work[-4], work[-3], work[-2], work[-1]
-    for term in range(len(terms)):
+    shared, variance, floor = work[-3], work[-2], work[-1]
+    for term in range(len(candidates)):
         count = 0
-        for row in candidates[term]:
+        for row in candidates[term, :-1]:
             if row >= 0 and last_term[row] != term:
                 last_term[row], rows[count] = term, row
                 count += 1
@@ -60,9 +65,9 @@ def choose_greedily(
                 floor[n] = 2e-6 * variance[n]  # what is left below this is rounding
             for field in range(0, fields, lanes):
                 rows_to_packs(records, starts, field, packs, (slot * fields + field) * lanes)
-        _with_candidates(records, terms[term], packs, slots, components, tables, run, shared)
+        _with_candidates(records, np.int64(candidates[term, -1]), packs, slots, components, tables, run, shared)
         for step in range(wanted):
-            best = _best(shared, variance, floor, slots, score)
+            best = _best(shared, variance, floor, slots)
             while best >= count or rows[best] < 0:  # none tells anything: take any that is left
                 best = (best + 1) % count
             chosen[term, step], rows[best] = rows[best], -1
@@ -88,52 +93,65 @@ def _with_candidates(
     lanes, fields = lanes_of(records), records.shape[1]
     for slot in range(slots):
         store(column, slot * lanes, repeat(run, 0.0))
-    is_stale = True
+    shaped, has_roots, width = -1, False, run.shape[1]
     for j in range(len(components)):
         own = records[row, at.AMPLITUDE + j]
-        is_stale |= components[j, at.NEW_SHAPE] != 0
         if own == 0:
             continue
-        plane, axis = plane_map(components, j, run), int(components[j, at.FIRST_AXIS])
-        x0, y0, z0, t0 = (
-            records[row, axis],
-            records[row, at.Y],
-            records[row, at.Z],
-            records[row, at.TIME],
-        )
-        for slot in range(slots * is_stale):
-            x, y, z, time = position(packs, slot * fields * lanes, axis)
-            store_separation(run, slot * lanes, plane, x - x0, y - y0, z - z0, time - t0)
-        is_stale = False
-        correlate(run, slots, components, tables, j, False)
+        if shaped < 0 or not _have_one_shape(components, j, shaped):
+            plane, axis = plane_map(components, j, run), int(components[j, at.FIRST_AXIS])
+            x0, y0, z0 = records[row, axis], records[row, at.Y], records[row, at.Z]
+            t0, shaped, has_roots = records[row, at.TIME], j, False
+            for slot in range(slots):
+                x, y, z, time = position(packs, slot * fields * lanes, axis)
+                store_separation(run, slot * lanes, plane, x - x0, y - y0, z - z0, time - t0)
+        # Roots take longer than the rest of a separable exponential, and components share them.
+        is_plain = components[j, at.FAMILY] == at.EXPONENTIAL and components[j, at.SEPARABLE] != 0
+        if not is_plain:
+            correlate(run, slots, components, tables, j, False)
+        for n in range(0, slots * lanes * (is_plain and not has_roots), lanes):
+            store(run, _DISTANCE * width + n, sqrt(load(run, n)))
+            store(run, _LAG * width + n, sqrt(load(run, IN_TIME * width + n)))
+        has_roots = is_plain
+        per_metre = repeat(run, np.sqrt(components[j, at.PER_SQUARE_METRE]))
+        per_day = repeat(run, np.sqrt(components[j, at.PER_SQUARE_DAY]))
         for slot in range(slots):
             n, other = slot * lanes, load(packs, (slot * fields + at.AMPLITUDE + j) * lanes)
-            store(column, n, load(column, n) + load(run, VALUE * run.shape[1] + n) * other * own)
+            if is_plain:
+                distance, lag = load(run, _DISTANCE * width + n), load(run, _LAG * width + n)
+                value = decay(distance * per_metre + lag * per_day)
+            else:
+                value = load(run, VALUE * width + n)
+            store(column, n, load(column, n) + value * other * own)
 
 
-@subroutine
-def _best(shared: Floats, variance: Floats, floor: Floats, slots: int, score: Floats) -> int:
-    lanes, highest = lanes_of(score), repeat(score, 0.0)
+@inlined
+def _have_one_shape(components: Floats, one: int, other: int) -> bool:
+    same = True
+    for column in range(at.NEW_SHAPE):
+        same &= components[one, column] == components[other, column]
+    return same
+
+
+@inlined
+def _best(shared: Floats, variance: Floats, floor: Floats, slots: int) -> int:
+    lanes = lanes_of(shared)
+    highest = where = nothing = repeat(shared, 0.0)
     for n in range(0, slots * lanes, lanes):
         gain = load(shared, n) * (load(shared, n) / larger(load(variance, n), load(floor, n)))
-        store(score, n, gain)
+        where = larger(count_if_less(nothing, highest, gain) * n, where)
         highest = larger(gain, highest)
-    best, top = 0, lane(highest, 0)
-    for k in range(1, lanes):
-        if lane(highest, k) > top:
-            best, top = k, lane(highest, k)
-    while best + lanes < slots * lanes and score[best] != top:
-        best += lanes
-    return best
+    k = lowest_bit(lanes_at_most(largest_lane(highest) - highest, 0.0) | 1 << (lanes - 1))
+    return int(lane(where, k)) + k
 
 
 @subroutine
 def _condition(work: Floats, step: int, best: int, slots: int) -> None:
     """Turn row `step` into the next column of a Cholesky factor, and update the candidates."""
     lanes, width = lanes_of(work), work.shape[1]
-    shared, variance = (len(work) - 4) * width, (len(work) - 3) * width
-    scale = 1 / np.sqrt(max(work[-3, best], work[-2, best]))
-    explained = work[-4, best] * scale
+    shared, variance = (len(work) - 3) * width, (len(work) - 2) * width
+    scale = 1 / np.sqrt(max(work[-2, best], work[-1, best]))
+    explained = work[-3, best] * scale
     for n in range(0, slots * lanes, lanes):
         even, odd = load(work, step * width + n), repeat(work, 0.0)
         for k in range(0, step - 1, 2):
@@ -145,4 +163,4 @@ def _condition(work: Floats, step: int, best: int, slots: int) -> None:
         store(work, step * width + n, column)
         store(work, variance + n, load(work, variance + n) - column * column)
         store(work, shared + n, load(work, shared + n) - column * explained)
-    work[-4, best], work[-3, best] = 0.0, np.inf
+    work[-3, best], work[-2, best] = 0.0, np.inf
