@@ -9,6 +9,8 @@ CANDIDATES_PER_NEIGHBOR = 4
 """Of the greedy choice, whose work grows with them."""
 OWN_RECORD_SHARE = 0.4
 """Of the neighbours: that many candidates come from the term's own record."""
+SPARSE_POINTS = 0.1
+"""Of the rows. Below that share, a pixel has no use for more than the very nearest stations."""
 DEAR_NODES = 4
 """Per row. From so many on, pairs are dear, and near sets, which share more of them, are faster."""
 SPEEDS_FOR_NEAREST = 64
@@ -180,8 +182,12 @@ ROUGH_NEIGHBORS = 12
 """In records, where they are chosen greedily, and in dense data, the first few do most work."""
 ROUGH_ROWS = 40_000
 """Of a record on which structures are compared. Beyond that the choice hardly changes."""
-CHOSEN_TOLERANCE = 0.1
-"""In log-likelihood: estimates are then within half a standard error of the maximum."""
+SHARE_IN_STEPS = 2 / 3
+"""Of the neighbours, in the last steps on a record of more rows. It halves their work, and the last
+third of a greedy choice hardly moves the estimates."""
+CHOSEN_TOLERANCE = 0.02
+"""In log-likelihood for each unknown: estimates are then a fifth of a standard error (rms) from the
+maximum."""
 FITTED_PLACES = 2000
 """A chosen structure's parameters come from about so many, or from a patch around each station.
 More pixels would only outvote the stations, and the map uses them all."""

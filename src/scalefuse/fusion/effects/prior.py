@@ -100,7 +100,12 @@ def sets_of_places(places: Places) -> list[Sets]:
 
 
 def factor_of(
-    sets: list[Sets], own: Ints, width: int, lasting: Parameters, unknowns: Unknowns | None = None, single: bool = False
+    sets: list[Sets],
+    own: Ints,
+    width: int,
+    lasting: Parameters,
+    unknowns: Unknowns | None = None,
+    single: bool = False,
 ) -> tuple[Factor, Floats]:
     """The factor, whose terms end in the columns `own`; and a row of derivatives per weight."""
     counts, columns, weights, slopes = [], [], [], []

@@ -84,7 +84,9 @@ def sum_places(partition: Partition, request: SumsRequest, places: PlaceIndex) -
         sums, factor = factorise(partition, request)
     else:  # a fit's last passes and a prediction's first differ only in the trend
         key = request.parameters.identity, request.single_precision, request.jitter
-        sums, factor = _factors.latest(partition.identity, key, partial(factorise, partition, request))
+        sums, factor = _factors.latest(
+            partition.identity, key, partial(factorise, partition, request)
+        )
     data, members = request.columns(partition.rows), partition.members
     (used, place), whitened = _local_places(places, partition), factor.times(in_panels(data))
     at_used, starts = np.zeros((len(used), whitened.shape[1])), np.empty(len(used) + 1, np.int32)

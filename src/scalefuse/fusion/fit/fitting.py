@@ -100,7 +100,7 @@ def _estimate(
     problem = replace(Problem.of(setup, sound, treatment, runner), journal=journal)
     planner, censored = problem.planner, problem.censored
     if setup.chooses_structure and (choice := choose_structure(problem)):
-        fitted_on = planner.in_patches(choice.problem.given)
+        fitted_on = planner.in_patches(choice.problem.given).for_steps()
         problem = replace(choice.problem, planner=fitted_on, first=choice.parameters)
         first = choice.progress.vector
         del choice  # frees the workers' memory for the next plan
@@ -120,13 +120,6 @@ def _affordable(problem: Problem) -> Problem:
     if not problem.censored or problem.planner.lasting(problem.given):
         return problem
     return replace(problem, planner=problem.planner.spread(thresholds.CENSORED_ROWS))
-
-
-def _tolerance(problem: Problem) -> float:
-    """In log-likelihood. At 0.01 every estimate is within a seventh of its standard error."""
-    if problem.typical:
-        return thresholds.CHOSEN_TOLERANCE * problem.dispersion
-    return float(np.clip(1e-7 * len(problem.store), 1e-5, 0.01))
 
 
 def _climb_from_a_sample(problem: Problem) -> _Top:
@@ -152,7 +145,7 @@ def _climb_by_plans(problem: Problem, vector: Floats, steps: int) -> _Top:
             vector = _annealed(problem, likelihood, vector)
         left = model.max_iterations - steps
         if problem.censored:
-            climbed = climb_censored(problem, likelihood, vector, _tolerance(problem), left)
+            climbed = climb_censored(problem, likelihood, vector, problem.tolerance, left)
             return _Top(*climbed, climbed[2].steps)
         problem, progress = _climb(problem, likelihood, vector, left)
         vector, steps = progress.vector, steps + progress.steps
@@ -167,7 +160,7 @@ def _climb(
     problem: Problem, likelihood: Likelihood, vector: Floats, most: int, *, is_final: bool = True
 ) -> tuple[Problem, Progress]:
     problem, first = problem.begin(likelihood, vector)
-    tolerance = _tolerance(problem) if is_final else ROUGH_TOLERANCE
+    tolerance = problem.tolerance if is_final else ROUGH_TOLERANCE
     with progress_bar("Fitting" if is_final else "Fitting a sample", None) as advance:
         for progress in problem.climb(likelihood, first, tolerance, most, is_final=is_final):
             log.debug(
@@ -219,7 +212,7 @@ def _past_effects(top: _Top) -> _Top:
         likelihood = top.likelihood
         if problem.censored:
             problem, likelihood, progress = climb_censored(
-                problem, likelihood, vector, _tolerance(problem), left
+                problem, likelihood, vector, problem.tolerance, left
             )
         else:
             problem, progress = _climb(problem, likelihood, vector, left)
@@ -250,7 +243,7 @@ def _finish(
 ) -> Estimates:
     """The `planner` is of all the `sound` readings."""
     problem, progress, recall = top.problem, top.progress, top.problem.journal.recall
-    converged = progress.promised < _tolerance(problem)
+    converged = progress.promised < problem.tolerance
     converged = bool(converged or uncertainty.is_at_rounding_limit(progress))
     whole = top.likelihood
     if problem.planner is not planner and not problem.censored:

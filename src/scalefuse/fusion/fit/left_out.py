@@ -111,7 +111,9 @@ class _Offsets:
         out = np.argsort(~is_out, axis=1, kind="stable")[:, : is_out.sum(axis=1).max()]
         is_own, pulls = (np.take_along_axis(table, out, 1) for table in (is_out, pulls))
         precisions = self.precision[out[:, :, None], out[:, None]]
-        precisions = np.where(is_own[:, :, None] & is_own[:, None], precisions, np.eye(out.shape[1]))
+        precisions = np.where(
+            is_own[:, :, None] & is_own[:, None], precisions, np.eye(out.shape[1])
+        )
         levers = np.linalg.solve(precisions, (pulls * is_own)[..., None])[..., 0]
         return (levers * self.excess[out]).sum(axis=1), (levers * pulls).sum(axis=1)
 
@@ -154,6 +156,8 @@ def _predict(
         kriged = replace(kriging, trend=trend, lasting=lasting).blend(new, [tiles])
         design, pulls = np.hsplit(kriged.unexplained_design, [len(kriging.trend)])
         kriged, every = replace(kriged, unexplained_design=design), np.arange(len(offsets.places))
-        shift, variance = offsets.voiding(left_out.is_at(offsets.places, every[None], targets), pulls)
+        shift, variance = offsets.voiding(
+            left_out.is_at(offsets.places, every[None], targets), pulls
+        )
         kriged = replace(kriged, mean=kriged.mean + shift, variance=kriged.variance + variance)
     return np.array(predictor.finish(new, kriged, Counter()))

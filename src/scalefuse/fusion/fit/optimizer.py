@@ -138,19 +138,20 @@ class Scoring:
         is_near &= promised**2 < tolerance * progress.last_gain
         if self.evaluate_plainly is None or not is_near:
             return None
-        here, there = progress.evaluation, self.evaluate_plainly(vector)
+        here = progress.evaluation
+        foreseen = replace(here, gradient=here.gradient - curvature @ (vector - progress.vector))
+        last = replace(progress, vector=vector, evaluation=foreseen, steps=progress.steps + 1)
+        if self.region.propose(last, curvature, 1.0)[1] >= tolerance:
+            return None
+        there = self.evaluate_plainly(vector)
         # A step that misses its promise by some share leaves the square of that share to gain.
         gain = there.log_likelihood - here.log_likelihood
         if not (gain > 0 and (gain - promised) ** 2 < tolerance * promised):
             return None
-        evaluation = replace(
-            here,
-            log_likelihood=there.log_likelihood,
-            linear_step=there.linear_step,
-            gradient=here.gradient - curvature @ (vector - progress.vector),
+        found = replace(
+            foreseen, log_likelihood=there.log_likelihood, linear_step=there.linear_step
         )
-        steps = progress.steps + 1
-        return replace(progress, vector=vector, evaluation=evaluation, steps=steps, last_gain=0.0)
+        return replace(last, evaluation=found, last_gain=0.0)
 
     def _step(self, progress: Progress, curvature: Floats) -> Progress:
         vector, promised = self.region.propose(progress, curvature, progress.radius)

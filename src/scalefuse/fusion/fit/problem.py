@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from scalefuse import thresholds
 from scalefuse.arrays import Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.errors import InputError
@@ -88,6 +89,13 @@ class Problem:
     def is_restricted(self) -> bool:
         """Whether the linear parameters are integrated out."""
         return self.typical is not None or bool(self.effects)
+
+    @property
+    def tolerance(self) -> float:
+        """In log-likelihood. At 0.01 every estimate is within a seventh of its standard error."""
+        if self.typical:
+            return thresholds.CHOSEN_TOLERANCE * len(self.start.unknowns) * self.dispersion
+        return float(np.clip(1e-7 * len(self.store), 1e-5, 0.01))
 
     @property
     def first_vector(self) -> Floats:

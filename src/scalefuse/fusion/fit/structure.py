@@ -55,12 +55,12 @@ class Candidate:
         likelihood: Likelihood,
         steps: int,
         goal: float = -np.inf,
+        tolerance: float | None = None,
     ) -> "Candidate":
         """A climb that cannot reach the `goal` stops early."""
         problem, first = problem.begin(likelihood, problem.first_vector)
-        for progress in problem.climb(
-            likelihood, first, ROUGH_TOLERANCE * problem.dispersion**0.5, steps
-        ):
+        tolerance = tolerance or ROUGH_TOLERANCE * problem.dispersion**0.5
+        for progress in problem.climb(likelihood, first, tolerance, steps):
             if (
                 progress.steps > 0
                 and progress.evaluation.log_likelihood + 5 * progress.promised < goal
@@ -74,6 +74,11 @@ class Candidate:
     def log_likelihood(self) -> float:
         return self.progress.evaluation.log_likelihood
 
+    @property
+    def expected(self) -> float:
+        """The log-likelihood at the maximum, which a rival's further steps would gain too."""
+        return self.log_likelihood + self.progress.promised
+
     @cached_property
     def parameters(self) -> p.Parameters:
         return self.problem.start.unknowns.to_parameters(self.progress.vector)
@@ -82,7 +87,7 @@ class Candidate:
         """This structure, or that with the same components in another form."""
         problem = replace(self.problem, given=given, first=self.parameters)
         added = len(problem.start.unknowns) - len(self.problem.start.unknowns)
-        goal = self.log_likelihood + handicap + thresholds.PRICE * added
+        goal = self.expected + handicap + thresholds.PRICE * added
         other = Candidate.fitted(problem, self.likelihood, _TRIAL_STEPS, goal)
         return other if other.log_likelihood > goal else self
 
@@ -113,13 +118,12 @@ def choose_structure(listed: Problem) -> Candidate | None:
         sample = terms if terms < len(problem.store) else None
         problem = _from_a_better_start(problem, terms // _LARGER_THAN_THE_FIRST)
         likelihood = problem.likelihood(problem.start.parameters, sample)
-        best = Candidate.settled(
-            problem, likelihood, MOST_ROUGH_STEPS, ROUGH_TOLERANCE * dispersion**0.5
-        )
+        tolerance = max(ROUGH_TOLERANCE * dispersion**0.5, problem.tolerance)
+        best = Candidate.settled(problem, likelihood, MOST_ROUGH_STEPS, tolerance)
         if (
             learned := with_effects(best.problem, best.likelihood, best.parameters)
         ) is not best.problem:
-            best = Candidate.fitted(learned, best.likelihood, _TRIAL_STEPS)
+            best = Candidate.fitted(learned, best.likelihood, _TRIAL_STEPS, tolerance=tolerance)
         if not has_records(problem.store):
             best = _on_fewest_scales(best)
         for propose in (_metric_form, _new_at_each_time, _directions):
@@ -173,7 +177,7 @@ def _on_fewest_scales(best: Candidate) -> Candidate:
         typical=problem.typical.only(kept),
     )
     saved = len(problem.start.unknowns) - len(merged.start.unknowns)
-    goal = best.log_likelihood - thresholds.PRICE * saved
+    goal = best.expected - thresholds.PRICE * saved
     other = Candidate.fitted(merged, best.likelihood, _TRIAL_STEPS, goal)
     return other if other.log_likelihood > goal else best
 
@@ -194,7 +198,7 @@ def _with_changing_slopes(best: Candidate, terms: int) -> Candidate:
     log.debug("slopes promise %s, at a price of %.1f", promised, price)
     for number in np.argsort(-promised)[: np.count_nonzero(promised > price)].tolist():
         trial = with_slopes(best.problem, best.parameters, [slopes[number]])
-        goal = best.log_likelihood + price
+        goal = best.expected + price
         other = Candidate.fitted(trial, best.likelihood, _TRIAL_STEPS, goal)
         best = other if other.log_likelihood > goal else best
     return best

@@ -215,7 +215,9 @@ class Likelihood:
         """Right only for the linear parameters, which need no probes."""
         return self.with_effects(request, 1 if self.is_probed else PROBES_IN_FITTING)[0]
 
-    def with_effects(self, request: SumsRequest, probes: int = PROBES_IN_FITTING) -> tuple[Evaluation, Solved | None]:
+    def with_effects(
+        self, request: SumsRequest, probes: int = PROBES_IN_FITTING
+    ) -> tuple[Evaluation, Solved | None]:
         """Also the posterior of the lasting effects, if those are integrated out."""
         sums: Sums | None
         solved, by_place = None, not self.is_exact and is_separable(request.parameters)
@@ -262,10 +264,14 @@ class Likelihood:
             sums, **self._derivatives(request, sums, NO_PLACES, nothing, nothing)._asdict()
         )
 
-    def _integrated(self, lasting: Lasting, request: SumsRequest, probes: int) -> tuple[Sums, Solved] | None:
+    def _integrated(
+        self, lasting: Lasting, request: SumsRequest, probes: int
+    ) -> tuple[Sums, Solved] | None:
         """The places' own work goes on beside the passes, where it can."""
         shares = Shares(lasting.places, request)
-        priors = self._beside.submit(lasting.prior, request.parameters, shares.of_prior, request.single_precision)
+        priors = self._beside.submit(
+            lasting.prior, request.parameters, shares.of_prior, request.single_precision
+        )
         found, (prior, slopes) = self.evidence(request), priors.result()
         if not _is_sound(found.sums):
             return None

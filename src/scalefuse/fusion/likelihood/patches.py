@@ -38,7 +38,9 @@ class _Patches:
 
 
 def _distances(middles: Tree, rows: Rows) -> Floats:
-    _, first, place = np.unique(hash_columns(*rows.places.T), return_index=True, return_inverse=True)
+    _, first, place = np.unique(
+        hash_columns(*rows.places.T), return_index=True, return_inverse=True
+    )
     centres = rows.centre[first]
     centres[:, DAY] = 0
     nearest = middles.nearest(centres, np.full(len(centres), NO_LIMIT), 1)[:, 0]

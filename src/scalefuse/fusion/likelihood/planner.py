@@ -27,6 +27,8 @@ class Planner:
     model: Model
     lasting_sources: tuple[int, ...] | None = None
     """Those that have effects; by default, whichever the model calls for."""
+    share_chosen: float = 1.0
+    """Of the neighbours, where they are chosen greedily. The candidates stay as many."""
     _lasting: dict[tuple[int, ...], Lasting | None] = field(default_factory=dict)
     """By the sources that were asked for."""
     _pitches: dict[bool, Pitch] = field(default_factory=dict)
@@ -43,6 +45,13 @@ class Planner:
 
     def with_neighbors(self, neighbors: int) -> "Planner":
         return replace(self, model=self.model.model_copy(update={"neighbors": neighbors}))
+
+    def for_steps(self) -> "Planner":
+        """For the estimates of a chosen structure, in a record so large that steps are dear."""
+        is_open = "neighbors" not in self.model.model_fields_set
+        if not is_open or not has_records(self.store) or len(self.store) <= thresholds.ROUGH_ROWS:
+            return self
+        return replace(self, share_chosen=thresholds.SHARE_IN_STEPS)
 
     def for_rounds(self) -> "Planner":
         """With fewer neighbours in a large image, where each round would pair all sets anew."""
@@ -79,7 +88,12 @@ class Planner:
     def plan(self, parameters: Parameters) -> Plan:
         lasting = self.lasting(parameters)  # what is integrated out asks nothing of the neighbours
         changing = lasting.places.split(parameters)[1] if lasting else parameters
-        return plan_neighbors(self.model, self.store, self.pitches, changing)
+        plan = plan_neighbors(self.model, self.store, self.pitches, changing)
+        return (
+            replace(plan, neighbors=round(self.share_chosen * plan.neighbors))
+            if plan.guide
+            else plan
+        )
 
     def likelihood(
         self, parameters: Parameters, *, sample: int | None = None, like: Parameters | None = None

@@ -126,6 +126,8 @@ class Candidates:
     """Only wider supports, or only points; by default both."""
     per_site: int | None = None
     """The most from one site, while others could fill the list."""
+    is_for_own_kind: bool = False
+    """Whether only terms with such supports have this list."""
 
 
 @dataclass(frozen=True)
@@ -184,11 +186,15 @@ def _candidates(block: int, store: ObservationStore, ranking: Ranking, plan: Pla
     tree = NeighborSearch(store, plan.candidates[0].metric, ranking).tree(block)
     own = tree.tags[:, _sample(int(store.counts[block]), plan.sampled_terms)]
     centres = store.read(block).centre[own[ID] & (2**ROW_BITS - 1)]
-    members = np.empty((len(centres), 1 + sum(each.count for each in plan.candidates)), np.int32)
+    lists = [c for c in plan.candidates if c.areal == store.areal[block] or not c.is_for_own_kind]
+    members = np.empty((len(centres), 1 + sum(each.count for each in lists)), np.int32)
     distinct, first = scratch("distinct", (2, min(members.size, len(store))), np.int64), 0
     count = number_distinct(own.T[..., None].copy(), distinct, 0, members, members.shape[1] - 1)
-    for wanted in plan.candidates:
-        search, queries = NeighborSearch(store, wanted.metric, ranking, wanted.areal), wanted.metric.scale(centres)
+    for wanted in lists:
+        search, queries = (
+            NeighborSearch(store, wanted.metric, ranking, wanted.areal),
+            wanted.metric.scale(centres),
+        )
         found = search.lists(queries, own[RANK], wanted.count, wanted.per_site or wanted.count)
         count = number_distinct(found, distinct, count, members, first)
         first += wanted.count

@@ -67,8 +67,15 @@ def plan_neighbors(
     if is_dear and has_one_speed(parameters, thresholds.SPEEDS_FOR_NEAREST):
         return Plan(neighbors, (Candidates(metric, neighbors, per_site=-(-neighbors // 3)),))
     count = -(-thresholds.CANDIDATES_PER_NEIGHBOR * neighbors // (len(_SPEEDS) * len(pitches)))
+    # One list of the other kind serves, but for pixels among many stations.
+    has_dense_points = store.counts[~store.areal].sum() >= thresholds.SPARSE_POINTS * len(store)
     candidates = [
-        Candidates(Metric(1.0).with_speed(factor * _speed(pitch, store)), count, areal)
+        Candidates(
+            Metric(1.0).with_speed(factor * _speed(pitch, store)),
+            count,
+            areal,
+            is_for_own_kind=factor != 1 and (areal or not has_dense_points),
+        )
         for areal, pitch in pitches.items()
         for factor in _SPEEDS
     ]

@@ -41,7 +41,9 @@ class Tree:
     def columns(self) -> Columns:
         """As the search for the nearest reads it."""
         tables = self.points, self.tags, self.spans, self.boxes, self.labels
-        room = (np.zeros((table.shape[1], len(table) + LEAF_POINTS), table.dtype) for table in tables)
+        room = (
+            np.zeros((table.shape[1], len(table) + LEAF_POINTS), table.dtype) for table in tables
+        )
         padded = Columns(*room)
         for table, columns in zip(tables, padded, strict=True):
             columns[:, : len(table)] = table.T

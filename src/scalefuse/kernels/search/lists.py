@@ -117,7 +117,9 @@ def _sort_waiting(pool: Pool, count: int, tags: Ints, first: int) -> None:
         pool.tied[np.uint64(before)] += 1
         while slot > first + before:
             ahead = np.uint64(slot - 1)
-            if distances[ahead] < distance or (distances[ahead] == distance and own[ahead, RANK] < rank):
+            if distances[ahead] < distance or (
+                distances[ahead] == distance and own[ahead, RANK] < rank
+            ):
                 break
             distances[np.uint64(slot)] = distances[ahead]
             for tag in range(3):

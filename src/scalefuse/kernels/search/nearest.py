@@ -71,7 +71,9 @@ def improve_nearest(
         inner, outer = -1.0, guess if 2 * guess < bound else bound
         while inner < bound:
             ring = inner, outer
-            _search_ring(tree, queries[q], limits[q], ring, pool, stack, gaps, distances[q], found[q])
+            _search_ring(
+                tree, queries[q], limits[q], ring, pool, stack, gaps, distances[q], found[q]
+            )
             bound = distances[q, wanted - 1]
             inner, outer = outer, bound
         guess = _BEYOND_THE_LAST * bound
@@ -90,7 +92,11 @@ def _search_ring(
     lists: Ints,
 ) -> None:
     """Among the points beyond the first squared distance, and within the second."""
-    (inner, outer), wanted, first_leaf = ring, len(nearest), (tree.spans.shape[1] - LEAF_POINTS) // 2
+    (inner, outer), wanted, first_leaf = (
+        ring,
+        len(nearest),
+        (tree.spans.shape[1] - LEAF_POINTS) // 2,
+    )
     filled = wanted if nearest[wanted - 1] < np.inf else _count_finite(nearest)
     is_capped, top, own = pool.per_site < wanted, first_leaf, len(stack)
     is_guessed = outer < nearest[wanted - 1]  # then the reach will hardly shrink

@@ -19,7 +19,21 @@ from scalefuse.kernels.covariance.correlation import (
     position,
     store_separation,
 )
-from scalefuse.kernels.simd import count_if_less, decay, lane, lanes_at_most, lanes_of, larger, largest_lane, load, lowest_bit, repeat, rows_to_packs, sqrt, store
+from scalefuse.kernels.simd import (
+    count_if_less,
+    decay,
+    lane,
+    lanes_at_most,
+    lanes_of,
+    larger,
+    largest_lane,
+    load,
+    lowest_bit,
+    repeat,
+    rows_to_packs,
+    sqrt,
+    store,
+)
 
 _DISTANCE, _LAG = SLOPE, SLOPE_IN_TIME
 """Rows of a run. No slopes are wanted here."""
@@ -65,7 +79,9 @@ def choose_greedily(
                 floor[n] = 2e-6 * variance[n]  # what is left below this is rounding
             for field in range(0, fields, lanes):
                 rows_to_packs(records, starts, field, packs, (slot * fields + field) * lanes)
-        _with_candidates(records, np.int64(candidates[term, -1]), packs, slots, components, tables, run, shared)
+        _with_candidates(
+            records, np.int64(candidates[term, -1]), packs, slots, components, tables, run, shared
+        )
         for step in range(wanted):
             best = _best(shared, variance, floor, slots)
             while best >= count or rows[best] < 0:  # none tells anything: take any that is left
