@@ -56,7 +56,9 @@ def _before_any_command(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input ends in one message and exit status 2."""
-    atexit.register(gc.freeze)  # sweeping the libraries' objects at exit takes half a second
+    # Sweeping the libraries' objects takes half a second as they load, and again at exit.
+    gc.set_threshold(30_000)
+    atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="scalefuse")
     except InputError as error:

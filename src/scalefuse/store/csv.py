@@ -25,6 +25,8 @@ def csv_text(frame: pd.DataFrame) -> str:
 
 def _as_cells(column: pd.Series) -> pd.Series:
     column = column.reset_index(drop=True)
+    if column.dtype == "float64":  # Python prints them sooner than NumPy
+        return column.astype(object)
     if column.dtype.kind in "biufmM":
         return column
     codes, distinct = pd.factorize(column)

@@ -152,7 +152,11 @@ def _scales(parameters: p.Parameters) -> tuple[float, float]:
 
 
 def _by_row(rows: Rows, by_node: Floats) -> Floats:
-    return np.add.reduceat(by_node, rows.offsets[:-1], axis=0)
+    """Several times as fast as `reduceat` for several columns."""
+    from scipy import sparse
+
+    sums = sparse.csr_array((np.ones(len(by_node)), np.arange(len(by_node)), rows.offsets))
+    return np.reshape(sums @ by_node.reshape(len(by_node), -1), (len(rows), *by_node.shape[1:]))
 
 
 def _lengths(vectors: Floats) -> Floats:

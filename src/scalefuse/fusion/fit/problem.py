@@ -144,14 +144,18 @@ class Problem:
     def with_priors(self, found: Evaluation, vector: Floats) -> Evaluation:
         return self.priors.added_to(found, vector) if self.priors else found
 
-    def request(self, vector: Floats, *, derivatives: bool = True) -> SumsRequest:
-        unknowns, store = self.start.unknowns, self.store
-        wanted = unknowns if derivatives and len(unknowns) else None
-        single = (
-            len(unknowns) > 0
+    @property
+    def _takes_single_precision(self) -> bool:
+        nodes, is_climbed = int(self.store.summary.nodes), len(self.start.unknowns) > 0
+        return (
+            is_climbed
             and not self.is_small_sample
-            and gains_from_single_precision(len(store), int(store.summary.nodes))
+            and gains_from_single_precision(len(self.store), nodes)
         )
+
+    def request(self, vector: Floats, *, derivatives: bool = True) -> SumsRequest:
+        unknowns, single = self.start.unknowns, self._takes_single_precision
+        wanted = unknowns if derivatives and len(unknowns) else None
         parameters, restricted = unknowns.to_parameters(vector), self.is_restricted
         return SumsRequest(parameters, self.start.trend, wanted, single, self.jitter, restricted)
 
@@ -184,11 +188,12 @@ class Problem:
         def evaluate(vector: Floats, *, derivatives: bool = True) -> Evaluation:
             return self.evaluate(likelihood, self.request(vector, derivatives=derivatives), vector)
 
-        is_dear = self.request(progress.vector).single_precision
         scoring = Scoring(
             evaluate,
             self.region,
-            partial(evaluate, derivatives=False) if is_dear and is_final else None,
+            partial(evaluate, derivatives=False)
+            if self._takes_single_precision and is_final
+            else None,
             _VALUE_ERROR * bool(likelihood.is_probed or self.typical),
         )
         return scoring.climb(progress, tolerance, most_steps)
@@ -208,10 +213,14 @@ class Problem:
         return replace(parameters, **linear)
 
     def estimates(self, likelihood: Likelihood, parameters: Parameters) -> Estimates:
-        """Enough to predict from, with the linear parameters at their best; in double precision."""
+        """Enough to predict from, with the linear parameters at their best.
+
+        Where there are lasting effects it is in double precision, as is a prediction's pass.
+        """
         trend, store, lasting = self.start.trend, likelihood.store, None
         parameters = self.unmoved(parameters)
-        request = SumsRequest(parameters, trend, None, False, self.jitter)
+        single = self._takes_single_precision and not likelihood.lasting
+        request = SumsRequest(parameters, trend, None, single, self.jitter)
         evaluation, solved = likelihood.with_effects(request)
         if solved and likelihood.lasting:
             solved.means[:, 0] -= solved.means[:, 1:] @ evaluation.linear_step

@@ -216,9 +216,10 @@ class Parameters:
         weights, process = np.ones((*terms.shape[:-1], len(self.kinds))), self.owners == PROCESS
         if self.is_mixed and process.any():
             coefficients = self.components[process, MIXING:]
-            scores = coefficients[:, 0] + terms @ coefficients[:, 1:].T
-            shares = np.exp(scores - scores.max(axis=-1, keepdims=True))
-            weights[..., process] = shares / shares.sum(axis=-1, keepdims=True)
+            # With the components first, since NumPy reduces short rows slowly.
+            scores = np.moveaxis(coefficients[:, 0] + terms @ coefficients[:, 1:].T, -1, 0).copy()
+            shares = np.exp(scores - scores.max(axis=0))
+            weights[..., process] = np.moveaxis(shares / shares.sum(axis=0), 0, -1)
         return weights
 
     def labels(self, sources: Sequence[str]) -> list[str]:

@@ -143,7 +143,7 @@ class TileKriging:
         rows, members, size = sets.rows, sets.members, sets.members.shape[1]
         elsewhere = KnownSites.among(rows.site, rows.places).elsewhere(targets)
         targets = replace(targets, site=np.where(elsewhere, -1, targets.site))
-        record, wanted, by_nodes = None, None, NO_NODES
+        record, wanted, by_nodes, errors = None, None, NO_NODES, np.empty((0, 2))
         if is_separable(self.parameters):
             record = Record.of(rows, members, sets.by_outlines, most_per_row=1)
         if record and record.suits(self.parameters):
@@ -154,6 +154,10 @@ class TileKriging:
             )
             if wanted is None:
                 by_nodes = self._by_nodes(sets, targets, tiles, covariances)[0]
+        elif sets.is_of_points:  # a pair is then quicker to work out than to find again
+            entries, by_nodes = Entries(), self._by_nodes(sets, targets, tiles, covariances)[0]
+            offsets = self.parameters.sources[rows.source, SITE_VARIANCE]
+            errors = np.column_stack([covariances.noise(rows), offsets])
         else:
             by_nodes, far = self._by_nodes(sets, targets, tiles, covariances)
             pairs, numbers = sets.pairs()
@@ -165,7 +169,7 @@ class TileKriging:
         data = self.trend.columns(rows, self.parameters)
         results = np.empty((1 + data.shape[1], len(tiles.targets) + PANEL))
         least_pivot = krige_tiles(
-            members, *entries, rows.site, place, data,
+            members, *entries, errors, rows.site, place, data,
             tiles.offsets, tiles.targets, tiles.weights, wanted or NO_TARGET_LOOKUP, by_nodes,
             targets.site, self.parameters.sources[targets.source[0], SITE_VARIANCE],
             scratch("factor", (size, size + 8)),  # padded, so that rows share no cache set

@@ -21,6 +21,7 @@ from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.model.field_types import ESTIMATE
 from scalefuse.fusion.model.parameters import (
     ERROR_VARIANCE,
+    GAIN,
     PROCESS,
     RANGE,
     SITE_VARIANCE,
@@ -242,6 +243,9 @@ class Predictor:
         trend, parameters, rows = self.kriging.trend, self.parameters, nodes.rows
         if not nodes.terms.shape[1] and (rows.first_days == rows.last_days).all():
             return np.zeros(len(rows.nodes))
+        if not trend.effects and not parameters.gaps:  # a line needs no rows for the nodes
+            slopes, gains = parameters.coefficients[1:], parameters.sources[rows.source, GAIN]
+            return (nodes.terms @ slopes - (rows.terms @ slopes)[nodes.owner]) * gains[nodes.owner]
         return trend.mean(nodes.points(), parameters) - trend.mean(rows, parameters)[nodes.owner]
 
     def prior(self, rows: Rows) -> tuple[Floats, Floats]:

@@ -13,7 +13,15 @@ from scalefuse.kernels.covariance.correlation import VALUE, correlate, separate
 from scalefuse.kernels.covariance.outlines import OFFSETS, gather_offsets
 from scalefuse.kernels.covariance.pair_derivatives import add_derivatives, add_mixing, add_sources
 from scalefuse.kernels.covariance.records import gather_nodes, process_count
-from scalefuse.kernels.simd import any_positive, lanes_of, load, packs_to_rows, repeat, store
+from scalefuse.kernels.simd import (
+    any_positive,
+    element,
+    lanes_of,
+    load,
+    packs_to_rows,
+    repeat,
+    store,
+)
 
 
 @kernel
@@ -62,10 +70,11 @@ def pair_covariances(
     for pack in range(near_packs - (first_far - len(order)) // lanes):
         is_far = pack >= near_packs
         first = pack * lanes + is_far * (first_far - near_packs * lanes)
+        last = (len(order) if is_far else first_far) - 1
         for k in range(lanes):
-            pair = pairs[k] = order[min(first + k, (len(order) if is_far else first_far) - 1)]
-            a, b = left[pair], right[pair]
-            swap = offsets[a + 1] - offsets[a] > offsets[b + 1] - offsets[b]
+            pair = pairs[k] = element(order, min(first + k, last))
+            a, b = element(left, pair), element(right, pair)
+            swap = _node_count(offsets, a) > _node_count(offsets, b)
             small[k], large[k] = (b, a) if swap else (a, b)
         if is_far:
             split, end = 1, 1 + OFFSETS
@@ -106,7 +115,7 @@ def pair_covariances(
             add_mixing(packs, fields, end, components, component_columns, reach, sums)
 
         for k in range(lanes):
-            pair, a, b = pairs[k], small[k], large[k]
+            pair, a, b = np.uint64(pairs[k]), np.uint64(small[k]), np.uint64(large[k])
             static = np.float64(sums[(columns + 1) * lanes + k])
             value = static + sums[columns * lanes + k]
             if columns:
@@ -114,9 +123,14 @@ def pair_covariances(
             value += sums[(columns + 2) * lanes + k]
             if site[a] == site[b]:
                 value += sources[source[a], at.SITE_VARIANCE] + (noise[a] if a == b else 0.0)
-            values[pair], starts[k] = value, pair * columns
+            values[pair], starts[k] = value, pairs[k] * columns
         for column in range(0, columns, lanes):
             packs_to_rows(jacobian, starts, column, sums, column * lanes)
+
+
+@inlined
+def _node_count(offsets: Ints, row: int) -> int:
+    return int(element(offsets, row + 1) - element(offsets, row))
 
 
 @inlined

@@ -60,6 +60,7 @@ def krige_tiles(
     entries: Ints,
     values: Floats,
     lookup: Lookup,
+    errors: Floats,
     site: Ints,
     place: Ints,
     data: Floats,
@@ -79,7 +80,8 @@ def krige_tiles(
 ) -> float:
     """For each target of each tile: `c' inv(K) c`, then `c' inv(K) data`. Returns the least pivot.
 
-    K is `values[entries]` unless there is a `lookup`, and c is `by_nodes` unless one is `wanted`.
+    K is `values[entries]`, or from a `lookup`. Or it is `by_nodes`, if there are `errors`: each
+    row's noise and site variance. c is `by_nodes` unless a lookup is `wanted`.
     Sets are padded to a multiple of 16. A target shares `site_variance` with the observations of
     its own site. `panels` has one panel, and one more per 16 columns of `data`.
 
@@ -96,20 +98,26 @@ def krige_tiles(
     faded, count, instants = np.empty(size * len(wanted.rates) * PANEL), 0, 0
     for tile in range(len(members)):
         near = members[tile]
-        for top in range(0, size, PANEL):
-            if len(lookup.place):
-                _look_up_rows(near, top, lookup, own, panel)
-            else:
-                _gather_rows(entries[tile], values, top, panel)
-            least_pivot = min(least_pivot, factorise_panel(factor, top, panel, room))
-        for group in range(1, len(panels)):
-            _whiten_data(near, data, (group - 1) * PANEL, factor, panels[group])
         if len(wanted.place):
             instants = list_labels(near, lookup.ticks, of_time, times)
         else:
             list_nodes(
                 by_nodes.seen[tile], by_nodes.records, by_nodes.offsets, by_nodes.nodes, ends
             )
+        for top in range(0, size, PANEL):
+            if len(lookup.place):
+                _look_up_rows(near, top, lookup, own, panel)
+            elif len(errors):
+                for k in range(PANEL):
+                    rows[k] = max(near[top + k], 0)
+                of_rows, above = (by_nodes.records, by_nodes.offsets), top + PANEL
+                _sum_nodes(by_nodes, of_rows, ends[: above + 1], every, rows, PANEL, starts, panel)
+                _add_errors(near, top, errors, site, panel)
+            else:
+                _gather_rows(entries[tile], values, top, panel)
+            least_pivot = min(least_pivot, factorise_panel(factor, top, panel, room))
+        for group in range(1, len(panels)):
+            _whiten_data(near, data, (group - 1) * PANEL, factor, panels[group])
         if len(effects):
             count = list_labels(near, place, of_place, places)
             copy_effects(places[:count], effects, copies)
@@ -123,7 +131,8 @@ def krige_tiles(
                     near, lookup, times[:instants], of_time, rows, wanted, starts, faded, panel
                 )
             else:
-                _sum_nodes(by_nodes, ends, every, rows, served, starts, panel)
+                of_targets = by_nodes.target_records, by_nodes.target_offsets
+                _sum_nodes(by_nodes, of_targets, ends, every, rows, served, starts, panel)
             for r in range(size if site_variance > 0 else 0):
                 for k in range(PANEL if near[r] >= 0 else 0):
                     panel[r, k] += site_variance * (target_site[rows[k]] == site[near[r]])
@@ -150,6 +159,18 @@ def _gather_rows(entries: Ints, values: Floats, top: int, panel: Floats) -> None
 
 
 @subroutine
+def _add_errors(members: Ints, top: int, errors: Floats, site: Ints, panel: Floats) -> None:
+    """To the covariances of sixteen rows; and make padding independent."""
+    for k in range(PANEL):
+        row = members[top + k]
+        for r in range(top + PANEL if row < 0 else 0):
+            panel[r, k] = 0.0
+        for r in range(top + k + 1 if row >= 0 and errors[row, 1] > 0 else 0):
+            panel[r, k] += errors[row, 1] * (members[r] >= 0 and site[members[r]] == site[row])
+        panel[top + k, k] += errors[row, 0] if row >= 0 else 1.0
+
+
+@subroutine
 def _look_up_rows(members: Ints, top: int, lookup: Lookup, own: Ints, panel: Floats) -> None:
     for row in range(top, top + PANEL):
         note_member(lookup, members[row], own, row)
@@ -162,10 +183,17 @@ def _look_up_rows(members: Ints, top: int, lookup: Lookup, own: Ints, panel: Flo
 
 @subroutine
 def _sum_nodes(
-    given: ByNodes, ends: Ints, every: Ints, targets: Ints, served: int, starts: Ints, panel: Floats
+    given: ByNodes,
+    of_targets: tuple[Floats, Ints],
+    ends: Ints,
+    every: Ints,
+    targets: Ints,
+    served: int,
+    starts: Ints,
+    panel: Floats,
 ) -> None:
     """The covariances of a set, whose nodes are listed, with sixteen targets."""
-    _, _, _, records, offsets, near, components, tables, packs, nodes, cross, run = given
+    (records, offsets), (near, components, tables, packs, nodes, cross, run) = of_targets, given[5:]
     lanes, fields, count = lanes_of(records), records.shape[1], ends[-1]
     for shift in range(0, PANEL, lanes):
         slots = gather_nodes(records, offsets, targets[shift:], starts, packs, 0)
@@ -179,7 +207,7 @@ def _sum_nodes(
             cross_covariances(
                 nodes, every, count, packs, fields, (0, slots), components, tables, run, cross[0]
             )
-        for r in range(len(panel)):
+        for r in range(len(ends) - 1):
             total = repeat(cross, 0.0)
             for node in range(ends[r], ends[r + 1]):
                 total += load(cross, node * lanes)
