@@ -70,7 +70,8 @@ _ARGUMENTS = {
     products_at_entries: "l1 i1 d2 d2 d1",
     solve_factor: "l1 l1 i1 d1 b0 d2",
     number_target_pairs: "i2 l1 l1 l1 i2 i2",
-    krige_tiles: "i2 i2 d1 Lookup d2 l1 l1 d2 l1 l1 d1 TargetLookup ByNodes l1 d0 d2 d3 d2 d2 l1 d2",
+    krige_tiles: "i2 i2 d1 Lookup d2 l1 l1 d2 l1 l1 d1 TargetLookup ByNodes "
+    "l1 d0 d2 d3 d2 d2 l1 d2",
 }
 _TUPLES: dict[str, tuple[type, str]] = {
     "Columns": (Columns, "d2 l2 l2 d2 l2"),

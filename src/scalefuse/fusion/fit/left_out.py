@@ -11,14 +11,12 @@ from scalefuse.arrays import Bools, Floats, Ints
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.likelihood.evaluation import Likelihood
-from scalefuse.fusion.model.parameters import Parameters
-from scalefuse.fusion.model.trend import Trend
 from scalefuse.fusion.predict.estimates import Estimates
 from scalefuse.fusion.predict.lasting import LastingPart
 from scalefuse.fusion.predict.predictor import Predictor
 from scalefuse.fusion.predict.tiles import Tiler
 from scalefuse.fusion.rows.hashing import hash_columns
-from scalefuse.fusion.rows.places import distinct_places, place_keys
+from scalefuse.fusion.rows.places import distinct_places
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import KEY_BITS, Rows
 
@@ -85,7 +83,7 @@ class LeftOut:
         excess = evidence[own, 0] - terms.T @ solved.means[:, 0]
         lasting = LastingPart.of(posterior.places, fitted.parameters, solved)
         return replace(fitted, lasting=lasting), _Offsets(
-            places.take(own), means, precision, excess
+            own, places.take(own), means, precision, excess
         )
 
     def is_at(self, others: Rows, which: Ints, targets: Rows) -> Bools:
@@ -99,6 +97,7 @@ class LeftOut:
 class _Offsets:
     """A further offset at each of these places, of infinite variance, voids their records."""
 
+    numbers: Ints
     places: Rows
     means: Floats
     """Of the effects, for a column that is 1 at one place."""
@@ -109,24 +108,13 @@ class _Offsets:
     def voiding(self, is_out: Bools, pulls: Floats) -> tuple[Floats, Floats]:
         """What each target's mean and variance gain. Both tables have a column for each place."""
         out = np.argsort(~is_out, axis=1, kind="stable")[:, : is_out.sum(axis=1).max()]
-        is_own, pulls = (np.take_along_axis(table, out, 1) for table in (is_out, pulls))
+        is_own, pulls = np.take_along_axis(is_out, out, 1), np.take_along_axis(pulls, out, 1)
         precisions = self.precision[out[:, :, None], out[:, None]]
         precisions = np.where(
             is_own[:, :, None] & is_own[:, None], precisions, np.eye(out.shape[1])
         )
         levers = np.linalg.solve(precisions, (pulls * is_own)[..., None])[..., 0]
         return (levers * self.excess[out]).sum(axis=1), (levers * pulls).sum(axis=1)
-
-
-@dataclass(frozen=True, kw_only=True)
-class _TrendWithOffsets(Trend):
-    keys: Ints
-
-    def __len__(self) -> int:
-        return super().__len__() + len(self.keys)
-
-    def design(self, rows: Rows, parameters: Parameters) -> Floats:
-        return np.hstack([super().design(rows, parameters), place_keys(rows)[:, None] == self.keys])
 
 
 def _sample(block: int, store: ObservationStore, stations: list[int], share: float) -> Rows:
@@ -151,11 +139,13 @@ def _predict(
     if offsets is None or kriging.lasting is None:
         kriged = kriging.blend(new, [tiles])
     else:
-        trend = _TrendWithOffsets(**vars(kriging.trend), keys=offsets.places.key)
-        lasting = kriging.lasting.with_columns(offsets.means)
-        kriged = replace(kriging, trend=trend, lasting=lasting).blend(new, [tiles])
-        design, pulls = np.hsplit(kriged.unexplained_design, [len(kriging.trend)])
-        kriged, every = replace(kriged, unexplained_design=design), np.arange(len(offsets.places))
+        # An offset's column is that of its place's effect, but no target has it.
+        lasting, every = kriging.lasting, np.arange(len(offsets.places))
+        unit = 1.0 * (np.arange(len(lasting.places))[:, None] == offsets.numbers)
+        kriging = replace(kriging, lasting=lasting.with_further(unit - offsets.means))
+        kriged = kriging.blend(new, [tiles])
+        assert kriged.of_further is not None
+        pulls = kriged.of_further - lasting.further(lasting.with_further(unit).own(new).effects)
         shift, variance = offsets.voiding(
             left_out.is_at(offsets.places, every[None], targets), pulls
         )

@@ -6,10 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from scalefuse.arrays import Bools, Floats, Ints
+from scalefuse.arrays import Array, Bools, Floats, Ints
 from scalefuse.kernels.search.maxmin import order_maxmin
 from scalefuse.kernels.search.nearest import LEAF_POINTS, Columns, improve_nearest
 from scalefuse.kernels.search.tree import ID, RANK, SITE, build_tree, points_in_boxes
+
+_SMALL_LEAF = 16
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Tree:
         tags = np.column_stack(
             [ids, ids if ranks is None else ranks, ids if sites is None else sites]
         )
-        nodes = 2 << ((len(points) - 1) // LEAF_POINTS).bit_length()
+        nodes = 2 << ((len(points) - 1) // _SMALL_LEAF).bit_length()
         points, order = np.array(points, float, order="C"), np.arange(len(points))
         spans, labels = np.zeros((2, nodes, 2), np.int64)
         boxes = np.zeros((nodes, 8))
@@ -39,15 +41,10 @@ class Tree:
 
     @cached_property
     def columns(self) -> Columns:
-        """As the search for the nearest reads it."""
-        tables = self.points, self.tags, self.spans, self.boxes, self.labels
-        room = (
-            np.zeros((table.shape[1], len(table) + LEAF_POINTS), table.dtype) for table in tables
-        )
-        padded = Columns(*room)
-        for table, columns in zip(tables, padded, strict=True):
-            columns[:, : len(table)] = table.T
-        return padded
+        """As the search for the nearest reads it, with larger leaves."""
+        own = slice(max(len(self.spans) * _SMALL_LEAF // LEAF_POINTS, 2))
+        tables = self.points, self.tags, self.spans[own], self.boxes[own], self.labels[own]
+        return Columns(*map(_transposed, tables))
 
     @property
     def ids(self) -> Ints:
@@ -80,3 +77,9 @@ class Tree:
         order, first = np.empty(len(self.points), np.int64), int(np.argmax(self.ids == first_id))
         order_maxmin(self.points, self.tags[:, RANK].copy(), self.spans, self.boxes, first, order)
         return self.ids[order]
+
+
+def _transposed(table: Array) -> Array:
+    columns = np.zeros((table.shape[1], len(table) + LEAF_POINTS), table.dtype)
+    columns[:, : len(table)] = table.T
+    return columns

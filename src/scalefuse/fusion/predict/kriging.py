@@ -47,6 +47,8 @@ class Blended:
     """The `variance` if the lasting effects were known."""
     of_effects: Floats | None = None
     """Each target's error from the lasting effects, as loadings on standard normal variables."""
+    of_further: Floats | None = None
+    """What the tiles leave of each target's own value, for the effects' further columns."""
 
 
 @dataclass(frozen=True)
@@ -89,9 +91,12 @@ class TileKriging:
                 for total, result in zip(sums, results, strict=True):
                     total[used] += np.bincount(local, part.weights * result)
         prior, blended = sums[0], sums[1:]
-        of_tiles, spread = blended[0].copy(), None
+        of_tiles, spread, further = blended[0].copy(), None, None
         if own and self.lasting:
-            spread, kriged = self.lasting.split(of_effects)
+            (spread, kriged), further = (
+                self.lasting.split(of_effects),
+                self.lasting.further(of_effects),
+            )
             blended[0] += own.rest + np.einsum("ij,ij->i", spread, spread)
             blended[1:] += kriged.T
             prior += own.prior
@@ -100,7 +105,9 @@ class TileKriging:
             self.trend.design(targets, self.parameters)
             - np.reshape(explained, (-1, len(targets))).T
         )
-        return Blended(mean, np.maximum(variance, 0), design, jittered, prior, of_tiles, spread)
+        return Blended(
+            mean, np.maximum(variance, 0), design, jittered, prior, of_tiles, spread, further
+        )
 
     def _krige(
         self, targets: Rows, tiles: Tiles, used: Ints, of_effects: Floats

@@ -67,8 +67,16 @@ class LastingPart:
 
     def with_columns(self, means: Floats) -> Self:
         """For further columns of the design."""
-        effects = np.hstack([self.effects[:, : self.rank + self.columns], means])
-        return replace(self, effects=in_panels(effects), columns=self.columns + means.shape[1])
+        return replace(self.with_further(means), columns=self.columns + means.shape[1])
+
+    def with_further(self, values: Floats) -> Self:
+        """With more quantities that have a value at each place."""
+        effects = np.hstack([self.effects[:, : self.rank + self.columns], values])
+        return replace(self, effects=in_panels(effects))
+
+    def further(self, effects: Floats) -> Floats:
+        """Those columns, and any padding."""
+        return effects[:, self.rank + self.columns :]
 
     def own(self, targets: Rows) -> OwnEffects:
         if not self._reaches(targets):

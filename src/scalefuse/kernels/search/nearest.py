@@ -24,7 +24,8 @@ from scalefuse.kernels.simd import (
     unfused_product,
 )
 
-LANES, LEAF_POINTS = 8, 16
+LANES, LEAF_POINTS = 8, 64
+"""At most; each has a bit of one number."""
 _MOST_WAITING = 128
 _BEYOND_THE_LAST = 1.5
 """A query first looks so far, in squares of the reach of the one before it."""
@@ -133,17 +134,18 @@ def _search_ring(
                 depth, near = depth + 1, near & (near - 1)
             continue
         start, near = element(tree.spans, node), 0
-        for half in (0, LANES):
-            squares = _squared_distances(tree.points, start + half, query)
+        size = element(tree.spans, tree.spans.shape[1] + node) - start
+        for shift in range(0, size, LANES):
+            squares = _squared_distances(tree.points, start + shift, query)
             within = lanes_at_most(squares, outer) & ~lanes_at_most(squares, inner)
-            earlier = lanes_below(tree.tags, RANK * tree.tags.shape[1] + start + half, limit)
-            near |= (within & earlier) << half
-            store(gaps, own + half, squares)
-        near &= (1 << (element(tree.spans, tree.spans.shape[1] + node) - start)) - 1
+            earlier = lanes_below(tree.tags, RANK * tree.tags.shape[1] + start + shift, limit)
+            near |= (within & earlier) << shift
+            store(gaps, own + shift, squares)
+        near &= ~(-2 << (size - 1))
         while near:
             k, near = lowest_bit(near), near & (near - 1)
-            distance, slot = element(gaps, own + k), np.uint64(waiting)
-            pool.waiting_distances[slot], pool.waiting[slot] = distance, start + k
+            distance, to = element(gaps, own + k), np.uint64(waiting)
+            pool.waiting_distances[to], pool.waiting[to] = distance, start + k
             site = element(tree.tags, SITE * tree.tags.shape[1] + start + k) if is_capped else -1
             waiting += distance <= farthest_of_site(pool, site, nearest)
         would_bound = outer == np.inf and waiting > max(wanted - filled, wanted // 4)
