@@ -1,9 +1,11 @@
 """Orderings and neighbour sets against brute force."""
 
+from itertools import pairwise
 from typing import get_args
 
 import dense_reference as dense
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
@@ -16,6 +18,8 @@ from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.ordering import rank_observations
 from scalefuse.fusion.neighbors.partition import Plan
 from scalefuse.fusion.neighbors.search import NO_LIMIT, NeighborSearch
+from scalefuse.fusion.neighbors.tree import Tree
+from scalefuse.kernels.search.nearest import improve_nearest
 from scalefuse.store.rows import Rows
 
 METRIC = Metric(7e3, 0.2, -0.4)
@@ -109,3 +113,38 @@ def test_a_year_at_one_station_does_not_fill_the_set(ingested):
     search = NeighborSearch(store, metric, rank_observations("joint-random", store, metric))
     found = search.nearest(metric.scale(store.read(0).centre[:1]), NO_LIMIT, 30, 10)
     assert np.unique(store.gather(found[0, 0]).site, return_counts=True)[1].tolist() == [10, 10, 10]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_lists_are_those_of_brute_force_however_the_points_are_split(seed):
+    """On lattices, with many ties; and with distances that single precision cannot tell apart."""
+    rng = np.random.default_rng(seed)
+    size, count = rng.choice([1, 40, 700, 3000]), rng.choice([1, 7, 30, 200])
+    per_site, sites = (
+        rng.choice([count, count, 2, 9]),
+        rng.integers(rng.choice([3, 60, 9999]), size=size),
+    )
+    scale = np.array([1, 1, seed % 2, rng.choice([1e-7, 0.1, 1, 300])])
+    points = rng.integers(12, size=(9999, 4)).astype(float)[sites]
+    points[:, 3] = rng.integers(50, size=size)
+    points, ranks = points * scale, rng.permutation(size)
+    queries = rng.integers(-3, 15, size=(30, 4)) * scale
+    limits = rng.integers(2 * size, size=len(queries))
+
+    distances, found = np.full((30, count), np.inf), np.full((30, 3, count), -1)
+    cuts = np.unique([0, *rng.integers(size, size=seed % 4), size])
+    for first, end in pairwise(cuts):
+        tree = Tree.of(points[first:end], ranks[first:end], sites[first:end], first)
+        improve_nearest(tree.columns, queries, limits, per_site, distances, found)
+
+    for query, limit, lists, own in zip(queries, limits, found, distances, strict=True):
+        squares = sum((points - query).T ** 2)
+        order = np.lexsort([ranks, squares])
+        order = pd.Series(order[ranks[order] < limit])
+        expected = order.groupby(sites[order]).head(per_site).to_numpy()[:count]
+        padding = (0, count - len(expected))
+        for tags, tag in zip(lists, (np.arange(size), ranks, sites), strict=True):
+            np.testing.assert_array_equal(tags, np.pad(tag[expected], padding, constant_values=-1))
+        np.testing.assert_array_equal(
+            own, np.pad(squares[expected], padding, constant_values=np.inf)
+        )

@@ -145,3 +145,38 @@ def test_a_pack_moves_whole_numbers_unchanged():
     expected = np.r_[whole[0], whole[:-1]]
     shifted(whole)
     np.testing.assert_array_equal(whole, expected)
+
+
+@compiled
+def across_lanes(values, wholes, counts):
+    pack = simd.load(values, 5)
+    simd.store(counts, 0, simd.count_if_less(simd.repeat(values, 3), values[7], pack))
+    near = simd.lanes_at_most(pack, values[7])
+    return (
+        simd.largest_lane(pack),
+        near,
+        simd.lowest_bit(near),
+        simd.lanes_below(wholes, 3, wholes[6]),
+    )
+
+
+def test_lanes_are_compared_and_counted(numbers):
+    values, lanes = numbers
+    wholes = 2**62 + np.random.default_rng(0).integers(-4, 4, 20)
+    own, counts = values[5 : 5 + lanes], np.empty(lanes, values.dtype)
+    near, below = own <= values[7], wholes[3:11] < wholes[6]
+    bits = [int(truths @ 2 ** np.arange(len(truths))) for truths in (near, below)]
+    assert across_lanes(values, wholes, counts) == (own.max(), bits[0], near.argmax(), bits[1])
+    np.testing.assert_array_equal(counts, 3 + ~near)
+
+
+@compiled
+def transposed(table, out):
+    simd.transpose(table, 2, table.shape[1], out, 1, out.shape[1])
+
+
+def test_a_square_is_transposed_between_tables_of_other_widths(numbers):
+    values, lanes = numbers
+    table, out = values.reshape(20, 20), np.zeros((lanes, lanes + 3), values.dtype)
+    transposed(table, out)
+    np.testing.assert_array_equal(out, np.pad(table[:lanes, 2 : 2 + lanes].T, ((0, 0), (1, 2))))

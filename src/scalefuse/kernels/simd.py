@@ -373,6 +373,25 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     return rows
 
 
+@intrinsic
+def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, stride: Any) -> Any:
+    """A square of packs, whose rows begin so many elements apart on each side."""
+    pack, index = Pack(source.dtype), types.intp
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> None:
+        def rows(kind: Any, array: Any, first: Any, apart: Any) -> list[Any]:
+            starts = (
+                builder.add(first, builder.mul(apart, apart.type(k))) for k in range(pack.lanes)
+            )
+            return [_address(context, builder, kind, array, n, pack.vector) for n in starts]
+
+        loaded = [builder.load(row, align=4) for row in rows(source, *values[:3])]
+        for row, place in zip(_transposed(builder, loaded), rows(target, *values[3:]), strict=True):
+            builder.store(row, place, align=4)
+
+    return types.void(source, index, index, target, index, index), lower
+
+
 def _transposer(into_packs: bool) -> Any:
     def typed(_: Any, table: Any, starts: Any, column: Any, packs: Any, index: Any) -> Any:
         pack = Pack(table.dtype)

@@ -62,11 +62,11 @@ class FileList:
 
         @cache
         def context(*read_with: InputFile) -> str:
-            return fingerprint(READING_METHOD, setup.domain.end, [*map(stamp_of, read_with)])
+            return fingerprint(READING_METHOD, setup.domain.end, [*map(_stamp_of, read_with)])
 
         @cache
         def entry(file: InputFile, *read_with: InputFile) -> tuple[str, str]:
-            return self.name_of(file), f"{stamp_of(file)} {context(*read_with)}"
+            return self.name_of(file), f"{_stamp_of(file)} {context(*read_with)}"
 
         known = (self.known or {}).items()
 
@@ -111,7 +111,7 @@ def _wanted_columns(source: Source, covariate_columns: list[str]) -> list[str]:
     return sorted({*covariate_columns, *own})
 
 
-def stamp_of(file: InputFile) -> str:
+def _stamp_of(file: InputFile) -> str:
     """It changes whenever the content may have."""
     if file.is_zarr:
         return fingerprint(file.chunk_stamps())
@@ -124,7 +124,7 @@ def is_unchanged(name: str, stamp: str, home: Location) -> bool:
         return False
     path = os.path.normpath(Path(home.url, name))
     with suppress(InputError):
-        return stamp_of(find_files(path, FileOptions(path=path))[0]) == stamp.partition(" ")[0]
+        return _stamp_of(find_files(path, FileOptions(path=path))[0]) == stamp.partition(" ")[0]
     return False
 
 

@@ -15,6 +15,7 @@ from scalefuse.fusion.covariance.covariances import (
 )
 from scalefuse.fusion.covariance.stand_ins import StandIns
 from scalefuse.fusion.covariance.workspace import lanes, scratch
+from scalefuse.fusion.factor.factor import in_panels
 from scalefuse.fusion.likelihood.few_sites import KnownSites
 from scalefuse.fusion.model.parameters import SITE_VARIANCE, Parameters
 from scalefuse.fusion.model.trend import Trend
@@ -176,7 +177,7 @@ class TileKriging:
         data = self.trend.columns(rows, self.parameters)
         results = np.empty((1 + data.shape[1], len(tiles.targets) + PANEL))
         least_pivot = krige_tiles(
-            members, *entries, errors, rows.site, place, data,
+            members, *entries, errors, rows.site, place, in_panels(data),
             tiles.offsets, tiles.targets, tiles.weights, wanted or NO_TARGET_LOOKUP, by_nodes,
             targets.site, self.parameters.sources[targets.source[0], SITE_VARIANCE],
             scratch("factor", (size, size + 8)),  # padded, so that rows share no cache set

@@ -16,7 +16,7 @@ from scalefuse.kernels.simd import lanes_of, load, rows_to_packs, sqrt, store
 OFFSETS = 9
 # A row's shape: two uncorrelated axes, each one sd long; the sum of their variances, and the square
 # of that times the excess kurtosis.
-FIRST_AXIS, SECOND_AXIS, VARIANCE, EXCESS, SHAPE_FIELDS = 0, 3, 6, 7, 8
+FIRST_AXIS, SECOND_AXIS, VARIANCE, EXCESS = 0, 3, 6, 7
 _LOPSIDED = 0.03
 """Of a row's radius, and of a node's weight: how far its mirror image may differ."""
 

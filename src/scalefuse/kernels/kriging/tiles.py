@@ -21,6 +21,7 @@ from scalefuse.kernels.kriging.by_place import (
 from scalefuse.kernels.kriging.triangular import (
     PANEL,
     factorise_panel,
+    less_products,
     solve_panel,
     solve_transposed,
 )
@@ -83,7 +84,7 @@ def krige_tiles(
     K is `values[entries]`, or from a `lookup`. Or it is `by_nodes`, if there are `errors`: each
     row's noise and site variance. c is `by_nodes` unless a lookup is `wanted`.
     Sets are padded to a multiple of 16. A target shares `site_variance` with the observations of
-    its own site. `panels` has one panel, and one more per 16 columns of `data`.
+    its own site. `data` has whole panels, and `panels` as many and one more.
 
     `effects` has a row of whole panels for each `place`. A target's row `of_effects` loses what
     its kriging weights make of them, times its `fades` in each tile.
@@ -217,23 +218,27 @@ def _sum_nodes(
 @inlined
 def _whiten_data(members: Ints, data: Floats, first: int, factor: Floats, panel: Floats) -> None:
     for r in range(len(members)):
-        for c in range(PANEL):
-            used = members[r] >= 0 and first + c < data.shape[1]
-            panel[r, c] = data[members[r], first + c] if used else 0.0
+        for half in (0, PANEL // 2):
+            own = load(data, max(members[r], 0) * data.shape[1] + first + half)
+            store(panel, r * PANEL + half, own if members[r] >= 0 else repeat(panel, 0.0))
     solve_panel(factor, len(members), panel)
 
 
-@inlined
+@subroutine
 def _inner_products(panels: Floats, first: int, results: Floats) -> None:
     """Writes all 16 lanes: later targets overwrite the surplus, and `results` has room for it."""
-    for c in range(len(results)):
-        a = b = repeat(results, 0.0)
-        for r in range(panels.shape[1]):
-            low, high = load(panels, r * PANEL), load(panels, r * PANEL + 8)
-            if c == 0:
-                a, b = a + low * low, b + high * high
-            else:
-                entry = panels[np.uint64(1 + (c - 1) // PANEL), r, np.uint64((c - 1) % PANEL)]
-                a, b = a + low * entry, b + high * entry
-        store(results, c * results.shape[1] + first, a)
-        store(results, c * results.shape[1] + first + 8, b)
+    size, width, zero = panels.shape[1], results.shape[1], repeat(results, 0.0)
+    a = b = zero
+    for r in range(0, size * PANEL, PANEL):
+        a, b = a + load(panels, r) * load(panels, r), b + load(panels, r + 8) * load(panels, r + 8)
+    store(results, first, a)
+    store(results, first + 8, b)
+    for c in range(0, len(results) - 1, 4):
+        zeros, steps = (
+            (zero, zero, zero, zero),
+            ((1 + c // PANEL) * size * PANEL + c % PANEL, 1, PANEL),
+        )
+        low, high = less_products((zeros, zeros), size, panels, 0, panels, steps)
+        for n in range(min(4, len(results) - 1 - c)):
+            store(results, (1 + c + n) * width + first, zero - low[n])
+            store(results, (1 + c + n) * width + first + 8, zero - high[n])

@@ -10,7 +10,7 @@ import numpy as np
 from scalefuse.arrays import Floats
 from scalefuse.kernels.compile import inlined, subroutine
 from scalefuse.kernels.layout import TINY_PIVOT
-from scalefuse.kernels.simd import REGISTERS_HOLD_PACKS, element, load, store
+from scalefuse.kernels.simd import REGISTERS_HOLD_PACKS, element, load, store, transpose
 
 PANEL, _HALF = 16, 8
 
@@ -137,6 +137,10 @@ def factorise_panel(factor: Floats, top: int, panel: Floats, diagonal: Floats) -
         inverse = factor[row, row] = 1 / np.sqrt(max(pivot, TINY_PIVOT) * diagonal[k])
         store(panel, row * PANEL, a * inverse)
         store(panel, row * PANEL + _HALF, b * inverse)
-        for column in range(row):
+        for column in range(top, row):
             factor[np.uint64(row), np.uint64(column)] = element(panel, column * PANEL + k)
+    for column in range(0, top, _HALF):
+        for half in (0, _HALF):
+            start = (top + half) * factor.shape[1] + column
+            transpose(panel, column * PANEL + half, PANEL, factor, start, factor.shape[1])
     return least

@@ -87,6 +87,8 @@ def choose_greedily(
             while best >= count or rows[best] < 0:  # none tells anything: take any that is left
                 best = (best + 1) % count
             chosen[term, step], rows[best] = rows[best], -1
+            if step == wanted - 1:
+                break
             column = work[step]
             _with_candidates(
                 records, chosen[term, step], packs, slots, components, tables, run, column
