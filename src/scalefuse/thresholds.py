@@ -185,9 +185,11 @@ ROUGH_ROWS = 40_000
 SHARE_IN_STEPS = 2 / 3
 """Of the neighbours, in the last steps on a record of more rows. It halves their work, and the last
 third of a greedy choice hardly moves the estimates."""
-CHOSEN_TOLERANCE = 0.02
-"""In log-likelihood for each unknown: estimates are then a fifth of a standard error (rms) from the
-maximum."""
+CHOSEN_TOLERANCE = 0.1
+"""In log-likelihood: estimates are then within half a standard error of the maximum."""
+TOLERANCE_PER_ROW, TOLERANCE_PER_UNKNOWN = 1e-5, 0.02
+"""It grows to the less of these: a fifth of a standard error (rms). In a large job another plan of
+neighbours moves the maximum further. A small one has flat valleys, where a step promises little."""
 FITTED_PLACES = 2000
 """A chosen structure's parameters come from about so many, or from a patch around each station.
 More pixels would only outvote the stations, and the map uses them all."""

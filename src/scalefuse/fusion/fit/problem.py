@@ -94,7 +94,9 @@ class Problem:
     def tolerance(self) -> float:
         """In log-likelihood. At 0.01 every estimate is within a seventh of its standard error."""
         if self.typical:
-            return thresholds.CHOSEN_TOLERANCE * len(self.start.unknowns) * self.dispersion
+            most = thresholds.TOLERANCE_PER_UNKNOWN * len(self.start.unknowns)
+            loose = min(thresholds.TOLERANCE_PER_ROW * len(self.store), most)
+            return max(thresholds.CHOSEN_TOLERANCE, loose) * self.dispersion
         return float(np.clip(1e-7 * len(self.store), 1e-5, 0.01))
 
     @property
