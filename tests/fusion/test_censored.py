@@ -191,3 +191,16 @@ def test_a_useless_satellite_leaves_the_gauges_map_and_still_tells_of_itself():
     np.testing.assert_allclose(ours, theirs, rtol=0.02, atol=0.02)
     seen = fused.predict(places, as_seen_by="satellite").estimate
     assert np.corrcoef(seen, pixels.rain)[0, 1] > 0.8
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_week_without_rain_is_refused_in_words(seed):
+    x, y = np.tile(np.random.default_rng(seed).uniform(0, 1e5, (2, 20)), 7)
+    times = pd.date_range("2020-01-01", periods=7).repeat(20)
+    gauges = pd.DataFrame({"x": x, "y": y, "time": times, "value": 0.0})
+    with pytest.raises(sf.InputError, match="same|constant|vary"):
+        sf.fit(
+            {"gauges": sf.Source(path=gauges, value="value")},
+            variable=sf.Variable(name="rain", units="mm"),
+            domain=sf.Domain(crs="local", step="1 d"),
+        )

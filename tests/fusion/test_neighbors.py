@@ -148,3 +148,10 @@ def test_lists_are_those_of_brute_force_however_the_points_are_split(seed):
         np.testing.assert_array_equal(
             own, np.pad(squares[expected], padding, constant_values=np.inf)
         )
+
+
+def test_a_query_at_no_finite_distance_finds_nothing():
+    tree = Tree.of(np.random.default_rng(0).random((300, 4)))
+    queries = np.array([0.5, 1e200, np.inf, np.nan, 0.5])[:, None] * np.ones(4)
+    found = tree.nearest(queries, np.full(5, NO_LIMIT), 9)
+    assert (found >= 0).sum(axis=1).tolist() == [9, 0, 0, 0, 9]

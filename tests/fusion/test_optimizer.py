@@ -53,3 +53,13 @@ def test_steps_follow_a_valley_along_which_two_amounts_keep_their_sum():
         return last.steps
 
     assert steps(np.eye(2)) <= 5 < 15 < steps(None)
+
+
+def test_a_step_is_found_where_the_curvatures_span_twenty_orders():
+    """As with constant readings, whose variances fall without end."""
+    curvature, gradient = np.diag([1.0, 2.0, 1e20]), np.array([-30.0, 1.0, -1e9])
+    here = Progress(np.zeros(3), Evaluation(0.0, gradient, curvature, None, curvature))
+    limits = np.full(3, -99.0), np.full(3, 99.0), np.ones(3), np.zeros(3, bool)
+    vector, gain = Region(*limits, amounts=np.eye(3)[:2]).propose(here, curvature, 4.0)
+    assert np.log(1 / 8) <= vector[0] < -1
+    assert gain > 0

@@ -6,6 +6,7 @@ gradient here, or cannot stop and resume.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ _LARGEST_RADIUS, _SMALLEST_RADIUS = 4.0, 1e-7
 _WITHIN_A_STANDARD_ERROR = 0.5
 """In log-likelihood. So near, the information is that of the maximum."""
 _SECANTS = 6
-_LEAST_KEPT, _STIFFENINGS = 0.25, 6
+_LEAST_KEPT, _STIFFENINGS, _SLIGHT_DAMPING = 0.25, 6, 1e-9
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,9 @@ class Region:
                 excess = np.maximum(rows @ step / (_LEAST_KEPT - 1) - 1, 0)
                 if excess.max() < 0.1:
                     break
-                give = np.linalg.pinv(stiffer * np.outer(units, units), hermitian=True)
-                give = np.einsum("ij,jk,ik->i", rows * units, give, rows * units)
+                scaled = stiffer * np.outer(units, units)
+                give = _solve_damped(scaled, (rows * units).T, _SLIGHT_DAMPING / radius**2)
+                give = np.einsum("ij,ji->i", rows * units, give)
                 stiffer = stiffer + rows.T * (excess / np.minimum(give, 100 * radius**2)) @ rows
                 step, at_bound = self._best(progress, stiffer, radius)
             shares = rows @ step
@@ -196,15 +198,16 @@ class Scoring:
         return curvature
 
 
+def _solve_damped(curvature: Floats, right: Floats, damping: float) -> Floats:
+    """The eigenvalues can span 20 orders, so the diagonal is scaled to 1."""
+    matrix = curvature + np.diag(damping + 1e-10 * np.abs(curvature.diagonal()))
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    return (np.linalg.solve(matrix / np.outer(scale, scale), (right.T / scale).T).T / scale).T
+
+
 def _within_radius(gradient: Floats, curvature: Floats, radius: float) -> Floats:
     """Newton's step, damped until it is no longer than the radius."""
-
-    # The eigenvalues can span 20 orders, so each damping is solved with the diagonal scaled to 1.
-    def damped(damping: float) -> Floats:
-        matrix = curvature + np.diag(damping + 1e-10 * np.abs(curvature.diagonal()))
-        scale = np.sqrt(np.abs(matrix.diagonal()))
-        return np.linalg.solve(matrix / np.outer(scale, scale), gradient / scale) / scale
-
+    damped = partial(_solve_damped, curvature, gradient)
     high = np.linalg.norm(gradient) / radius + 1e-100
     low = 1e-16 * high
     if np.linalg.norm(damped(low)) <= radius:

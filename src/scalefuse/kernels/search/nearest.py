@@ -27,6 +27,7 @@ from scalefuse.kernels.simd import (
 LANES, LEAF_POINTS = 8, 64
 """At most; each has a bit of one number."""
 _MOST_WAITING = 128
+_FINITE = float(np.finfo(np.float64).max)
 _BEYOND_THE_LAST = 1.5
 """A query first looks so far, in squares of the reach of the one before it."""
 
@@ -93,19 +94,17 @@ def _search_ring(
     lists: Ints,
 ) -> None:
     """Among the points beyond the first squared distance, and within the second."""
-    (inner, outer), wanted, first_leaf = (
-        ring,
-        len(nearest),
-        (tree.spans.shape[1] - LEAF_POINTS) // 2,
-    )
+    (inner, outer), wanted = ring, len(nearest)
+    first_leaf = (tree.spans.shape[1] - LEAF_POINTS) // 2
     filled = wanted if nearest[wanted - 1] < np.inf else _count_finite(nearest)
-    is_capped, top, own = pool.per_site < wanted, first_leaf, len(stack)
+    is_capped, top = pool.per_site < wanted, first_leaf
+    own = len(stack)  # beyond the stack's, `gaps` has room for those of one node or leaf
     is_guessed = outer < nearest[wanted - 1]  # then the reach will hardly shrink
     while top > LANES:
         top //= LANES
     if is_capped:
         merge(pool, 0, tree.tags, filled, nearest, lists)
-    stack[0], gaps[0], depth, waiting = 0, 0.0, 1, 0
+    stack[0], gaps[0], depth, waiting = 0, 0.0, 1, 0  # node 0 stands for the `top` level
     while depth:
         depth -= 1
         node, gap = element(stack, depth), element(gaps, depth)
@@ -137,7 +136,7 @@ def _search_ring(
         size = element(tree.spans, tree.spans.shape[1] + node) - start
         for shift in range(0, size, LANES):
             squares = _squared_distances(tree.points, start + shift, query)
-            within = lanes_at_most(squares, outer) & ~lanes_at_most(squares, inner)
+            within = lanes_at_most(squares, min(outer, _FINITE)) & ~lanes_at_most(squares, inner)
             earlier = lanes_below(tree.tags, RANK * tree.tags.shape[1] + start + shift, limit)
             near |= (within & earlier) << shift
             store(gaps, own + shift, squares)
