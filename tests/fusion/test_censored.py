@@ -198,7 +198,7 @@ def test_a_week_without_rain_is_refused_in_words(seed):
     x, y = np.tile(np.random.default_rng(seed).uniform(0, 1e5, (2, 20)), 7)
     times = pd.date_range("2020-01-01", periods=7).repeat(20)
     gauges = pd.DataFrame({"x": x, "y": y, "time": times, "value": 0.0})
-    with pytest.raises(sf.InputError, match="same|constant|vary"):
+    with pytest.raises(sf.InputError, match=r"same|constant|vary"):
         sf.fit(
             {"gauges": sf.Source(path=gauges, value="value")},
             variable=sf.Variable(name="rain", units="mm"),

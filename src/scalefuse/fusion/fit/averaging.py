@@ -30,7 +30,8 @@ def allowance_for(
     problem: Problem, progress: Progress, tuned: Estimates, rivals: list[Rival]
 ) -> Allowance:
     """`tuned` has the estimates, and the metric for tiles."""
-    hidden = max(((rival.hidden_variance, rival.range) for rival in rivals), default=())
+    largest = max(rivals, key=lambda rival: rival.hidden_variance, default=None)
+    hidden = (sum(rival.hidden_variance for rival in rivals), largest.range) if largest else ()
     root, is_logarithm = _posterior_root(problem, progress)
     if not len(root) or np.linalg.norm(root, axis=1).max() < thresholds.CERTAIN_ENOUGH:
         return Allowance(1.0, *hidden)

@@ -18,7 +18,7 @@ from scalefuse.fusion.fit.learning import with_effects
 from scalefuse.fusion.fit.optimizer import Progress
 from scalefuse.fusion.fit.pilot import decide_treatment
 from scalefuse.fusion.fit.problem import MOST_ROUGH_STEPS, ROUGH_TOLERANCE, Problem
-from scalefuse.fusion.fit.rivals import Rival, rivals_of
+from scalefuse.fusion.fit.rivals import Rival, has_chosen_patterns, rivals_of
 from scalefuse.fusion.fit.source_check import check_sources, ignoring_others, with_sources_of
 from scalefuse.fusion.fit.structure import choose_structure, is_chosen
 from scalefuse.fusion.fit.tile_tuning import tune_tiles
@@ -26,7 +26,6 @@ from scalefuse.fusion.likelihood.evaluation import Likelihood
 from scalefuse.fusion.likelihood.planner import Planner
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.model.spec import Setup
-from scalefuse.fusion.neighbors.ordering import has_records
 from scalefuse.fusion.observed.suspects import in_words
 from scalefuse.fusion.observed.treatment import Treatment
 from scalefuse.fusion.predict.estimates import Estimates, SourceCheck
@@ -227,11 +226,9 @@ def _past_rivals(top: _Top) -> tuple[_Top, list[Rival]]:
     problem = top.problem
     if problem.censored:  # working values would favour the fit that made them
         return top, []
-    if problem.typical and problem.setup.chooses_process and has_records(problem.store):
-        # It has both a pattern and offsets, and its posterior says how unsure their shares are.
-        return top, []
     rivals, start = rivals_of(top.problem, top.progress), top.problem.start
-    if not rivals or rivals[-1].gain < thresholds.PLAUSIBLE:
+    # Where priors hold every share up, a rival gains just by being rid of one.
+    if not rivals or rivals[-1].gain < thresholds.PLAUSIBLE or has_chosen_patterns(problem):
         return top, rivals
     vector = np.clip(start.unknowns.to_vector(rivals[-1].parameters), start.lower, start.upper)
     top = _climb_by_plans(top.problem, vector, top.steps)

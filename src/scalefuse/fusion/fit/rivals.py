@@ -1,7 +1,7 @@
 """Rival fits, in which the stations' errors are the process's.
 
-Stations alone cannot tell their noise from a pattern finer than their spacing, nor their offsets
-from one that outlasts the record. A climb finds only one of the two readings.
+Stations alone cannot tell their noise from a pattern finer than their spacing, nor their offsets or
+their own weather from such a pattern that lasts or changes. A climb finds only one of the readings.
 """
 
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from scalefuse import thresholds
 from scalefuse.arrays import Floats
 from scalefuse.fusion.fit.optimizer import Progress
 from scalefuse.fusion.fit.problem import Problem
-from scalefuse.fusion.fit.structure import Candidate
+from scalefuse.fusion.fit.structure import Candidate, is_chosen
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.neighbors.ordering import has_records
 from scalefuse.fusion.neighbors.planning import measure_pitches
@@ -21,7 +21,7 @@ from scalefuse.store.observations import ObservationStore
 
 _PER_DIVERGENCE = 2.0
 """A rival may also fall short by so many times its approximation's error."""
-_STEPS = 12
+_STEPS, _TRACE, _FINER = 12, 1e-6, 4
 
 
 @dataclass(frozen=True)
@@ -35,58 +35,112 @@ class Rival:
     """Of the component that took them."""
 
 
+@dataclass(frozen=True)
+class _Loss:
+    """A model whose stations have lost some errors: as given, and to start from."""
+
+    given: p.Parameters
+    first: p.Parameters
+    variance: float
+    time_range: float | None = None
+    """Of errors that change."""
+
+
 def rivals_of(problem: Problem, progress: Progress) -> list[Rival]:
-    """Those that matter. The search ends at the first that is fully plausible."""
-    store, given, planner = problem.store, problem.given, problem.planner
-    best, lasts = problem.start.unknowns.to_parameters(progress.vector), has_records(store)
-    column = p.SITE_VARIANCE if lasts else p.ERROR_VARIANCE
-    free, process = np.isnan(given.sources[:, column]), best.owners == p.PROCESS
-    takers = np.flatnonzero(process & np.isnan(given.components[:, p.VARIANCE])).tolist()
-    variance = float(best.sources[free, column].min()) if free.any() else 0.0
-    if (
-        store.areal.any()
-        or len(store)
-        > (thresholds.MOST_ROWS_FOR_RIVALS if lasts else thresholds.MOST_SINGLE_READINGS_FOR_RIVALS)
-        or not len(takers)
-        or variance < thresholds.MATERIAL_SHARE * best.components[process, p.VARIANCE].sum()
-    ):
+    """For each kind of error the one that matters most, if any does. The likeliest comes last."""
+    store, best = problem.store, problem.start.unknowns.to_parameters(progress.vector)
+    most = (
+        thresholds.MOST_ROWS_FOR_RIVALS
+        if has_records(store)
+        else thresholds.MOST_SINGLE_READINGS_FOR_RIVALS
+    )
+    if store.areal.any() or len(store) > most:
         return []
+    material = (
+        thresholds.MATERIAL_SHARE * best.components[best.owners == p.PROCESS, p.VARIANCE].sum()
+    )
+    losses = _without_offsets(problem, best), _without_weather(problem, best)
+    found = (
+        _best_rival(problem, progress, loss)
+        for loss in losses
+        if loss and loss.variance >= material
+    )
+    return sorted(filter(None, found), key=lambda rival: rival.gain)
+
+
+def has_chosen_patterns(problem: Problem) -> bool:
+    return bool(problem.typical and problem.setup.chooses_process and has_records(problem.store))
+
+
+def _without_offsets(problem: Problem, best: p.Parameters) -> _Loss | None:
+    """Or without noise, if there are no records."""
+    given, lasts = problem.given, has_records(problem.store)
+    column = p.SITE_VARIANCE if lasts else p.ERROR_VARIANCE
+    # With both a pattern and offsets, the posterior says how unsure their shares are.
+    if has_chosen_patterns(problem) or not (free := np.isnan(given.sources[:, column])).any():
+        return None
     # The source with the least of such errors loses them; any others keep what they have more.
     least = np.flatnonzero(free)[best.sources[free, column].argmin()]
     without, sources = given.sources.copy(), best.sources.copy()
+    variance = float(sources[least, column])
     sources[free, column] -= variance
-    without[least, column] = sources[least, column] = 0 if lasts else 1e-6 * variance
-    found, reached = [], progress.evaluation.log_likelihood
-    for taker, components in _starts(best, takers, variance, store):
-        first = replace(best, components=components, sources=sources)
-        rival = replace(problem, given=replace(given, sources=without), first=first)
+    without[least, column] = sources[least, column] = 0 if lasts else _TRACE * variance
+    return _Loss(replace(given, sources=without), replace(best, sources=sources), variance)
+
+
+def _without_weather(problem: Problem, best: p.Parameters) -> _Loss | None:
+    own = np.flatnonzero(is_chosen(problem) & [kind.per_site for kind in best.kinds])
+    if not len(own):
+        return None
+    least = own[best.components[own, p.VARIANCE].argmin()]
+    without, components = problem.given.components.copy(), best.components.copy()
+    variance, days = components[least, [p.VARIANCE, p.TIME_RANGE]].tolist()
+    components[own, p.VARIANCE] -= (1 - _TRACE) * variance
+    without[least] = components[least]
+    first = replace(best, components=components)
+    return _Loss(replace(problem.given, components=without), first, variance, days)
+
+
+def _best_rival(problem: Problem, progress: Progress, loss: _Loss) -> Rival | None:
+    """The search ends at the first that is fully plausible."""
+    store, found, reached = problem.store, [], progress.evaluation.log_likelihood
+    for taker, components in _starts(loss, store):
+        rival = replace(problem, given=loss.given, first=replace(loss.first, components=components))
         rival = replace(rival, first=rival.start.unknowns.to_parameters(rival.first_vector))
-        shortfall = planner.divergence(rival.request(rival.first_vector, derivatives=False))
-        plausible = thresholds.PLAUSIBLE + _PER_DIVERGENCE * shortfall * len(store)
+        plausible = thresholds.PLAUSIBLE
+        if loss.time_range is None:  # weather is approximated as well in either reading
+            request = rival.request(rival.first_vector, derivatives=False)
+            plausible += _PER_DIVERGENCE * problem.planner.divergence(request) * len(store)
         goal = reached - plausible / thresholds.MATERIAL_SHARE
         fit = Candidate.fitted(rival, rival.likelihood(rival.start.parameters), _STEPS, goal)
         gain, reach = fit.log_likelihood - reached, fit.parameters.components[taker, p.RANGE]
         if (share := plausible / max(-gain, plausible)) > thresholds.MATERIAL_SHARE:
-            found.append(Rival(fit.parameters, gain, share * variance, float(reach)))
+            found.append(Rival(fit.parameters, gain, share * loss.variance, float(reach)))
         if share == 1:
             break
-    return found
+    return max(found, key=lambda rival: rival.hidden_variance, default=None)
 
 
-def _starts(
-    best: p.Parameters, takers: list[int], variance: float, store: ObservationStore
-) -> Iterator[tuple[int, Floats]]:
-    """Each taker, with the components after it has grown by that variance."""
+def _starts(loss: _Loss, store: ObservationStore) -> Iterator[tuple[int, Floats]]:
+    """Each component that can take the errors, with the components after it has."""
+    is_free = (loss.given.owners == p.PROCESS) & np.isnan(loss.given.components[:, p.VARIANCE])
+    takers = np.flatnonzero(is_free).tolist()
+    if loss.time_range is not None:  # weather goes to the finest component that changes
+        changing = (j for j in takers if not loss.given.static[j])
+        takers = sorted(changing, key=lambda j: loss.first.components[j, p.RANGE])[:1]
     for taker in takers:
-        components = best.components.copy()
+        components = loss.first.components.copy()
         own = components[taker]
-        growth = 1 + variance / own[p.VARIANCE]
+        growth = 1 + loss.variance / own[p.VARIANCE]
         own[p.VARIANCE] *= growth
-        own[p.TIME_RANGE] *= growth ** max(0.5 / own[p.SMOOTHNESS], 0.5)  # as fast as before
+        if loss.time_range is None:
+            own[p.TIME_RANGE] *= growth ** max(0.5 / own[p.SMOOTHNESS], 0.5)  # as fast as before
         yield taker, components
-        # A taker smaller than the errors says little of their scales: try those of offsets.
+        # A taker smaller than the errors says little of their scales: try their own.
         if growth > 2 and has_records(store) and 0 < own[p.TIME_RANGE] < np.inf:
             fine = components.copy()
             fine[taker, p.RANGE] = measure_pitches(store)[False].metres / 2 or own[p.RANGE]
-            fine[taker, p.TIME_RANGE] = 2 * store.summary.days
+            fine[taker, p.TIME_RANGE] = loss.time_range or 2 * store.summary.days
+            if loss.time_range:
+                fine[taker, p.RANGE] /= _FINER
             yield taker, fine
