@@ -78,6 +78,11 @@ def test_weather_finer_than_the_network_is_not_lost_as_the_stations_own(is_liste
     assert np.mean(abs(found.estimate.values - case.truth) > 1.96 * found.sd.values) < 0.08
 
 
+def test_a_fit_that_took_all_weather_for_the_stations_own_climbs_on_from_its_rival():
+    found = approximation.with_estimates(approximation.simulate(148), neighbors=30)
+    assert found["estimated: truth outside the 95 % interval, %"] < 10  # 69 at the lesser maximum
+
+
 def test_slow_weather_is_not_taken_for_offsets_in_the_map():
     found = approximation.with_true_parameters(approximation.simulate(18), neighbors=30)
     assert found["mean, in exact sds (rms)"] < 0.22

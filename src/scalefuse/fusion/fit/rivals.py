@@ -21,7 +21,7 @@ from scalefuse.store.observations import ObservationStore
 
 _PER_DIVERGENCE = 2.0
 """A rival may also fall short by so many times its approximation's error."""
-_STEPS, _TRACE, _FINER = 12, 1e-6, 4
+_STEPS, _TRACE, _SHARE_OF_SPACING = 12, 1e-6, 1 / 8
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def _best_rival(problem: Problem, progress: Progress, loss: _Loss) -> Rival | No
 def _starts(loss: _Loss, store: ObservationStore) -> Iterator[tuple[int, Floats]]:
     """Each component that can take the errors, with the components after it has."""
     is_free = (loss.given.owners == p.PROCESS) & np.isnan(loss.given.components[:, p.VARIANCE])
-    takers = np.flatnonzero(is_free).tolist()
+    takers, spacing = np.flatnonzero(is_free).tolist(), measure_pitches(store)[False].metres
     if loss.time_range is not None:  # weather goes to the finest component that changes
         changing = (j for j in takers if not loss.given.static[j])
         takers = sorted(changing, key=lambda j: loss.first.components[j, p.RANGE])[:1]
@@ -133,14 +133,16 @@ def _starts(loss: _Loss, store: ObservationStore) -> Iterator[tuple[int, Floats]
         own = components[taker]
         growth = 1 + loss.variance / own[p.VARIANCE]
         own[p.VARIANCE] *= growth
-        if loss.time_range is None:
-            own[p.TIME_RANGE] *= growth ** max(0.5 / own[p.SMOOTHNESS], 0.5)  # as fast as before
+        if loss.time_range is not None:
+            own[p.RANGE] = min(own[p.RANGE], spacing * _SHARE_OF_SPACING or np.inf)
+            own[p.TIME_RANGE] = loss.time_range
+            yield taker, components
+            continue
+        own[p.TIME_RANGE] *= growth ** max(0.5 / own[p.SMOOTHNESS], 0.5)  # as fast as before
         yield taker, components
-        # A taker smaller than the errors says little of their scales: try their own.
+        # A taker smaller than the errors says little of their scales: try those of offsets.
         if growth > 2 and has_records(store) and 0 < own[p.TIME_RANGE] < np.inf:
             fine = components.copy()
-            fine[taker, p.RANGE] = measure_pitches(store)[False].metres / 2 or own[p.RANGE]
-            fine[taker, p.TIME_RANGE] = loss.time_range or 2 * store.summary.days
-            if loss.time_range:
-                fine[taker, p.RANGE] /= _FINER
+            fine[taker, p.RANGE] = spacing / 2 or own[p.RANGE]
+            fine[taker, p.TIME_RANGE] = 2 * store.summary.days
             yield taker, fine
