@@ -125,9 +125,9 @@ def _starts(loss: _Loss, store: ObservationStore) -> Iterator[tuple[int, Floats]
     """Each component that can take the errors, with the components after it has."""
     is_free = (loss.given.owners == p.PROCESS) & np.isnan(loss.given.components[:, p.VARIANCE])
     takers, spacing = np.flatnonzero(is_free).tolist(), measure_pitches(store)[False].metres
-    if loss.time_range is not None:  # weather goes to the finest component that changes
+    if loss.time_range is not None:  # weather goes to the changing one that is missed least
         changing = (j for j in takers if not loss.given.static[j])
-        takers = sorted(changing, key=lambda j: loss.first.components[j, p.RANGE])[:1]
+        takers = sorted(changing, key=lambda j: loss.first.components[j, p.VARIANCE])[:1]
     for taker in takers:
         components = loss.first.components.copy()
         own = components[taker]
