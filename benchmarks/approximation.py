@@ -145,15 +145,22 @@ def with_true_parameters(case: Case, neighbors: int) -> dict[str, float]:
 
 def with_estimates(case: Case, neighbors: int) -> dict[str, float]:
     covariance = [sf.Covariance(kind="matern", smoothness=c.smoothness) for c in case.components]
-    model = sf.Model(covariance=covariance, neighbors=neighbors)
+    return _scores("estimated", case, sf.Model(covariance=covariance, neighbors=neighbors))
+
+
+def on_defaults(case: Case) -> dict[str, float]:
+    return _scores("defaults", case, sf.Model())
+
+
+def _scores(name: str, case: Case, model: sf.Model) -> dict[str, float]:
     fitted = sf.fit({"network": case.source.path}, domain=sf.Domain(crs="local"), model=model)
     found = fitted.predict(case.targets).compute()
     error = found.estimate.values - case.truth
     outside = np.mean(abs(error) > 1.96 * found.sd.values)
     return {
-        "estimated: truth outside the 95 % interval, %": 100 * outside,
-        "estimated: RMSE over the exact model's": rms(error) / rms(case.mean - case.truth),
-        "estimated: not converged": float(not fitted.converged),
+        f"{name}: truth outside the 95 % interval, %": 100 * outside,
+        f"{name}: RMSE over the exact model's": rms(error) / rms(case.mean - case.truth),
+        f"{name}: not converged": float(not fitted.converged),
     }
 
 
@@ -168,7 +175,9 @@ def main() -> None:
     given, record = results.parse(parser, "approximation")
     logging.disable(logging.WARNING)
     errors = pd.DataFrame(
-        with_true_parameters(case, given.neighbors) | with_estimates(case, given.neighbors)
+        with_true_parameters(case, given.neighbors)
+        | with_estimates(case, given.neighbors)
+        | on_defaults(case)
         for case in map(simulate, range(given.networks))
     )
     print(f"Errors over {given.networks} simulated networks, by quantile")

@@ -8,12 +8,14 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 from pathlib import Path
 
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.fit.starting import Start, measure_scales
 from scalefuse.fusion.likelihood.planner import Planner
+from scalefuse.fusion.model.unknowns import Unknowns
 from scalefuse.fusion.result.fitted import FittedModel
 from scalefuse.job.schema import read_job
 from scalefuse.location import Location
@@ -61,13 +63,13 @@ def likelihood_seconds(
     setup, store = read_job(Location.of(job)), fitted.store
     start = Start.of(setup, store, measure_scales(store))
     likelihood = Planner(runner, store, setup.model).likelihood(fitted.parameters)
-    requests = (
-        SumsRequest(fitted.parameters, start.trend, u, single_precision)
-        for u in (None, start.unknowns)
-    )
-    alone, with_derivatives = (
-        median_seconds(partial(likelihood.evaluate, request)) for request in requests
-    )
+    jitters = (1e-16 * n for n in count(1))  # or a result would be taken from memory
+
+    def evaluate(unknowns: Unknowns | None) -> None:
+        asked = fitted.parameters, start.trend, unknowns, single_precision, next(jitters)
+        likelihood.evaluate(SumsRequest(*asked))
+
+    alone, with_derivatives = (median_seconds(partial(evaluate, u)) for u in (None, start.unknowns))
     return alone, with_derivatives
 
 

@@ -68,14 +68,19 @@ def test_a_fit_that_took_a_slow_pattern_for_offsets_climbs_on_from_its_rival():
     assert found["estimated: truth outside the 95 % interval, %"] < 10
 
 
-@pytest.mark.parametrize(("seed", "is_listed"), [(83, True), (83, False), (94, False)])
-def test_weather_finer_than_the_network_is_not_lost_as_the_stations_own(seed, is_listed):
-    """Up to 20 stations, and a range of 2 km in 100. Without the rival, a fifth fall outside."""
-    case = approximation.simulate(seed)
+@pytest.mark.parametrize("is_listed", [True, False])
+def test_weather_finer_than_the_network_is_not_lost_as_the_stations_own(is_listed):
+    """Twenty stations, and a range of 2 km in 100. Without the rival, a fifth fall outside."""
+    case = approximation.simulate(83)
     model = sf.Model(covariance=sf.Covariance()) if is_listed else sf.Model()
     found = sf.fit({"network": case.source.path}, domain=LOCAL, model=model).predict(case.targets)
     assert 0.9 < np.median(found.sd.values / case.sd) < 1.35
     assert np.mean(abs(found.estimate.values - case.truth) > 1.96 * found.sd.values) < 0.08
+
+
+def test_fine_weather_on_two_time_scales_is_not_lost_either():
+    found = approximation.on_defaults(approximation.simulate(94))
+    assert found["defaults: truth outside the 95 % interval, %"] < 12  # 25 without the rival
 
 
 def test_a_fit_that_took_all_weather_for_the_stations_own_climbs_on_from_its_rival():

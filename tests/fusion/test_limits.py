@@ -121,10 +121,10 @@ def test_rain_is_never_negative_and_draws_agree_with_the_map(showers, variable, 
     target = sf.Target(resolution="10 km", start="2020-01-02", end="2020-01-02")
     mapped = sf.load(tmp_path / "model").predict(target).compute()
     assert mapped.latent_mean.min() < 0 <= mapped.estimate.min() and mapped.lower.min() == 0
-    drawn = sf.simulate(fitted, target, draws=400, thresholds=[0, 1])
+    drawn = sf.simulate(fitted, target, draws=2500, thresholds=[0, 1])  # some cells are seldom wet
     draws = drawn.draws.value.values
     assert draws.min() == 0
-    assert (abs(draws.mean(0) - mapped.estimate) < 4.5 * mapped.sd / 20).all()
+    assert (abs(draws.mean(0) - mapped.estimate) < 4.5 * mapped.sd / 50).all()
     share = [(draws > threshold).mean(0) for threshold in (0, 1)]
     np.testing.assert_allclose(drawn.exceedance.probability, share, atol=0.1)
     result = sf.validate(fitted, sf.Validation(hold_out="sites", folds=2, refit=False))

@@ -28,10 +28,11 @@ from scalefuse.kernels.covariance.pairs import index_pairs, order_by_size, use_s
 from scalefuse.kernels.covariance.records import fill_records
 from scalefuse.kernels.kriging.by_place import TargetLookup, number_target_pairs
 from scalefuse.kernels.kriging.tiles import ByNodes, krige_tiles
-from scalefuse.kernels.search.distinct import keep_distinct, number_distinct
+from scalefuse.kernels.search.distinct import hash_patterns, keep_distinct, number_distinct
 from scalefuse.kernels.search.maxmin import order_maxmin
 from scalefuse.kernels.search.nearest import Columns, box_is_needed, improve_nearest
 from scalefuse.kernels.search.tree import build_tree, points_in_boxes
+from scalefuse.kernels.vecchia.adjoints import adjoint_vectors
 from scalefuse.kernels.vecchia.conditionals import sum_conditionals
 from scalefuse.kernels.vecchia.greedy import choose_greedily
 from scalefuse.kernels.vecchia.point_conditionals import sum_point_conditionals
@@ -50,6 +51,7 @@ _ARGUMENTS = {
     improve_nearest: "Columns d2 l1 l0 d2 l3",
     keep_distinct: "l3 l3",
     number_distinct: "l3 l2 l0 i2 l0",
+    hash_patterns: "l1 l1 i2 l1 l1",
     order_maxmin: "d2 l1 l2 d2 l0 l1",
     points_in_boxes: "d2 l2 d2 d2 l1 l1",
     fill_records: "d2 l1 l1 l1 d1 d2 d2 d2 r2",
@@ -63,7 +65,8 @@ _ARGUMENTS = {
     fill_table: "r2 l1 i1 d2 d2",
     fill_slopes: "i2 Lookup l1 d2",
     add_weights: "i2 Lookup d2 d3 d2 d1 d1",
-    sum_conditionals: "i2 i2 d1 Lookup r2 d2 l1 d2 d3 d3 d2 d1 d3 d2 d1 d1",
+    sum_conditionals: "i2 i2 d1 Lookup r2 d2 l1 d2 d2 d3 d2 d1 d3 d2 d1 d1",
+    adjoint_vectors: "i2 l1 d2 Lookup l1 d2 d1 d3",
     products_by_place: "i2 d2 l1 d2 d2 i1 i1 d1",
     sum_point_conditionals: "i2 d2 b0 d2 d3 l2 l2 d3 d2 d4 d3 d1 d3 d1 d2",
     multiply: "l1 i1 d1 d2 d2",

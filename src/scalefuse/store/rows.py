@@ -9,6 +9,7 @@ from scalefuse.arrays import Floats, Ints
 from scalefuse.geometry.supports import members_of, offsets_of
 
 KEY_BITS = 60
+MILLISECONDS_PER_DAY = 86_400_000
 NODE_COLUMNS = ("x", "y", "z", "day", "weight")
 # Of a node, and of a row's centre.
 SPACE, SPACE_TIME = slice(3), slice(4)

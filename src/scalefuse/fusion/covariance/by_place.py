@@ -27,10 +27,9 @@ from scalefuse.kernels.covariance.lags import (
     number_place_pairs,
 )
 from scalefuse.kernels.kriging.by_place import TargetLookup, number_target_pairs
-from scalefuse.store.rows import Rows
+from scalefuse.store.rows import MILLISECONDS_PER_DAY, Rows
 
 _MOST_PLACES, _MOST_TICKS = 4096, 20_000
-_MILLISECONDS_PER_DAY = 86_400_000
 _FADED = 60.0
 """In time ranges. Fading stops there, short of the slow subnormal numbers."""
 _ONE = -1
@@ -71,8 +70,8 @@ class Record:
         cls, rows: Rows, members: Ints, by_outlines: bool, most_per_row: float = 0.75
     ) -> Self | None:
         """None if the rows span time, or their places or times hardly repeat."""
-        since = np.rint((rows.days - rows.days.min()) * _MILLISECONDS_PER_DAY).astype(np.int64)
-        tick = int(np.gcd.reduce(since)) or _MILLISECONDS_PER_DAY
+        since = np.rint((rows.days - rows.days.min()) * MILLISECONDS_PER_DAY).astype(np.int64)
+        tick = int(np.gcd.reduce(since)) or MILLISECONDS_PER_DAY
         if since.max() > _MOST_TICKS * tick or (rows.first_days != rows.last_days).any():
             return None
         places, place = distinct_places(rows)
@@ -83,7 +82,7 @@ class Record:
         count = number_place_pairs(members, place, number, left, right)
         pairs = Pairs(left[:count].copy(), right[:count].copy(), by_outlines)
         padded = np.append(place, len(places)), np.append(since // tick, 0)
-        return cls(rows, places, *padded, tick / _MILLISECONDS_PER_DAY, number, pairs)
+        return cls(rows, places, *padded, tick / MILLISECONDS_PER_DAY, number, pairs)
 
     def suits(self, parameters: p.Parameters) -> bool:
         return _keep_their_loadings(self.rows, self.places, self.place[:-1], parameters)
@@ -232,7 +231,7 @@ class ByPlace:
         shares[:] = found.T[: len(columns)]
         ticks = (targets.days - record.rows.days.min()) / record.days_per_tick
         # Rounding would otherwise decide whether a component without memory is shared.
-        is_whole = np.abs(ticks - np.rint(ticks)) * record.days_per_tick * _MILLISECONDS_PER_DAY < 1
+        is_whole = np.abs(ticks - np.rint(ticks)) * record.days_per_tick * MILLISECONDS_PER_DAY < 1
         ticks = np.where(is_whole, np.rint(ticks), ticks)
         return TargetLookup(place, ticks, number, shares, self._rates[felt])
 

@@ -41,11 +41,20 @@ def scratch(name: str, shape: int | tuple[int, ...], dtype: DTypeLike = np.float
         _own.shelf = _shelves[threading.get_ident()] = _Shelf()
     room: Array | None = _own.shelf.get(name)
     if room is None or len(room) < size:
-        room = np.zeros(size + size // 4 + PACK_BYTES, np.uint8)
-        room = room[-room.ctypes.data % PACK_BYTES :]
+        room = _from_a_boundary(np.zeros(size + size // 4 + PACK_BYTES, np.uint8))
         if size <= _MOST_KEPT_BYTES:
             _own.shelf[name] = room
     return room[:size].view(dtype).reshape(shape)
+
+
+def aligned(rows: int, columns: int) -> Floats:
+    """With any contents. A pack that lies across two cache lines is slower to load."""
+    room = _from_a_boundary(np.empty(rows * columns + lanes(np.float64)))
+    return room[: rows * columns].reshape(rows, columns)
+
+
+def _from_a_boundary(room: Array) -> Array:
+    return room[-room.ctypes.data % PACK_BYTES // room.itemsize :]
 
 
 def lanes(dtype: DTypeLike) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.fusion.effects.posterior import Posterior, probes_of
-from scalefuse.fusion.factor.partition_sums import sum_places
+from scalefuse.fusion.factor.place_sums import sum_places
 from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.likelihood.evaluation import Likelihood
 from scalefuse.fusion.likelihood.lasting import Lasting, Shares

@@ -22,7 +22,7 @@ from scalefuse.fusion.rows.hashing import hash_columns
 
 _SCALING_ROUNDS, _SCALING_PROBES = 3, 16
 _TOLERANCE, _TOLERANCE_IF_EXACT = 1e-4, 1e-9
-_SLACK_FOR_PROBES = 30.0
+_SLACK_FOR_PROBES = 100.0
 _FEWEST_SHARED_OUT = 20_000
 """Places. More than a fit's patches have, whose many small solves stay with the client."""
 

@@ -51,18 +51,18 @@ class Sets:
         """Of each set's members, and their derivatives along a last axis."""
         rows, members, count = self.terms.rows, self.terms.members, len(unknowns or ())
         pairs, entries = self.terms.pairs()
-        weights = np.empty((len(members), 1, members.shape[1]))
+        weights = np.empty(members.shape)
         slopes = np.empty((*members.shape, round_up(count, LANES)))
         attempts = Covariances.attempts(lasting, rows, single, unknowns=unknowns, jitter=JITTER)
         for covariances in attempts:
             values, jacobian = covariances.of_pairs(rows, covariances.records(rows), pairs)
             sums = conditionals(
                 members, Entries(entries, values), np.zeros((len(rows), 1)),
-                jacobian=jacobian, count=count, vectors=weights, slopes=slopes if count else None,
+                jacobian=jacobian, count=count, weights=weights, slopes=slopes if count else None,
             )  # fmt: skip
             if sums.least_pivot > SINGLE_PRECISION_PIVOT:
                 break
-        return weights[:, 0], slopes[..., :count]
+        return weights, slopes[..., :count]
 
 
 def neighbors_among(places: Places, centres: Floats, ranks: Ints, sources: int) -> Ints:

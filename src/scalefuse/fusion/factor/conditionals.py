@@ -31,7 +31,7 @@ def conditionals(
     jacobian: Floats | None = None,
     count: int = 0,
     linear: int = 1,
-    vectors: Floats | None = None,
+    weights: Floats | None = None,
     slopes: Floats | None = None,
 ) -> Sums:
     """`count` columns of the Jacobian are used, and `linear` of the data have derivatives."""
@@ -39,10 +39,10 @@ def conditionals(
     products, by_log_variances = np.zeros((columns, columns)), np.zeros(width)
     by_products = np.zeros((linear, linear, width))
     information = np.zeros((round_up(count, 4), width))
-    unwanted = np.empty((0, 0, 0))
+    unwanted, no_slopes = np.empty((0, 0)), np.empty((0, 0, 0))
     log_variances, least_pivot = sum_conditionals(
-        members, *covariances, np.empty((0, 0)) if jacobian is None else jacobian, data,
-        *effects, unwanted if vectors is None else vectors, unwanted if slopes is None else slopes,
+        members, *covariances, unwanted if jacobian is None else jacobian, data,
+        *effects, unwanted if weights is None else weights, no_slopes if slopes is None else slopes,
         products, by_log_variances, by_products, information,
         factor_room(size, columns), scratch("conditionals", size * (2 * LANES + width)),
     )  # fmt: skip

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from scalefuse.arrays import Floats, Ints
-from scalefuse.fusion.covariance.workspace import widened
+from scalefuse.fusion.covariance.workspace import aligned, round_up, widened
 from scalefuse.geometry.supports import offsets_of
 from scalefuse.kernels.vecchia.sparse import PANEL, multiply, products_at_entries, solve_factor
 
@@ -50,7 +50,8 @@ class Factor:
 
     def solve(self, order: Ints, dense: Floats, *, transposed: bool = False) -> Floats:
         """For a square factor, whose terms were conditioned in this `order`."""
-        solved = in_panels(dense).copy()
+        solved = aligned(len(dense), round_up(dense.shape[1], PANEL))
+        solved[:, : dense.shape[1]], solved[:, dense.shape[1] :] = dense, 0
         solve_factor(order, self.starts, self.columns, self.weights, transposed, solved)
         return solved[:, : dense.shape[1]]
 
@@ -58,7 +59,7 @@ class Factor:
 def sparse_times(starts: Ints, columns: Ints, values: Floats, dense: Floats) -> Floats:
     """Several times as fast as SciPy, for the many columns that the solver takes at once."""
     padded = in_panels(dense)
-    product = np.empty((len(starts) - 1, padded.shape[1]))
+    product = aligned(len(starts) - 1, padded.shape[1])
     starts, columns = np.asarray(starts, np.int64), np.asarray(columns, np.int32)
     multiply(starts, columns, np.ascontiguousarray(values), padded, product)
     return product[:, : dense.shape[1]]

@@ -27,7 +27,7 @@ def kernels_for(setup: Setup, store: ObservationStore) -> list[str]:
     precision = ":single" * gains_from_single_precision(len(store), nodes)
     if setup.chooses_process and has_records(store):
         names += ["choose_greedily", f"pair_covariances{precision}", f"fill_table{precision}"]
-        names += ["sum_conditionals", "order_maxmin", "solve_factor", "multiply"]
+        names += ["sum_conditionals", "order_maxmin", "solve_factor", "multiply", "adjoint_vectors"]
     elif nodes > len(store):
         names += [f"sum_conditionals{precision}", "sum_conditionals"]
     if nodes == len(store) and not setup.model.mixing:

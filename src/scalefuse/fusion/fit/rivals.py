@@ -4,7 +4,6 @@ Stations alone cannot tell their noise from a pattern finer than their spacing, 
 their own weather from such a pattern that lasts or changes. A climb finds only one of the readings.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,8 +15,6 @@ from scalefuse.fusion.fit.problem import Problem
 from scalefuse.fusion.fit.structure import Candidate, is_chosen
 from scalefuse.fusion.model import parameters as p
 from scalefuse.fusion.neighbors.ordering import has_records
-from scalefuse.fusion.neighbors.planning import measure_pitches
-from scalefuse.store.observations import ObservationStore
 
 _PER_DIVERGENCE = 2.0
 """A rival may also fall short by so many times its approximation's error."""
@@ -37,13 +34,14 @@ class Rival:
 
 @dataclass(frozen=True)
 class _Loss:
-    """A model whose stations have lost some errors: as given, and to start from."""
+    """A model whose stations have lost some errors."""
 
     given: p.Parameters
-    first: p.Parameters
     variance: float
-    time_range: float | None = None
-    """Of errors that change."""
+    starts: list[tuple[int, p.Parameters]]
+    """Each with the component that has taken the errors."""
+    bends_approximation: bool
+    """Weather is approximated as well in either reading, but offsets are integrated out."""
 
 
 def rivals_of(problem: Problem, progress: Progress) -> list[Rival]:
@@ -85,30 +83,63 @@ def _without_offsets(problem: Problem, best: p.Parameters) -> _Loss | None:
     variance = float(sources[least, column])
     sources[free, column] -= variance
     without[least, column] = sources[least, column] = 0 if lasts else _TRACE * variance
-    return _Loss(replace(given, sources=without), replace(best, sources=sources), variance)
+    first, starts = replace(best, sources=sources), []
+    for taker in _free_components(given):
+        own = best.components[taker].copy()
+        growth = 1 + variance / own[p.VARIANCE]
+        own[p.VARIANCE] *= growth
+        own[p.TIME_RANGE] *= growth ** max(0.5 / own[p.SMOOTHNESS], 0.5)  # as fast as before
+        starts.append((taker, _with_component(first, taker, own)))
+        # A taker smaller than the errors says little of their scales: try those of offsets.
+        if growth > 2 and lasts and 0 < own[p.TIME_RANGE] < np.inf:
+            own[p.RANGE] = _spacing(problem) / 2 or own[p.RANGE]
+            own[p.TIME_RANGE] = 2 * problem.store.summary.days
+            starts.append((taker, _with_component(first, taker, own)))
+    return _Loss(replace(given, sources=without), variance, starts, bends_approximation=True)
 
 
 def _without_weather(problem: Problem, best: p.Parameters) -> _Loss | None:
-    own = np.flatnonzero(is_chosen(problem) & [kind.per_site for kind in best.kinds])
-    if not len(own):
+    """It goes to the changing component that is missed least."""
+    given, variances = problem.given, best.components[:, p.VARIANCE]
+    errors = np.flatnonzero(is_chosen(problem) & [kind.per_site for kind in best.kinds])
+    takers = [j for j in _free_components(given) if not given.static[j]]
+    if not len(errors) or not takers:
         return None
-    least = own[best.components[own, p.VARIANCE].argmin()]
-    without, components = problem.given.components.copy(), best.components.copy()
+    least, taker = errors[variances[errors].argmin()], takers[variances[takers].argmin()]
+    components = best.components.copy()
     variance, days = components[least, [p.VARIANCE, p.TIME_RANGE]].tolist()
-    components[own, p.VARIANCE] -= (1 - _TRACE) * variance
-    without[least] = components[least]
-    first = replace(best, components=components)
-    return _Loss(replace(problem.given, components=without), first, variance, days)
+    components[errors, p.VARIANCE] -= (1 - _TRACE) * variance
+    own = components[taker]
+    own[p.VARIANCE], own[p.TIME_RANGE] = own[p.VARIANCE] + variance, days
+    own[p.RANGE] = min(own[p.RANGE], _spacing(problem) * _SHARE_OF_SPACING or np.inf)
+    starts = [(taker, replace(best, components=components))]
+    without = _with_component(given, least, components[least])
+    return _Loss(without, variance, starts, bends_approximation=False)
+
+
+def _free_components(given: p.Parameters) -> list[int]:
+    is_free = (given.owners == p.PROCESS) & np.isnan(given.components[:, p.VARIANCE])
+    return [int(j) for j in np.flatnonzero(is_free)]
+
+
+def _spacing(problem: Problem) -> float:
+    return problem.planner.pitches[False].metres
+
+
+def _with_component(parameters: p.Parameters, number: int, row: Floats) -> p.Parameters:
+    components = parameters.components.copy()
+    components[number] = row
+    return replace(parameters, components=components)
 
 
 def _best_rival(problem: Problem, progress: Progress, loss: _Loss) -> Rival | None:
     """The search ends at the first that is fully plausible."""
     store, found, reached = problem.store, [], progress.evaluation.log_likelihood
-    for taker, components in _starts(loss, store):
-        rival = replace(problem, given=loss.given, first=replace(loss.first, components=components))
+    for taker, first in loss.starts:
+        rival = replace(problem, given=loss.given, first=first)
         rival = replace(rival, first=rival.start.unknowns.to_parameters(rival.first_vector))
         plausible = thresholds.PLAUSIBLE
-        if loss.time_range is None:  # weather is approximated as well in either reading
+        if loss.bends_approximation:
             request = rival.request(rival.first_vector, derivatives=False)
             plausible += _PER_DIVERGENCE * problem.planner.divergence(request) * len(store)
         goal = reached - plausible / thresholds.MATERIAL_SHARE
@@ -119,30 +150,3 @@ def _best_rival(problem: Problem, progress: Progress, loss: _Loss) -> Rival | No
         if share == 1:
             break
     return max(found, key=lambda rival: rival.hidden_variance, default=None)
-
-
-def _starts(loss: _Loss, store: ObservationStore) -> Iterator[tuple[int, Floats]]:
-    """Each component that can take the errors, with the components after it has."""
-    is_free = (loss.given.owners == p.PROCESS) & np.isnan(loss.given.components[:, p.VARIANCE])
-    takers, spacing = np.flatnonzero(is_free).tolist(), measure_pitches(store)[False].metres
-    if loss.time_range is not None:  # weather goes to the changing one that is missed least
-        changing = (j for j in takers if not loss.given.static[j])
-        takers = sorted(changing, key=lambda j: loss.first.components[j, p.VARIANCE])[:1]
-    for taker in takers:
-        components = loss.first.components.copy()
-        own = components[taker]
-        growth = 1 + loss.variance / own[p.VARIANCE]
-        own[p.VARIANCE] *= growth
-        if loss.time_range is not None:
-            own[p.RANGE] = min(own[p.RANGE], spacing * _SHARE_OF_SPACING or np.inf)
-            own[p.TIME_RANGE] = loss.time_range
-            yield taker, components
-            continue
-        own[p.TIME_RANGE] *= growth ** max(0.5 / own[p.SMOOTHNESS], 0.5)  # as fast as before
-        yield taker, components
-        # A taker smaller than the errors says little of their scales: try those of offsets.
-        if growth > 2 and has_records(store) and 0 < own[p.TIME_RANGE] < np.inf:
-            fine = components.copy()
-            fine[taker, p.RANGE] = spacing / 2 or own[p.RANGE]
-            fine[taker, p.TIME_RANGE] = 2 * store.summary.days
-            yield taker, fine

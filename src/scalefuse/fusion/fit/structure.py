@@ -23,6 +23,8 @@ from scalefuse.progress import log, progress_bar
 _TRIAL_STEPS = 8
 _SCOUTED_TERMS = 2500
 _FAINT = 1e-4
+_SLACK_OF_A_SAMPLE = 3
+"""On the tolerance. The maximum for all the rows lies several times as far off."""
 _LARGER_THAN_THE_FIRST, _FIRST_TOLERANCE = 6, 10.0
 
 Move = tuple[p.Parameters, float]
@@ -118,7 +120,8 @@ def choose_structure(listed: Problem) -> Candidate | None:
         sample = terms if terms < len(problem.store) else None
         problem = _from_a_better_start(problem, terms // _LARGER_THAN_THE_FIRST)
         likelihood = problem.likelihood(problem.start.parameters, sample)
-        tolerance = max(ROUGH_TOLERANCE * dispersion**0.5, problem.tolerance)
+        slack = _SLACK_OF_A_SAMPLE if sample else 1
+        tolerance = max(ROUGH_TOLERANCE * dispersion**0.5, slack * problem.tolerance)
         best = Candidate.settled(problem, likelihood, MOST_ROUGH_STEPS, tolerance)
         if (
             learned := with_effects(best.problem, best.likelihood, best.parameters)
@@ -222,8 +225,8 @@ def _metric_form(best: Candidate, terms: int) -> Move | None:
         likelihood = best.problem.likelihood(best.parameters, _SCOUTED_TERMS)
         held = _holding_what_lasts(given, best.parameters) if likelihood.lasting else given
         problem = replace(best.problem, given=held, first=best.parameters, is_small_sample=True)
-        scout = Candidate.fitted(problem, likelihood, 4)
         handicap = thresholds.WORTH_SLOWNESS * _SCOUTED_TERMS
+        scout = Candidate.fitted(problem, likelihood, 4, tolerance=handicap / 4)
         if scout.or_better(replace(held, kinds=kinds), handicap) is scout:
             return None
     return metric, float(thresholds.WORTH_SLOWNESS * terms * is_slow)

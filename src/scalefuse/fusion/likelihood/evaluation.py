@@ -4,7 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -15,12 +15,8 @@ from scalefuse.fusion.covariance.by_place import is_separable
 from scalefuse.fusion.covariance.covariances import SINGULAR_PIVOT
 from scalefuse.fusion.effects.lanczos import UnsolvedError
 from scalefuse.fusion.effects.posterior import Posterior, Solved
-from scalefuse.fusion.factor.partition_sums import (
-    sum_derivatives,
-    sum_partition,
-    sum_places,
-    sum_plainly,
-)
+from scalefuse.fusion.factor.partition_sums import sum_partition, sum_plainly
+from scalefuse.fusion.factor.place_sums import sum_derivatives, sum_places
 from scalefuse.fusion.factor.sums import Derivatives, PlaceSums, Solution, Sums, SumsRequest
 from scalefuse.fusion.likelihood.lasting import Lasting, Shares
 from scalefuse.fusion.model.parameters import GAIN
@@ -31,8 +27,9 @@ from scalefuse.fusion.neighbors.partition import Partition, Plan, build_partitio
 from scalefuse.fusion.rows.places import NO_PLACES, PlaceIndex
 from scalefuse.fusion.rows.working import AS_READ, Working
 from scalefuse.store.observations import ObservationStore
-from scalefuse.store.records import recorded
+from scalefuse.store.records import encode, recorded
 from scalefuse.store.rows import Rows
+from scalefuse.store.versions import fingerprint
 from scalefuse.thresholds import PROBES_IN_FITTING
 
 MOST_EXACT = 10_000
@@ -226,7 +223,7 @@ class Likelihood:
         elif by_place and request.unknowns:
             sums = self._in_two_passes(request)
         else:
-            sums = self.total(self.task, request).with_priors(request)
+            sums = self._in_one_pass(request).with_priors(request)
         if sums is None:
             return Evaluation.singular(request), None
         with np.errstate(all="ignore"):
@@ -253,6 +250,16 @@ class Likelihood:
         found = self.evidence(request)
         posterior = self.lasting.posterior(priors.result()[0], found, probes)
         return replace(posterior, runner=self.runner), found.at_places
+
+    def _in_one_pass(self, request: SumsRequest) -> Sums:
+        """The estimates may ask for the very sums that checked a climb's last step."""
+        if request.unknowns:
+            return self.total(self.task, request)
+        numbers = request.parameters, *vars(request.trend).values(), request.jitter
+        key = fingerprint(encode(numbers), request.single_precision)
+        if vars(self).get("_asked") != key:
+            vars(self).update(_sums=self.total(self.task, request), _asked=key)
+        return cast(Sums, vars(self)["_sums"])
 
     def _in_two_passes(self, request: SumsRequest) -> Sums | None:
         """A separable model's gradient is one reverse pass, from the best residual."""

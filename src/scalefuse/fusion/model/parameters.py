@@ -171,6 +171,11 @@ class Parameters:
         """The mean terms, with their gaps filled."""
         return self.gaps.filled(rows) if self.gaps else rows.terms
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether covariances depend on time through the lag alone."""
+        return not self.is_mixed and not any(kind.slope for kind in self.kinds)
+
     def loadings(self, rows: Rows) -> dict[int, Floats]:
         """What multiplies each component that is a slope."""
         return {

@@ -8,6 +8,7 @@ from scalefuse.arrays import Ints
 from scalefuse.fusion.covariance.covariances import Covariances
 from scalefuse.fusion.covariance.workspace import lanes, round_up, scratch
 from scalefuse.fusion.model import parameters as p
+from scalefuse.fusion.neighbors.repeats import Repeats
 from scalefuse.kernels.layout import AMPLITUDE
 from scalefuse.kernels.vecchia.greedy import choose_greedily
 from scalefuse.store.rows import Rows
@@ -29,14 +30,18 @@ def most_telling(rows: Rows, candidates: Ints, guide: p.Parameters, count: int) 
     signal = (records[:-1, AMPLITUDE : AMPLITUDE + len(guide.kinds)].astype(float) ** 2).sum(axis=1)
     variances = signal + np.maximum(covariances.noise(rows) / unit, _LEAST_NOISE * signal)
     width = round_up(candidates.shape[1] - 1, lanes(np.float32))
-    chosen = np.empty((len(candidates), count), np.int64)
+    repeats = (
+        Repeats.of(rows, candidates) if guide.is_steady else Repeats.none_among(len(candidates))
+    )
+    chosen = np.empty((len(repeats.first), count), np.int64)
     choose_greedily(
-        candidates, records, variances, covariances.components, covariances.tables,
+        candidates[repeats.first], records, variances, covariances.components, covariances.tables,
         scratch("packs", width * records.shape[1], np.float32),
         covariances.run(width // lanes(np.float32)),
         scratch("greedy", (count + 3, width), np.float32), chosen,
     )  # fmt: skip
-    return chosen
+    chosen = chosen[repeats.pattern]
+    return np.where(chosen < 0, -1, np.take_along_axis(candidates, chosen, 1))
 
 
 def _with_offsets_as_components(guide: p.Parameters) -> p.Parameters:

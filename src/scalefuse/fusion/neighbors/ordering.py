@@ -9,12 +9,13 @@ from scalefuse.arrays import Floats, Ints
 from scalefuse.errors import InputError
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.tree import Tree
+from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import DAY, KEY_BITS
 
 TIME = "time"
-"""By time; within one, points first and then at random."""
-_TIME_BITS, _RANDOM_BITS = 16, 46
+"""By time; within one, points first, and places in one random order, so that sets repeat."""
+_TIME_BITS, _RANDOM_BITS, _KEY_BITS = 16, 46, 20
 _MOST_FOR_ONE_TASK = 5_000_000
 
 
@@ -32,7 +33,8 @@ class Ranking:
             return self.table[block]
         rows = store.read(block)
         if self.name == TIME:
-            within = np.int64(store.areal[block]) << _RANDOM_BITS | rows.key % 2**_RANDOM_BITS
+            turn = hash_columns(rows.x, rows.y) << _KEY_BITS | rows.key % 2**_KEY_BITS
+            within = np.int64(store.areal[block]) << _RANDOM_BITS | turn % 2**_RANDOM_BITS
             return _first_rank_on(rows.days, store) | within
         return self._from_keys(rows.key, store.areal[block])
 

@@ -10,18 +10,19 @@ import pandas as pd
 
 from scalefuse.arrays import Ints
 from scalefuse.cluster.cache import Cache
-from scalefuse.fusion.covariance.by_place import Record, is_separable
+from scalefuse.fusion.covariance.by_place import Record
 from scalefuse.fusion.covariance.covariances import Pairs, gains_from_outlines
 from scalefuse.fusion.covariance.workspace import scratch
 from scalefuse.fusion.model.parameters import Parameters
 from scalefuse.fusion.neighbors.distance import Metric
 from scalefuse.fusion.neighbors.greedy import most_telling
 from scalefuse.fusion.neighbors.ordering import Ranking
+from scalefuse.fusion.neighbors.repeats import Repeats
 from scalefuse.fusion.neighbors.search import NeighborSearch
 from scalefuse.fusion.rows.places import PlaceIndex, place_keys
 from scalefuse.fusion.rows.working import Working
 from scalefuse.kernels.search.distinct import number_distinct
-from scalefuse.kernels.search.tree import ID, RANK
+from scalefuse.kernels.search.tree import ID, RANK, SITE
 from scalefuse.store.observations import ROW_BITS, ObservationStore
 from scalefuse.store.rows import Rows
 
@@ -100,6 +101,19 @@ class Partition:
         if record and record.number.nbytes < self.rows.nbytes:
             vars(self)["_record"] = record
         return record
+
+    def without_repeats(self, parameters: Parameters) -> tuple[Self, Repeats]:
+        """With one set of each pattern. In a round, hardly two have the same noise."""
+        if self.origin is None and parameters.is_steady and self._distinct:
+            return self._distinct
+        return self, Repeats.none_among(len(self.members))
+
+    @cached_property
+    def _distinct(self) -> tuple[Self, Repeats] | None:
+        repeats = Repeats.of(self.rows, self.members)
+        if len(repeats.first) == len(self.members):
+            return None
+        return replace(self, members=self.members[repeats.first]), repeats
 
     def reworked(self, working: Working) -> Self:
         """With these values. What is known of its places is kept."""
@@ -185,6 +199,8 @@ def _candidates(block: int, store: ObservationStore, ranking: Ranking, plan: Pla
     # In the order of a tree, near terms follow each other and share their pairs.
     tree = NeighborSearch(store, plan.candidates[0].metric, ranking).tree(block)
     own = tree.tags[:, _sample(int(store.counts[block]), plan.sampled_terms)]
+    if plan.guide:  # a site's terms reach about as far, and share their few pairs of places
+        own = own[:, np.argsort(pd.factorize(own[SITE])[0], kind="stable")]
     centres = store.read(block).centre[own[ID] & (2**ROW_BITS - 1)]
     lists = [c for c in plan.candidates if c.areal == store.areal[block] or not c.is_for_own_kind]
     members = np.empty((len(centres), 1 + sum(each.count for each in lists)), np.int32)
@@ -207,8 +223,6 @@ def _choose(found: _Found, store: ObservationStore, plan: Plan) -> tuple[Ints, I
     if plan.guide is not None:
         rows, terms = store.gather(ids, as_points=True), members[:, -1].astype(np.int64)
         members = np.column_stack([most_telling(rows, members, plan.guide, plan.neighbors), terms])
-        if is_separable(plan.guide):  # a site's terms share their few pairs of places
-            members = members[np.argsort(pd.factorize(rows.site[terms])[0], kind="stable")]
     is_used, numbers = np.zeros(len(ids) + 1, bool), np.full(len(ids) + 1, -1, np.int32)
     is_used[members] = True
     used = np.flatnonzero(is_used[:-1])

@@ -11,7 +11,7 @@ import numpy as np
 
 from scalefuse.arrays import Floats, Ints
 from scalefuse.fusion.covariance.covariances import Covariances
-from scalefuse.fusion.factor.partition_sums import factorise
+from scalefuse.fusion.factor.place_sums import factor_of_terms
 from scalefuse.fusion.factor.sums import SumsRequest
 from scalefuse.fusion.likelihood.evaluation import Likelihood
 from scalefuse.fusion.likelihood.lasting import Shares
@@ -80,7 +80,7 @@ def _of_part(
         if places is not None:
             keys, place = held.places
             residual -= np.append(effects, 0)[places.find(keys)][place]
-        factor = factorise(held, request)[1]
+        factor = factor_of_terms(held, request)
         whitened, own = factor.matrix @ residual, factor.weights[factor.starts[1:] - 1]
         sums[0] = factor.matrix.T @ whitened
         sums[1] = np.bincount(factor.columns, factor.weights**2, len(rows))

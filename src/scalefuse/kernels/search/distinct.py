@@ -55,3 +55,14 @@ def number_distinct(found: Ints, distinct: Ints, count: int, numbers: Ints, firs
                 count += 1
             numbers[q, np.uint64(first) + n] = positions[slot]
     return count
+
+
+@kernel
+def hash_patterns(marks: Ints, time: Ints, members: Ints, factors: Ints, hashes: Ints) -> None:
+    """Of each set's `marks`, less the `time` of its last member. Padding counts as 0."""
+    for s in range(len(members)):
+        own, total = element(time, members[s, -1]), 0
+        for n in range(np.uint64(members.shape[1])):
+            if members[s, n] >= 0:
+                total += (element(marks, members[s, n]) - own) * factors[n]
+        hashes[s] = total

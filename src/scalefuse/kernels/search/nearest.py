@@ -30,6 +30,7 @@ _MOST_WAITING = 128
 _FINITE = float(np.finfo(np.float64).max)
 _BEYOND_THE_LAST = 1.5
 """A query first looks so far, in squares of the reach of the one before it."""
+_ROUNDING = 1e-6
 
 
 class Columns(NamedTuple):
@@ -63,7 +64,7 @@ def improve_nearest(
     infinite in empty slots. Ties go to the lower rank, so the lists do not depend on how the points
     are split into trees.
     """
-    wanted, root, guess = distances.shape[1], tree.boxes.T[1:2].copy(), np.inf
+    wanted, root, guess, last = distances.shape[1], tree.boxes.T[1:2].copy(), np.inf, np.inf
     pool = new_pool(wanted, min(3 * wanted, _MOST_WAITING) + LEAF_POINTS, per_site)
     stack, gaps = np.empty(256, np.int64), np.empty(256 + LEAF_POINTS)
     for q in range(len(queries)):
@@ -78,7 +79,8 @@ def improve_nearest(
             )
             bound = distances[q, wanted - 1]
             inner, outer = outer, bound
-        guess = _BEYOND_THE_LAST * bound
+        is_steady = abs(bound - last) < _ROUNDING * bound
+        guess, last = bound * (1 + _ROUNDING if is_steady else _BEYOND_THE_LAST), bound
 
 
 @subroutine

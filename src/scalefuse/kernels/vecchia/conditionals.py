@@ -12,12 +12,7 @@ from scalefuse.kernels.compile import kernel, subroutine
 from scalefuse.kernels.covariance.lags import Lookup, look_up_sets
 from scalefuse.kernels.simd import gather, lane, load, load_doubles, repeat, store
 from scalefuse.kernels.vecchia.places import add_trace, spread_uncertainty, whiten
-from scalefuse.kernels.vecchia.set_factors import (
-    LANES,
-    factorise_sets,
-    last_row_of_inverse,
-    solve_backwards,
-)
+from scalefuse.kernels.vecchia.set_factors import LANES, factorise_sets, last_row_of_inverse
 
 
 @kernel
@@ -30,7 +25,7 @@ def sum_conditionals(
     data: Floats,
     place: Ints,
     root: Floats,
-    vectors: Floats,
+    weights: Floats,
     slopes: Floats,
     products: Floats,
     by_log_variance: Floats,
@@ -50,9 +45,7 @@ def sum_conditionals(
     Rows may have a `place` with an uncertain effect. A `root` of the effects' posterior covariance
     adds their share to the derivatives of the log variances.
 
-    If there are `vectors`, each term's first receives b, and a second v, such that `v' dK b` is the
-    derivative of all that it adds to the deviance; `data` must then be just the residual. If there
-    are `slopes`, they receive the derivatives of b, with the Jacobian's columns.
+    Any `weights` receive each term's b, and any `slopes` its derivatives by the Jacobian's columns.
     """
     terms, size = members.shape
     columns = data.shape[1]
@@ -70,19 +63,15 @@ def sum_conditionals(
         _append_data(members, data, first, factor)
         pivots = factorise_sets(factor, size, columns)
         _column_squares(factor, size, squares)
-        if jacobian.shape[1] > 0 or len(vectors) > 0:
+        if jacobian.shape[1] > 0 or len(weights) > 0:
             last_row_of_inverse(factor, size, last_row)
         if lasting:
             for k in range(min(LANES, terms - first)):
                 spread_uncertainty(members[first + k], place, root, last_row, k, room, spread)
             whiten(factor, size, spread)
-        if len(vectors):
-            if vectors.shape[1] > 1:
-                _adjoint(factor, size, spread, whitened)
-            for k in range(min(LANES, terms - first)):
-                for which in range(vectors.shape[1]):
-                    for r in range(size):
-                        vectors[first + k, which, r] = work[(which * size + r) * LANES + k]
+        for k in range(min(LANES, len(weights) - first)):
+            for r in range(size):
+                weights[first + k, r] = last_row[r * LANES + k]
         for k in range(min(LANES, terms - first)):
             least_pivot = min(least_pivot, lane(pivots, k))
             log_variances -= 2 * np.log(factor[(size * size - 1) * LANES + k])
@@ -144,15 +133,6 @@ def _append_data(members: Ints, data: Floats, first: int, factor: Floats) -> Non
                 factor[np.uint64(((size + c) * size + r) * LANES + k)] = (
                     data[row, c] if row >= 0 else 0.0
                 )
-
-
-@subroutine
-def _adjoint(factor: Floats, size: int, spread: Floats, vector: Floats) -> None:
-    data, last = size * size * LANES, (size - 1) * LANES
-    for r in range(0, size * LANES, LANES):
-        whitened = load(factor, data + r) * load(factor, data + last) + load(spread, r)
-        store(vector, r, whitened * -2.0 if r < last else 1.0 - whitened)
-    solve_backwards(factor, size, vector)
 
 
 @subroutine

@@ -51,23 +51,24 @@ def choose_greedily(
     work: Floats,
     chosen: Ints,
 ) -> None:
-    """Fill `chosen` with rows, or -1. `candidates` may repeat, or be -1; the last is the term.
+    """Fill `chosen` with columns of `candidates`, or -1. The last column has the term's own row.
 
-    `variances` are the rows' own, with their noise. `work` has a row as long as the candidates for
-    each neighbour, and three more.
+    Candidates may repeat, or be -1. `variances` are the rows' own, with their noise. `work` has a
+    row as long as the candidates for each neighbour, and three more.
     """
     lanes, fields, wanted = lanes_of(records), records.shape[1], chosen.shape[1]
-    rows, starts = np.empty(work.shape[1], np.int64), np.empty(lanes, np.int64)
+    rows, listed_at = np.empty(work.shape[1], np.int64), np.empty(work.shape[1], np.int64)
+    starts = np.empty(lanes, np.int64)
     last_term = np.full(len(records), -1, np.int64)
     shared, variance, floor = work[-3], work[-2], work[-1]
     for term in range(len(candidates)):
         count = 0
-        for row in candidates[term, :-1]:
+        for n, row in enumerate(candidates[term, :-1]):
             if row >= 0 and last_term[row] != term:
-                last_term[row], rows[count] = term, row
+                last_term[row], rows[count], listed_at[count] = term, row, n
                 count += 1
         for n in range(wanted):
-            chosen[term, n] = rows[n] if n < count else -1
+            chosen[term, n] = listed_at[n] if n < count else -1
         if count <= wanted:
             continue
         slots = -(-count // lanes)
@@ -86,13 +87,10 @@ def choose_greedily(
             best = _best(shared, variance, floor, slots)
             while best >= count or rows[best] < 0:  # none tells anything: take any that is left
                 best = (best + 1) % count
-            chosen[term, step], rows[best] = rows[best], -1
+            chosen[term, step], taken, rows[best] = listed_at[best], rows[best], -1
             if step == wanted - 1:
                 break
-            column = work[step]
-            _with_candidates(
-                records, chosen[term, step], packs, slots, components, tables, run, column
-            )
+            _with_candidates(records, taken, packs, slots, components, tables, run, work[step])
             _condition(work, step, best, slots)
 
 
