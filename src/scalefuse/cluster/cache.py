@@ -68,5 +68,5 @@ class Cache:
         return value
 
 
-remembered = Cache(waits=True, megabytes=288)
-"""For observations, and what is worked out from them."""
+remembered = Cache(waits=True, megabytes=384)
+"""For observations, and what is worked out from them: about a hundred blocks of pixels."""

@@ -54,7 +54,7 @@ _ARGUMENTS = {
     hash_patterns: "l1 l1 i2 l1 l1",
     order_maxmin: "d2 l1 l2 d2 l0 l1",
     points_in_boxes: "d2 l2 d2 d2 l1 l1",
-    fill_records: "d2 l1 l1 l1 d1 d2 d2 d2 r2",
+    fill_records: "d2 l1 l1 l1 d1 d2 d2 d2 d2 r2",
     choose_greedily: "i2 s2 d1 d2 d3 s1 s2 s2 l2",
     index_pairs: "i2 l0 i2 i1 i1",
     use_stand_ins: "i1 i1 d2",

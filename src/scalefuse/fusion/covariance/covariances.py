@@ -142,15 +142,11 @@ class Covariances:
 
         Records that are to meet need the same `sites`, distinct and ascending.
         """
-        site, nodes, origin = rows.site, rows.nodes, self.origin
+        site = rows.site
         if any(kind.per_site for kind in self.parameters.kinds):
             site = np.searchsorted(np.unique(site) if sites is None else sites, site)
         else:
             site = np.zeros_like(site)
-        if self.parameters.tangent_point is not None:
-            nodes, origin = nodes.copy(), origin.copy()
-            turn = p.tangent_axes(self.parameters.tangent_point).T
-            nodes[:, SPACE], origin[SPACE] = (nodes[:, SPACE] - origin[SPACE]) @ turn, 0
         count, terms = len(self.components), rows.node_terms.shape[1]
         fields = round_up(at.AMPLITUDE + count + (count + terms if terms else 0), lanes(self.dtype))
         records = scratch(name, (len(rows.nodes) + 1, fields), self.dtype)
@@ -160,11 +156,12 @@ class Covariances:
             else self.unknowns.mixing_standard
         )
         fill_records(
-            nodes,
+            rows.nodes,
             rows.offsets,
             rows.source,
             site,
-            origin,
+            self.origin,
+            p.tangent_axes(self.parameters.tangent_point),
             standard,
             self.components,
             self.sources,

@@ -11,9 +11,7 @@ import numpy as np
 from scalefuse.arrays import Bools, Floats
 from scalefuse.cluster.runner import Runner
 from scalefuse.fusion.effects.places import Places
-from scalefuse.fusion.neighbors.search import NO_LIMIT
 from scalefuse.fusion.neighbors.tree import Tree
-from scalefuse.fusion.rows.hashing import hash_columns
 from scalefuse.fusion.rows.places import distinct_places
 from scalefuse.store.observations import ObservationStore
 from scalefuse.store.rows import DAY, KEY_BITS, Rows
@@ -33,18 +31,13 @@ class _Patches:
     """The first and the last day of each window, in turn."""
 
     def __call__(self, rows: Rows) -> Bools:
-        is_near = _distances(self.middles, rows) <= self.radii[rows.source]
+        radii = self.radii[rows.source]
+        is_near = _distances(self.middles, rows, 1.01 * radii.max() + 1) <= radii
         return is_near & (np.searchsorted(self.days, rows.days, "right") % 2 == 1)
 
 
-def _distances(middles: Tree, rows: Rows) -> Floats:
-    _, first, place = np.unique(
-        hash_columns(*rows.places.T), return_index=True, return_inverse=True
-    )
-    centres = rows.centre[first]
-    centres[:, DAY] = 0
-    nearest = middles.nearest(centres, np.full(len(centres), NO_LIMIT), 1)[:, 0]
-    return np.linalg.norm(middles.points[np.argsort(middles.ids)][nearest] - centres, axis=1)[place]
+def _distances(middles: Tree, rows: Rows, within: float = np.inf) -> Floats:
+    return middles.distances(rows.centre * (np.arange(4) != DAY), within)
 
 
 def in_patches(

@@ -67,10 +67,18 @@ class Tree:
 
     def nearest(self, queries: Floats, limits: Ints, count: int) -> Ints:
         """The ids of so many for each query, among those ranked below its limit; or -1."""
-        distances = np.full((len(queries), count), np.inf)
-        found = np.full((len(queries), 3, count), -1, np.int64)
-        improve_nearest(self.columns, queries, limits, count, distances, found)
-        return found[:, ID]
+        return self._search(queries, limits, np.full((len(queries), count), np.inf))[:, ID]
+
+    def distances(self, queries: Floats, within: float) -> Floats:
+        """From each query to the nearest point; infinite unless that is `within` this."""
+        squares = np.full((len(queries), 1), within**2)
+        found = self._search(queries, np.full(len(queries), np.iinfo(np.int64).max), squares)
+        return np.where(found[:, ID, 0] < 0, np.inf, np.sqrt(squares[:, 0]))
+
+    def _search(self, queries: Floats, limits: Ints, squares: Floats) -> Ints:
+        found = np.full((len(queries), 3, squares.shape[1]), -1, np.int64)
+        improve_nearest(self.columns, queries, limits, squares.shape[1], squares, found)
+        return found
 
     def maxmin_order(self, first_id: int) -> Ints:
         """Ids from `first_id` on, each the farthest from all before it."""

@@ -41,7 +41,7 @@ def beyond(mean: Floats, variance: Floats, limit: Floats, side: Floats) -> tuple
 class Censored:
     """A store's censored rows by ascending name, and the Gaussian that stands for each limit."""
 
-    names: Ints
+    index: PlaceIndex
     source: Ints
     limit: Floats
     side: Floats
@@ -72,8 +72,10 @@ class Censored:
         ends = np.where(side < 0, others["min"].min(), others["max"].max())
         limit, blank = np.where(np.isfinite(limit), limit, ends), 0.0 * side
         doubt = np.isin(source, doubted) * SPIKE_SHARE
-        columns: tuple[Array, ...] = names, source, limit, side, variance, doubt, blank, blank
-        found = cls(*(column[np.argsort(names)] for column in columns))
+        columns: tuple[Array, ...] = source, limit, side, variance, doubt, blank, blank
+        order = np.argsort(names)
+        index = PlaceIndex(names[order], np.arange(len(names)))
+        found = cls(index, *(column[order] for column in columns))
         mean, spread = found._marginals(others, len(store.summary.counts))[:, found.source]
         every = Cavities(np.arange(len(found)), mean, spread)
         return found.given(every, 1), found.drawn(every)
@@ -82,8 +84,8 @@ class Censored:
         return len(self.names)
 
     @property
-    def index(self) -> PlaceIndex:
-        return PlaceIndex(self.names, np.arange(len(self)))
+    def names(self) -> Ints:
+        return self.index.keys
 
     @cached_property
     def working(self) -> Working:

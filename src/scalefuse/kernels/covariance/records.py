@@ -13,6 +13,7 @@ from scalefuse.kernels.layout import (
     PER_SQUARE_DAY,
     PROCESS,
     SITE,
+    TIME,
     VARIANCE,
 )
 from scalefuse.kernels.simd import lanes_of, rows_to_packs
@@ -25,6 +26,7 @@ def fill_records(
     source: Ints,
     site: Ints,
     origin: Floats,
+    turn: Floats,
     standard: Floats,
     components: Floats,
     sources: Floats,
@@ -32,6 +34,7 @@ def fill_records(
 ) -> None:
     """`nodes` has rows (x, y, z, time, weight, mixing terms). A last record stays weightless.
 
+    The rows of `turn` are the records' axes in space.
     Records hold the terms less `standard[0]`, over `standard[1]`, so the mixing derivatives are
     by the coefficients of those standardised terms.
     """
@@ -45,8 +48,11 @@ def fill_records(
     for row in range(len(source)):
         gain = sources[source[row], GAIN]
         for node in range(offsets[row], offsets[row + 1]):
-            for axis in range(4):
-                records[node, axis] = nodes[node, axis] - origin[axis]
+            x, y = nodes[node, 0] - origin[0], nodes[node, 1] - origin[1]
+            z = nodes[node, 2] - origin[2]
+            for axis in range(3):
+                records[node, axis] = x * turn[axis, 0] + y * turn[axis, 1] + z * turn[axis, 2]
+            records[node, TIME] = nodes[node, 3] - origin[3]
             records[node, SITE] = site[row]
             if mixed:
                 _softmax(nodes, node, components, share, process)
