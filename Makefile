@@ -47,7 +47,7 @@ $(SEAWEEDFS)/bin/weed: | $(BIN)/python
 # lightly optimised, and into a cache of their own.
 KERNEL_TESTS := tests/kernels/test_simd.py tests/geostat tests/transfer/test_means.py \
 	tests/upscaling/test_upscaling_methods.py tests/downscaling/test_covariates.py \
-	$(addprefix tests/fusion/test_,model.py gradients.py neighbors.py generated_cases.py) \
+	$(addprefix tests/fusion/test_,model.py gradients.py neighbors.py repeats.py generated_cases.py) \
 	tests/simulation/test_draws.py
 
 test-bounds: $(VENV)/.has-test

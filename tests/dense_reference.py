@@ -57,6 +57,12 @@ def universal_kriging(covariance, design, values):
     )
 
 
+def central_differences(function, at, steps):
+    return [
+        (function(at + step) - function(at - step)) / (2 * step.sum()) for step in np.diag(steps)
+    ]
+
+
 def waves(seed, space=30e3, time=4.0):
     """A simulated field with about an exponential covariance, as a function of x, y and day."""
     rng = np.random.default_rng(seed)

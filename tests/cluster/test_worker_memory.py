@@ -49,6 +49,16 @@ def test_what_a_worker_keeps_for_speed_is_given_up(runner):
     assert len(set(runner.map(filling(keep), range(3)))) == 1
 
 
+def test_a_new_version_takes_the_place_of_the_last():
+    kept, made = cache.Cache(waits=False), []
+
+    def ask(version):
+        return kept.latest("key", version, lambda: made.append(version) or np.array([version]))[0]
+
+    assert [ask(version) for version in (1, 1, 2, 2, 1)] == [1, 1, 2, 2, 1]
+    assert made == [1, 2, 1]
+
+
 def test_a_worker_that_stays_paused_stops_the_job(runner):
     def leak(name):
         setattr(np, name, np.ones(PIECE, np.uint8))

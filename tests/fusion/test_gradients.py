@@ -67,11 +67,9 @@ def test_gradient_matches_finite_differences(
     def evaluate(at, wanted=None):
         return likelihood.evaluate(SumsRequest(unknowns.to_parameters(at), start.trend, wanted))
 
-    differences = [
-        (evaluate(vector + step).log_likelihood - evaluate(vector - step).log_likelihood)
-        / (2 * step.sum())
-        for step in np.diag(1e-4 * start.units)
-    ]
+    differences = dense.central_differences(
+        lambda at: evaluate(at).log_likelihood, vector, 1e-4 * start.units
+    )
     analytic = evaluate(vector, unknowns)
     assert np.abs(differences).min() > 1e-4
     np.testing.assert_allclose(analytic.gradient, differences, rtol=2e-5, atol=2e-7)

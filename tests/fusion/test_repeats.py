@@ -65,12 +65,10 @@ def test_the_gradient_counts_every_repeat(site_variance, ingested, runner):
     unknowns = start.unknowns
     vector = unknowns.to_vector(start.parameters)
 
-    def evaluate(at, wanted=None):
-        return likelihood.evaluate(SumsRequest(unknowns.to_parameters(at), start.trend, wanted))
+    def value(at):
+        request = SumsRequest(unknowns.to_parameters(at), start.trend, None)
+        return likelihood.evaluate(request).log_likelihood
 
-    differences = [
-        (evaluate(vector + step).log_likelihood - evaluate(vector - step).log_likelihood)
-        / (2 * step.sum())
-        for step in np.diag(1e-4 * start.units)
-    ]
-    np.testing.assert_allclose(evaluate(vector, unknowns).gradient, differences, rtol=2e-5)
+    differences = dense.central_differences(value, vector, 1e-4 * start.units)
+    found = likelihood.evaluate(SumsRequest(start.parameters, start.trend, unknowns))
+    np.testing.assert_allclose(found.gradient, differences, rtol=2e-5)
