@@ -155,3 +155,11 @@ def test_a_query_at_no_finite_distance_finds_nothing():
     queries = np.array([0.5, 1e200, np.inf, np.nan, 0.5])[:, None] * np.ones(4)
     found = tree.nearest(queries, np.full(5, NO_LIMIT), 9)
     assert (found >= 0).sum(axis=1).tolist() == [9, 0, 0, 0, 9]
+
+
+@pytest.mark.parametrize("within", [0.05, 0.3, np.inf])
+def test_distances_are_those_of_brute_force_within_their_bound(within):
+    points, queries = np.random.default_rng(0).random((2, 300, 4))
+    nearest = cdist(queries, points).min(axis=1)
+    found = Tree.of(points).distances(queries, within)
+    np.testing.assert_allclose(found, np.where(nearest < within, nearest, np.inf))
