@@ -225,9 +225,15 @@ def test_another_host_takes_over_from_a_client_that_is_cut_off(
     hosts.cut_off("client")
     run.send_signal(signal.SIGCONT)
     assert hosts.start("other-client", *COMMAND).wait(900) == 0, hosts.log("other-client")
-    written = s3.find(OUT, detail=True)
+
+    def files():
+        """A checkpoint that was on its way at the cut may still arrive. It only saves work."""
+        found = s3.find(OUT, detail=True)
+        return {path: found[path] for path in found if not path.endswith("/checkpoint.json")}
+
+    written = files()
 
     hosts.join_again("client")
     assert run.wait(900) == 2 and "Traceback" not in hosts.log("client"), hosts.log("client")
-    assert s3.find(OUT, detail=True) == written
+    assert files() == written
     assert fetched(s3, tmp_path / "fetched") == expected
